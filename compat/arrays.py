@@ -1,0 +1,150 @@
+"""Turn what users pass into checked, read-only float64 arrays, once, at the door."""
+
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from compat.errors import InputError, InputTypeError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+#: Relative asymmetry or indefiniteness that counts as rounding (single precision included).
+ROUNDING = 1e-6
+
+
+def is_symbolic(value: object) -> bool:
+    """Whether `value` is a SymPy object with free symbols. Never imports SymPy."""
+    sympy = sys.modules.get("sympy")
+    kinds = () if sympy is None else (sympy.Basic, sympy.MatrixBase)
+    return isinstance(value, kinds) and bool(getattr(value, "free_symbols", None))
+
+
+def _first(mask: NDArray[np.bool_]) -> str:
+    return f" at {np.argwhere(mask)[0].tolist()}" if mask.ndim else ""
+
+
+def array(value: Any, name: str, *, infinite: bool = False) -> Array:
+    """A read-only float64 copy of `value`, whose entries are real and, by default, finite."""
+    if sp.issparse(value):
+        value = value.toarray()
+    elif hasattr(value, "matmat"):  # a LinearOperator
+        value = value.matmat(np.eye(value.shape[1]))
+    elif hasattr(value, "as_explicit"):  # a SymPy matrix expression
+        value = value.as_explicit()
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has a masked entry{_first(np.ma.getmaskarray(value))}")
+    try:
+        raw = np.asarray(value)
+        if value is None or raw.dtype.kind in "USMmV":
+            raise TypeError
+        result = np.array(raw.real, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        kind = type(value).__name__
+        raise InputTypeError(
+            f"{name} must be real numbers in a regular array, not {kind}"
+        ) from None
+    if raw.dtype.kind == "c" and raw.imag.any():
+        raise InputError(f"{name} has a complex entry{_first(raw.imag != 0)}")
+    if np.isnan(result).any():
+        raise InputError(f"{name} has a NaN{_first(np.isnan(result))}")
+    if not infinite and np.isinf(result).any():
+        raise InputError(f"{name} has an infinite entry{_first(np.isinf(result))}")
+    result += 0.0  # -0.0 becomes 0.0, so that equal arrays have equal bytes
+    return frozen(result)
+
+
+def frozen(value: Array) -> Array:
+    """Mark an array of our own as read-only."""
+    value.setflags(write=False)
+    return value
+
+
+def number(value: Any, name: str, *, infinite: bool = False) -> float:
+    """A single real number."""
+    result = array(value, name, infinite=infinite)
+    if result.size != 1:
+        raise InputError(f"{name} must be one number, but has shape {result.shape}")
+    return float(result.item())
+
+
+def count(value: Any, name: str, *, least: int = 1) -> int:
+    """A whole number, at least `least`."""
+    whole = isinstance(value, numbers.Integral)
+    result = value if whole else number(value, name)
+    if isinstance(value, bool) or result != int(result) or result < least:
+        raise InputError(f"{name} must be a whole number, at least {least}; got {value}")
+    return int(result)
+
+
+def vector(value: Any, name: str, size: int | None = None, *, infinite: bool = False) -> Array:
+    """A vector, which may come as a row, a column or, with one entry, a number."""
+    result = array(value, name, infinite=infinite)
+    if result.ndim > 2 or result.size == 0 or result.size != max(result.shape, default=1):
+        raise InputError(f"{name} must be a vector, but has shape {result.shape}")
+    if size is not None and result.size != size:
+        raise InputError(f"{name} must have shape ({size},), but has shape {result.shape}")
+    return result.ravel()
+
+
+def matrix(value: Any, name: str) -> Array:
+    """A nonempty matrix; a vector is one row."""
+    result = array(value, name)
+    if result.ndim > 2 or result.size == 0:
+        raise InputError(f"{name} must be a nonempty matrix, but has shape {result.shape}")
+    return np.atleast_2d(result)
+
+
+def rows(value: Any, name: str, size: int) -> tuple[Array, bool]:
+    """One vector or a batch of them, as a matrix with `size` columns, and whether it was one."""
+    result = array(value, name)
+    if result.ndim == 2 and result.shape[1] == size:
+        return result, False
+    if result.size == size and result.shape in ((), (size,), (size, 1)):
+        return result.reshape(1, size), True
+    raise InputError(
+        f"{name} must have shape ({size},) or (count, {size}), but has shape {result.shape}"
+        + transpose_hint(result.shape, 0, size)
+    )
+
+
+def transpose_hint(shape: tuple[int, ...], axis: int, size: int) -> str:
+    """Advice to transpose, if the wanted `size` is found along the other `axis`."""
+    return "; its transpose would fit" if len(shape) == 2 and shape[axis] == size else ""
+
+
+def symmetric(value: Array, name: str) -> Array:
+    """The symmetric part of a matrix, or a stack of them, that is symmetric up to rounding."""
+    if value.shape[-1] != value.shape[-2]:
+        raise InputError(f"{name} must be square, but has shape {value.shape}")
+    gap = np.abs(value - value.mT).max()
+    if gap > ROUNDING * np.abs(value).max():
+        raise InputError(f"{name} is not symmetric: it differs from its transpose by {gap:.3g}")
+    return frozen((value + value.mT) / 2)
+
+
+def root(value: Any, name: str) -> Array:
+    """A factor F, with as few rows as the rank, such that the semidefinite `value` is FᵀF."""
+    Q = matrix(value, name)
+    diagonal = np.diagonal(Q)
+    if Q.shape[0] == Q.shape[1] and np.count_nonzero(Q) == np.count_nonzero(diagonal > 0):
+        used = np.flatnonzero(diagonal)
+        return np.sqrt(diagonal[used, None]) * (used[:, None] == np.arange(len(Q)))
+    Q = symmetric(Q, name)
+    # Factor in units that make the diagonal 1, so that the rank does not depend on the units.
+    # Where rounding noise passes for a tiny unit, that fails, and one common unit serves.
+    largest = np.abs(Q).max()
+    for squares in (np.where(diagonal > 0, diagonal, largest), np.full(len(Q), largest)):
+        unit = np.sqrt(squares)
+        values, vectors = np.linalg.eigh(Q / unit / unit[:, None])
+        if values[0] >= -ROUNDING * values[-1]:
+            kept = values > max(len(Q) * np.finfo(float).eps * values[-1], -2 * values[0])
+            factor: Array = (vectors[:, kept] * np.sqrt(values[kept])).T * unit
+            return factor * Q.any(axis=0)
+    raise InputError(
+        f"{name} is not positive semidefinite: it has the eigenvalue {values[0] * largest:.3g}"
+    )

@@ -1,0 +1,117 @@
+"""Vectors that depend affinely on the scalars of a program."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from compat.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The vector `constant + C v`, with the sparse matrix C as triplets that may repeat."""
+
+    row: Indices
+    column: Indices
+    coefficient: Array
+    constant: Array
+
+    __array_ufunc__ = None
+
+    @staticmethod
+    def of(value: Affine | Array | float) -> Affine:
+        """`value` itself, or a constant as an expression."""
+        if isinstance(value, Affine):
+            return value
+        none = np.zeros(0, dtype=np.intp)
+        return Affine(none, none, np.zeros(0), np.atleast_1d(np.asarray(value, dtype=float)))
+
+    @staticmethod
+    def scalars(index: Indices) -> Affine:
+        """The scalars v[index], flattened."""
+        return Affine(
+            np.arange(index.size), index.ravel(), np.ones(index.size), np.zeros(index.size)
+        )
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def matrix(self, width: int | None = None) -> Any:
+        """C, as a SciPy CSR array."""
+        shape = len(self), self.column.max(initial=0) + 1 if width is None else width
+        return sp.csr_array((self.coefficient, (self.row, self.column)), shape=shape)
+
+    def at(self, values: Array) -> Array:
+        """The value of the expression where v is `values`."""
+        products = self.coefficient * values[self.column]
+        return self.constant + np.bincount(self.row, products, len(self))
+
+    def sum(self) -> Affine:
+        """The sum of the entries."""
+        constant = self.constant.sum(keepdims=True)
+        return Affine(np.zeros_like(self.row), self.column, self.coefficient, constant)
+
+    def spread(self, size: int) -> Affine:
+        """A single entry repeated `size` times; an expression of that size as it is."""
+        return self if len(self) == size else self[np.zeros(size, dtype=np.intp)]
+
+    def __getitem__(self, index: slice | Indices) -> Affine:
+        picked = self.matrix()[index].tocoo()
+        return Affine(picked.row, picked.col, picked.data, self.constant[index])
+
+    def __rmatmul__(self, M: Any) -> Affine:
+        M = M if sp.issparse(M) else sp.csr_array(np.atleast_2d(M))
+        product = (M @ self.matrix()).tocoo()
+        return Affine(product.row, product.col, product.data, M @ self.constant)
+
+    def __mul__(self, factor: Array | float) -> Affine:
+        entries = self.spread(np.size(factor)) if np.ndim(factor) else self
+        factors = np.broadcast_to(factor, len(entries))
+        coefficient = entries.coefficient * factors[entries.row]
+        return Affine(entries.row, entries.column, coefficient, entries.constant * factors)
+
+    def __truediv__(self, divisor: Array | float) -> Affine:
+        return self * (1 / divisor)
+
+    def __add__(self, other: Affine | Array | float) -> Affine:
+        return total([self, other])
+
+    def __neg__(self) -> Affine:
+        return self * -1.0
+
+    def __sub__(self, other: Affine | Array | float) -> Affine:
+        return self + -other
+
+    def __rsub__(self, other: Array | float) -> Affine:
+        return -self + other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def _join(parts: list[Affine], rows: list[Indices], constant: Array) -> Affine:
+    columns, coefficients = [p.column for p in parts], [p.coefficient for p in parts]
+    return Affine(
+        np.concatenate(rows), np.concatenate(columns), np.concatenate(coefficients), constant
+    )
+
+
+def total(terms: Iterable[Affine | Array | float]) -> Affine:
+    """The entrywise sum; a single entry is added to all."""
+    parts = [Affine.of(term) for term in terms] or [Affine.of(0.0)]
+    size = next((len(part) for part in parts if len(part) != 1), 1)
+    parts = [part.spread(size) for part in parts]
+    return _join(parts, [p.row for p in parts], np.sum([p.constant for p in parts], axis=0))
+
+
+def stack(terms: Iterable[Affine | Array | float]) -> Affine:
+    """The concatenation."""
+    parts = [Affine.of(term) for term in terms]
+    starts = np.cumsum([0] + [len(part) for part in parts[:-1]])
+    rows = [part.row + start for part, start in zip(parts, starts, strict=True)]
+    return _join(parts, rows, np.concatenate([p.constant for p in parts]))

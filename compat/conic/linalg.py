@@ -1,0 +1,50 @@
+"""Norms and changes of basis that do not depend on units."""
+
+import numpy as np
+import scipy.linalg as sl
+
+from compat.arrays import Array
+
+
+def conjugate(p: float) -> float:
+    """The exponent q with 1/p + 1/q = 1."""
+    return np.inf if p == 1 else 1.0 if p == np.inf else p / (p - 1)
+
+
+def lp_norm(x: Array, p: float) -> Array:
+    """‖x‖_p along the last axis, without overflow for large p."""
+    largest = np.abs(x).max(axis=-1, initial=0, keepdims=True)
+    unit = np.where((largest > 0) & (largest < np.inf), largest, 1)
+    return np.asarray(np.linalg.norm(x / unit, p, axis=-1) * unit[..., 0])
+
+
+def nonzero(lengths: Array) -> Array:
+    """Lengths that are safe to divide by: 1 in place of what is zero to all intents."""
+    return np.where(lengths > 1e-150, lengths, 1.0)
+
+
+def whiten(F: Array) -> tuple[Array, Array]:
+    """Columns T that make F T orthonormal, and columns that span the kernel of F.
+
+    The kernel is decided with rows and columns at unit length, so that it depends neither on
+    the units of the coordinates nor on the weights of the rows.
+    """
+    size = F.shape[1]
+    unit = nonzero(np.linalg.norm(F, axis=0))
+    F = F / unit
+    used = F.any(axis=0)
+    identity = np.eye(size) / unit[:, None]
+    basis, kernel, F = identity[:, used], identity[:, ~used], F[:, used]
+    if not used.any():
+        return basis, kernel
+    R, failed = sl.lapack.dpotrf(F.T @ F)
+    if failed or sl.lapack.dtrcon(R)[0] < 1e-6:
+        lengths = np.linalg.norm(F, axis=1)
+        order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
+        _, values, Vt = np.linalg.svd(np.linalg.qr(F[order] / lengths[order, None], mode="r"))
+        rank = np.count_nonzero(values > 1e-13 * values[0])
+        if rank < len(Vt):
+            kernel = np.hstack([kernel, basis @ Vt[rank:].T])
+            basis, F = basis @ Vt[:rank].T, F @ Vt[:rank].T
+        R = np.linalg.qr(F[order], mode="r")
+    return sl.solve_triangular(R, basis.T, trans="T", check_finite=False).T, kernel

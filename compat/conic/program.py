@@ -1,0 +1,167 @@
+"""A conic program: scalars, small cones on affine rows, and matrix inequalities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from compat.arrays import Array, Indices
+from compat.conic.affine import Affine, stack
+from compat.conic.linalg import lp_norm, whiten
+from compat.conic.terms import Congruence, Term
+
+Kind = Literal["zero", "nonnegative", "second_order", "power", "semidefinite"]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each run of `width` entries of `expression` lies in one cone of a kind.
+
+    ============  ====================================================================
+    zero          e = 0
+    nonnegative   e ≥ 0
+    second_order  e[0] ≥ ‖e[1:]‖₂
+    power         e[0]^exponent · e[1]^(1 − exponent) ≥ abs(e[2])
+    semidefinite  e is the lower triangle of a matrix ⪰ 0 by rows, off-diagonals × √2
+    ============  ====================================================================
+    """
+
+    kind: Kind
+    expression: Affine
+    width: int = 1
+    exponent: float = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """Σ terms + constant ⪰ 0."""
+
+    terms: tuple[Term, ...]
+    constant: Array
+
+
+def triangle(width: int) -> tuple[Indices, Indices, Array]:
+    """The row, the column and the factor of each entry of a semidefinite cone."""
+    i, j = np.tril_indices(int(np.sqrt(2 * width)))
+    return i, j, np.where(i == j, 1, np.sqrt(2))
+
+
+class Program:
+    """Constraints on a vector v of scalars, which grows as rules are applied.
+
+    Whoever adds a scalar scales it to be of order 1, and gives it a start. The start is strictly
+    inside every matrix inequality, and inside the rows where that is easy to arrange.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.rows: list[Rows] = []
+        self.inequalities: list[Inequality] = []
+        self.parameters: list[Indices] = []
+        self._start = np.zeros(64)
+
+    @property
+    def start(self) -> Array:
+        """The starting value of v."""
+        return self._start[: self.size]
+
+    def allocate(self, size: int, start: Array | float = 0.0) -> Indices:
+        """The places in v of `size` new scalars."""
+        index = np.arange(self.size, self.size + size)
+        self.size += size
+        if self.size > len(self._start):
+            self._start = np.resize(self._start, 2 * self.size)
+        self._start[index] = start
+        return index
+
+    def variable(self, size: int, start: Array | float = 0.0) -> Affine:
+        """A new free vector."""
+        return Affine.scalars(self.allocate(size, start))
+
+    def parameter(self, size: int) -> Affine:
+        """A vector that is fixed at each solve, at zero unless told, and whose price is known."""
+        self.parameters.append(self.allocate(size))
+        return Affine.scalars(self.parameters[-1])
+
+    def weights(self, size: int, start: Array | float = 1.0) -> Indices:
+        """The places of new nonnegative scalars."""
+        index = self.allocate(size, start)
+        self.nonnegative(Affine.scalars(index))
+        return index
+
+    def matrix(self, order: int, start: float = 1.0, *, semidefinite: bool = True) -> Indices:
+        """The places of a new symmetric matrix, which starts as `start` times the identity."""
+        i, j = np.tril_indices(order)
+        index = np.empty((order, order), dtype=np.intp)
+        index[i, j] = index[j, i] = self.allocate(len(i), start * (i == j))
+        if semidefinite:
+            self.inequality([Congruence(np.eye(order)[None], index)])
+        return index
+
+    def add(self, rows: Rows) -> None:
+        """Require `rows`, if there are any."""
+        if len(rows.expression):
+            self.rows.append(rows)
+
+    def zero(self, e: Affine) -> None:
+        """Require e = 0."""
+        self.add(Rows("zero", e))
+
+    def nonnegative(self, e: Affine) -> None:
+        """Require e ≥ 0."""
+        self.add(Rows("nonnegative", e))
+
+    def mean(self, x: Affine, y: Affine, z: Affine, exponent: float = 0.5) -> None:
+        """Require x^exponent · y^(1 − exponent) ≥ abs(z), entry by entry."""
+        x, y = x.spread(len(z)), y.spread(len(z))
+        order = np.arange(3 * len(z)).reshape(3, -1).T.ravel()
+        if exponent == 0.5:
+            self.add(Rows("second_order", stack([x + y, x - y, 2 * z])[order], 3))
+        else:
+            self.add(Rows("power", stack([x, y, z])[order], 3, exponent))
+
+    def inequality(self, terms: Sequence[Term], constant: Array | None = None) -> None:
+        """Require Σ terms + constant ⪰ 0."""
+        order = terms[0].factor.shape[-1] if constant is None else len(constant)
+        if order:
+            constant = np.zeros((order, order)) if constant is None else constant
+            self.inequalities.append(Inequality(tuple(terms), constant))
+
+    def whitening(self, terms: Sequence[Term], order: int) -> tuple[Array, Array]:
+        """A basis in which the sum of `terms` starts as the identity, and one of its kernel."""
+        return whiten(np.vstack([np.zeros((0, order))] + [t.root(self.start) for t in terms]))
+
+    def largest(self, e: Affine) -> Affine:
+        """An epigraph of the largest entry of `e`."""
+        if len(e) == 1:
+            return e
+        top = self.variable(1, 2 * np.abs(e.at(self.start)).max() or 1.0)
+        self.nonnegative(top - e)
+        return top
+
+    def magnitude(self, e: Affine) -> Affine:
+        """An epigraph of abs(e), entry by entry."""
+        now = np.abs(e.at(self.start))
+        size = self.variable(len(e), now + (now.mean() or 1.0))
+        self.nonnegative(stack([size - e, size + e]))
+        return size
+
+    def norm(self, e: Affine, q: float, *, signed: bool = True) -> Affine:
+        """An epigraph of ‖e‖_q. Pass `signed=False` if e ≥ 0 is known."""
+        if q == np.inf or len(e) == 1:
+            return self.largest(stack([e, -e]) if signed else e)
+        if q == 1:
+            return (self.magnitude(e) if signed else e).sum()
+        now = 2 * float(lp_norm(e.at(self.start), q)) or 1.0
+        t = self.variable(1, now)
+        if q == 2:
+            self.add(Rows("second_order", stack([t, e]), len(e) + 1))
+            return t
+        # Young's inequality: ‖e‖_q is the least t/q* + Σ r_i/q with r_i ≥ |e_i|^q / t^(q−1).
+        share = 2 * np.abs(e.at(self.start) / now) ** q + 1 / len(e)
+        r = self.variable(len(e), now * share)
+        self.mean(r, t, e, 1 / q)
+        return (1 - 1 / q) * t + r.sum() / q

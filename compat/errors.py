@@ -1,0 +1,33 @@
+"""The exceptions and the warning of the library."""
+
+
+class CompatError(Exception):
+    """The base of every error that the library raises."""
+
+
+class InputError(CompatError, ValueError):
+    """An argument has a value or a shape that makes no sense."""
+
+
+class InputTypeError(CompatError, TypeError):
+    """An argument is the wrong kind of thing."""
+
+
+class LimitError(InputError):
+    """The work asked for is past a stated limit of size or memory."""
+
+
+class FileFormatError(InputError):
+    """A file is not a readable saved estimate."""
+
+
+class SolverError(CompatError):
+    """No solver produced a usable point."""
+
+
+class CertificateError(CompatError):
+    """A proof does not establish its claim."""
+
+
+class CompatWarning(UserWarning):
+    """The result is true, but looser or less informative than was asked for."""

@@ -1,0 +1,36 @@
+"""What a solver is asked for, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from compat.arrays import Array
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to solve a semidefinite program.
+
+    `solver` is None to choose, "structured", or the name of a CVXPY solver. `tolerance` is the
+    relative gap at which to stop, and `deadline` a `time.monotonic()` past which no iteration
+    starts. `shown` turns an objective into the bound that a progress bar displays.
+    """
+
+    solver: str | None = None
+    tolerance: float = 1e-7
+    deadline: float = float("inf")
+    shown: Callable[[float], float] = float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A point, which may be slightly infeasible: nothing is believed before it is checked.
+
+    `gap` is the relative distance from `objective` to the dual value, NaN if the solver does not
+    tell. `trouble` is empty, or says why the solver stopped early or was replaced.
+    """
+
+    values: Array
+    objective: float
+    gap: float
+    solver: str
+    trouble: str = ""

@@ -1,0 +1,12 @@
+"""A primal-dual interior-point method that keeps the structure of the cone language.
+
+Read it from the outside in: `method` iterates; `newton` finds directions, from the `parts` of
+the constraints and the `elimination` of one matrix variable; `layout` sorts a program into
+those. The geometry is in `cones`, `power` and `semidefinite`, and the linear algebra in
+`stacks`, `blocks` and `system`.
+"""
+
+from compat.solvers.structured.effort import effort
+from compat.solvers.structured.method import solve
+
+__all__ = ["effort", "solve"]

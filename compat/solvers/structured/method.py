@@ -1,0 +1,102 @@
+"""Iterate until the gap is closed, and decide what to answer if it will not close."""
+
+import logging
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.conic import Affine, Program
+from compat.errors import SolverError
+from compat.solvers.solution import Options, Solution
+from compat.solvers.structured.layout import Layout
+from compat.solvers.structured.newton import Iterate
+from compat.solvers.structured.progress import progress
+from compat.solvers.threads import blas_threads
+
+logger = logging.getLogger(__name__)
+
+ITERATIONS = 200
+#: The iterations without a gain of a tenth that count as a stall.
+PATIENCE = 12
+#: The share of the start's violations that a nearly feasible point may keep.
+NEARLY = 1e-7
+#: Objectives below this share of the first error count as zero.
+NEGLIGIBLE = 1e-16
+
+
+class Record(NamedTuple):
+    """What is kept of an iterate. Of two records, the better has the lesser first two fields."""
+
+    violation: float
+    error: float
+    objective: float
+    gap: float
+    v: Array
+    theta: Array | None
+
+
+def solve(program: Program, cost: Affine, options: Options) -> Solution:
+    """Minimise `cost`, which has one entry, over the program.
+
+    From a strictly feasible start every iterate is feasible, so an early stop still gives a point.
+    Raises `SolverError` if the method fails before it has one that is nearly feasible.
+    """
+    order = max((len(inequality.constant) for inequality in program.inequalities), default=0)
+    with blas_threads(order):
+        layout = Layout(program, cost)
+    with blas_threads(max(order, layout.dense // 4)), np.errstate(all="raise", under="ignore"):
+        best, trouble = _iterate(layout, options)
+    if not best.violation and best.gap <= max(10 * options.tolerance, 1e-6):
+        trouble = ""
+    return Solution(
+        layout.values(best.v, best.theta), best.objective, best.gap, "structured", trouble
+    )
+
+
+def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
+    """The best iterate, and why it is the last unless it meets the tolerance."""
+    try:
+        point = Iterate.start(layout)
+    except (np.linalg.LinAlgError, FloatingPointError) as error:
+        raise SolverError(f"the structured solver could not start: {error}") from error
+    zero = NEGLIGIBLE * point.error or 1e-300
+    best, gained = _record(point, zero), 0
+    trouble = f"no convergence in {ITERATIONS} iterations"
+    with progress(options.shown) as report:
+        for iteration in range(1, ITERATIONS + 1):
+            if not best.violation and best.gap <= options.tolerance:
+                return best, ""
+            if time.monotonic() >= options.deadline:
+                return best, "the time limit was reached"
+            if iteration - gained > (PATIENCE if best.violation or best.gap > 1e-6 else 3):
+                trouble = "progress stalled"
+                break
+            try:
+                point = point.next()
+            except (np.linalg.LinAlgError, FloatingPointError) as error:
+                trouble = f"numerical breakdown ({error})"
+                break
+            now = _record(point, zero)
+            logger.debug(
+                "%3d: objective %.9e, gap %.1e, violation %.0e",
+                iteration,
+                now.objective,
+                now.gap,
+                now.violation,
+            )
+            if now.violation < 0.9 * best.violation or now.error < 0.9 * best.error:
+                gained = iteration
+            best = min(best, now, key=lambda record: record[:2])
+            report(iteration, best.objective, best.gap)
+    logger.debug("stopped: %s", trouble)
+    if best.violation:
+        raise SolverError(f"the structured solver found no feasible point: {trouble}")
+    return best, trouble
+
+
+def _record(point: Iterate, zero: float) -> Record:
+    violation = point.infeasibility if point.infeasibility > NEARLY else 0.0
+    gap = point.error / max(abs(point.objective), zero)
+    return Record(violation, point.error, point.objective, gap, point.v, point.theta)

@@ -1,0 +1,160 @@
+"""An iterate of the primal-dual method, and Mehrotra's step from it to the next."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.solvers.structured.elimination import EliminatedPart
+from compat.solvers.structured.layout import Layout
+from compat.solvers.structured.parts import MatrixPart, Move, Part, RowsPart
+from compat.solvers.structured.system import Solver, System
+
+#: The share of the way to the boundary that the shortest and the longest steps go.
+CAUTIOUS, BOLD = 0.8, 0.99
+#: A prediction that cannot go this far has its second-order term damped in proportion.
+TRUSTED = 0.5
+#: A direction is refined until its residual costs less than this share of ⟨s, z⟩.
+ACCURACY = 1e-3
+
+
+class Direction(NamedTuple):
+    """The step of v, the scaled steps (ds, dz) of each part, and how far the two sides can go."""
+
+    dv: Array
+    steps: list[tuple[Array, Array]]
+    primal: float
+    dual: float
+
+    @property
+    def shortest(self) -> float:
+        """The length that both sides can go, up to a full step."""
+        return min(1.0, self.primal, self.dual)
+
+
+class Iterate:
+    """A point strictly inside every cone, with its multipliers.
+
+    `error` is ⟨s, z⟩ plus all that the residuals can add to the duality gap. `infeasibility` is the
+    share that is left of the start's violation of the constraints.
+    """
+
+    def __init__(self, layout: Layout, v: Array, parts: list[Part], infeasibility: float) -> None:
+        self.layout, self.v, self.parts, self.infeasibility = layout, v, parts, infeasibility
+        self.residual = sum((part.force for part in parts), layout.offset + self._coupled(v))
+        self.products = sum(float(np.vdot(part.point, part.point)) for part in parts)
+        self.objective = float(layout.cost @ v) + layout.constant
+        self.theta = None
+        if parts and isinstance(parts[-1], EliminatedPart):
+            self.theta = parts[-1].theta
+            self.objective += parts[-1].objective
+        self.error = self.products + self._effect(self.residual) + sum(p.doubt for p in parts)
+
+    @staticmethod
+    def start(layout: Layout) -> Iterate:
+        """The program's start, with the multipliers that put it on a central path.
+
+        An optimal z has ⟨s, z⟩ ≤ cost at a feasible start. So μ = cost/degree gives multipliers
+        of the right size on average, and μ = cost ones that are surely larger: take the middle.
+        """
+        v, data = layout.start, layout.eliminated
+        cost = np.abs(layout.cost) @ np.where(v == 0, 1, np.abs(v))
+        cost += abs(np.vdot(data.cost, data.start)) if data else 0
+        mu = float(cost or 1) / layout.degree**0.5
+        parts: list[Part] = [RowsPart.start(group, v, mu) for group in layout.groups]
+        parts += [MatrixPart.start(inequality, v, mu) for inequality in layout.inequalities]
+        parts += [EliminatedPart.start(data, v, mu)] if data else []
+        first = Iterate(layout, v, parts, 0.0)
+        violation = np.abs(first.residual[layout.multipliers]).max(initial=0)
+        first.infeasibility = float(violation > 1e-13 or not all(part.feasible for part in parts))
+        return first
+
+    def next(self) -> Iterate:
+        """The iterate after one predictor-corrector step. Raises `LinAlgError` on a breakdown."""
+        solve, parts = self._factor(), self.parts
+        d = self._direction(solve, [-part.point for part in parts], refinements=0)
+        predicted = sum(
+            float(np.vdot(part.point + min(1, d.primal) * ds, part.point + min(1, d.dual) * dz))
+            for part, (ds, dz) in zip(parts, d.steps, strict=True)
+        )
+        mu = min(1, predicted / (self.products or 1)) ** 2 * self.products / self.layout.degree
+        d = self._corrected(solve, d, mu)
+        # Where a factorisation costs far more than a direction, correct the correction.
+        for _ in range(2 if self.layout.dense > max(300, 5 * self.layout.order) else 0):
+            again = self._corrected(solve, d, mu) if d.shortest < 1 else d
+            if again.shortest <= d.shortest:
+                break
+            d = again
+        fraction = CAUTIOUS + (BOLD - CAUTIOUS) * d.shortest
+        primal, dual = min(1, fraction * d.primal), min(1, fraction * d.dual)
+        for cut in (1, 0.9, 0.6, 0.2):
+            with suppress(np.linalg.LinAlgError):
+                return self._moved(d, cut * primal, cut * dual)
+        raise np.linalg.LinAlgError("no step stays inside the cones")
+
+    def _coupled(self, v: Array) -> Array:
+        coupling = self.layout.coupling
+        return np.zeros(len(v)) if coupling is None else np.asarray(coupling @ v)
+
+    def _effect(self, residual: Array) -> float:
+        return float(np.abs(residual) @ np.abs(self.v))
+
+    def _factor(self) -> Solver:
+        layout = self.layout
+        system = System(layout.primal, layout.dense, layout.size)
+        if layout.coupling is not None:
+            system.matrix[layout.coupling.coords] = -layout.coupling.data
+        for part in self.parts:
+            part.add_to(system)
+        size = float(np.abs(self.v[: layout.primal]).max(initial=0)) or 1.0
+        floor = 1e-9 * (self.products or 1) / layout.degree / max(1, size) ** 2
+        return system.factor(floor, (abs(self.objective) + self.products) / size**2)
+
+    def _corrected(self, solve: Solver, guess: Direction, mu: float) -> Direction:
+        """The direction to the central path at μ, with its second-order term from `guess`."""
+        trust = min(1, guess.shortest / TRUSTED)
+        targets = [
+            part.target(mu, trust * ds, dz)
+            for part, (ds, dz) in zip(self.parts, guess.steps, strict=True)
+        ]
+        return self._direction(solve, targets, refinements=4)
+
+    def _direction(self, solve: Solver, targets: list[Array], refinements: int) -> Direction:
+        """Solve the Newton equations, refining against the parts rather than the matrix."""
+        parts = self.parts
+
+        def imbalance(dv: Array, reactions: list[Array]) -> Array:
+            forces = (part.adjoint(r) for part, r in zip(parts, reactions, strict=True))
+            return sum(forces, self.residual + self._coupled(dv))
+
+        def balanced(dv: Array, reactions: list[Array], left: Array) -> tuple[Array, list[Array]]:
+            change = solve(left)
+            pairs = zip(parts, reactions, strict=True)
+            return dv + change, [r - part.response(change) for part, r in pairs]
+
+        dv = np.zeros(len(self.v))
+        reactions = [part.reaction(t) for part, t in zip(parts, targets, strict=True)]
+        dv, reactions = balanced(dv, reactions, imbalance(dv, reactions))
+        left = imbalance(dv, reactions) if refinements else dv
+        for _ in range(refinements):
+            if self._effect(left) <= ACCURACY * self.products:
+                break
+            trial = balanced(dv, reactions, left)
+            after = imbalance(*trial)
+            if self._effect(after) >= self._effect(left):
+                break
+            (dv, reactions), left = trial, after
+        steps = [part.steps(t, r) for part, t, r in zip(parts, targets, reactions, strict=True)]
+        limits = [part.limits(*step) for part, step in zip(parts, steps, strict=True)]
+        primal, dual = np.min([(np.inf, np.inf), *limits], axis=0).tolist()
+        return Direction(dv, steps, primal, dual)
+
+    def _moved(self, d: Direction, primal: float, dual: float) -> Iterate:
+        lengths = np.full(len(self.v), primal)
+        lengths[self.layout.multipliers] = dual
+        move = Move(self.v + lengths * d.dv, d.dv, primal, dual)
+        parts = [part.moved(move, *step) for part, step in zip(self.parts, d.steps, strict=True)]
+        return Iterate(self.layout, move.v, parts, self.infeasibility * (1 - primal))

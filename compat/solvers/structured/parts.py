@@ -1,0 +1,208 @@
+"""Constraints s = Av + b ∈ cone, each as it stands at one iterate.
+
+The vector v holds the scalars and the multipliers of the equalities. A part never changes:
+`moved` makes the next one, and raises `LinAlgError` if that would be outside the cone.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from compat.arrays import Array
+from compat.solvers.structured import power
+from compat.solvers.structured.blocks import blocks
+from compat.solvers.structured.cones import Cones, Orthant, SecondOrder, length, reflect
+from compat.solvers.structured.layout import MatrixInequality, RowGroup
+from compat.solvers.structured.semidefinite import Semidefinite, cholesky
+from compat.solvers.structured.stacks import adjoint, total
+from compat.solvers.structured.system import System
+
+
+class Move(NamedTuple):
+    """A step: v after it, the direction of v, and the two lengths. Length 1 removes residuals."""
+
+    v: Array
+    dv: Array
+    primal: float
+    dual: float
+
+
+class Part(ABC):
+    """What the method asks of a constraint.
+
+    A direction is found as a `reaction`, which for a plain cone is the scaled step dz. It starts
+    from what it would be if v stood still, and loses `response(dv)` as v moves.
+    """
+
+    #: λ, the scaled slack and multiplier.
+    point: Array
+    #: Whether s is Av + b, up to rounding.
+    feasible: bool
+    #: Aᵀz.
+    force: Array
+    #: How much the part's own residuals can change the objective.
+    doubt: float
+
+    @abstractmethod
+    def add_to(self, system: System) -> None:
+        """Add the matrix of dv ↦ adjoint(response(dv))."""
+
+    @abstractmethod
+    def reaction(self, target: Array) -> Array:
+        """The reaction at dv = 0, if ds + dz is `target` and the residual goes."""
+
+    @abstractmethod
+    def response(self, dv: Array) -> Array:
+        """W A dv."""
+
+    @abstractmethod
+    def adjoint(self, reaction: Array) -> Array:
+        """The change of `force`."""
+
+    def steps(self, target: Array, reaction: Array) -> tuple[Array, Array]:
+        """The scaled steps ds and dz."""
+        return target - reaction, reaction
+
+    @abstractmethod
+    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        """The longest primal and dual steps that stay inside."""
+
+    @abstractmethod
+    def target(self, mu: float, ds: Array, dz: Array) -> Array:
+        """What ds + dz must be to reach the central path at μ, given a prediction of each."""
+
+    @abstractmethod
+    def moved(self, move: Move, ds: Array, dz: Array) -> Part:
+        """The part at the next iterate."""
+
+
+class RowsPart(Part):
+    """Rows in cones of one kind. The slack is carried along, and its residual measured anew."""
+
+    def __init__(self, group: RowGroup, cones: Cones, v: Array, feasible: bool) -> None:
+        self.group, self.cones, self.feasible = group, cones, feasible
+        self.point = cones.point
+        self.residual = self._apply(v) + group.constant - cones.s
+        self.force = group.transpose @ cones.z.ravel()
+        self.doubt = float(np.abs(np.vecdot(self.residual, cones.z)).sum())
+
+    @staticmethod
+    def start(group: RowGroup, v: Array, mu: float) -> RowsPart:
+        """On the central path at μ, with slacks pushed inside where they are not."""
+        shape, shares, sizes = group.constant.shape, group.shares, abs(group.matrix)
+        s = (group.matrix @ v).reshape(shape) + group.constant
+        now = ((sizes @ np.abs(v)).reshape(shape) + np.abs(group.constant)).max(axis=1)
+        typical = now + (sizes @ np.ones(len(v))).reshape(shape).max(axis=1)
+        if shares is None:
+            heads, margin = 1, s[:, 0] - np.linalg.norm(s[:, 1:], axis=1)
+            outside = margin <= 1e-9 * now
+        else:
+            heads, margin = 2, s[:, :2].min(axis=1) - np.abs(s[:, 2])
+            phi = power.mean(np.maximum(s, 1e-300), shares)[:, 0]
+            outside = (s[:, :2].min(axis=1) <= 0) | (phi * (1 - 1e-9) <= np.abs(s[:, 2]))
+        s[outside, :heads] += (np.where(typical > 0, typical, 1) + np.abs(margin))[outside, None]
+        cones: Cones
+        if shares is not None:
+            cones = power.Power(s, mu * power.central(s, shares), shares)
+        elif shape[1] == 1:
+            cones = Orthant(s, mu / s)
+        else:
+            cones = SecondOrder(s, mu * reflect(s) / length(s) ** 2)
+        return RowsPart(group, cones, v, not outside.any())
+
+    def _apply(self, v: Array) -> Array:
+        return np.asarray(self.group.matrix @ v).reshape(self.point.shape)
+
+    def add_to(self, system: System) -> None:
+        A, (diagonal, U) = self.group.matrix, self.cones.hessian()
+        if diagonal is not None:
+            system.add_squares(A, diagonal.ravel())
+        if U is not None:
+            system.add_squares(_block_product(U, A), np.ones(U.shape[0] * U.shape[1]))
+
+    def reaction(self, target: Array) -> Array:
+        return target - self.cones.scale(self.residual)
+
+    def response(self, dv: Array) -> Array:
+        return self.cones.scale(self._apply(dv))
+
+    def adjoint(self, reaction: Array) -> Array:
+        return np.asarray(self.group.transpose @ self.cones.unscale(reaction).ravel())
+
+    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        return self.cones.limits(ds, dz)
+
+    def target(self, mu: float, ds: Array, dz: Array) -> Array:
+        return self.cones.target(mu, ds, dz)
+
+    def moved(self, move: Move, ds: Array, dz: Array) -> RowsPart:
+        s = self.cones.s + move.primal * (self._apply(move.dv) + self.residual)
+        z = self.cones.z + move.dual * self.cones.unscale(dz)
+        return RowsPart(self.group, self.cones.at(s, z), move.v, self.feasible)
+
+
+def _block_product(U: Array, A: Any) -> Any:
+    """Diag(U[0], U[1], …) A, dense or sparse as A is."""
+    count, height, width = U.shape
+    if isinstance(A, np.ndarray):
+        return (U @ A.reshape(count, width, -1)).reshape(count * height, -1)
+    columns = np.arange(count * width).reshape(count, width).repeat(height, axis=0).ravel()
+    return sp.csr_array((U.ravel(), columns, np.arange(0, U.size + 1, width))) @ A
+
+
+def interior(S: Array) -> tuple[Array, float]:
+    """L with LLᵀ = (S + shift·I)⁻¹, and the shift, which is 0 if S is positive definite."""
+    try:
+        shift, L = 0.0, cholesky(S)
+    except np.linalg.LinAlgError:
+        shift = 1 + 2 * float(np.abs(np.linalg.eigvalsh(S)).max())
+        L = cholesky(S + shift * np.eye(len(S)))
+    return np.asarray(lapack.dtrtri(L.T)[0]), shift
+
+
+class MatrixPart(Part):
+    """A matrix inequality. Its slack is recomputed from v, plus `shift`·I until that can go."""
+
+    def __init__(self, inequality: MatrixInequality, v: Array, root: Array, shift: float) -> None:
+        self.inequality, self.shift, self.size = inequality, shift, len(v)
+        S = total(inequality.stacks, v, inequality.constant)
+        self.cone = Semidefinite(S + shift * np.eye(len(S)) if shift else S, root)
+        self.stacks = [stack.through(self.cone.basis) for stack in inequality.stacks]
+        self.point, self.feasible = self.cone.point, not shift
+        self.force = self.adjoint(self.point)
+        self.doubt = shift * float(np.vdot(root, root))
+
+    @staticmethod
+    def start(inequality: MatrixInequality, v: Array, mu: float) -> MatrixPart:
+        """On the central path at μ."""
+        root, shift = interior(total(inequality.stacks, v, inequality.constant))
+        return MatrixPart(inequality, v, np.sqrt(mu) * root, shift)
+
+    def add_to(self, system: System) -> None:
+        for block in blocks(self.stacks, np.zeros((0, 0))):
+            system.add(*block)
+
+    def reaction(self, target: Array) -> Array:
+        B = self.cone.basis
+        return target + self.shift * (B.T @ B) if self.shift else target
+
+    def response(self, dv: Array) -> Array:
+        return total(self.stacks, dv, np.zeros_like(self.point))
+
+    def adjoint(self, reaction: Array) -> Array:
+        return adjoint(self.stacks, reaction, self.size)
+
+    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        return self.cone.limit(ds), self.cone.limit(dz)
+
+    def target(self, mu: float, ds: Array, dz: Array) -> Array:
+        return self.cone.target(mu, ds, dz)
+
+    def moved(self, move: Move, ds: Array, dz: Array) -> MatrixPart:
+        shift = self.shift * (1 - move.primal)
+        return MatrixPart(self.inequality, move.v, self.cone.root(move.dual * dz), shift)

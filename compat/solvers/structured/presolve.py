@@ -1,0 +1,147 @@
+"""Find what can be left out of the dense Newton system."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as sl
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from compat.arrays import Array, Indices
+from compat.conic import Affine, Congruence, Inequality, Program, Rows, Weights, stack
+from compat.errors import SolverError
+from compat.solvers.structured.system import LONG
+
+Mask = NDArray[np.bool_]
+
+
+class Choice(NamedTuple):
+    """A matrix variable to eliminate: its own inequality, the other one, and its term there."""
+
+    own: Inequality
+    host: Inequality
+    term: Congruence
+
+
+def uses(program: Program) -> Indices:
+    """The number of terms that hold each scalar. A last entry absorbs the index -1."""
+    count = np.zeros(program.size + 1, dtype=np.intp)
+    for inequality in program.inequalities:
+        for term in inequality.terms:
+            count[term.index] += 1
+    return count
+
+
+def _is_variable(inequality: Inequality) -> bool:
+    """Whether the inequality says just V ⪰ 0, of a matrix of distinct scalars."""
+    if len(inequality.terms) != 1 or inequality.constant.any():
+        return False
+    term, order = inequality.terms[0], len(inequality.constant)
+    return (
+        order > 1
+        and term.sign > 0
+        and np.array_equal(term.factor, np.eye(order)[None])
+        and term.index.min() >= 0
+        and np.count_nonzero(np.bincount(term.index.ravel())) == order * (order + 1) // 2
+    )
+
+
+def eliminable(program: Program) -> Choice | None:
+    """The largest V ⪰ 0 that is otherwise in one term GᵀVG, and by its diagonal in equalities."""
+    free, equated = uses(program) == 2, np.zeros(program.size + 1, dtype=bool)
+    for rows in program.rows:
+        if rows.kind == "zero":
+            equated[rows.expression.column] = True
+        else:
+            free[rows.expression.column] = False
+    for own in sorted(filter(_is_variable, program.inequalities), key=lambda q: -len(q.constant)):
+        index = own.terms[0].index
+        if not free[index].all() or equated[index].sum() > equated[index.diagonal()].sum():
+            continue
+        for host in program.inequalities:
+            for term in host.terms if host is not own else ():
+                single = isinstance(term, Congruence) and len(term.factor) == 1 and term.sign > 0
+                if single and np.array_equal(term.index, index):
+                    assert isinstance(term, Congruence)
+                    return Choice(own, host, term)
+    return None
+
+
+def as_row(inequality: Inequality) -> Rows:
+    """An inequality of order 1."""
+    columns, coefficients = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
+    for term in inequality.terms:
+        F = term.factor[..., 0]
+        products = F**2 if isinstance(term, Weights) else F.T @ F
+        columns.append(term.index[term.index >= 0])
+        coefficients.append(term.sign * products[term.index >= 0])
+    column, constant = np.concatenate(columns), inequality.constant[0]
+    return Rows("nonnegative", Affine(0 * column, column, np.concatenate(coefficients), constant))
+
+
+def merge(all_rows: Sequence[Rows]) -> list[tuple[Rows, Array]]:
+    """One `Rows` for each kind and width, with the exponent of each of its cones."""
+    alike = defaultdict(list)
+    for rows in all_rows:
+        if rows.kind == "semidefinite":
+            raise SolverError("the structured solver takes matrix inequalities only as terms")
+        linear = rows.kind in ("zero", "nonnegative")
+        alike[rows.kind, 1 if linear else rows.width].append(rows)
+    return [
+        (
+            Rows(kind, stack(rows.expression for rows in group), width),
+            np.concatenate([np.full(len(r.expression) // width, r.exponent) for r in group]),
+        )
+        for (kind, width), group in alike.items()
+    ]
+
+
+def independent(equalities: Affine) -> Affine:
+    """Equalities with the same solutions, none of which follows from the others."""
+    E = equalities.matrix()
+    E.eliminate_zeros()
+    private = np.bincount(E.indices, minlength=E.shape[1]) == 1
+    keep = abs(E) @ private > 0
+    rest = np.flatnonzero(~keep)
+    if not len(rest):
+        return equalities
+    M = E[rest][:, np.unique(E[rest].indices)].toarray()
+    lengths = np.linalg.norm(M, axis=1)
+    lengths[lengths == 0] = 1
+    R, order = sl.qr(M.T / lengths, mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(R.diagonal()) > 1e-11)
+    constant = (equalities.constant[rest] / lengths)[order]
+    implied = constant[:rank] @ np.linalg.solve(R[:rank, :rank], R[:rank, rank:])
+    if np.abs(implied - constant[rank:]).max(initial=0) > 1e-7 * (1 + np.abs(constant).max()):
+        raise SolverError("the equalities of the program contradict each other")
+    keep[rest[order[:rank]]] = True
+    return equalities[np.flatnonzero(keep)]
+
+
+def local_scalars(all_rows: Sequence[Rows], candidates: Mask) -> Mask:
+    """Candidates that are in few and short cones, no two in the same one, long rows aside.
+
+    Their Newton block is diagonal, plus one square for each long row. A few are not worth it.
+    """
+    none = np.zeros_like(candidates)
+    if candidates.sum() < 100:
+        return none
+    candidates, patterns = candidates.copy(), []
+    for rows in all_rows:
+        e = rows.expression
+        cone = e.row // rows.width
+        short = np.bincount(cone)[cone] <= LONG
+        if rows.kind != "nonnegative":
+            candidates[e.column[~short | (rows.kind == "zero")]] = False
+        entries = np.ones(short.sum()), (cone[short], e.column[short])
+        patterns.append(sp.csr_array(entries, shape=(len(e) // rows.width, len(candidates))))
+    if not patterns:
+        return none
+    pattern = sp.vstack(patterns, format="csr")
+    meetings = (pattern.T @ pattern).tocsr()
+    neighbours = np.diff(meetings.indptr)
+    candidates &= (neighbours > 0) & (neighbours <= LONG)
+    candidates &= sp.triu(meetings, 1) @ candidates == 0
+    return candidates if candidates.sum() >= 100 else none

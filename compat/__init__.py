@@ -1,1 +1,4 @@
 """Linear inverse problems with guarantees."""
+
+from compat.errors import *
+from compat.sets import *

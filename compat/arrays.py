@@ -72,6 +72,14 @@ def number(value: Any, name: str, *, infinite: bool = False) -> float:
     return float(result.item())
 
 
+def exponent(value: Any, name: str) -> float:
+    """The exponent of a norm."""
+    p = number(value, name, infinite=True)
+    if p < 1:
+        raise InputError(f"{name} must lie in [1, ∞], but is {p:g}")
+    return p
+
+
 def count(value: Any, name: str, *, least: int = 1) -> int:
     """A whole number, at least `least`."""
     whole = isinstance(value, numbers.Integral)
@@ -148,3 +156,11 @@ def root(value: Any, name: str) -> Array:
     raise InputError(
         f"{name} is not positive semidefinite: it has the eigenvalue {values[0] * largest:.3g}"
     )
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """A random generator from a seed, or the generator that was passed."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number, at least 0; got {seed!r}") from None

@@ -51,6 +51,10 @@ class Affine:
         products = self.coefficient * values[self.column]
         return self.constant + np.bincount(self.row, products, len(self))
 
+    def merged(self) -> Affine:
+        """The same expression with repeated triplets added up, so that what cancels is gone."""
+        return self[:]
+
     def sum(self) -> Affine:
         """The sum of the entries."""
         constant = self.constant.sum(keepdims=True)
@@ -64,7 +68,8 @@ class Affine:
         picked = self.matrix()[index].tocoo()
         return Affine(picked.row, picked.col, picked.data, self.constant[index])
 
-    def __rmatmul__(self, M: Any) -> Affine:
+    def mapped(self, M: Any) -> Affine:
+        """M times the vector; for a dense M, also ``M @ self``."""
         M = M if sp.issparse(M) else sp.csr_array(np.atleast_2d(M))
         product = (M @ self.matrix()).tocoo()
         return Affine(product.row, product.col, product.data, M @ self.constant)
@@ -92,6 +97,7 @@ class Affine:
 
     __radd__ = __add__
     __rmul__ = __mul__
+    __rmatmul__ = mapped
 
 
 def _join(parts: list[Affine], rows: list[Indices], constant: Array) -> Affine:

@@ -48,3 +48,10 @@ def whiten(F: Array) -> tuple[Array, Array]:
             basis, F = basis @ Vt[:rank].T, F @ Vt[:rank].T
         R = np.linalg.qr(F[order], mode="r")
     return sl.solve_triangular(R, basis.T, trans="T", check_finite=False).T, kernel
+
+
+def left_inverse(F: Array) -> tuple[Array, int]:
+    """A matrix P with d P F = d for every d in the row space of F, and the rank of F."""
+    unit = nonzero(np.linalg.norm(F / nonzero(np.linalg.norm(F, axis=0)), axis=1))[:, None]
+    T = whiten(F / unit)[0]
+    return T @ (F @ T / unit**2).T, T.shape[1]

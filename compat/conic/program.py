@@ -42,6 +42,10 @@ class Inequality:
     terms: tuple[Term, ...]
     constant: Array
 
+    def at(self, values: Array) -> Array:
+        """The left side, where v is `values`."""
+        return sum((term.at(values) for term in self.terms), self.constant)
+
 
 def triangle(width: int) -> tuple[Indices, Indices, Array]:
     """The row, the column and the factor of each entry of a semidefinite cone."""
@@ -136,8 +140,10 @@ class Program:
 
     def largest(self, e: Affine) -> Affine:
         """An epigraph of the largest entry of `e`."""
-        if len(e) == 1:
-            return e
+        return e if len(e) == 1 else self.above(e)
+
+    def above(self, e: Affine) -> Affine:
+        """A new scalar that is at least every entry of `e`."""
         top = self.variable(1, 2 * np.abs(e.at(self.start)).max() or 1.0)
         self.nonnegative(top - e)
         return top

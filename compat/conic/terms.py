@@ -27,6 +27,9 @@ class _Factored:
 class Weights(_Factored):
     """sign · Σ_p v[index[p]] f_p f_pᵀ, over the rows f_p of `factor`. Rows may share a weight."""
 
+    def at(self, values: Array) -> Array:
+        return self.sign * (self.factor.T * values[self.index]) @ self.factor
+
     def root(self, values: Array) -> Array:
         """A matrix R with RᵀR the unsigned term at `values`, once negative weights are clipped."""
         return np.sqrt(np.maximum(values[self.index], 0))[:, None] * self.factor
@@ -38,6 +41,10 @@ class Congruence(_Factored):
     `index` is symmetric. An entry of -1 stands for a zero of V, so a rectangular variable is
     an off-diagonal block. Only spectratopes have more than one F_c.
     """
+
+    def at(self, values: Array) -> Array:
+        V = np.where(self.index < 0, 0, values[self.index])
+        return np.asarray(self.sign * (self.factor.mT @ V @ self.factor).sum(axis=0))
 
     def root(self, values: Array) -> Array:
         """A matrix R with RᵀR the unsigned term at `values`, once V is clipped to V ⪰ 0."""

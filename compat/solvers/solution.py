@@ -12,13 +12,15 @@ class Options:
 
     `solver` is None to choose, "structured", or the name of a CVXPY solver. `tolerance` is the
     relative gap at which to stop, and `deadline` a `time.monotonic()` past which no iteration
-    starts. `shown` turns an objective into the bound that a progress bar displays.
+    starts. `shown` turns an objective into the bound that a progress bar displays. A program
+    that would take more than `patience` seconds is refused.
     """
 
     solver: str | None = None
     tolerance: float = 1e-7
     deadline: float = float("inf")
     shown: Callable[[float], float] = float
+    patience: float = float("inf")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,8 @@ class Solution:
     """A point, which may be slightly infeasible: nothing is believed before it is checked.
 
     `gap` is the relative distance from `objective` to the dual value, NaN if the solver does not
-    tell. `trouble` is empty, or says why the solver stopped early or was replaced.
+    tell. `trouble` is empty, or says why the solver stopped early; `note` says what befell the
+    solvers that were tried.
     """
 
     values: Array
@@ -34,3 +37,4 @@ class Solution:
     gap: float
     solver: str
     trouble: str = ""
+    note: str = ""

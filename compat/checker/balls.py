@@ -1,0 +1,176 @@
+"""Arrays of balls mid ± rad that contain the exact result of every operation.
+
+Sums and products are IEEE double precision, rounded to nearest, in any order, with the error
+bound n·u/(1 − n·u) (Higham, Accuracy and Stability of Numerical Algorithms, chapter 3). Powers
+go through Arb. Overflow gives an infinity or a NaN, which fails every later comparison.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from flint import arb
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+#: A little more than the unit roundoff, so that n·UNIT ≥ n·u/(1 − n·u) for any n below 10¹³.
+UNIT = 1.01 * 2.0**-53
+
+
+def _size(x: Floats) -> Floats:
+    """abs(x), but at least 1e-140 unless x is 0. Products of sizes never underflow, and their
+    share of an error bound covers whatever the true products lose to underflow."""
+    return np.where(x == 0, 0.0, np.maximum(np.abs(x), 1e-140))
+
+
+def _up(x: Floats, operations: int = 0) -> Floats:
+    """An upper bound on a nonnegative quantity that was computed with some roundings."""
+    return _size(x) * (1 + 2 * (operations + 8) * UNIT)
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """The arrays that are within `rad` of `mid`, entry by entry."""
+
+    mid: Floats
+    rad: Floats
+
+    __array_ufunc__ = None
+
+    @staticmethod
+    def of(value: Ball | ArrayLike) -> Ball:
+        """A ball as it is; numbers exactly."""
+        if isinstance(value, Ball):
+            return value
+        mid = np.asarray(value, dtype=np.float64)
+        return Ball(mid, np.zeros(mid.shape))
+
+    @staticmethod
+    def between(lower: Floats, upper: Floats) -> Ball:
+        """A ball that contains the interval."""
+        mid = lower / 2 + upper / 2
+        return Ball(mid, _up(np.maximum(upper - mid, mid - lower)))
+
+    @staticmethod
+    def from_arb(values: Sequence[arb]) -> Ball:
+        """A vector from Arb's own balls. Converting an end to a float errs by under an ulp."""
+        ends = np.array([(float(x.lower()), float(x.upper())) for x in values]).reshape(-1, 2)
+        ends = np.nextafter(ends, [-np.inf, np.inf])
+        ends[[x.is_zero() for x in values]] = 0
+        return Ball.between(ends[:, 0], ends[:, 1])
+
+    @property
+    def upper(self) -> Floats:
+        return np.where(self.rad == 0, self.mid, np.nextafter(self.mid + self.rad, np.inf))
+
+    @property
+    def lower(self) -> Floats:
+        return -(-self).upper
+
+    @property
+    def is_zero(self) -> NDArray[np.bool_]:
+        """Where the entry is known to be exactly 0."""
+        return np.asarray((self.mid == 0) & (self.rad == 0))
+
+    @property
+    def T(self) -> Ball:
+        """The last two axes swapped."""
+        return Ball(self.mid.mT, self.rad.mT)
+
+    def reshape(self, *shape: int) -> Ball:
+        return Ball(self.mid.reshape(shape), self.rad.reshape(shape))
+
+    def where(self, mask: ArrayLike) -> Ball:
+        """The entries under `mask`, and exact zeros elsewhere."""
+        return Ball(np.where(mask, self.mid, 0.0), np.where(mask, self.rad, 0.0))
+
+    def __len__(self) -> int:
+        return len(self.mid)
+
+    def __getitem__(self, index: Any) -> Ball:
+        return Ball(self.mid[index], self.rad[index])
+
+    def __neg__(self) -> Ball:
+        return Ball(-self.mid, self.rad)
+
+    def __abs__(self) -> Ball:
+        return Ball(np.abs(self.mid), self.rad)
+
+    def __add__(self, value: Ball | ArrayLike) -> Ball:
+        other = Ball.of(value)
+        mid = self.mid + other.mid
+        return Ball(mid, _up(self.rad + other.rad + UNIT * _size(mid)))
+
+    def __sub__(self, value: Ball | ArrayLike) -> Ball:
+        return self + -Ball.of(value)
+
+    def _product(self, value: Ball | ArrayLike, multiply: Any, terms: int) -> Ball:
+        other = Ball.of(value)
+        a, b = _size(self.mid), _size(other.mid)
+        rad = multiply(a, (terms + 1) * UNIT * b + _size(other.rad))
+        if self.rad.any():
+            rad = rad + multiply(_size(self.rad), b + _size(other.rad))
+        return Ball(multiply(self.mid, other.mid), _up(rad, terms))
+
+    def __mul__(self, value: Ball | ArrayLike) -> Ball:
+        return self._product(value, np.multiply, 1)
+
+    def __matmul__(self, value: Ball | ArrayLike) -> Ball:
+        return self._product(value, np.matmul, self.mid.shape[-1])
+
+    def reciprocal(self) -> Ball:
+        """1/x; not a number where the ball contains 0."""
+        lower, upper = self.lower, self.upper
+        clear = np.where((lower > 0) | (upper < 0), 1.0, np.nan)
+        return Ball.between(np.nextafter(clear / upper, -np.inf), np.nextafter(1 / lower, np.inf))
+
+    def sqrt(self) -> Ball:
+        """The square root of the positive part."""
+        lower, upper = np.sqrt(np.maximum(self.lower, 0)), np.sqrt(np.maximum(self.upper, 0))
+        return Ball.between(np.nextafter(lower, 0), _up(upper))
+
+    def sum(self) -> Ball:
+        """The sum along the last axis."""
+        return self @ np.ones(self.mid.shape[-1])
+
+    def max(self) -> Ball:
+        """The maximum along the last axis."""
+        return Ball.between(self.lower.max(axis=-1), self.upper.max(axis=-1))
+
+    def norm(self, p: float | arb = 2) -> Ball:
+        """The p-norm along the last axis."""
+        if p == 1 or not self.mid.size:
+            return abs(self).sum()
+        if p == 2:
+            return (self * self).sum().sqrt()
+        if p == np.inf:
+            return abs(self).max()
+        p = arb(p)
+        rows = np.abs(self.mid).reshape(-1, self.mid.shape[-1])
+        powers = [sum(arb(x) ** p for x in row[row != 0].tolist()) for row in rows]
+        roots = Ball.from_arb([arb(0) if total == 0 else total ** (1 / p) for total in powers])
+        spread = Ball(np.zeros(self.mid.shape), self.rad).sum()  # ‖·‖_p ≤ ‖·‖₁
+        return roots.reshape(*self.mid.shape[:-1]) + spread
+
+
+def concatenate(values: Sequence[Ball | ArrayLike], axis: int = 0) -> Ball:
+    """The balls joined along an axis."""
+    balls = [Ball.of(value) for value in values]
+    mids, rads = [ball.mid for ball in balls], [ball.rad for ball in balls]
+    return Ball(np.concatenate(mids, axis), np.concatenate(rads, axis))
+
+
+def gather(values: Sequence[Ball | ArrayLike]) -> Ball:
+    """Balls of one shape along a new last axis, ready for `sum`, `max` or `norm`."""
+    return concatenate([Ball.of(value)[..., None] for value in values], axis=-1)
+
+
+def conjugate(p: float | arb) -> float | arb:
+    """The exponent q with 1/p + 1/q = 1."""
+    if p == 1 or p == 2 or p == np.inf:
+        return np.inf if p == 1 else 2.0 if p == 2 else 1.0
+    return arb(p) / (arb(p) - 1)

@@ -1,0 +1,194 @@
+"""Upper bounds on quadratic forms: the calculus of compatible cones, in factored form.
+
+A rule yields a matrix F and a radius with ‖F (x, 1)‖ ≤ radius on the set; W = FᵀF and
+τ = radius² in the usual notation. The last column of F holds offsets, so a translation is exact.
+Dropping that column gives the same bound on X_s = (X − X)/2, by the triangle inequality.
+
+With `centred` false only the bound on X_s is asked for, and the last column is zero. A hull asks
+its operands for the centred bound, since symmetrisation does not commute with it.
+"""
+
+from math import isqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from compat.checker.balls import Ball, Floats, concatenate, conjugate, gather
+from compat.checker.matrices import pencil
+from compat.checker.support import Support, charge
+from compat.checker.tree import Node, Proof, Reader, parts, take
+
+ZERO = Ball.of(0.0)
+
+
+class Quadratic(NamedTuple):
+    """‖F (x, α)‖ ≤ α·radius + spill, for x in αX, or in αX_s."""
+
+    F: Ball
+    radius: Ball
+    spill: Ball = ZERO
+
+
+def joined(bounds: list[Quadratic]) -> Quadratic:
+    """Bounds on one variable, added up."""
+    factors, radii, spills = zip(*bounds, strict=True)
+    return Quadratic(concatenate(factors), gather(radii).norm(), gather(spills).sum())
+
+
+def _offset(F: Ball, centre: Ball | None = None) -> Ball:
+    """The matrix that maps (x, 1) to F(x − centre)."""
+    last = np.zeros(len(F)) if centre is None else -(F @ centre)
+    return concatenate([F, Ball.of(last)[:, None]], axis=1)
+
+
+def _uncentred(F: Ball) -> Ball:
+    return _offset(F[:, :-1])
+
+
+class Cones:
+    """The rules for quadratic forms."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.support = reader, Support(reader)
+
+    def operand(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        """The rule of a node with a variable of its own, with what else is known of that."""
+        bounds = [self.rule(node, proof, centred)]
+        if "slabs" in proof:
+            bounds.append(self._slabs(node, proof["slabs"]))
+        if "floor" in proof:  # a sliver of the box, which makes W definite
+            box = self.reader.box(node)
+            roots = take(proof, "floor", node.label) / np.where(box.rad > 0, box.rad, 1)
+            F = _offset(Ball.of(np.diag(roots)), Ball.of(box.mid))
+            bounds.append(Quadratic(F, ZERO, charge(Ball.of(np.abs(roots)), box, node.label)))
+        if "segment" in proof:  # α² ≤ α², which pays for measuring from another centre
+            root = abs(Ball.of(take(proof, "segment", node.label)))
+            bounds.append(Quadratic(root * np.eye(1, node.dim + 1, node.dim), root))
+        F, radius, spill = joined(bounds)
+        return Quadratic(F if centred else _uncentred(F), radius, spill)
+
+    def rule(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        if "ignored" in proof:
+            return Quadratic(Ball.of(np.zeros((0, node.dim + 1))), ZERO)
+        F, radius, spill = getattr(self, "_" + node.kind)(node, proof, centred)
+        radius = self.reader.bound(proof, "radius", radius, node.label, "√(xᵀWx) ≤ √τ")
+        return Quadratic(F if centred else _uncentred(F), radius, spill)
+
+    def _slabs(self, node: Node, proof: Proof) -> Quadratic:
+        G = Ball.of(take(proof, "directions", node.label, None, node.dim))
+        mid, roots = (take(proof, name, node.label, len(G)) for name in ("mid", "roots"))
+        value, _, spill = self.support.operand(node, proof["support"], concatenate([G, -G]))
+        half = gather([value[: len(G)] - mid, value[len(G) :] + mid]).max()
+        F = concatenate([G, -mid[:, None]], axis=1) * roots[:, None]
+        spill = spill.reshape(2, -1).T.max()
+        return Quadratic(F, (half * roots).norm(), (spill * roots).norm())
+
+    def _ball(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        p, roots = node.data["p"], Ball.of(take(proof, "roots", node.label, node.dim))
+        F, w = roots * np.eye(node.dim), roots * roots
+        tau = w.norm(conjugate(max(p / 2, 1)))
+        if "V" in proof:  # xᵀ(W − Diag w)x ≤ ‖W − Diag w‖_{p*}·‖x‖_p², entrywise norms
+            F = Ball.of(take(proof, "V", node.label, None, node.dim))
+            tau = tau + (F.T @ F - w * np.eye(node.dim)).reshape(-1).norm(conjugate(p))
+        return Quadratic(_offset(F), tau.sqrt() * node.data["radius"])
+
+    def _box(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        closed = np.isfinite(node.data["lower"]) & np.isfinite(node.data["upper"])
+        box = Ball.between(*(np.where(closed, node.data[end], 0) for end in ("lower", "upper")))
+        roots = take(proof, "roots", node.label, node.dim) * closed
+        F = _offset(Ball.of(np.diag(roots)[closed]), Ball.of(box.mid))
+        return Quadratic(F, (Ball.of(roots) * box.rad).norm())
+
+    def _polytope(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        F, vertices = (
+            Ball.of(take(proof, "V", node.label, None, node.dim + 1)),
+            node.data["vertices"],
+        )
+        if centred:
+            return Quadratic(F, (Ball.of(vertices) @ F[:, :-1].T + F[:, -1]).norm().max())
+        images = (Ball.of(vertices) - vertices[0]) @ F[:, :-1].T
+        farthest = [(images[k:] - images[k]).norm().max() for k in range(len(images))]
+        return Quadratic(F, gather(farthest).max() * 0.5)
+
+    def _ellitope(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        roots = Ball.of(take(proof, "roots", node.label, len(node.data["sizes"])))
+        F = roots[np.repeat(np.arange(len(roots)), node.data["sizes"]), None] * node.data["factor"]
+        return Quadratic(_offset(F), self._levels(node, proof, roots * roots).sqrt())
+
+    def _spectratope(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        roots = Ball.of(take(proof, "roots", node.label, len(node.data["factor"])))
+        rows, traces = [], []
+        for run in node.pieces(node.data["sizes"]):  # ‖L R‖_F ≤ ‖L‖_F·‖R‖
+            order = isqrt(run.stop - run.start)
+            R = node.data["factor"][run].reshape(order, order * node.dim)
+            rows.append((roots[run].reshape(order, order) @ R).reshape(order**2, node.dim))
+            traces.append((roots[run] * roots[run]).sum())
+        return Quadratic(
+            _offset(concatenate(rows)), self._levels(node, proof, gather(traces)).sqrt()
+        )
+
+    def _levels(self, node: Node, proof: Proof, weights: Ball) -> Ball:
+        """The largest weights·r over the r in the last part."""
+        if not node.parts:
+            return weights.sum()
+        return self.support.total(*parts(node, proof)[-1], weights[None])[0]
+
+    def _absolute(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        # Z = W − Diag w + K − Kᵀ has the same form as W − Diag w, and xᵀZx ≤ yᵀ abs(Z) y.
+        F = Ball.of(take(proof, "V", node.label, None, node.dim))
+        K = take(proof, "skew", node.label, node.dim, node.dim)
+        Z, tau = F.T @ F + K - K.T, ZERO
+        if len(node.parts) == 2:
+            roots = Ball.of(take(proof, "roots", node.label, node.dim))
+            Z, tau = Z - roots * roots * np.eye(node.dim), self._levels(node, proof, roots * roots)
+        base, below = parts(node, proof)[0]
+        rows = self.support.total(base, proof["rows"], abs(Z))
+        return Quadratic(_offset(F), (tau + self.support.total(base, below, rows[None])[0]).sqrt())
+
+    def _intersection(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        return joined([self.rule(*part, centred) for part in parts(node, proof)])
+
+    def _product(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        bounds = []
+        for part, run in zip(parts(node, proof), node.pieces(), strict=True):
+            F, radius, spill = self.rule(*part, centred)
+            before, after = np.zeros((len(F), run.start)), np.zeros((len(F), node.dim - run.stop))
+            F = concatenate([before, F[:, :-1], after, F[:, -1:]], axis=1)
+            bounds.append(Quadratic(F, radius, spill))
+        return joined(bounds)
+
+    def _preimage(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        F, radius, spill = self.rule(*parts(node, proof)[0], centred)
+        return Quadratic(concatenate([F[:, :-1] @ node.data["M"], F[:, -1:]], 1), radius, spill)
+
+    def _moved(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        F, radius, spill = self.rule(*parts(node, proof)[0], centred)
+        G = F[:, :-1] * Ball.of(node.data["factor"]).reciprocal()
+        last = F[:, -1] - G @ node.data["shift"]
+        return Quadratic(concatenate([G, last[:, None]], axis=1), radius, spill)
+
+    def _symmetrized(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        return self.operand(*parts(node, proof)[0], False)
+
+    def _image(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        M = np.pad(node.data["M"], (0, 1))
+        M[-1, -1] = centred
+        return self._dominated(node, proof, M, centred, "MᵀVM ⪯ κW")
+
+    def _hull(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+        return self._dominated(node, proof, np.eye(node.dim + 1), True, "V ⪯ κW")
+
+    def _dominated(
+        self, node: Node, proof: Proof, M: Floats, centred: bool, inequality: str
+    ) -> Quadratic:
+        """One V that is below the form of every operand, seen through M."""
+        operands = parts(node, proof)
+        bounds = [self.operand(*operand, centred) for operand in operands]
+        G = Ball.of(self.reader.form(node, proof, [(Ball.of(M), bound.F) for bound in bounds]))
+        kappas = [
+            self.reader.gain(below, pencil(G @ M, bound.F), node.label, inequality)
+            for (_, below), bound in zip(operands, bounds, strict=True)
+        ]
+        stretch = gather(kappas).sqrt()
+        _, radii, spills = zip(*bounds, strict=True)
+        return Quadratic(G, (stretch * gather(radii)).max(), (stretch * gather(spills)).sum())

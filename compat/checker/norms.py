@@ -1,0 +1,130 @@
+"""ℓρ balls around the image of a set, and the function Ψ of the coordinate bound."""
+
+from typing import NamedTuple
+
+import numpy as np
+from flint import arb
+
+from compat.checker.balls import UNIT, Ball, Floats, conjugate, gather
+from compat.checker.tree import Node, everything
+
+
+class Reach(NamedTuple):
+    """‖D x − centre‖_ρ ≤ radius on a set, and so ‖D z‖_ρ ≤ radius on its symmetrisation."""
+
+    centre: Ball
+    radius: Ball
+
+
+def _least(bounds: list[Reach]) -> Reach:
+    return min(bounds, key=lambda bound: np.nan_to_num(bound.radius.upper, nan=np.inf))
+
+
+def _operator_norm(D: Ball, p: float, rho: float) -> Ball:
+    """Bound ‖D‖ from ℓp to ℓρ: Hölder on the rows, Hölder on the columns, or Schur's test."""
+    bounds = [D.norm(conjugate(p)).norm(rho), D.T.norm(rho).norm(conjugate(p))]
+    columns, rows = (arb(float(X.norm(1).max().upper)) for X in (D.T, D))
+    if p <= rho < np.inf and rows > 0:
+        bounds.append(Ball.from_arb([rows * (columns / rows) ** (1 / arb(rho))])[0])
+    return -gather([-bound for bound in bounds]).max()
+
+
+def reach(node: Node, D: Ball, rho: float, box: Ball | None = None) -> Reach:
+    """An ℓρ ball around D·X, from the tree alone. `box` holds the points of X that matter."""
+    box = everything(node) if box is None else box
+    origin, data = Ball.of(np.zeros(len(D))), node.data
+
+    def around(E: Ball, held: Ball) -> Reach:
+        return Reach(E @ held.mid, (abs(E) @ held.rad).norm(rho))
+
+    bounds = [Reach(origin, Ball.of(np.inf)), around(D, box)]
+    if node.kind == "ball":
+        bounds.append(Reach(origin, _operator_norm(D, data["p"], rho) * data["radius"]))
+    elif node.kind == "box":
+        bounds.append(around(D, Ball.between(data["lower"], data["upper"])))
+    elif node.kind == "polytope":
+        images = Ball.of(data["vertices"]) @ D.T
+        for centre in (origin, Ball.of(images.mid.mean(axis=0))):
+            bounds.append(Reach(centre, (images - centre).norm(rho).max()))
+    elif node.kind == "intersection":
+        bounds += [reach(part, D, rho, box) for part in node.parts]
+    elif node.kind == "product":
+        pieces = zip(node.parts, node.pieces(), strict=True)
+        found = [reach(part, D[:, run], rho, box[run]) for part, run in pieces]
+        bounds.append(Reach(*(gather(column).sum() for column in zip(*found, strict=True))))
+    elif node.kind == "moved":
+        inner = (box - data["shift"]) * Ball.of(data["factor"]).reciprocal()
+        centre, radius = reach(node.parts[0], D * data["factor"], rho, inner)
+        bounds.append(Reach(centre + D @ data["shift"], radius))
+    elif node.kind in ("image", "symmetrized", "hull"):
+        found = [reach(part, D @ data["M"] if data else D, rho) for part in node.parts]
+        centres, radii = (gather(column) for column in zip(*found, strict=True))
+        mean = Ball.of(centres.mid.mean(axis=1))
+        symmetric = Reach(origin, radii[0])
+        common = Reach(mean, ((centres.T - mean).norm(rho) + radii).max())
+        bounds.append(symmetric if node.kind == "symmetrized" else common)
+    elif node.kind == "preimage" or (node.kind == "ellitope" and not node.parts):
+        M = data["M"] if node.parts else data["factor"]
+        ball = Node("ball", len(M), "", {"p": 2, "radius": 1.0})
+        if node.parts or len(data["sizes"]) == 1:
+            Y = Ball.of(D.mid @ np.linalg.pinv(M))
+            inner = reach((*node.parts, ball)[0], Y, rho, Ball.of(M) @ box)
+            rest = around(D - Y @ M, box)
+            bounds.append(Reach(inner.centre + rest.centre, inner.radius + rest.radius))
+    return _least(bounds)
+
+
+def psi(caps: Floats, axes: Floats, r: float, rho: float, log_price: float) -> Ball:
+    """Bound the largest ‖y‖_r with 0 ≤ y ≤ caps and ‖y / axes‖_ρ ≤ 1.
+
+    With u_i = (y_i/axes_i)^ρ and θ = r/ρ this is a knapsack: maximise Σ axes_i^r·u_i^θ subject to
+    Σ u_i ≤ 1. Any price for the budget gives a bound, which is exact for θ ≤ 1.
+    """
+    caps = np.minimum(caps, axes)
+    caps, axes, unit = caps[caps > 0], axes[caps > 0], float(caps.max())
+    if r == np.inf or rho == np.inf or not len(caps):
+        return Ball.of(caps).norm(r)
+    values = [(arb(cap) / unit) ** r for cap in caps.tolist()]
+    weights = [(arb(cap) / axis) ** rho for cap, axis in zip(caps, axes, strict=True)]
+    theta, price = arb(r) / rho, arb(log_price).exp()
+    best = price
+    for value, weight in zip(values, weights, strict=True):
+        profit = (value - price * weight).max(arb(0))  # a convex profit peaks at an end
+        if r < rho and not theta * value >= price * weight:  # a concave one may peak inside
+            profit = (
+                (1 - theta) * value * (theta * value / (price * weight)) ** (r / (arb(rho) - r))
+            )
+        best += profit
+    if r > rho and len(caps) <= 1024:
+        best = best.min(arb(_knapsack(Ball.from_arb(values), Ball.from_arb(weights), theta)))
+    return Ball.from_arb([best ** (1 / arb(r)) * unit])[0]
+
+
+def _knapsack(values: Ball, weights: Ball, theta: arb, cells: int = 4096) -> float:
+    """The knapsack for θ > 1, where at the maximum every item but one is whole or absent.
+
+    A front lists the best (weight, value) pairs of whole items. Pairs whose weights share a cell
+    merge into the lighter weight and the larger value, so thinning only rounds upwards.
+    """
+    slack = 4 * (len(values) + 8) * UNIT  # covers the roundings in the sums below
+    value, weight = values.upper * (1 + slack), np.maximum(weights.lower - slack, 0)
+    grid = np.arange(cells + 1) / cells
+    chords = Ball.from_arb([arb(0)] + [arb(x) ** theta for x in grid[1:].tolist()]).upper + slack
+
+    def extended(front: Floats, items: range) -> Floats:
+        for i in items:
+            pairs = np.hstack([front, front + np.array([[weight[i]], [value[i]]])])
+            w, v = pairs[:, np.argsort(pairs[0], kind="stable")[: np.count_nonzero(pairs[0] <= 1)]]
+            first = np.flatnonzero(np.diff(np.floor(w * cells), prepend=-1))
+            front = np.array([w[first], np.maximum.accumulate(np.maximum.reduceat(v, first))])
+        return front
+
+    def best(front: Floats, items: range) -> float:
+        """The maximum when the partial item is among `items`, and `front` holds all the others."""
+        if len(items) == 1:
+            share = (1 - front[0] + slack) / max(weight[items[0]], 1e-300) * (1 + slack)
+            return float((front[1] + value[items[0]] * np.interp(share, grid, chords)).max())
+        left, right = items[: len(items) // 2], items[len(items) // 2 :]
+        return max(best(extended(front, left), right), best(extended(front, right), left))
+
+    return best(np.zeros((2, 1)), range(len(value)))

@@ -1,0 +1,137 @@
+"""The claim as a whole.
+
+If ‖Hᵀξ‖∞ ≤ 1, the signal x and the estimate u both lie in {u in X: ‖Hᵀ(ω − Au)‖∞ ≤ 1}, so that
+z = (x − u)/2 lies in X_s and has ‖HᵀAz‖∞ ≤ 1. A proof therefore has two halves: the tails of the
+columns of H add up to at most ε, and 2‖Bz‖ ≤ risk_bound for every such z.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from flint import arb
+
+from compat.checker.balls import Ball, Floats, concatenate, gather
+from compat.checker.cones import Cones, Quadratic, joined
+from compat.checker.matrices import pencil
+from compat.checker.norms import psi, reach
+from compat.checker.support import Support, enclose
+from compat.checker.tree import Node, Proof, Reader, take
+from compat.errors import CertificateError
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """For every x in `signal`, with probability at least 1 − `epsilon`, x is in the set
+    {u in `signal`: ‖Hᵀ(ω − Au)‖∞ ≤ 1}, and every u of that set has ‖B(x − u)‖ ≤ `risk_bound`.
+
+    `noise` is "gaussian" or "subgaussian", with `level` a vector σ or a matrix Σ; "poisson"; or
+    "discrete", with `level` the number of samples. `loss` is an exponent r, or the unit ball of
+    the dual norm.
+    """
+
+    A: Floats
+    B: Floats
+    H: Floats
+    signal: Node
+    noise: str
+    level: Floats
+    loss: float | Node
+    epsilon: float
+    risk_bound: float
+
+
+def verify(claim: Claim, proof: Proof) -> float:
+    """The claimed bound if the proof establishes it; otherwise raise `CertificateError`."""
+    reader = Reader()
+    try:
+        with np.errstate(all="ignore"):
+            proved = risk(reader, claim, proof)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise CertificateError(f"the proof does not fit the problem: {error!r}") from error
+    reader.bound(vars(claim), "risk_bound", proved, "the claim", "2‖Bz‖ ≤ risk_bound")
+    return claim.risk_bound
+
+
+def risk(reader: Reader, claim: Claim, proof: Proof) -> Ball:
+    """Check the tails, and return the bound on 2‖Bz‖ that the proof gives."""
+    enclose(reader, claim.signal, proof.get("boxes", {}))
+    where, inequality = "the noise", "P(abs(hᵀξ) > 1) ≤ δ"
+    tails = reader.bound(proof, "tails", _tails(reader, claim, proof), where, inequality)
+    reader.bound(vars(claim), "epsilon", tails.sum(), where, "Σδ ≤ ε")
+    seen = Ball.of(claim.H.T) @ claim.A
+    if "conic" in proof:
+        return _conic(reader, claim, proof["conic"], seen) * 2
+    return _coordinate(reader, claim, proof["coordinate"], seen) * 2
+
+
+def _tails(reader: Reader, claim: Claim, proof: Proof) -> Ball:
+    """For each column h, a bound on the probability that abs(hᵀξ) > 1."""
+    h, level = Ball.of(claim.H.T), claim.level
+    if claim.noise in ("gaussian", "subgaussian"):
+        spread = (h @ level * h if level.ndim == 2 else h * level * (h * level)).sum()
+    else:  # Bernstein's inequality, with the largest variance Σ[Ax]_i h_i² over the signals
+        variance = Support(reader).total(claim.signal, proof["variances"], h * h @ claim.A)
+        samples, jump = {"poisson": (1.0, 1), "discrete": (level, 2)}[claim.noise]
+        third = Ball.of(3.0).reciprocal()
+        spread = (variance + h.norm(np.inf) * jump * third) * Ball.of(samples).reciprocal()
+    spread = reader.bound(proof, "spreads", spread, "the noise", "Var(hᵀξ) ≤ spread")
+    exponents = [1 / (2 * arb(max(s, 1e-300))) for s in spread.mid.tolist()]
+    exact = claim.noise == "gaussian"
+    return Ball.from_arb([t.sqrt().erfc() if exact else 2 * (-t).exp() for t in exponents])
+
+
+def _conic(reader: Reader, claim: Claim, proof: Proof, seen: Ball) -> Ball:
+    """Each abs(hᵀAz) ≤ 1 adds λ(hᵀAz)² ≤ λ to the cone of X_s."""
+    roots = Ball.of(take(proof, "roots", "the contrast", len(seen)))
+    F = concatenate([seen * roots[:, None], np.zeros((len(seen), 1))], axis=1)
+    signal = Cones(reader).operand(claim.signal, proof["signal"], False)
+    B = Ball.of(np.pad(claim.B, ((0, 0), (0, 1))))
+    return largest_norm(reader, B, claim.loss, joined([signal, Quadratic(F, roots.norm())]), proof)
+
+
+def largest_norm(
+    reader: Reader, B: Ball, loss: float | Node, known: Quadratic, proof: Proof
+) -> Ball:
+    """Bound ‖B (x, 1)‖ over the x that obey `known`."""
+    left, radius, inequality = None, known.radius + known.spill, "BᵀB ⪯ κ(AᵀΘA + W)"
+    if loss != 2:
+        ball = loss if isinstance(loss, Node) else _dual_ball(len(B), loss)
+        enclose(reader, ball, proof.get("boxes", {}))
+        dual = Cones(reader).operand(ball, proof["dual_ball"], False)
+        left, radius = dual.F[:, :-1], radius * (dual.radius + dual.spill)
+        inequality = "[κU, B; Bᵀ, κ(AᵀΘA + W)] ⪰ 0"
+    kappa = reader.gain(proof, pencil(B, known.F, left), "the final step", inequality)
+    return (kappa.sqrt() if left is None else kappa) * radius
+
+
+def _dual_ball(dim: int, r: float) -> Node:
+    """The unit ball of the norm dual to ℓr, with its exponent rounded up."""
+    p = np.inf if r == 1 else 1.0 if r == np.inf else r / (r - 1)
+    while 1 < r < np.inf and Fraction(p) * (Fraction(r) - 1) < Fraction(r):
+        p = float(np.nextafter(p, np.inf))
+    return Node("ball", dim, "the dual ball of the loss", {"p": p, "radius": 1.0})
+
+
+def _coordinate(reader: Reader, claim: Claim, proof: Proof, seen: Ball) -> Ball:
+    """For any y, abs(bᵀz) ≤ ‖y‖₁ + abs((b − AᵀHy)ᵀz). Ψ turns those caps into a norm."""
+    where, size = "the coordinates", len(claim.B)
+    if isinstance(claim.loss, Node):
+        raise CertificateError(f"{where}: this argument needs an ℓr loss")
+    Y = Ball.of(take(proof, "weights", where, size, len(seen)))
+    d, rules = (-(Y @ seen) + claim.B) * 0.5, Support(reader)
+    width = rules.total(claim.signal, proof["support"], d)
+    width = width + rules.total(claim.signal, proof["opposite"], -d)
+    caps = gather([Y.norm(1) + width, np.zeros(size)]).max()
+    caps = reader.bound(proof, "caps", caps, where, "abs(Bz) ≤ ς")
+    if "gamma" not in proof:
+        return caps.norm(claim.loss)
+    gamma, rho = take(proof, "gamma", where, size), float(take(proof, "rho", where))
+    if not (rho >= 1 and (gamma > 0).all()):
+        raise CertificateError(f"{where}: the enclosing ball needs ρ ≥ 1 and γ > 0")
+    D = Ball.of(claim.B) * gamma[:, None]
+    axes = (
+        reach(claim.signal, D, rho, reader.box(claim.signal)).radius * Ball.of(gamma).reciprocal()
+    )
+    axes = reader.bound(proof, "axes", axes, where, "‖Bz / axes‖_ρ ≤ 1")
+    return psi(caps.mid, axes.mid, claim.loss, rho, float(take(proof, "log_price", where)))

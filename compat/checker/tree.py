@@ -1,0 +1,119 @@
+"""The sets that claims are about, and the reading of proofs.
+
+A node is one of these, with Y, Y_j its parts and the other letters its data.
+
+==============  ========================================================================
+ball            ‖x‖_p ≤ radius
+box             lower ≤ x ≤ upper
+polytope        the hull of the rows of `vertices`
+ellitope        ‖x_k‖² ≤ r_k for some r in Y (no part: r = 1), where `factor` x is cut
+                into the runs x_k of lengths `sizes`
+spectratope     the same, with each run a square matrix and ‖·‖ its spectral norm
+absolute        abs(x) ≤ y for some y in Y_1 and, if there is a Y_2, x² ≤ y′ for a y′ in it
+intersection    x in every Y_j
+product         x = (y_1, …, y_J)
+preimage        M x in Y
+moved           x = factor · y + shift, with factor ≠ 0
+image           x = M y
+hull            x = Σ y_j, with y_j in α_j Y_j, α ≥ 0, Σ α_j = 1
+symmetrized     x = (y − y′)/2, with y and y′ in Y
+==============  ========================================================================
+
+The root has a variable of its own, and so has an *operand*: a part of an image, a hull, a
+symmetrisation, an ellitope, a spectratope or an absolute-norm ball. Below a hull that variable
+lies in αY for some 0 ≤ α ≤ 1, where 0·Y is the recession cone, so the rules carry α along.
+
+A proof mirrors the tree: a dictionary of arrays with a list of `parts`. Its arrays are
+multipliers, which may be anything, and bounds, which are checked.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from compat.checker.balls import Ball, Floats
+from compat.checker.matrices import Pencil
+from compat.errors import CertificateError
+
+Proof = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One occurrence of a set in a tree. `label` is for messages only."""
+
+    kind: str
+    dim: int
+    label: str
+    data: dict[str, Any] = field(default_factory=dict)
+    parts: tuple["Node", ...] = ()
+
+    def pieces(self, lengths: Sequence[int] | None = None) -> list[slice]:
+        """Consecutive runs of the given lengths; by default, the coordinates of each part."""
+        ends = np.cumsum([0, *([part.dim for part in self.parts] if lengths is None else lengths)])
+        return [slice(ends[k], ends[k + 1]) for k in range(len(ends) - 1)]
+
+
+def take(proof: Proof, name: str, where: str, *shape: int | None) -> Floats:
+    """A finite array of the proof, with the given shape; None stands for any length."""
+    value = np.asarray(proof.get(name, np.nan), dtype=np.float64)
+    lengths = zip(shape, value.shape, strict=False)
+    fits = value.ndim == len(shape) and all(want in (None, got) for want, got in lengths)
+    if not (fits and np.isfinite(value).all()):
+        raise CertificateError(f"{where}: the proof has no finite '{name}' of shape {shape}")
+    return value
+
+
+def parts(node: Node, proof: Proof) -> list[tuple[Node, Proof]]:
+    """Each part of the node with its proof."""
+    proofs = proof.get("parts", [{}] * len(node.parts))
+    if len(proofs) != len(node.parts):
+        raise CertificateError(f"{node.label}: the proof has the wrong number of parts")
+    return list(zip(node.parts, proofs, strict=True))
+
+
+def everything(node: Node) -> Ball:
+    """The whole space of a node, as a box."""
+    return Ball(np.zeros(node.dim), np.full(node.dim, np.inf))
+
+
+class Reader:
+    """Reads a proof, and holds the boxes proved so far: abs(x − α·mid) ≤ rad, for operands."""
+
+    def __init__(self) -> None:
+        self.boxes: dict[Node, Ball] = {}
+
+    def box(self, node: Node) -> Ball:
+        """The box around the variable of an operand; the whole space if none is proved."""
+        return self.boxes.get(node, everything(node))
+
+    def bound(self, proof: Proof, name: str, value: Ball, where: str, inequality: str) -> Ball:
+        """The bound that the proof states under `name`, once it is seen to be at least `value`."""
+        stated = take(proof, name, where, *value.mid.shape)
+        failed = np.flatnonzero(~(value.upper <= stated))
+        if len(failed):
+            place = f" at entry {failed[0]}" if stated.ndim else ""
+            raise CertificateError(
+                f"{where}: the inequality {inequality} fails{place}: the proof states "
+                f"{stated.flat[failed[0]]:.12g}, but {value.upper.flat[failed[0]]:.12g} is needed"
+            )
+        return Ball.of(stated)
+
+    def gain(self, proof: Proof, pencil: Pencil, where: str, inequality: str) -> Ball:
+        """The factor κ that the proof states, once the matrix inequality is seen to hold for it."""
+        kappa = float(take(proof, "kappa", where))
+        if not pencil.holds(kappa):
+            raise CertificateError(
+                f"{where}: the inequality {inequality} fails at κ = {kappa:.12g}"
+            )
+        return Ball.of(kappa)
+
+    def form(self, node: Node, proof: Proof, limits: Sequence[tuple[Ball, Ball]]) -> Floats:
+        """The factor of the matrix V of an image or a hull.
+
+        `limits` holds the pairs (M, F) for which MᵀVM ⪯ FᵀF will be checked. Only a subclass that
+        writes proofs has a use for them.
+        """
+        return take(proof, "V", node.label, None, node.dim + 1)

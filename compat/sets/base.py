@@ -1,0 +1,366 @@
+"""What every set is, and every way to combine and query one."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+
+import numpy as np
+
+from compat import arrays, sets  # the classes in `sets` derive from this one, so are used late
+from compat.arrays import Array
+from compat.checker.tree import Node, Proof
+from compat.conic import Affine, Program
+from compat.errors import InputError, InputTypeError, LimitError
+from compat.sets.frames import Frame, Outline
+
+if TYPE_CHECKING:
+    from compat.sets.compiler import Compiler, Step
+    from compat.sets.cone import Cone
+    from compat.sets.evidence import Evidence
+    from compat.sets.geometry import Geometry
+    from compat.sets.lifting import Lift
+
+#: Limits on a tree, with every shared operand counted each time that it is used.
+MAX_DEPTH, MAX_NODES = 100, 100_000
+_UNLIMITED = ContextVar("unlimited", default=False)
+
+
+@contextmanager
+def rewriting() -> Iterator[None]:
+    """Waive the limits, to write out the definition of a tree that is within them."""
+    token = _UNLIMITED.set(True)
+    try:
+        yield
+    finally:
+        _UNLIMITED.reset(token)
+
+
+class ConvexSet:
+    """A closed convex set, as an immutable expression tree.
+
+    Sets combine by ``&`` (intersection), ``|`` (convex hull), ``+`` and ``-`` (Minkowski sum, or
+    translation by a vector), ``*`` (direct product, or scaling by a number) and ``M @ X`` (image).
+    They compare and hash by structure, and pickle. Building one calls no solver.
+
+    Attributes
+    ----------
+    dim : int
+        The dimension of the space.
+    fields : dict
+        The values that define the set; each is also an attribute.
+    operands : tuple of ConvexSet
+        The sets among the fields.
+    free_symbols : frozenset
+        The SymPy symbols anywhere in the tree.
+    """
+
+    dim: int
+    fields: dict[str, Any]
+    operands: tuple[ConvexSet, ...]
+    free_symbols: frozenset[Any]
+    _depth: int
+    _nodes: int
+
+    #: The checker's name for the node.
+    _kind: ClassVar[str]
+    #: Whether each part has a variable of its own, rather than a view of this node's.
+    _owns_parts: ClassVar[bool] = False
+    #: Whether the node prints with an operator.
+    _infix: ClassVar[bool] = False
+    #: Whether the node has a definition that its fields need not determine.
+    _defined: ClassVar[bool] = False
+
+    __array_ufunc__ = None
+    __array_priority__ = __pandas_priority__ = 10_000
+
+    def _declare(self, dim: int, /, **fields: Any) -> None:
+        """Set the fields, from which equality, hashing, printing and rebuilding all follow."""
+        operands = tuple(value for value in fields.values() if isinstance(value, ConvexSet))
+        vars(self).update(fields, dim=dim, fields=fields, operands=operands)
+        self._measure([(operand, 1) for operand in operands])
+
+    def _measure(self, below: Sequence[tuple[ConvexSet, int]], *, largest: bool = False) -> None:
+        """Record size and symbols, given the sets below and how many levels each adds.
+
+        With `largest`, they are views of one tree, so their sizes do not add up.
+        """
+        depth = max((operand._depth + step for operand, step in below), default=1)
+        sizes = [operand._nodes - 1 + step for operand, step in below]
+        nodes = 1 + (max(sizes) if largest else sum(sizes))
+        if (depth > MAX_DEPTH or nodes > MAX_NODES) and not _UNLIMITED.get():
+            raise LimitError(
+                f"the expression would be {depth} levels deep, with {nodes} nodes once shared "
+                f"operands are written out; the limits are {MAX_DEPTH} and {MAX_NODES}. Pass many "
+                "operands to one intersection, hull or sum, or call simplify along the way"
+            )
+        symbolic = [value for value in self.fields.values() if arrays.is_symbolic(value)]
+        holders = symbolic + [operand for operand, _ in below]
+        symbols: frozenset[Any] = frozenset().union(*(each.free_symbols for each in holders))
+        vars(self).update(_depth=depth, _nodes=nodes, free_symbols=symbols)
+
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        return cls(**fields)
+
+    def _map(self, change: Callable[[Any], Any]) -> ConvexSet:
+        """The same kind of set, with `change` applied to each field, or each of many operands."""
+        fields = {
+            name: tuple(map(change, value)) if name == "operands" else change(value)
+            for name, value in self.fields.items()
+        }
+        return self._from_fields(**fields)
+
+    def _walk(self) -> Iterator[ConvexSet]:
+        """Every node of the tree, with named sets replaced by their definitions."""
+        pending: list[ConvexSet] = [self]
+        while pending:
+            node = pending.pop()._core
+            yield node
+            pending += reversed(node._parts)
+
+    # Value semantics
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(f"{type(self).__module__}.{type(self).__qualname__}".encode())
+        fields = self.fields | {"definition": vars(self).get("definition") if self._defined else 0}
+        for name, value in fields.items():
+            for item in value if name == "operands" else [value]:
+                if isinstance(item, np.ndarray):
+                    digest.update(repr(item.shape).encode() + item.tobytes())
+                elif arrays.is_symbolic(item):
+                    digest.update(f"{item!r}{getattr(item, 'shape', '')};".encode())
+                else:
+                    digest.update(getattr(item, "_digest", None) or f"{item!r};".encode())
+        return digest.digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ConvexSet) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __setattr__(self, name: str, value: object = None) -> NoReturn:
+        raise AttributeError("sets are immutable: build a new one")
+
+    __delattr__ = __setattr__
+
+    def __getstate__(self) -> dict[str, Any]:
+        caches = ("_geometry", "_evidence", "_outline")
+        return {name: value for name, value in vars(self).items() if name not in caches}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for value in self.fields.values():
+            if isinstance(value, np.ndarray):
+                arrays.frozen(value)
+
+    def __repr__(self) -> str:
+        return self._text(3)
+
+    def _text(self, depth: int) -> str:
+        """The expression, cut off below `depth` levels."""
+        fields = [
+            f"{name}={brief(v, depth - 1)}" for name, v in self.fields.items() if v is not None
+        ]
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _operand_text(self, depth: int) -> str:
+        """The expression, bracketed if it ends in an operator's right side."""
+        text = brief(self, depth)
+        return f"({text})" if self._infix and text != "…" else text
+
+    # Operations
+
+    def __and__(self, other: ConvexSet) -> ConvexSet:
+        return sets.Intersection(self, other)
+
+    def __or__(self, other: ConvexSet) -> ConvexSet:
+        return sets.Hull(self, other)
+
+    def __add__(self, other: Any) -> ConvexSet:
+        if isinstance(other, ConvexSet):
+            return sets.Sum(self, other)
+        return self if isinstance(other, int) and other == 0 else sets.Translated(self, other)
+
+    def __sub__(self, other: Any) -> ConvexSet:
+        plain = isinstance(other, ConvexSet) or arrays.is_symbolic(other)
+        return self + -(other if plain else arrays.array(other, "the shift"))
+
+    def __rsub__(self, other: Any) -> ConvexSet:
+        return -self + other
+
+    def __mul__(self, other: Any) -> ConvexSet:
+        if isinstance(other, ConvexSet):
+            return sets.Product(self, other)
+        return sets.Scaled(self, other)
+
+    def __truediv__(self, divisor: Any) -> ConvexSet:
+        divisor = divisor if arrays.is_symbolic(divisor) else arrays.number(divisor, "the divisor")
+        if divisor == 0:
+            raise InputError("a set cannot be divided by 0")
+        return self * (1 / divisor)
+
+    def __neg__(self) -> ConvexSet:
+        return self * -1
+
+    def image(self, M: Any) -> ConvexSet:
+        """{Mx: x in X}, also written ``M @ X``."""
+        return sets.Image(self, M)
+
+    def preimage(self, M: Any) -> ConvexSet:
+        """{x: Mx in X}, for any matrix M."""
+        return sets.Preimage(self, M)
+
+    def symmetrized(self) -> ConvexSet:
+        """(X − X)/2."""
+        return self if not self.free_symbols and self._core._symmetric else sets.Symmetrized(self)
+
+    def named(self, name: str) -> ConvexSet:
+        """The same set, printed as `name`."""
+        return sets.Named(self, name)
+
+    def subs(self, *values: Any) -> ConvexSet:
+        """Replace symbols, as in SymPy: ``X.subs({a: 2})`` or ``X.subs(a, 2)``."""
+        from compat.sets.symbols import substitute
+
+        return substitute(self, dict([values]) if len(values) == 2 else dict(*values))
+
+    __radd__, __rmul__, __rmatmul__ = __add__, __mul__, image
+
+    def __matmul__(self, other: object) -> NoReturn:
+        raise InputTypeError("X @ M has no meaning: write M @ X for the image, or X.preimage(M)")
+
+    def __bool__(self) -> NoReturn:
+        raise InputTypeError("a set has no truth value: write X & Y for 'and', X | Y for 'or'")
+
+    # Queries
+
+    def __contains__(self, x: object) -> bool:
+        """Whether x is in the set, to within 1e-7 of the set's extent along each coordinate."""
+        return self._geometry.contains(arrays.vector(x, "the point", self.dim))
+
+    def project(self, x: Any) -> Array:
+        """The point of the set nearest to x. A matrix gives one point a row."""
+        points, single = arrays.rows(x, "the point", self.dim)
+        nearest = np.array([self._geometry.project(point) for point in points])
+        return nearest[0] if single else nearest
+
+    def support(self, d: Any) -> Any:
+        """The maximum of dᵀx over the set, which may be infinite. A matrix gives one a row."""
+        directions, single = arrays.rows(d, "the direction", self.dim)
+        values = self._geometry.support(directions)[0]
+        return float(values[0]) if single else values
+
+    def constraints(self, x: Any) -> list[Any]:
+        """CVXPY constraints that say that the expression x lies in the set."""
+        return self._geometry.constraints(x)
+
+    def cone(self) -> Cone:
+        """The cone compatible with the set, by the rules of the calculus."""
+        from compat.sets.cone import Cone
+
+        return Cone(self)
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        from compat.sets.geometry import Geometry
+
+        return Geometry(self)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        from compat.sets.evidence import Evidence
+
+        return Evidence(self)
+
+    # What a node provides
+
+    @property
+    def _core(self) -> ConvexSet:
+        """The node whose rules apply: this one, or the one that defines it."""
+        return self
+
+    @property
+    def _parts(self) -> tuple[ConvexSet, ...]:
+        """The parts of the node, as the checker counts them."""
+        return self.operands
+
+    def _statement(self) -> Node:
+        """The tree as the checker reads it."""
+        core = self._core
+        data = {k: v for k, v in core.fields.items() if isinstance(v, float | tuple | np.ndarray)}
+        data.pop("operands", None)
+        parts = tuple([part._statement() for part in core._parts])
+        return Node(core._kind, self.dim, self._text(1), data, parts)
+
+    @cached_property
+    def _symmetric(self) -> bool:
+        """Whether X = −X, evidently."""
+        return all([part._core._symmetric for part in self._parts])
+
+    @cached_property
+    def _exact(self) -> bool:
+        """Whether `_dual` gives the support function itself wherever it is finite."""
+        return all([part._core._exact for part in self._parts])
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return self._core._enclose()
+
+    def _enclose(self) -> Outline:
+        """Slabs that contain the set, found with no solver."""
+        raise NotImplementedError
+
+    def _dual(self, d: Array) -> tuple[Array, Proof]:
+        """Upper bounds on the support function, with their proof, found with no solver."""
+        raise NotImplementedError
+
+    def _member(self, lift: Lift, x: Affine, alpha: Affine, frame: Frame) -> Proof:
+        """The membership rule: require x in αX. Return the parameters whose prices are a proof."""
+        raise NotImplementedError
+
+    def _cone(self, compiler: Compiler, frame: Frame, centred: bool) -> Step:
+        """The cone rule, for X − frame.centre if `centred`, else for (X − X)/2."""
+        raise NotImplementedError
+
+    def _cuts(self) -> Array:
+        """Directions in which the set is bounded by something that its cone rule cannot use."""
+        return np.zeros((0, self.dim))
+
+    def _epigraph(self, program: Program, w: Affine) -> Affine:
+        """An epigraph of the support function at w ≥ 0."""
+        return self._geometry.epigraph(program, w)
+
+
+def brief(value: object, depth: int) -> str:
+    """A field of a set, in a few characters."""
+    if isinstance(value, ConvexSet):
+        return value._text(depth) if depth > 0 or not value.operands else "…"
+    if isinstance(value, np.ndarray):
+        if value.ndim == 1 and value.size <= 4:
+            return f"[{', '.join(f'{entry:g}' for entry in value)}]"
+        return f"<{'×'.join(map(str, value.shape))} array>"
+    text = f"{value:g}" if isinstance(value, float) else repr(value)
+    return text if len(text) <= 60 else text[:59] + "…"
+
+
+def checked(value: object, role: str) -> ConvexSet:
+    """`value`, if it is a set."""
+    if not isinstance(value, ConvexSet):
+        raise InputTypeError(f"{role} must be a set such as LpBall(3), not {type(value).__name__}")
+    return value
+
+
+def numeric(value: object, role: str) -> ConvexSet:
+    """`value`, if it is a set with no free symbols."""
+    X = checked(value, role)
+    if X.free_symbols:
+        names = ", ".join(sorted(map(str, X.free_symbols)))
+        raise InputError(f"{role} has the free symbols {names}: give them values with subs")
+    return X

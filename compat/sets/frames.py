@@ -1,0 +1,128 @@
+"""Where a set lies and how large it is, so that no computation depends on origin or units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as sl
+
+from compat.arrays import Array
+from compat.conic import whiten
+from compat.conic.linalg import nonzero
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A rough centre and, for each coordinate, a rough radius: 0 if flat, infinite if unknown.
+
+    A frame affects only conditioning. The frames that are handed down a tree describe the points
+    that matter there, and have finite, positive scales.
+    """
+
+    centre: Array
+    scale: Array
+
+    def __getitem__(self, run: slice) -> Frame:
+        return Frame(self.centre[run], self.scale[run])
+
+    @property
+    def thickness(self) -> Array:
+        """The half-width that a cone gives to a flat direction, which keeps multipliers finite."""
+        return 1e-10 * self.scale + 1e-14 * np.abs(self.centre)
+
+    def mapped(self, M: Array) -> Frame:
+        """The frame of M x."""
+        return Frame(M @ self.centre, nonzero(np.abs(M) @ self.scale))
+
+    def sources(self, M: Array) -> Array:
+        """How far each coordinate of y moves before M y leaves this frame."""
+        return 1 / nonzero(np.abs(M / self.scale[:, None]).max(axis=0))
+
+    def filled(self, scale: Array | None = None) -> Frame:
+        """This frame, with the `scale` of its context where its own says nothing or is huge."""
+        known = (self.scale > 1e-13 * np.abs(self.centre) + 1e-150) & (self.scale < np.inf)
+        if scale is not None:
+            return Frame(self.centre, np.where(known, np.minimum(self.scale, 1e4 * scale), scale))
+        typical = np.median(self.scale[known]) if known.any() else np.abs(self.centre).max() or 1.0
+        return Frame(self.centre, np.where(known, self.scale, typical))
+
+
+def _interval(M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The range of M x over a box."""
+    ends = np.array([lower, upper])
+    finite = np.where(np.isfinite(ends), ends, 0)
+    plus, minus = np.maximum(M, 0), np.minimum(M, 0)
+    values = finite @ plus.T + finite[::-1] @ minus.T
+    escapes = np.isinf(ends) @ plus.T - np.isinf(ends[::-1]) @ minus.T > 0
+    return np.where(escapes[0], -np.inf, values[0]), np.where(escapes[1], np.inf, values[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """The slabs lower ≤ G x ≤ upper, which contain a set up to rounding."""
+
+    G: Array
+    lower: Array
+    upper: Array
+
+    @staticmethod
+    def of_box(lower: Array, upper: Array) -> Outline:
+        return Outline(np.eye(len(lower)), lower, upper)
+
+    @staticmethod
+    def joined(outlines: list[Outline], *, apart: bool = False) -> Outline:
+        """All the slabs at once: on one variable, or each outline on coordinates of its own."""
+        blocks = [outline.G for outline in outlines]
+        return Outline(
+            sl.block_diag(*blocks) if apart else np.vstack(blocks),
+            np.concatenate([outline.lower for outline in outlines]),
+            np.concatenate([outline.upper for outline in outlines]),
+        )
+
+    def mapped(self, M: Array) -> Outline:
+        """An outline of the image under M."""
+        return Outline.of_box(*_interval(M, *self.box))
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The lower and upper ends of a box around the slabs."""
+        size = self.G.shape[1]
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        single = np.count_nonzero(self.G, axis=1) == 1
+        row, column = np.nonzero(self.G * single[:, None])
+        ends = np.sort(np.array([self.lower[row], self.upper[row]]) / self.G[row, column], axis=0)
+        np.maximum.at(lower, column, ends[0])
+        np.minimum.at(upper, column, ends[1])
+        closed = np.isfinite(self.lower) & np.isfinite(self.upper)
+        if (closed & ~single).any():  # x = P(Gx) for a left inverse P, where there is one
+            G, half = self.G[closed], (self.upper[closed] - self.lower[closed]) / 2
+            lengths = nonzero(np.linalg.norm(G, axis=1))
+            least = np.min(half / lengths, where=half > 0, initial=1e100) if half.any() else 1.0
+            weights = 1 / np.maximum(half, 1e-3 * least * lengths)
+            T, kernel = whiten(G * weights[:, None])
+            P = T @ (G @ T).T * weights**2
+            low, high = _interval(P, self.lower[closed], self.upper[closed])
+            fixed = ~kernel.any(axis=1)
+            lower[fixed], upper[fixed] = (
+                np.maximum(lower, low)[fixed],
+                np.minimum(upper, high)[fixed],
+            )
+        return lower, upper
+
+    @property
+    def frame(self) -> Frame:
+        """The frame of the box. Where that is infinite, the slabs suggest a scale."""
+        lower, upper = self.box
+        closed = np.isfinite(lower) & np.isfinite(upper)
+        centre, scale = np.clip(0, lower, upper), np.full(len(lower), np.inf)
+        centre[closed] = (lower[closed] + upper[closed]) / 2
+        scale[closed] = np.abs(upper[closed] - lower[closed]) / 2
+        slack = np.abs(np.array([self.lower, self.upper]) - self.G @ centre)
+        for i in np.flatnonzero(~closed):
+            rows = np.abs(self.G[:, i]) > 1e-150
+            steps = slack[:, rows] / np.abs(self.G[rows, i])
+            steps = np.sort(steps[(steps > 0) & (steps < np.inf)])
+            scale[i] = steps[(len(steps) - 1) // 2] if len(steps) else np.inf
+        return Frame(centre, scale)

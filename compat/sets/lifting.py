@@ -1,0 +1,75 @@
+"""Membership in a set, as conic rows on extra variables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.checker.tree import Proof
+from compat.conic import Affine, Program
+from compat.sets.frames import Frame
+
+if TYPE_CHECKING:
+    from compat.sets.base import ConvexSet
+
+ONE = Affine.of(1.0)
+
+
+class Lift:
+    """Applies the membership rules of a tree to a program.
+
+    A rule adds a zero parameter wherever the checker will want a multiplier. After a linear form
+    is maximised, the prices of these parameters are the proof of the maximum.
+
+    `loose`, if given, collects the unbounded operands that only this tree as a whole can bound,
+    each with its displacement from its centre, and its frame.
+    """
+
+    def __init__(
+        self, program: Program, loose: list[tuple[ConvexSet, Affine, Frame]] | None = None
+    ) -> None:
+        self.program, self.loose = program, loose
+
+    def member(self, X: ConvexSet, x: Affine, alpha: Affine, frame: Frame) -> Proof:
+        """Require x in αX."""
+        return X._core._member(self, x, alpha, frame)
+
+    def point(self, X: ConvexSet, frame: Frame, alpha: Affine = ONE) -> tuple[Affine, Proof]:
+        """A new point of αX, in units of the frame."""
+        step = self.program.variable(X.dim) * frame.scale
+        if self.loose is not None:
+            self.loose.append((X, step, frame))
+        x = step + alpha * frame.centre
+        return x, self.member(X, x, alpha, frame)
+
+    def operand(
+        self, X: ConvexSet, alpha: Affine, scale: Array | None, *, alone: bool = False
+    ) -> tuple[Affine, Proof]:
+        """A new point of an operand, whose context has the given scale."""
+        followed = self.loose is not None and not alone and X._geometry.escape is not None
+        lift = self if followed else Lift(self.program)
+        return lift.point(X, X._geometry.extent.filled(scale), alpha)
+
+
+def map_arrays(change: Any, proof: Any, *others: Any) -> Any:
+    """A proof of the same layout, with `change` applied to the entries of one or more."""
+    if isinstance(proof, dict):
+        return {k: map_arrays(change, v, *(o[k] for o in others)) for k, v in proof.items()}
+    if isinstance(proof, list):
+        return [map_arrays(change, *items) for items in zip(proof, *others, strict=True)]
+    return proof if isinstance(proof, bool) else change(proof, *others)
+
+
+def scaled(proof: Proof, factors: Array) -> Proof:
+    """The proof of a support function, after each direction is multiplied by a factor ≥ 0."""
+    result: Proof = map_arrays(lambda entry: entry * factors[:, None], proof)
+    return result
+
+
+def unless_missed(values: Array, d: Array, y: Array, M: Array) -> Array:
+    """`values`, but infinite for each row where y M misses the direction d."""
+    sizes = np.abs(d) + np.abs(y) @ np.abs(M)
+    floor = 1e-14 * np.abs(y).max(axis=1, keepdims=True) * np.abs(M).max(axis=0)
+    return np.where((np.abs(y @ M - d) <= 1e-11 * sizes + floor).all(axis=1), values, np.inf)

@@ -1,0 +1,189 @@
+"""Sets that are another tree in disguise. Each states that tree once, and inherits the rest."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from compat import arrays
+from compat.arrays import Array
+from compat.errors import InputError, InputTypeError
+from compat.sets import symbols
+from compat.sets.base import ConvexSet, brief, checked, rewriting
+from compat.sets.leaves import Box, Polytope
+from compat.sets.leveled import Ellitope, Spectratope
+from compat.sets.maps import Image, Moved, Preimage
+from compat.sets.operations import Associative, Product
+
+
+class DefinedSet(ConvexSet):
+    """The base of a set that is defined by an expression in other sets.
+
+    A subclass passes its definition, and its own arguments by name, to this constructor. It then
+    answers every query, has a cone, and can be designed for, explained and verified.
+
+    >>> class Increasing(DefinedSet):
+    ...     def __init__(self, n):
+    ...         steps = Polyhedron(-np.diff(np.eye(n), axis=0), 0)
+    ...         super().__init__(Box(np.zeros(n), 1) & steps, n=n)
+    >>> Increasing(3), [0, 0.5, 0.4] in Increasing(3)
+    (Increasing(n=3), False)
+    """
+
+    definition: ConvexSet
+    _defined = True
+
+    def __init__(self, definition: ConvexSet, /, **fields: Any) -> None:
+        copies = {
+            name: arrays.array(value, name, infinite=True)
+            if isinstance(value, np.ndarray)
+            else value
+            for name, value in fields.items()
+        }
+        self._declare(checked(definition, "the definition").dim, **copies)
+        vars(self)["definition"] = definition
+        self._measure([(definition, 0), *((operand, 1) for operand in self.operands)], largest=True)
+
+    @property
+    def _core(self) -> ConvexSet:
+        return self.definition._core
+
+
+class Named(DefinedSet):
+    """The operand, printed as `name`."""
+
+    operand: ConvexSet
+    name: str
+
+    def __init__(self, operand: ConvexSet, name: str) -> None:
+        if not isinstance(name, str):
+            raise InputTypeError(f"a name must be a string, not {type(name).__name__}")
+        super().__init__(operand, operand=operand, name=name)
+
+    def _text(self, depth: int) -> str:
+        return printable(self.name)
+
+
+def printable(name: str) -> str:
+    """A name of moderate length, with its control characters written as escapes."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name[:80])
+    return text + "…" * (len(name) > 80)
+
+
+class Ellipsoid(DefinedSet):
+    """xᵀQx ≤ 1, for Q ⪰ 0. A singular Q gives a cylinder."""
+
+    Q: Array
+
+    def __init__(self, Q: Any) -> None:
+        Q = arrays.matrix(Q, "Q")
+        F = arrays.root(Q, "Q")
+        super().__init__(Ellitope.from_factors([F if len(F) else np.zeros(len(Q))]), Q=Q)
+
+
+class Simplex(DefinedSet):
+    """x ≥ 0 and Σ x_i = 1: the probability vectors."""
+
+    def __init__(self, dim: int) -> None:
+        dim = arrays.count(dim, "dim")
+        super().__init__(Polytope(np.eye(dim)), dim=dim)
+
+
+class Polyhedron(DefinedSet):
+    """G x ≤ h: signs, monotonicity, convexity, budgets. `h` is a vector, or one number for all."""
+
+    G: Array
+    h: Array
+
+    def __init__(self, G: Any, h: Any) -> None:
+        G, h = arrays.matrix(G, "G"), arrays.vector(h, "h")
+        if len(h) not in (1, len(G)):
+            raise InputError(
+                f"Polyhedron: G has shape {G.shape}, but h has shape {h.shape}"
+                + arrays.transpose_hint(G.shape, 1, len(h))
+            )
+        h = np.resize(h, len(G))
+        super().__init__(Preimage(Box(-np.inf, h), G), G=G, h=h)
+
+
+class SpectralBall(DefinedSet):
+    """The matrices of spectral norm at most `radius`, flattened row by row."""
+
+    rows: int
+    cols: int
+    radius: Any
+
+    def __init__(self, rows: int, cols: int, radius: Any = 1) -> None:
+        rows, cols = arrays.count(rows, "rows"), arrays.count(cols, "cols")
+        radius = symbols.scalar(radius, "radius", signed=False)
+        k, blocks = np.arange(rows * cols), np.zeros((rows * cols, rows + cols, rows + cols))
+        blocks[k, k // cols, rows + k % cols] = blocks[k, rows + k % cols, k // cols] = 1
+        unit = Spectratope([blocks])
+        definition = unit if radius == 1 else Scaled(unit, radius)
+        super().__init__(definition, rows=rows, cols=cols, radius=radius)
+
+
+class Scaled(DefinedSet):
+    """factor·y for y in the operand. The factor may be a SymPy expression; 1 is neutral."""
+
+    operand: ConvexSet
+    factor: Any
+    _infix = True
+
+    def __init__(self, operand: ConvexSet, factor: Any) -> None:
+        zero = np.zeros(checked(operand, "the operand").dim)
+        if not arrays.is_symbolic(factor):
+            factor = arrays.array(factor, "the factor")
+        if np.prod(getattr(factor, "shape", ())) != 1:
+            raise InputTypeError(
+                "* scales a set by a number: for the image under a matrix, write M @ X"
+            )
+        factor = symbols.scalar(factor, "the factor")
+        definition = Image(operand, np.diag(zero)) if factor == 0 else Moved(operand, factor, zero)
+        super().__init__(definition, operand=operand, factor=factor)
+
+    def _text(self, depth: int) -> str:
+        factor = brief(self.factor, 0)
+        factor = f"({factor})" if " " in factor else factor
+        return f"{factor} * {self.operand._operand_text(depth - 1)}"
+
+
+class Translated(DefinedSet):
+    """y + shift for y in the operand. A number shifts every coordinate; 0 is neutral."""
+
+    operand: ConvexSet
+    shift: Array
+    _infix = True
+
+    def __init__(self, operand: ConvexSet, shift: Any) -> None:
+        dim, single = checked(operand, "the operand").dim, np.ndim(shift) == 0
+        shift = arrays.vector(shift, f"a shift of {operand}", None if single else dim)
+        shift = arrays.frozen(np.resize(shift, dim))
+        super().__init__(Moved(operand, 1.0, shift), operand=operand, shift=shift)
+
+    def _text(self, depth: int) -> str:
+        return f"{self.operand._operand_text(depth - 1)} + {brief(self.shift, 0)}"
+
+
+class Sum(Associative):
+    """y_1 + … + y_J, with each y_j in its operand: the image of their product. {0} is neutral."""
+
+    _symbol = "+"
+
+    @cached_property
+    def definition(self) -> ConvexSet:
+        sets = list(self.operands)
+        with rewriting():
+            while len(sets) > 1:  # eight at a time, so that no product grows large
+                groups = [sets[first : first + 8] for first in range(0, len(sets), 8)]
+                sets = [Image(Product(*g), np.tile(np.eye(self.dim), len(g))) for g in groups]
+        return sets[0]
+
+    @property
+    def _core(self) -> ConvexSet:
+        return self.definition._core
+
+
+def minkowski_sum(*sets: ConvexSet) -> ConvexSet:
+    """The Minkowski sum of the sets: ``X + Y``."""
+    return Sum._of(sets)

@@ -1,0 +1,181 @@
+"""Choosing a solver for a semidefinite program, and falling back when it fails."""
+
+import importlib.util
+import logging
+import os
+import time
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from compat.conic import Affine, Inequality, Program, Weights, total
+from compat.errors import InputError, LimitError, SolverError
+from compat.solvers import modelling, structured
+from compat.solvers.direct import Compiled
+from compat.solvers.solution import Options, Solution
+
+log = logging.getLogger(__name__)
+
+#: The CVXPY solvers that take matrix inequalities.
+SEMIDEFINITE = ("CLARABEL", "SCS", "MOSEK", "CVXOPT", "SDPA", "COPT")
+
+
+@cache
+def mosek_is_licensed() -> bool:
+    """Whether MOSEK is installed and can check out a licence."""
+    if importlib.util.find_spec("mosek") is None:
+        return False
+    try:
+        import mosek
+
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except Exception as error:  # mosek.Error, or a broken installation
+        log.info("MOSEK is installed but cannot be used: %s", error)
+        return False
+    return True
+
+
+def solver_name(solver: object) -> str | None:
+    """The name of a solver that can be used here, in its usual spelling."""
+    if solver is None or str(solver).lower() == "structured":
+        return solver and "structured"
+    name = str(solver).upper()
+    if name == "MOSEK" and not mosek_is_licensed():
+        raise InputError(
+            "MOSEK is not installed or has no licence: install the 'mosek' extra and a licence "
+            "file, or pass solver=None or solver='CLARABEL'"
+        )
+    installed = [each for each in SEMIDEFINITE if each in modelling.cvxpy().installed_solvers()]
+    if name not in installed:
+        raise InputError(
+            f"solver={solver!r} is unknown, not installed, or cannot take matrix inequalities: "
+            f"install it, or pass None, 'structured' or one of {installed}"
+        )
+    return name
+
+
+def available_memory() -> float:
+    """The bytes that this process may use: the least of the machine's, and any cap on it."""
+    caps = [np.inf]
+    if hasattr(os, "sysconf"):
+        import resource
+
+        caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    group = Path("/sys/fs/cgroup/memory.max")
+    if group.exists() and (text := group.read_text().strip()).isdigit():
+        caps.append(int(text))
+    return float(min(cap for cap in caps if cap > 0))
+
+
+def require_memory(needed: float, work: str) -> None:
+    """Refuse work that would not fit in memory."""
+    if needed > 1e8 and needed > (available := available_memory()):
+        raise LimitError(
+            f"{work} would need about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
+            "are available. Cheaper: method='coordinate', the default solver, the 2-norm loss, a "
+            "lower dimension, or ellitopes in place of hulls, polytopes and ℓp balls with p < 2"
+        )
+
+
+def _general_effort(program: Program) -> tuple[float, float]:
+    """The seconds and bytes that a general sparse solver needs: it factors a dense block for
+    each inequality, with a row for every entry of the matrix."""
+    blocks = np.array([len(each.constant) ** 2 / 2 for each in program.inequalities])
+    return 0.02 * len(blocks) + 1e-8 * (
+        blocks**3
+    ).sum() + 1e-4 * program.size, 200 * blocks @ blocks
+
+
+def effort(program: Program, solver: str | None) -> tuple[float, float]:
+    """The rough seconds and bytes of a solve."""
+    if solver is None:
+        return min(structured.effort(program), _general_effort(program))
+    return structured.effort(program) if solver == "structured" else _general_effort(program)
+
+
+def solve(program: Program, cost: Affine, options: Options) -> Solution:
+    """Minimise `cost`, and push the point inside the matrix inequalities."""
+    solver = solver_name(options.solver)
+    if solver is None and all(map(_is_diagonal, program.inequalities)):
+        return _inside(program, cost, _solve_diagonal(program, cost))
+    seconds, memory = effort(program, solver)
+    require_memory(memory, "the semidefinite program")
+    if seconds > options.patience:
+        raise LimitError(f"the semidefinite program would take about {seconds:.0f} s")
+    routes = [solver] if solver else _routes(program)
+    found, troubles = [], []
+    for route in routes:
+        try:
+            if route == "structured":
+                solution = structured.solve(program, cost, options)
+            else:
+                solution = modelling.solve(program, cost, options, route)
+            found.append(_inside(program, cost, solution))
+            trouble = solution.trouble
+        except SolverError as error:
+            trouble = str(error)
+        if not trouble:
+            break
+        log.info("%s: %s", route, trouble)
+        troubles.append(trouble)
+        if time.monotonic() > options.deadline or (found and found[-1].gap < 1e-5):
+            break
+    if not found:
+        raise SolverError("; ".join(troubles))
+    best = min(found, key=lambda solution: solution.objective)
+    return replace(best, note="; ".join(troubles))
+
+
+def _routes(program: Program) -> list[str]:
+    """The solvers to try, in order. CVXPY is a fall-back only where it would end in good time."""
+    general = ["MOSEK", "CLARABEL"] if mosek_is_licensed() else ["CLARABEL"]
+    ours, (seconds, memory) = structured.effort(program)[0], _general_effort(program)
+    if seconds + 1 < ours:
+        return general
+    return ["structured", *(general if seconds < 300 and memory < available_memory() else [])]
+
+
+def _is_diagonal(inequality: Inequality) -> bool:
+    constant, terms = inequality.constant, inequality.terms
+    return np.count_nonzero(constant) == np.count_nonzero(constant.diagonal()) and all(
+        isinstance(term, Weights) and np.count_nonzero(term.factor, axis=1).max(initial=0) <= 1
+        for term in terms
+    )
+
+
+def _solve_diagonal(program: Program, cost: Affine) -> Solution:
+    """A diagonal matrix inequality is a list of scalar ones."""
+    scalar = Program()
+    scalar.allocate(program.size)
+    scalar.rows = list(program.rows)
+    for each in program.inequalities:
+        sums = [t.sign * (t.factor**2).T @ Affine.scalars(t.index) for t in each.terms]
+        scalar.nonnegative(total([*sums, each.constant.diagonal()]))
+    answer = Compiled(scalar).minimise(cost)
+    objective = float(cost.at(answer.values)[0])
+    if answer.status != "solved":
+        raise SolverError(f"Clarabel found the diagonal program {answer.status}")
+    gap = abs(objective - answer.floor) / max(objective, 1e-300)
+    return Solution(answer.values, objective, gap, "diagonal")
+
+
+def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
+    """Add enough of the start, where each inequality has a slack of order 1, to undo violations.
+
+    A sliver more makes every weight positive, and so every W definite.
+    """
+    v, violation = solution.values, 0.0
+    if solution.solver != "structured":
+        lowest = [
+            rows.expression.at(v).min() for rows in program.rows if rows.kind == "nonnegative"
+        ]
+        lowest += [np.linalg.eigvalsh(each.at(v))[0] for each in program.inequalities]
+        violation = -min([0, *lowest])
+    start = max(abs(float(cost.at(program.start)[0])), 1)
+    share = 2 * violation + 1e-8 * max(solution.objective / start, 1e-22)
+    objective = max(solution.objective, 0) + share * start
+    return replace(solution, values=v + share * program.start, objective=objective)

@@ -1,0 +1,115 @@
+"""Seeded random set expressions that use every kind of node.
+
+Every set holds the origin until it is shifted, and shifts are small inside an intersection, so
+no tree is empty.
+"""
+
+import numpy as np
+
+import compat as cc
+
+
+def _symmetric(rng, *shape):
+    M = rng.standard_normal(shape)
+    return (M + M.mT) / 2
+
+
+def _form(rng, dim, rank):
+    F = rng.standard_normal((rank, dim))
+    return F.T @ F
+
+
+def _levels(rng, size):
+    choices = [
+        None,
+        cc.LpBall(size, rng.choice([1, 2, 3]), 2),
+        cc.Box(0, rng.uniform(0.5, 2, size)),
+        cc.Simplex(size),
+        cc.Polyhedron(rng.uniform(0.5, 2, (2, size)), 1),
+    ]
+    return choices[rng.integers(len(choices))]
+
+
+def leaf(rng, dim):
+    """A bounded leaf that holds the origin."""
+    kind, size = rng.integers(10), rng.uniform(0.5, 2)
+    if kind <= 1:
+        return cc.LpBall(dim, rng.choice([1, 1.5, 2, 3, 4, np.inf]), size)
+    if kind == 2:
+        return cc.Ellipsoid(_form(rng, dim, dim + 2))
+    if kind == 3:
+        return cc.Ellitope([_form(rng, dim, rank) for rank in (1, 2, dim)], _levels(rng, 3))
+    if kind == 4:
+        blocks = [_symmetric(rng, dim, order, order) for order in (2, max(dim, 2))]
+        return cc.Spectratope(blocks, _levels(rng, 2))
+    if kind == 5:
+        rows = 2 if dim % 2 == 0 else 1
+        return cc.SpectralBall(rows, dim // rows, size)
+    if kind == 6:
+        base = _levels(rng, dim)
+        base = cc.LpBall(dim, 1.5) if base is None else base
+        return cc.AbsoluteNormBall(base, _levels(rng, dim))
+    if kind == 7:
+        return cc.Box(-rng.uniform(0, 2, dim), rng.uniform(0.2, 2, dim))
+    if kind == 8:
+        vertices = rng.standard_normal((rng.integers(2, 2 * dim + 2), dim))
+        return cc.Polytope(vertices - vertices.mean(axis=0))
+    if rng.random() < 0.5:
+        return cc.Simplex(dim) - np.full(dim, 1 / dim)
+    G = np.vstack([-np.eye(dim), rng.uniform(0.5, 1, dim)])
+    return cc.Polyhedron(G, rng.uniform(0.2, 1, dim + 1))
+
+
+def unbounded(rng, dim):
+    """A set around the origin that is, as a rule, unbounded."""
+    kind, rows = rng.integers(4), rng.standard_normal((max(dim - 1, 1), dim))
+    if kind == 0:
+        return cc.Ellipsoid(rows.T @ rows)
+    if kind == 1:
+        return cc.Polyhedron(rows, rng.uniform(0.1, 1, len(rows)))
+    if kind == 2:
+        return cc.Box(np.where(rng.random(dim) < 0.5, -np.inf, -0.5), [np.inf] + [0.7] * (dim - 1))
+    return leaf(rng, len(rows)).preimage(rows)
+
+
+def _around_origin(rng, dim, depth):
+    if depth == 0:
+        return leaf(rng, dim)
+
+    def below(size=dim):
+        return _around_origin(rng, size, rng.integers(depth))
+
+    kind = rng.integers(11)
+    if kind == 0:
+        return below() & (below() + cc.LpBall(dim, 2, 0.5) + rng.uniform(-0.2, 0.2, dim))
+    if kind == 1:
+        return below() & unbounded(rng, dim)
+    if kind == 2:
+        return below() | (below() + rng.standard_normal(dim))
+    if kind == 3:
+        return below() | below()
+    if kind == 4:
+        return below() + below()
+    if kind == 5 and dim > 1:
+        first = rng.integers(1, dim)
+        return below(first) * below(dim - first)
+    if kind == 6:
+        size = rng.integers(max(dim - 1, 1), dim + 2)
+        return rng.standard_normal((dim, size)) @ below(size)
+    if kind == 7:
+        size = dim + rng.integers(2)
+        return (below(size) + cc.LpBall(size, 2, 0.1)).preimage(rng.standard_normal((size, dim)))
+    if kind == 8:
+        return (below() + rng.standard_normal(dim)).symmetrized()
+    if kind == 9:
+        loose = unbounded(rng, dim)
+        choices = [loose + below(), loose | below(), rng.standard_normal((dim, dim)) @ loose]
+        return choices[rng.integers(3)] & below()
+    return rng.choice([-1, 1]) * rng.uniform(0.5, 2) * below()
+
+
+def random_tree(seed, dim=3, depth=2, shifted=True):
+    """A bounded, nonempty set. With `shifted`, half of them lie away from the origin."""
+    rng = np.random.default_rng(seed)
+    X = _around_origin(rng, dim, depth)
+    return X + 3 * rng.standard_normal(dim) if shifted and rng.random() < 0.5 else X

@@ -1,0 +1,89 @@
+"""What is evident about a set from its tree. False means only that it is not evident."""
+
+from typing import Any
+
+import numpy as np
+
+from compat.algebra import values
+from compat.conic import lp_norm
+from compat.sets import Box, ConvexSet, Hull, Intersection, LpBall, Named, Polytope, Preimage
+from compat.sets.leveled import Leveled
+from compat.sets.maps import Moved, Symmetrized
+
+
+def origin(dim: int) -> ConvexSet:
+    """The set {0}."""
+    return LpBall(dim, radius=0)
+
+
+def space(dim: int) -> ConvexSet:
+    """The whole space."""
+    return Box(np.full(dim, -np.inf), np.inf)
+
+
+def kind(X: ConvexSet) -> type[ConvexSet]:
+    """The class by which rules know X. A named set, or a class from outside, is just a set."""
+    ours = type(X).__module__.startswith("compat.sets.") and not isinstance(X, Named)
+    return type(X) if ours else ConvexSet
+
+
+def as_box(X: ConvexSet) -> Box | None:
+    """X as a box, if it is a box or a ball of that shape."""
+    if type(X) is LpBall and not X.free_symbols and (X.p == np.inf or X.dim == 1):
+        return Box(np.full(X.dim, -X.radius), X.radius)
+    return X if type(X) is Box else None
+
+
+def is_origin(X: ConvexSet) -> bool:
+    if type(X) is Box:
+        return not (X.lower.any() or X.upper.any())
+    return type(X) is LpBall and X.radius == 0
+
+
+def is_space(X: ConvexSet) -> bool:
+    return type(X) is Box and bool(np.isinf(X.lower).all() and np.isinf(X.upper).all())
+
+
+def is_symmetric(X: ConvexSet) -> bool:
+    return X._core._symmetric
+
+
+def holds_origin(X: ConvexSet) -> bool:
+    X = X._core
+    if isinstance(X, Box):
+        return bool((X.lower <= 0).all() and (X.upper >= 0).all())
+    if isinstance(X, Polytope):
+        return not X.vertices.any(axis=1).all()
+    if isinstance(X, Moved) and X.shift.any():
+        return False
+    if isinstance(X, Leveled | Symmetrized):
+        return all(map(is_nonempty, X._parts))
+    return (any if isinstance(X, Hull) else all)(map(holds_origin, X._parts))
+
+
+def is_nonempty(X: ConvexSet) -> bool:
+    X = X._core
+    if isinstance(X, Intersection | Preimage):
+        return holds_origin(X)
+    return all(map(is_nonempty, X._parts))
+
+
+def lies_in(X: ConvexSet, Y: ConvexSet) -> bool:
+    """Whether X ⊆ Y, where X is a ball, a box or a polytope, and Y a ball or a box."""
+    if type(X) is LpBall and type(Y) is LpBall:
+        return values.at_most(X.radius, Y.radius, X.dim ** max(1 / Y.p - 1 / X.p, 0))
+    if type(X) not in (LpBall, Box, Polytope) or X.free_symbols:
+        return False
+    lower, upper = _ends(X)
+    if type(Y) is Box:
+        return bool((Y.lower <= lower).all() and (upper <= Y.upper).all())
+    corners = X.vertices if type(X) is Polytope else np.maximum(-lower, upper)
+    if type(Y) is not LpBall or np.isinf(corners).any():
+        return False
+    return values.at_most(float(lp_norm(corners, Y.p).max()), Y.radius)
+
+
+def _ends(X: Any) -> tuple[Any, Any]:
+    if type(X) is Polytope:
+        return X.vertices.min(axis=0), X.vertices.max(axis=0)
+    return (X.lower, X.upper) if type(X) is Box else (-X.radius, X.radius)

@@ -1,0 +1,190 @@
+"""The walk that applies the rewriting rules, from the leaves up."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass
+from math import fsum
+from typing import Any
+
+import numpy as np
+
+from compat.algebra import facts, pairs
+from compat.algebra.nested import nested
+from compat.sets import ConvexSet, Hull, Intersection, Product, Sum, Translated
+from compat.sets.base import checked
+from compat.sets.operations import Associative
+
+#: How many of its neighbours in a family an operand is tried against.
+WINDOW = 4
+
+
+@dataclass(frozen=True)
+class Rewrite:
+    """One step of a simplification: by `rule`, the subexpression `before` became `after`."""
+
+    rule: str
+    before: ConvexSet
+    after: ConvexSet
+
+    def __repr__(self) -> str:
+        return f"{self.rule}: {self.before} → {self.after}"
+
+
+def simplify(X: ConvexSet) -> ConvexSet:
+    """An equal set whose tree is no larger.
+
+    Balls of one norm merge, and so do boxes. A ball, box or polytope that another makes redundant
+    goes, as do neutral and repeated operands. Maps, scalings and translations compose. Named sets
+    and classes defined elsewhere stay as they are. No solver is called.
+
+    Parameters
+    ----------
+    X : ConvexSet
+        Any set. It may be symbolic, empty or unbounded.
+
+    Returns
+    -------
+    ConvexSet
+        The same set, up to the rounding of its numbers.
+
+    See Also
+    --------
+    rewrites : The steps that lead there.
+
+    Examples
+    --------
+    >>> import sympy
+    >>> from compat import LpBall
+    >>> a, b = sympy.symbols("a b", positive=True)
+    >>> simplify((LpBall(3, radius=a) + 2 * LpBall(3, radius=b)) & LpBall(3))
+    LpBall(dim=3, p=2, radius=Min(1, a + 2*b))
+    """
+    return _Simplifier().visit(checked(X, "the argument of simplify"))
+
+
+def rewrites(X: ConvexSet) -> list[Rewrite]:
+    """The steps that `simplify` takes, in order.
+
+    Parameters
+    ----------
+    X : ConvexSet
+        Any set.
+
+    Returns
+    -------
+    list of Rewrite
+        Each has a `rule`, and the subexpression `before` and `after`. An operand that occurs
+        several times is simplified once.
+
+    Examples
+    --------
+    >>> from compat import LpBall
+    >>> [step.rule for step in rewrites(2 * LpBall(3) & LpBall(3, p=1))]
+    ['radius scales', 'smaller set absorbs']
+    """
+    simplifier = _Simplifier()
+    simplifier.visit(checked(X, "the argument of rewrites"))
+    return simplifier.steps
+
+
+class _Simplifier:
+    def __init__(self) -> None:
+        self.steps: list[Rewrite] = []
+        self.done: dict[ConvexSet, ConvexSet] = {}
+
+    def visit(self, X: Any) -> Any:
+        """The simplest form of a set; any other field as it is."""
+        if not isinstance(X, ConvexSet) or not X.operands or facts.kind(X) is ConvexSet:
+            return X
+        if X not in self.done:
+            same = all([self.visit(Y) == Y for Y in X.operands])  # noqa: C419 (a shallower stack)
+            Y = X if same else X._map(self.visit)
+            found = self._many(Y) if isinstance(Y, Associative) else self._one(Y)
+            result = Y if found is None else self.visit(found)
+            self.done[X] = self.done[result] = result
+        return self.done[X]
+
+    def _step(self, rule: str, before: ConvexSet, after: ConvexSet) -> ConvexSet:
+        self.steps.append(Rewrite(rule, before, after))
+        return after
+
+    def _one(self, X: ConvexSet) -> ConvexSet | None:
+        found = pairs.apply(nested, X, X.operands[0])
+        return None if found is None else self._step(found[0], X, found[1])
+
+    def _many(self, X: Associative) -> ConvexSet | None:
+        """X with fewer operands, or None."""
+        if len(X.operands) == 1:
+            return self._step("lone operand stays", X, X.operands[0])
+        for rule in (_neutral_operands_go, _extreme_operand_absorbs, _shifts_leave_sum):
+            result = rule(X)
+            if result is not None:
+                return self._step(rule.__name__.replace("_", " ").strip(), X, result)
+        families: dict[Hashable, list[tuple[int, ConvexSet]]] = defaultdict(list)
+        for place, Y in enumerate(X.operands):
+            families[None if isinstance(X, Product) else pairs.family(Y)].append((place, Y))
+        kept = sorted(entry for group in families.values() for entry in self._merged(X, group))
+        return X._of(tuple(Y for _, Y in kept)) if len(kept) < len(X.operands) else None
+
+    def _merged(
+        self, X: Associative, group: list[tuple[int, ConvexSet]]
+    ) -> list[tuple[int, ConvexSet]]:
+        """What is left of a family of operands, each with its place, once no two will merge.
+
+        A new set waits for the next round. So n operands merge in log n rounds of equal halves,
+        and a sum of symbols or a stack of cuts is not copied n times.
+        """
+        ordered, rules = isinstance(X, Product), pairs.OPERATIONS[type(X)]
+        while len(group) > 1:
+            kept: list[tuple[int, ConvexSet]] = []
+            waiting: list[tuple[int, ConvexSet]] = []
+            for entry in group if ordered else sorted(group, key=lambda e: pairs.rank(e[1])):
+                k = 1
+                while k <= min(len(kept), 1 if ordered else WINDOW):
+                    (place, P), (_, Q) = sorted([kept[-k], entry])
+                    found = pairs.apply(rules, P, Q)
+                    if found is None:
+                        k += 1
+                        continue
+                    del kept[-k]
+                    entry = place, self.visit(self._step(found[0], type(X)(P, Q), found[1]))
+                    if entry[1] is not P and entry[1] is not Q:
+                        waiting += [*kept, entry] if ordered else [entry]
+                        kept = [] if ordered else kept
+                        break
+                else:
+                    kept.append(entry)
+            if len(waiting) + len(kept) == len(group):
+                break
+            group = sorted(waiting + kept)
+        return group
+
+
+def _neutral_operands_go(X: Associative) -> ConvexSet | None:
+    if isinstance(X, Intersection):
+        rest = [Y for Y in X.operands if not facts.is_space(Y)]
+    else:
+        rest = [Y for Y in X.operands if not facts.is_origin(Y)]
+    if len(rest) == len(X.operands) or isinstance(X, Product):
+        return None
+    if isinstance(X, Hull) and rest and not any(map(facts.holds_origin, rest)):
+        return None
+    return X._of(tuple(rest) or X.operands[:1])
+
+
+def _extreme_operand_absorbs(X: Associative) -> ConvexSet | None:
+    """{0} absorbs in an intersection, and the whole space in a hull or a sum."""
+    if isinstance(X, Product):
+        return None
+    extreme = facts.is_origin if isinstance(X, Intersection) else facts.is_space
+    found = next(filter(extreme, X.operands), None)
+    needed = facts.holds_origin if isinstance(X, Intersection) else facts.is_nonempty
+    return found if found is not None and all(map(needed, X.operands)) else None
+
+
+def _shifts_leave_sum(X: Associative) -> ConvexSet | None:
+    shifts = [Y.shift for Y in X.operands if type(Y) is Translated]
+    if not isinstance(X, Sum) or not shifts or np.abs(shifts).max() > 1e300:
+        return None
+    rest = Sum(*(Y.operand if type(Y) is Translated else Y for Y in X.operands))
+    return Translated(rest, [fsum(column) for column in np.transpose(shifts)])

@@ -1,0 +1,96 @@
+"""Arithmetic on radii, factors and matrices, each of which may be numeric or symbolic."""
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+
+from compat.arrays import is_symbolic
+
+
+def _alike(a: Any, b: Any) -> tuple[Any, Any]:
+    """Two NumPy values, which report overflow, or two SymPy values, with 2 in place of 2.0."""
+    if not (is_symbolic(a) or is_symbolic(b)):
+        return np.asarray(a), np.asarray(b)
+    return _expression(a), _expression(b)
+
+
+def _expression(value: Any) -> Any:
+    import sympy
+
+    if isinstance(value, np.ndarray):
+        return sympy.ImmutableMatrix([[_expression(x) for x in row] for row in value.tolist()])
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return sympy.sympify(int(value) if whole else value)
+
+
+def plus(a: Any, b: Any) -> Any:
+    a, b = _alike(a, b)
+    return a + b
+
+
+def times(a: Any, b: Any) -> Any:
+    a, b = _alike(a, b)
+    return a * b
+
+
+def over(a: Any, b: Any) -> Any:
+    a, b = _alike(a, b)
+    return a / b
+
+
+def root(a: Any) -> Any:
+    return a ** (_expression(1) / 2 if is_symbolic(a) else 0.5)
+
+
+def composed(M: Any, N: Any) -> Any:
+    """The matrix product. A large array does not become a SymPy matrix, which would be slow."""
+    if is_symbolic(M) != is_symbolic(N) and (N if is_symbolic(M) else M).size > 400:
+        return None
+    M, N = _alike(M, N)
+    return M @ N
+
+
+def extreme(kind: Literal["Min", "Max"], a: Any, b: Any) -> Any:
+    """The smaller or the larger value."""
+    if not (is_symbolic(a) or is_symbolic(b)):
+        return min(a, b) if kind == "Min" else max(a, b)
+    import sympy
+
+    function = getattr(sympy, kind)
+    terms = {x for each in _alike(a, b) for x in function.make_args(each)}
+    return function(*terms, evaluate=len(terms) <= 4)  # SymPy compares every pair, slowly
+
+
+def at_most(r: Any, s: Any, stretch: float = 1.0) -> bool:
+    """Whether stretch·r ≤ s is certain, given that r and s are radii and so at least 0."""
+    if not (is_symbolic(r) or is_symbolic(s)):
+        return bool(stretch * r <= s)
+    r, s = _alike(r, s)
+    if r == 0 or s == 0:
+        return bool(r == 0)
+    if (s / r).is_number:
+        return bool(stretch <= s / r)
+    return bool((s - _expression(stretch) * r).is_nonnegative)
+
+
+def has_sign(c: Any, sign: int) -> bool:
+    """Whether sign·c ≥ 0 is certain."""
+    return bool((sign * c).is_nonnegative if is_symbolic(c) else sign * c >= 0)
+
+
+def is_nonzero(c: Any) -> bool:
+    """Whether c ≠ 0 is certain."""
+    return bool(c.is_nonzero if is_symbolic(c) else c != 0)
+
+
+def multiple_of_identity(M: Any) -> float | None:
+    """The number c, if M is the array c·I."""
+    if is_symbolic(M) or M.shape[0] != M.shape[1] or (M.diagonal() != M[0, 0]).any():
+        return None
+    return float(M[0, 0]) if np.count_nonzero(M) == np.count_nonzero(M.diagonal()) else None
+
+
+def key(value: Any) -> Hashable:
+    """A stand-in that is equal for equal values."""
+    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value

@@ -1,12 +1,33 @@
 """The structured solver against Clarabel, closed forms, and definitions written out in full."""
 
+import io
+import itertools
+import pickle
+import sys
+import tracemalloc
+from types import SimpleNamespace
+
 import cvxpy as cp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from compat.conic import Affine, Congruence, Program, Weights, stack
+from compat.conic import Affine, Congruence, Program, Weights, conjugate, lp_norm, stack
+from compat.errors import SolverError
 from compat.solvers.solution import Options
-from compat.solvers.structured import solve
+from compat.solvers.structured import effort, method, power, progress, solve
+from compat.solvers.structured.blocks import blocks
+from compat.solvers.structured.kernel import ERROR, Kernel, compress
+from compat.solvers.structured.layout import Layout
+from compat.solvers.structured.newton import Iterate
+from compat.solvers.structured.stacks import gather
+from compat.solvers.structured.system import System
+from compat.solvers.threads import blas_threads
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
+]
 
 # Each family adds a cone for a set in R^n to a program, and returns its terms and its cost.
 
@@ -245,3 +266,221 @@ def test_agrees_with_clarabel(family, design):
     seed = list(FAMILIES).index(family) + 3 * list(DESIGNS).index(design)
     n, m = [(1, 1), (2, 5), (4, 4), (5, 2), (8, 5), (3, 1), (7, 9)][seed % 7]
     check(*build(family, design, n, m, seed))
+
+
+@pytest.mark.parametrize(
+    ("family", "design"), [("l1", "counts"), ("mixture", "conic"), ("polytope", "linear")]
+)
+def test_agrees_with_clarabel_where_blocks_are_formed_by_kind(family, design):
+    check(*build(family, design, 18, 12))
+
+
+@pytest.mark.parametrize("in_a_row", [False, True])
+def test_scalars_of_a_norm_leave_the_dense_system(in_a_row):
+    program, cost = build("l1.5", "conic", 11, 6)
+    if in_a_row:
+        cost = program.largest(stack([cost, cost / 2 + 1]))
+    layout = Layout(program, cost)
+    assert layout.size - layout.dense >= 11**2
+    check(program, cost)
+
+
+@pytest.mark.parametrize("m", [2, 4, 7])
+def test_eliminates_a_variable_with_any_cost_from_an_infeasible_start(m):
+    rng, program = np.random.default_rng(m), Program()
+    Theta, w = program.matrix(m, start=-1.0), program.weights(4, start=0.0)
+    G, B, price = rng.normal(size=(1, m, 4)), rng.normal(size=(4, 4)), rng.normal(size=(m, m))
+    program.inequality([Congruence(G, Theta), Weights(np.eye(4), w)], -B.T @ B)
+    program.inequality([-Weights(B, w)], 100 * np.eye(4))
+    program.zero(Affine.scalars(Theta.diagonal()).sum() - Affine.scalars(w[:1]) - 2)
+    cost = (price @ price.T).ravel() @ Affine.scalars(Theta) + Affine.scalars(w).sum()
+    assert Layout(program, cost).dense == 5
+    check(program, cost)
+
+
+def test_matrix_variable_alone_gives_the_positive_part():
+    C = np.random.default_rng(0).normal(size=(130, 130))
+    program = Program()
+    Theta = program.matrix(130, 100.0)
+    program.inequality([Congruence(np.eye(130)[None], Theta)], -C - C.T)
+    solution = solve(program, Affine.scalars(Theta.diagonal()).sum(), Options())
+    expected = np.maximum(np.linalg.eigvalsh(C + C.T), 0).sum()
+    assert solution.objective == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("sigma", [1.0, 1e-3, 1e-7])
+@pytest.mark.parametrize("n", [3, 125])
+def test_gap_is_relative_however_small_the_optimum(n, sigma):
+    """With A and B diagonal, each coordinate is paid for by the cheaper of its two weights."""
+    rng, program = np.random.default_rng(n), Program()
+    a, b = rng.uniform(0.5, 2, (2, n))
+    w, U = program.weights(n), np.linalg.qr(rng.normal(size=(n, n)))[0]
+    A, B = a[:, None] * U / sigma, b[:, None] * U
+    cost = conic(program, [Weights(U, w)], Affine.scalars(w).sum(), A, B)
+    program.start[:] *= 1e3
+    solution = solve(program, cost, Options())
+    assert solution.gap <= 1e-7
+    assert solution.objective == pytest.approx(b**2 @ np.minimum(1, (sigma / a) ** 2), 1e-7, 0)
+
+
+@pytest.mark.parametrize("family", ["box", "l3", "hull", "levels", "means"])
+@pytest.mark.parametrize("offset", [0.0, 1.0])
+def test_optimum_of_zero_is_no_trouble(family, offset):
+    rng, program = np.random.default_rng(0), Program()
+    terms, cost = FAMILIES[family](program, rng, 4)
+    program.inequality(terms)
+    cost += program.magnitude(program.variable(1) - 1 / 3) * offset
+    solution = solve(program, cost, Options())
+    assert not solution.trouble
+    assert abs(solution.objective) < 1e-12
+
+
+@pytest.mark.parametrize("q", [1, 1.0001, 1.5, 2, 3, 40, 5000, np.inf])
+@pytest.mark.parametrize("n", [2, 300])
+def test_least_norm_on_a_plane_is_the_inverse_of_the_dual_norm(n, q):
+    program, a = Program(), np.random.default_rng(n).normal(size=n)
+    x = program.variable(n)
+    program.zero(a @ x - 1)
+    solution = solve(program, program.norm(x, q), Options())
+    assert solution.objective == pytest.approx(1 / lp_norm(a, conjugate(q)), rel=2e-7)
+
+
+def test_unused_scalars_and_no_cones():
+    program = Program()
+    x = program.variable(3, 2.0)
+    program.zero(x[:2].sum() - 1)
+    solution = solve(program, x[:2].sum() + 1, Options())
+    assert (solution.objective, solution.trouble) == (pytest.approx(2), "")
+    assert solve(Program(), Affine.of(3.0), Options()).objective == 3
+
+
+@pytest.mark.parametrize("kind", ["zero", "nonnegative"])
+def test_infeasible_program_is_an_error(kind):
+    program = Program()
+    x = Affine.scalars(program.weights(2)).sum()
+    getattr(program, kind)(stack([x - 2, 1 - x]))
+    with pytest.raises(SolverError, match=r"contradict|no feasible point"):
+        solve(program, x, Options())
+
+
+def test_unbounded_program_is_trouble():
+    program = Program()
+    assert solve(program, -Affine.scalars(program.weights(1)), Options()).trouble
+
+
+def test_program_is_left_alone_and_nothing_is_printed(capsys):
+    program, cost = build("mixture", "counts", 4, 3)
+    before = pickle.dumps((program, cost))
+    solve(program, cost, Options())
+    assert pickle.dumps((program, cost)) == before
+    assert capsys.readouterr() == ("", "")
+
+
+def test_expired_deadline_returns_the_start():
+    program, cost = build("hull", "counts", 5, 3)
+    solution = solve(program, cost, Options(deadline=0.0))
+    np.testing.assert_allclose(solution.values, program.start, atol=1e-15)
+    assert "time limit" in solution.trouble
+
+
+@pytest.mark.parametrize("steps", [2, 5])
+@pytest.mark.parametrize("cause", ["time limit", "breakdown"])
+def test_early_stop_is_feasible_and_its_gap_is_honest(monkeypatch, cause, steps):
+    program, cost = build("hull", "conic", 6, 4)
+    optimum, clock, step = (
+        solve(program, cost, Options()).objective,
+        itertools.count(),
+        Iterate.next,
+    )
+
+    def fragile(point):
+        if next(clock) >= steps:
+            raise np.linalg.LinAlgError
+        return step(point)
+
+    if cause == "breakdown":
+        monkeypatch.setattr(Iterate, "next", fragile)
+    else:
+        monkeypatch.setattr(method, "time", SimpleNamespace(monotonic=clock.__next__))
+    solution = solve(program, cost, Options(deadline=np.inf if cause == "breakdown" else steps))
+    assert cause in solution.trouble
+    assert violation(program, solution.values) == 0
+    assert solution.objective * (1 - solution.gap) <= optimum < solution.objective
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_shows_the_bound_on_a_terminal_only(monkeypatch, terminal):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    solve(*build("box", "conic", 3, 2), Options(shown=lambda _: 12.5))
+    assert "bound 12.5, gap" in stream.getvalue() if terminal else not stream.getvalue()
+
+
+@pytest.mark.parametrize(("order", "k"), [(4, 3), (30, 0), (30, 12), (30, 30)])
+def test_newton_blocks_match_their_definition(order, k):
+    rng, program = np.random.default_rng(k), Program()
+    w, V, L = program.weights(40), program.matrix(8), program.matrix(3)
+    rectangle, index = program.allocate(12).reshape(4, 3), np.full((7, 7), -1)
+    index[:4, 4:], index[4:, :4] = rectangle, rectangle.T
+    toeplitz = w[np.abs(np.subtract.outer(range(7), range(7)))]
+    terms = [Weights(rng.normal(size=(45, order)), rng.choice(w, 45), sign) for sign in (1, -1)]
+    for depth, places, sign in [(1, V, 1), (1, V, -1), (1, index, 1), (1, toeplitz, 1), (3, L, -1)]:
+        terms.append(Congruence(rng.normal(size=(depth, len(places), order)), places, sign))
+    d, size = rng.lognormal(size=k), program.size
+    kernel, system = Kernel(1 / (1 + np.outer(d, d))), System(size, size, size)
+    for block in blocks(gather(terms, np.r_[:size, -1]), kernel):
+        system.add(*block)
+    A = np.array([sum(value(term, unit) for term in terms) for unit in np.eye(size, size + 1)])
+    expected = np.einsum("kij,ij,lij->kl", A, kernel.padded(order), A)
+    np.testing.assert_allclose(np.tril(system.matrix), np.tril(expected), atol=1e-9)
+
+
+def test_kernel_has_low_rank_with_small_relative_errors():
+    d = 10 ** np.random.default_rng(0).uniform(-8, 8, 150)
+    exact = 1 / (1 + np.outer(d, d))
+    kernel = compress(exact)
+    assert 0 < len(kernel.signs) < len(d) / 2
+    np.testing.assert_allclose((kernel.factors.T * kernel.signs) @ kernel.factors, exact, ERROR)
+
+
+def test_power_cone_derivatives_and_scaling():
+    rng = np.random.default_rng(0)
+    shares = np.array([[alpha, 1 - alpha] for alpha in (2e-4, 0.3, 0.5, 0.9999)])
+    s, shadow = np.dstack([rng.uniform(1, 2, (2, 4, 2)), rng.uniform(-1, 1, (2, 4))])
+    a, b = 1e-4 * rng.normal(size=(2, 4, 3))
+    signs = itertools.product((1, -1), repeat=2)
+    differences = -sum(i * j * power.central(s + i * a + j * b, shares) for i, j in signs) / 4
+    np.testing.assert_allclose(power._third_derivative(s, shares, a, b), differences, 1e-5, 1e-15)
+    z = power.central(shadow, shares)
+    cones = power.Power(s, z, shares)
+    np.testing.assert_allclose(cones.unscale(cones.scale(s)), z)
+    np.testing.assert_allclose(cones.unscale(cones.scale(shadow)), power.central(s, shares))
+
+
+@pytest.mark.parametrize(("family", "n"), [("box", 80), ("l1", 30), ("l1.5", 24)])
+def test_effort_foresees_the_memory(family, n):
+    program, cost = build(family, "conic", n, n)
+    tracemalloc.start()
+    solve(program, cost, Options(tolerance=0.5))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak / 2 < effort(program)[1] < 3 * peak
+
+
+@pytest.mark.parametrize("limit", [1, 2])
+def test_threads_never_exceed_the_callers_and_are_restored(limit):
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(limit):
+        before = counts()
+        with pytest.raises(KeyError), blas_threads(10):
+            small = counts()
+            with blas_threads(1000, scipy=True):
+                assert counts() == before
+            assert counts() == small
+            raise KeyError
+        assert min(small) == 1
+        assert counts() == before

@@ -1,50 +1,50 @@
 """The Newton blocks of a matrix inequality, straight from the factors of its terms.
 
 With A_k the coefficient of scalar k, entry (k, l) is Σ_ij K_ij [A_k]_ij [A_l]_ij. The kernel K
-is 1 except in a leading block, its `core`, which is empty unless a variable has been eliminated.
+is 1 unless a variable has been eliminated.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
 from compat.arrays import Array, Indices
+from compat.solvers.structured.kernel import Kernel
 from compat.solvers.structured.stacks import Stack
 
 #: The number of entries in a temporary array that still sits in cache.
 CHUNK = 2**18
 
+Block = tuple[Indices, Indices, Array]
 
-def blocks(stacks: Sequence[Stack], core: Array) -> Iterator[tuple[Indices, Indices, Array]]:
+
+def blocks(stacks: Sequence[Stack], kernel: Kernel) -> Iterator[Block]:
     """Rows, columns and values of the blocks, on and to one side of the diagonal.
 
     A block is on the diagonal when its rows and its columns are the same object.
     """
     if not stacks:
         return
-    order = stacks[0].factor.shape[3]
-    kernel = np.ones((order, order))
-    kernel[: len(core), : len(core)] = core
-    if sum(stack.size for stack in stacks) * order**2 <= CHUNK // 8:
+    K = kernel.padded(stacks[0].factor.shape[3])
+    if sum(stack.size for stack in stacks) * K.size <= CHUNK // 4:
         scalars = _scalars(stacks)
-        yield scalars, scalars, _by_slabs(stacks, kernel)
+        yield scalars, scalars, _by_slabs(stacks, K)
         return
     weights = [stack for stack in stacks if stack.order == 1]
     narrow = [stack for stack in stacks if stack.order > 1 and not stack.wide]
     wide = [stack for stack in stacks if stack.wide]
     if weights:
         scalars = _scalars(weights)
-        yield scalars, scalars, among_weights(weights, kernel, len(core))
+        yield scalars, scalars, among_weights(weights, kernel)
     if narrow:
         scalars = _scalars(narrow)
-        yield scalars, scalars, _by_slabs(narrow, kernel)
+        yield scalars, scalars, _by_slabs(narrow, K)
     for a, b in [*product(weights, narrow), *product(weights + narrow, wide)]:
-        yield a.entries.scalar, b.entries.scalar, mixed(a, b, kernel)
+        yield a.entries.scalar, b.entries.scalar, mixed(a, b, K)
     for k, a in enumerate(wide):
         for b in wide[k:]:
-            block = _kronecker_under(a, b, kernel) if len(core) else _kronecker(a, b)
-            yield a.entries.scalar, b.entries.scalar, block
+            yield from _kronecker(a, b, K if kernel.core.size else None)
 
 
 def _scalars(stacks: Sequence[Stack]) -> Indices:
@@ -72,26 +72,35 @@ def _by_slabs(stacks: Sequence[Stack], kernel: Array) -> Array:
     return block
 
 
-def among_weights(stacks: Sequence[Stack], kernel: Array, k: int) -> Array:
-    """The block of stacks of order 1, under a kernel that is 1 outside [:k, :k].
+def among_weights(stacks: Sequence[Stack], kernel: Kernel) -> Array:
+    """The block of stacks of order 1.
 
-    Where the kernel is 1, rows f and g give (fᵀg)², which is a Hadamard product of Gram matrices.
+    Where the kernel is 1, rows f and g give (fᵀg)², and where it is uuᵀ, (fᵀDiag(u)g)². Those are
+    Hadamard squares of Gram matrices, which win unless many rows share each weight.
     """
     depths = np.concatenate([np.full(stack.size, stack.factor.shape[2]) for stack in stacks])
-    count, order = depths.sum(), len(kernel)
-    if k == order or count**2 * (order + 100) > (len(depths) ** 2 + 4 * count) * order**2 + CHUNK:
-        return _by_slabs(stacks, kernel)
+    count, order, k = depths.sum(), stacks[0].factor.shape[3], len(kernel.core)
+    work = (len(depths) ** 2 + 8 * count) / 2
+    low_rank = 0 < len(kernel.signs) * count**2 * (k + 50) < work * k**2
+    if not low_rank and count**2 * (order + 50) > work * (order**2 - k**2):
+        return _by_slabs(stacks, kernel.padded(order))
     rows = np.concatenate([stack.rows for stack in stacks])
     head, tail = rows[:, :k], rows[:, k:]
     block = tail @ tail.T
     block *= block + 2 * (head @ head.T) if k else block
+    for sign, u in zip(kernel.signs, kernel.factors, strict=True) if low_rank else ():
+        plus, minus = (head[:, side] * np.sqrt(np.abs(u[side])) for side in (u > 0, u < 0))
+        gram = plus @ plus.T
+        gram -= minus @ minus.T
+        gram *= gram
+        (np.add if sign > 0 else np.subtract)(block, gram, out=block)
     if count > len(depths):
         starts = np.cumsum(depths) - depths
         block = np.add.reduceat(np.add.reduceat(block, starts, axis=1), starts)
-    sign = np.concatenate([stack.entries.weight for stack in stacks])
-    if (sign != 1).any():
-        block *= np.outer(sign, sign)
-    return block + _by_slabs(stacks, kernel[:k, :k]) if k else block
+    signs = np.concatenate([stack.entries.weight for stack in stacks])
+    if (signs != 1).any():
+        block *= np.outer(signs, signs)
+    return block + _by_slabs(stacks, kernel.core) if k and not low_rank else block
 
 
 def mixed(a: Stack, b: Stack, kernel: Array) -> Array:
@@ -103,28 +112,33 @@ def mixed(a: Stack, b: Stack, kernel: Array) -> Array:
     return np.concatenate([b.adjoint(a.coefficients(chunk) * kernel) for chunk in chunks])
 
 
-def _kronecker(a: Stack, b: Stack) -> Array:
-    """Congruences by F and G: entries (i, j) and (k, l) give P_ik P_jl + P_il P_jk, P = FGᵀ."""
-    P = a.rows @ b.rows.T
-    Pk, Pl = P.take(b.entries.i, axis=1) * (b.entries.weight / 2), P.take(b.entries.j, axis=1)
-    block = np.empty((a.size, b.size))
-    step = max(1, CHUNK // 16 // b.size)
-    for first in range(0, a.size, step):
-        _, i, j, _, weight = a.entries.part(slice(first, first + step))
-        np.multiply(Pk[i] * Pl[j] + Pl[i] * Pk[j], weight[:, None], out=block[first : first + step])
-    return block
+def _kronecker(a: Stack, b: Stack, kernel: Array | None) -> Iterator[Block]:
+    """The blocks of congruences by F and G, for one row i of the first variable at a time.
 
-
-def _kronecker_under(a: Stack, b: Stack, kernel: Array) -> Array:
-    """The same under a kernel: P_ik P_jl becomes X_ikᵀ K X_jl, with vectors X_ik = F_i ∘ G_k."""
-    X = a.rows[:, None] * b.rows
-    KX = (X.reshape(-1, len(kernel)) @ kernel).reshape(X.shape)
-    _, k, l, _, weight = b.entries
-    lower, upper = k * b.order + l, l * b.order + k
-    block = np.empty((a.size, b.size))
-    for i in np.unique(a.entries.i):
-        chosen = np.flatnonzero(a.entries.i == i)
-        left = KX[a.entries.j[chosen]] * a.entries.weight[chosen, None, None]
-        T = (left.reshape(-1, len(kernel)) @ X[i].T).reshape(len(chosen), -1)
-        block[chosen] = (T.take(lower, axis=1) + T.take(upper, axis=1)) * (weight / 2)
-    return block
+    Entries (i, j) and (k, l) give T_jkl + T_jlk. Without a kernel T_jkl = P_jk P_il, with P = FGᵀ.
+    Under one it is X_jkᵀ K X_il, with the vectors X_jk = F_j ∘ G_k.
+    """
+    _, k, l, columns, weight = b.entries
+    if kernel is None:
+        P = a.rows @ b.rows.T
+        Pk, Pl = P.take(k, axis=1) * (weight / 2), P.take(l, axis=1)
+    else:
+        X = a.rows[:, None] * b.rows
+        KX = (X.reshape(-1, len(kernel)) @ kernel).reshape(X.shape)
+    for first, last in pairwise([0, *np.flatnonzero(np.diff(a.entries.i)) + 1, a.size]):
+        i, j, stop = a.entries.i[first], a.entries.j[first:last], last if a is b else b.size
+        if kernel is None:
+            block = Pk[j, :stop] * Pl[i, :stop]
+            block += Pl[j, :stop] * Pk[i, :stop]
+        else:
+            top = max(k[:stop].max(), l[:stop].max()) + 1
+            T = (KX[j, :top].reshape(-1, len(kernel)) @ X[i, :top].T).reshape(len(j), -1)
+            block = T.take((k * top + l)[:stop], axis=1) + T.take((l * top + k)[:stop], axis=1)
+            block *= weight[:stop] / 2
+        block *= a.entries.weight[first:last, None]
+        rows = a.entries.scalar[first:last]
+        if a is b:
+            yield rows, rows, block[:, first:]
+        if a is not b or first:
+            stop = first if a is b else stop
+            yield rows, columns[:stop], block[:, :stop]

@@ -15,12 +15,14 @@ So Θ goes in cubic time, and the other terms keep their Newton blocks under the
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from compat.arrays import Array
 from compat.solvers.structured.blocks import among_weights, blocks, mixed
+from compat.solvers.structured.kernel import compress
 from compat.solvers.structured.layout import Eliminated
 from compat.solvers.structured.parts import Move, Part, interior
 from compat.solvers.structured.semidefinite import Semidefinite, cholesky
@@ -45,37 +47,64 @@ def _slack(data: Eliminated, v: Array, theta_root: Array) -> Array:
     return total(data.host.stacks, v, data.host.constant + half.T @ half)
 
 
-class EliminatedPart(Part):
-    """Both cones at once: an array of this part is the matrices of S and Θ, flat and joined."""
+def _join(first: Array, second: Array) -> Array:
+    return np.concatenate([first.ravel(), second.ravel()])
 
-    def __init__(
-        self, data: Eliminated, v: Array, roots: tuple[Array, Array], shifts: Shifts
-    ) -> None:
-        self.data, self.shifts, self.size = data, shifts, len(v)
-        (z_root, self.root), (m, N) = roots, data.factor.shape
-        S, half = _slack(data, v, self.root), data.factor @ z_root
-        Y = _prices(data, v) - half @ half.T
-        self.host = Semidefinite(S + shifts.primal * np.eye(N) if shifts.primal else S, z_root)
-        self.own = Semidefinite(Y if shifts.dual is None else Y + shifts.dual, self.root)
-        self.point = _join(self.host.point, self.own.point)
-        self.feasible = not shifts.primal
 
-        self.Q, sigma, Vt = np.linalg.svd(self.own.basis.T @ data.factor @ self.host.basis)
-        self.V, self.k = Vt.T, len(sigma)
-        self.cross = np.outer(sigma, sigma)
-        self.kernel = 1 / (1 + self.cross**2)
-        basis = self.host.basis @ self.V
+def _rotate(X: Array, rotation: Array) -> Array:
+    """rotationᵀ X rotation, in a quarter of the time for the predictor's target −Diag(λ)."""
+    if X[-1, 0] == 0 and np.count_nonzero(X) == np.count_nonzero(X.diagonal() < 0):
+        half = rotation.T * np.sqrt(-X.diagonal())
+        return np.asarray(-(half @ half.T))
+    return rotation.T @ X @ rotation
+
+
+class Frame:
+    """The bases in which G is diagonal: those of the cones of S and Θ, turned by V and Q.
+
+    `stacks` give a there, and `diagonal` gives b. The kernel in dZ may be of low rank, with
+    slightly wrong entries. That bends the centring by as little, and feasibility not at all.
+    """
+
+    def __init__(self, data: Eliminated, host: Array, own: Array) -> None:
+        self.Q, sigma, Vt = np.linalg.svd(own.T @ data.factor @ host)
+        self.V, self.cross = Vt.T, np.outer(sigma, sigma)
+        self.exact = 1 / (1 + self.cross**2)
+        self.kernel = compress(self.exact)
+        basis, m = host @ self.V, len(own)
         self.stacks = [stack.through(basis) for stack in data.host.stacks]
         self.diagonal = None
-        self.force = adjoint(self.stacks, (Vt * self.host.values) @ Vt.T, self.size)
         if len(data.multipliers):
-            rows = (self.own.basis @ self.Q)[:, None, None]
+            rows = (own @ self.Q)[:, None, None]
             self.diagonal = Stack.of(rows, np.arange(m)[:, None, None], np.ones(m))
-            self.force[data.multipliers] += data.diagonal @ np.vecdot(self.root, self.root)
 
-        self.theta = self.root @ self.root.T
+    def solve(self, E: Array, F: Array) -> Array:
+        """dZ and dΘ, joined, where E stands for E − a and F for F + b. Overwrites both."""
+        e, f = (X[: len(self.cross), : len(self.cross)] for X in (E, F))
+        e[:], f[:] = self.kernel.core * (e - self.cross * f), self.exact * (f + self.cross * e)
+        return _join(E, F)
+
+
+class EliminatedPart(Part):
+    """Both cones at once: an array of this part is the matrices of S and Θ, flat and joined.
+
+    A reaction is dZ and dΘ in the `frame`.
+    """
+
+    def __init__(
+        self, data: Eliminated, v: Array, z_root: Array, root: Array, shifts: Shifts
+    ) -> None:
+        self.data, self.shifts, self.size = data, shifts, len(v)
+        S, half = _slack(data, v, root), data.factor @ z_root
+        Y = _prices(data, v) - half @ half.T
+        self.host = Semidefinite(S + shifts.primal * np.eye(len(S)) if shifts.primal else S, z_root)
+        self.own = Semidefinite(Y if shifts.dual is None else Y + shifts.dual, root)
+        self.point, self.feasible = _join(self.host.point, self.own.point), not shifts.primal
+        self.theta, Z = root @ root.T, z_root @ z_root.T
         self.objective = float(np.vdot(data.cost, self.theta))
-        self.doubt = shifts.primal * float(np.vdot(z_root, z_root))
+        self.force = adjoint(data.host.stacks, Z, self.size)
+        self.force[data.multipliers] += data.diagonal @ self.theta.diagonal()
+        self.doubt = shifts.primal * float(Z.trace())
         self.residual = None
         if shifts.dual is not None:
             self.residual = self.own.basis.T @ shifts.dual @ self.own.basis
@@ -89,57 +118,54 @@ class EliminatedPart(Part):
         z_root, shift = interior(_slack(data, v, root))
         half = data.factor @ z_root
         dual = mu * (inverse_root @ inverse_root.T + half @ half.T) - _prices(data, v)
-        return EliminatedPart(data, v, (np.sqrt(mu) * z_root, root), Shifts(shift, dual))
+        return EliminatedPart(data, v, np.sqrt(mu) * z_root, root, Shifts(shift, dual))
+
+    @cached_property
+    def frame(self) -> Frame:
+        """Made only if a step is taken from here."""
+        return Frame(self.data, self.host.basis, self.own.basis)
 
     def _split(self, joined: Array) -> tuple[Array, Array]:
         m, N = self.data.factor.shape
         return joined[: N * N].reshape(N, N), joined[N * N :].reshape(m, m)
 
-    def _solve(self, E: Array, F: Array) -> Array:
-        """dZ and dΘ, joined, where E stands for E − a and F for F + b."""
-        joined, k = _join(E, F), self.k
-        dZ, dTheta = self._split(joined)
-        dZ[:k, :k] = self.kernel * (E[:k, :k] - self.cross * F[:k, :k])
-        dTheta[:k, :k] = self.kernel * (F[:k, :k] + self.cross * E[:k, :k])
-        return joined
-
     def add_to(self, system: System) -> None:
-        for rows, columns, block in blocks(self.stacks, self.kernel):
+        frame, D, places = self.frame, self.data.diagonal, self.data.multipliers
+        for rows, columns, block in blocks(frame.stacks, frame.kernel):
             system.add(rows, columns, block)
-        if self.diagonal is None:
-            return
-        D, places, k = self.data.diagonal, self.data.multipliers, self.k
-        kernel = np.ones_like(self.Q)
-        kernel[:k, :k] = self.kernel
-        system.add(places, places, -D @ among_weights([self.diagonal], kernel, k) @ D.T)
-        for stack in self.stacks:
-            block = mixed(self.diagonal.leading(k), stack.leading(k), self.cross * self.kernel)
-            system.add(places, stack.entries.scalar, D @ block)
+        if frame.diagonal is not None:
+            system.add(places, places, -D @ among_weights([frame.diagonal], frame.kernel) @ D.T)
+            k, K = len(frame.cross), frame.cross * frame.kernel.core
+            for stack in frame.stacks:
+                block = mixed(frame.diagonal.leading(k), stack.leading(k), K)
+                system.add(places, stack.entries.scalar, D @ block)
 
     def reaction(self, target: Array) -> Array:
-        E, F = self._split(target)
+        (E, F), frame = self._split(target), self.frame
         if self.shifts.primal:
             E = E + self.shifts.primal * (self.host.basis.T @ self.host.basis)
         if self.residual is not None:
             F = F + self.residual
-        return self._solve(self.V.T @ E @ self.V, self.Q.T @ F @ self.Q)
+        return frame.solve(_rotate(E, frame.V), _rotate(F, frame.Q))
 
     def response(self, dv: Array) -> Array:
-        a, b = total(self.stacks, dv, np.zeros_like(self.V)), np.zeros_like(self.Q)
-        if self.diagonal is not None:
-            b = self.diagonal.apply(dv[self.data.multipliers] @ self.data.diagonal)
-        return self._solve(a, -b)
+        frame, du = self.frame, dv[self.data.multipliers] @ self.data.diagonal
+        a = total(frame.stacks, dv, np.zeros(frame.V.shape))
+        return frame.solve(
+            a, frame.diagonal.apply(-du) if frame.diagonal else np.zeros(frame.Q.shape)
+        )
 
     def adjoint(self, reaction: Array) -> Array:
-        dZ, dTheta = self._split(reaction)
-        change = adjoint(self.stacks, dZ, self.size)
-        if self.diagonal is not None:
-            change[self.data.multipliers] += self.data.diagonal @ self.diagonal.adjoint(dTheta)
+        (dZ, dTheta), frame = self._split(reaction), self.frame
+        change = adjoint(frame.stacks, dZ, self.size)
+        if frame.diagonal is not None:
+            change[self.data.multipliers] += self.data.diagonal @ frame.diagonal.adjoint(dTheta)
         return change
 
     def steps(self, target: Array, reaction: Array) -> tuple[Array, Array]:
         (E, F), (dZ, dTheta) = self._split(target), self._split(reaction)
-        dZ, dTheta = self.V @ dZ @ self.V.T, self.Q @ dTheta @ self.Q.T
+        V, Q = self.frame.V, self.frame.Q
+        dZ, dTheta = V @ dZ @ V.T, Q @ dTheta @ Q.T
         return _join(E - dZ, dTheta), _join(dZ, F - dTheta)
 
     def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
@@ -157,8 +183,4 @@ class EliminatedPart(Part):
         (primal, dual), left = self.shifts, 1 - move.dual
         dual = left * dual if dual is not None and left else None
         shifts = Shifts(primal * (1 - move.primal), dual)
-        return EliminatedPart(self.data, move.v, roots, shifts)
-
-
-def _join(first: Array, second: Array) -> Array:
-    return np.concatenate([first.ravel(), second.ravel()])
+        return EliminatedPart(self.data, move.v, *roots, shifts)

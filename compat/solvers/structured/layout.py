@@ -109,7 +109,7 @@ class Layout:
     def _matrix(self, e: Affine) -> Any:
         """The coefficients of v: dense if that is small, since sparse products start slowly."""
         shape, column = (len(e), self.size), self._place[e.column]
-        if self.size > self.dense or len(e) * self.size**2 > 5e6:
+        if self.size > self.dense or (len(e) + 100) * self.size**2 > 1e7:
             return sp.csr_array((e.coefficient, (e.row, column)), shape=shape)
         A = np.zeros(shape)
         np.add.at(A, (e.row, column), e.coefficient)

@@ -44,9 +44,8 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
     Raises `SolverError` if the method fails before it has one that is nearly feasible.
     """
     order = max((len(inequality.constant) for inequality in program.inequalities), default=0)
-    with blas_threads(order):
+    with blas_threads(order), np.errstate(all="raise", under="ignore"):
         layout = Layout(program, cost)
-    with blas_threads(max(order, layout.dense // 4)), np.errstate(all="raise", under="ignore"):
         best, trouble = _iterate(layout, options)
     if not best.violation and best.gap <= max(10 * options.tolerance, 1e-6):
         trouble = ""

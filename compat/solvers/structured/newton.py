@@ -89,7 +89,7 @@ class Iterate:
                 break
             d = again
         fraction = CAUTIOUS + (BOLD - CAUTIOUS) * d.shortest
-        primal, dual = min(1, fraction * d.primal), min(1, fraction * d.dual)
+        primal, dual = min(1.0, fraction * d.primal), min(1.0, fraction * d.dual)
         for cut in (1, 0.9, 0.6, 0.2):
             with suppress(np.linalg.LinAlgError):
                 return self._moved(d, cut * primal, cut * dual)
@@ -153,7 +153,7 @@ class Iterate:
         return Direction(dv, steps, primal, dual)
 
     def _moved(self, d: Direction, primal: float, dual: float) -> Iterate:
-        lengths = np.full(len(self.v), primal)
+        lengths = np.full(len(self.v), primal, dtype=float)
         lengths[self.layout.multipliers] = dual
         move = Move(self.v + lengths * d.dv, d.dv, primal, dual)
         parts = [part.moved(move, *step) for part, step in zip(self.parts, d.steps, strict=True)]

@@ -17,6 +17,7 @@ from compat.arrays import Array
 from compat.solvers.structured import power
 from compat.solvers.structured.blocks import blocks
 from compat.solvers.structured.cones import Cones, Orthant, SecondOrder, length, reflect
+from compat.solvers.structured.kernel import Kernel
 from compat.solvers.structured.layout import MatrixInequality, RowGroup
 from compat.solvers.structured.semidefinite import Semidefinite, cholesky
 from compat.solvers.structured.stacks import adjoint, total
@@ -184,7 +185,7 @@ class MatrixPart(Part):
         return MatrixPart(inequality, v, np.sqrt(mu) * root, shift)
 
     def add_to(self, system: System) -> None:
-        for block in blocks(self.stacks, np.zeros((0, 0))):
+        for block in blocks(self.stacks, Kernel()):
             system.add(*block)
 
     def reaction(self, target: Array) -> Array:

@@ -20,7 +20,9 @@ def cholesky(X: Array) -> Array:
 def least_eigenvalue(X: Array) -> float:
     """The least eigenvalue; of a large matrix, an estimate that is nearly always just below."""
     if len(X) < LANCZOS_ORDER:
-        values, _, _, _, failed = lapack.dsyevr(X.T, compute_v=0, range="I", il=1, iu=1)
+        values, _, _, _, failed = lapack.dsyevr(
+            X.T, compute_v=0, range="I", il=1, iu=1, abstol=1e-4
+        )
         return float(np.linalg.eigvalsh(X)[0] if failed else values[0])
     Q, T = np.zeros((41, len(X))), np.zeros((40, 40))
     Q[0] = np.random.default_rng(0).standard_normal(len(X))

@@ -16,9 +16,10 @@ WIDE = 7
 
 
 class Entries(NamedTuple):
-    """The entries (i, j ≤ i) of a stack's matrices that hold scalars, ordered by scalar.
+    """The entries (i, j) on one side of the diagonals of a stack's matrices, ordered by scalar.
 
-    `weight` is the member's sign, doubled off the diagonal.
+    The side is the one on which i changes least often. `weight` is
+    the member's sign, doubled off the diagonal.
     """
 
     member: Indices
@@ -26,10 +27,6 @@ class Entries(NamedTuple):
     j: Indices
     scalar: Indices
     weight: Array
-
-    def part(self, chosen: slice) -> Entries:
-        """Some of the entries."""
-        return self._make(np.asarray(field)[chosen] for field in self)
 
 
 class Stack(NamedTuple):
@@ -49,6 +46,8 @@ class Stack(NamedTuple):
         member, i, j = np.nonzero((index >= 0) & np.tri(index.shape[1], dtype=bool))
         order = np.argsort(index[member, i, j], kind="stable")
         member, i, j = member[order], i[order], j[order]
+        if np.count_nonzero(np.diff(j)) < np.count_nonzero(np.diff(i)):
+            i, j = j, i
         entries = Entries(member, i, j, index[member, i, j], sign[member] * (1 + (i != j)))
         signs = sign[:, None, None] * (index >= 0)
         return Stack(np.ascontiguousarray(factor), index, signs, entries)
@@ -96,8 +95,9 @@ class Stack(NamedTuple):
 
     def coefficients(self, chosen: slice) -> Array:
         """The matrices that multiply some of the entries."""
-        member, i, j, _, weight = self.entries.part(chosen)
-        left, right = self.factor[member, i] * weight[:, None, None], self.factor[member, j]
+        member, i, j, _, weight = self.entries
+        left = self.factor[member[chosen], i[chosen]] * weight[chosen, None, None]
+        right = self.factor[member[chosen], j[chosen]]
         product = left.mT * right if left.shape[1] == 1 else left.mT @ right
         return np.asarray(product if self.order == 1 else (product + product.mT) / 2)
 

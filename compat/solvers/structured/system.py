@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from compat.arrays import Array, Indices
 from compat.solvers.structured.cones import require
@@ -16,12 +16,8 @@ Solver = Callable[[Array], Array]
 
 #: A row with more nonzeros than this is cheaper to square as a dense vector.
 LONG = 40
-
-
-def _run(scalars: Indices) -> slice | None:
-    """The same places as a slice, if they are consecutive."""
-    consecutive = (scalars[1:] - scalars[:-1] == 1).all()
-    return slice(scalars[0], scalars[-1] + 1) if consecutive else None
+#: The number of rows of the matrix that one dense product updates.
+STRIP = 96
 
 
 class System:
@@ -29,6 +25,7 @@ class System:
 
     It is positive semidefinite on the scalars and negative semidefinite on the multipliers. Local
     scalars meet each other only in long rows, so they are eliminated without being stored densely.
+    Only the lower triangle of `matrix` is kept up.
     """
 
     def __init__(self, primal: int, dense: int, size: int) -> None:
@@ -38,24 +35,32 @@ class System:
 
     def add(self, rows: Indices, columns: Indices, block: Array) -> None:
         """Add a block, and its transpose too unless `rows` is `columns`. Places may repeat."""
-        down, across = _run(rows), _run(columns)
-        for i, j, values in [(rows, columns, block), (columns, rows, block.T)][
-            : 1 + (rows is not columns)
-        ]:
-            if down and across:
-                self.matrix[down, across] += values
-            else:
-                np.add.at(
-                    self.matrix.ravel(), (i[:, None] * self.dense + j).ravel(), values.ravel()
-                )
-            down, across = across, down
+        self._add(rows, columns, block)
+        if rows is not columns:
+            self._add(columns, rows, block.T)
+
+    def _add(self, i: Indices, j: Indices, block: Array) -> None:
+        if i.max() < j.min():
+            return
+        if (i[1:] - i[:-1] == 1).all() and (j[1:] - j[:-1] == 1).all():
+            self.matrix[i[0] : i[-1] + 1, j[0] : j[-1] + 1] += block
+        else:
+            np.add.at(self.matrix.ravel(), (i[:, None] * self.dense + j).ravel(), block.ravel())
 
     def add_squares(self, A: Any, weights: Array) -> None:
         """Add Aᵀ Diag(weights) A, for a dense or a CSR matrix."""
         if isinstance(A, np.ndarray):
-            self.matrix += (A.T * weights) @ A
+            self._add_product(A, weights[:, None] * A)
         else:
             self._sparse.append((A, weights))
+
+    def _add_product(self, A: Array, B: Array) -> None:
+        """Add the symmetric matrix AᵀB in strips, skipping those that are zero."""
+        for first in range(0, self.dense, STRIP):
+            strip = A[:, first : first + STRIP]
+            if strip.any():
+                last = first + strip.shape[1]
+                self.matrix[first:last, :last] += np.dot(strip.T, B[:, :last])
 
     def factor(self, floor: float, usual: float) -> Solver:
         """A solver for the system, with `floor` added to the diagonal of the scalars.
@@ -79,8 +84,7 @@ class System:
         if self.size > self.dense:
             return self._factor_around_locals(H, B, signs, floor, dense)
         self._add_sparse(H)
-        if len(B):
-            self.add_squares(B, signs)
+        self.add_squares(B, signs)
         return dense()
 
     def _add_sparse(self, H: Any) -> None:
@@ -100,8 +104,7 @@ class System:
         self._add_sparse(H[:n, :n] - link.T @ ratio)
         local, rest = B[:, n:] / diagonal, B[:, :n] - B[:, n:] @ ratio
         middle = np.linalg.inv(np.diag(signs) + local @ B[:, n:].T)
-        if len(B):
-            self.matrix += rest.T @ (middle @ rest)
+        self._add_product(rest, middle @ rest)
         solve = dense()
 
         def solve_all(g: Array) -> Array:
@@ -123,16 +126,15 @@ class System:
 
 
 def _cholesky(K: Array) -> Solver:
-    """Factor K in place, raising its diagonal by the least factor that hides the rounding."""
+    """Factor K, raising its diagonal by the least factor that hides the rounding."""
     diagonal = K.diagonal().copy()
     for extra in 1e-15 * 30.0 ** np.arange(8):
         np.fill_diagonal(K, diagonal * (1 + extra))
-        L, failed = lapack.dpotrf(K.T, lower=1, clean=0, overwrite_a=1)
+        R, failed = lapack.dpotrf(K.T, clean=0)
         if not failed:
             break
-        K = np.tril(K) + np.tril(K, -1).T
     require(not failed)
-    return lambda g: lapack.dtrtrs(L, lapack.dtrtrs(L, g, lower=1)[0], lower=1, trans=1)[0]
+    return lambda g: blas.dtrsv(R, blas.dtrsv(R, g, trans=1))
 
 
 def _lu(K: Array, n: int, usual: float) -> Solver:
@@ -140,6 +142,7 @@ def _lu(K: Array, n: int, usual: float) -> Solver:
 
     It is scaled so that an equality makes a better pivot than a curvature below the usual one.
     """
+    np.copyto(K, K.T, where=~np.tri(len(K), dtype=bool))
     diagonal = np.einsum("ii->i", K)
     diagonal *= 1 + 2e-15
     unit = np.sqrt(np.abs(diagonal))

@@ -1,4 +1,107 @@
-"""Linear inverse problems with guarantees."""
+"""Linear inverse problems with guarantees.
 
-from compat.errors import *
-from compat.sets import *
+Write the set that holds the signal as an expression, state a `Problem`, and `design` an estimate
+whose risk bound comes with a proof.
+"""
+
+from compat.algebra import polar, simplify
+from compat.errors import (
+    CertificateError,
+    CompatError,
+    CompatWarning,
+    FileError,
+    FileFormatError,
+    InputError,
+    InputTypeError,
+    LimitError,
+    SolverError,
+)
+from compat.estimation import (
+    Diagnosis,
+    Estimate,
+    LinearEstimate,
+    LowerBound,
+    Simulation,
+    aggregate,
+    certify,
+    design,
+    linear_estimate,
+    load,
+    lower_bound,
+    simulate,
+)
+from compat.model import Discrete, Gaussian, Norm, Poisson, Problem, SubGaussian
+from compat.proof import Certificate
+from compat.sets import (
+    AbsoluteNormBall,
+    Box,
+    Cone,
+    ConvexSet,
+    DefinedSet,
+    Ellipsoid,
+    Ellitope,
+    LpBall,
+    Polyhedron,
+    Polytope,
+    Simplex,
+    SpectralBall,
+    Spectratope,
+    hull,
+    intersection,
+    minkowski_sum,
+    product,
+    sample,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AbsoluteNormBall",
+    "Box",
+    "Certificate",
+    "CertificateError",
+    "CompatError",
+    "CompatWarning",
+    "Cone",
+    "ConvexSet",
+    "DefinedSet",
+    "Diagnosis",
+    "Discrete",
+    "Ellipsoid",
+    "Ellitope",
+    "Estimate",
+    "FileError",
+    "FileFormatError",
+    "Gaussian",
+    "InputError",
+    "InputTypeError",
+    "LimitError",
+    "LinearEstimate",
+    "LowerBound",
+    "LpBall",
+    "Norm",
+    "Poisson",
+    "Polyhedron",
+    "Polytope",
+    "Problem",
+    "Simplex",
+    "Simulation",
+    "SolverError",
+    "SpectralBall",
+    "Spectratope",
+    "SubGaussian",
+    "aggregate",
+    "certify",
+    "design",
+    "hull",
+    "intersection",
+    "linear_estimate",
+    "load",
+    "lower_bound",
+    "minkowski_sum",
+    "polar",
+    "product",
+    "sample",
+    "simplify",
+    "simulate",
+]

@@ -21,6 +21,10 @@ class FileFormatError(InputError):
     """A file is not a readable saved estimate."""
 
 
+class FileError(CompatError, OSError):
+    """A file cannot be opened or written."""
+
+
 class SolverError(CompatError):
     """No solver produced a usable point."""
 

@@ -65,11 +65,16 @@ def risk(reader: Reader, claim: Claim, proof: Proof) -> Ball:
     return _coordinate(reader, claim, proof["coordinate"], seen) * 2
 
 
+def gaussian_variances(h: Ball, level: Floats) -> Ball:
+    """hᵀΣh for each row h, where `level` is Σ or the root of its diagonal."""
+    return (h @ level * h if level.ndim == 2 else h * level * (h * level)).sum()
+
+
 def _tails(reader: Reader, claim: Claim, proof: Proof) -> Ball:
     """For each column h, a bound on the probability that abs(hᵀξ) > 1."""
     h, level = Ball.of(claim.H.T), claim.level
     if claim.noise in ("gaussian", "subgaussian"):
-        spread = (h @ level * h if level.ndim == 2 else h * level * (h * level)).sum()
+        spread = gaussian_variances(h, level)
     else:  # Bernstein's inequality, with the largest variance Σ[Ax]_i h_i² over the signals
         variance = Support(reader).total(claim.signal, proof["variances"], h * h @ claim.A)
         samples, jump = {"poisson": (1.0, 1), "discrete": (level, 2)}[claim.noise]

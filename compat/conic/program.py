@@ -10,8 +10,9 @@ import numpy as np
 
 from compat.arrays import Array, Indices
 from compat.conic.affine import Affine, stack
-from compat.conic.linalg import lp_norm, whiten
+from compat.conic.linalg import lp_norm
 from compat.conic.terms import Congruence, Term
+from compat.limits import CHEAPER_DESIGN, require_memory
 
 Kind = Literal["zero", "nonnegative", "second_order", "power", "semidefinite"]
 
@@ -96,8 +97,12 @@ class Program:
         self.nonnegative(Affine.scalars(index))
         return index
 
-    def matrix(self, order: int, start: float = 1.0, *, semidefinite: bool = True) -> Indices:
+    def matrix(
+        self, order: int, start: float = 1.0, *, semidefinite: bool = True, eliminated: bool = False
+    ) -> Indices:
         """The places of a new symmetric matrix, which starts as `start` times the identity."""
+        if not eliminated:  # its entries make a dense block of the Newton system
+            require_memory(6.0 * order**4, f"a matrix variable of order {order}", CHEAPER_DESIGN)
         i, j = np.tril_indices(order)
         index = np.empty((order, order), dtype=np.intp)
         index[i, j] = index[j, i] = self.allocate(len(i), start * (i == j))
@@ -134,9 +139,23 @@ class Program:
             constant = np.zeros((order, order)) if constant is None else constant
             self.inequalities.append(Inequality(tuple(terms), constant))
 
-    def whitening(self, terms: Sequence[Term], order: int) -> tuple[Array, Array]:
-        """A basis in which the sum of `terms` starts as the identity, and one of its kernel."""
-        return whiten(np.vstack([np.zeros((0, order))] + [t.root(self.start) for t in terms]))
+    def couple(
+        self,
+        left: Sequence[Term],
+        right: Sequence[Term],
+        corner: Array,
+        variable: tuple[Indices, Array, Array] | None = None,
+    ) -> None:
+        """Require [Σ left, C; Cᵀ, Σ right] ⪰ 0, with C = corner + LᵀKᵀR for `variable` = (K, L, R)."""
+        first, second = np.split(np.eye(sum(corner.shape)), [len(corner)])
+        terms = [term.through(first) for term in left] + [term.through(second) for term in right]
+        if variable is not None:
+            K, L, R = variable
+            index = np.full((sum(K.shape),) * 2, -1)
+            index[len(L) :, : len(L)], index[: len(L), len(L) :] = K, K.T
+            terms.append(Congruence(np.vstack([L @ first, R @ second])[None], index))
+        constant = first.T @ corner @ second
+        self.inequality(terms, constant + constant.T)
 
     def largest(self, e: Affine) -> Affine:
         """An epigraph of the largest entry of `e`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,6 +17,7 @@ from compat.arrays import Array
 from compat.checker.tree import Node, Proof
 from compat.conic import Affine, Program
 from compat.errors import InputError, InputTypeError, LimitError
+from compat.limits import MAX_DEPTH, MAX_NODES
 from compat.sets.frames import Frame, Outline
 
 if TYPE_CHECKING:
@@ -25,8 +27,6 @@ if TYPE_CHECKING:
     from compat.sets.geometry import Geometry
     from compat.sets.lifting import Lift
 
-#: Limits on a tree, with every shared operand counted each time that it is used.
-MAX_DEPTH, MAX_NODES = 100, 100_000
 _UNLIMITED = ContextVar("unlimited", default=False)
 
 
@@ -134,7 +134,7 @@ class ConvexSet:
                 if isinstance(item, np.ndarray):
                     digest.update(repr(item.shape).encode() + item.tobytes())
                 elif arrays.is_symbolic(item):
-                    digest.update(f"{item!r}{getattr(item, 'shape', '')};".encode())
+                    digest.update(f"{sys.modules['sympy'].srepr(item)};".encode())
                 else:
                     digest.update(getattr(item, "_digest", None) or f"{item!r};".encode())
         return digest.digest()
@@ -229,7 +229,7 @@ class ConvexSet:
         """Replace symbols, as in SymPy: ``X.subs({a: 2})`` or ``X.subs(a, 2)``."""
         from compat.sets.symbols import substitute
 
-        return substitute(self, dict([values]) if len(values) == 2 else dict(*values))
+        return substitute(self, *values)
 
     __radd__, __rmul__, __rmatmul__ = __add__, __mul__, image
 

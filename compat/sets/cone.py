@@ -10,7 +10,7 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
-from compat.checker.balls import Ball
+from compat.checker.balls import Ball, concatenate
 from compat.checker.cones import Cones
 from compat.checker.risk import largest_norm
 from compat.checker.tree import Proof
@@ -20,9 +20,10 @@ from compat.sets.base import ConvexSet, numeric
 from compat.sets.compiler import Compiler, Point, Step
 from compat.sets.forms import Form, added
 from compat.sets.leaves import LpBall
-from compat.solvers.choice import solve
+from compat.solvers.choice import checked_options, solve
 from compat.solvers.modelling import Model, cvxpy
 from compat.solvers.solution import Options, Solution
+from compat.solvers.threads import blas_threads
 
 
 def compile_set(program: Program, X: ConvexSet, centred: bool, *, diagonal: bool = False) -> Step:
@@ -32,14 +33,31 @@ def compile_set(program: Program, X: ConvexSet, centred: bool, *, diagonal: bool
     )
 
 
+#: Adds a form for whatever else is known of z, such as what the contrast says.
+Knowledge = Callable[[Program], Form]
+
+
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """A solved relaxation: the solver's own estimate `value`, and multipliers for the checker."""
+    """A solved relaxation. `value` is the solver's own idea of the bound, and `form` is W."""
 
     value: float
-    point: Point
-    proof: Proof
     solution: Solution
+    form: Form
+    signal: Step
+    dual: Step | None
+    boxes: Proof
+
+    @property
+    def point(self) -> Point:
+        return Point(self.solution.values, self.solution.objective)
+
+    def proof(self) -> Proof:
+        """The multipliers, for the checker."""
+        proof = {"signal": self.signal.proof(self.point)}
+        if self.dual is not None:
+            proof |= {"dual_ball": self.dual.proof(self.point), "boxes": self.boxes}
+        return proof
 
 
 def relax(
@@ -48,20 +66,25 @@ def relax(
     loss: float | ConvexSet,
     options: Options,
     *,
+    centred: bool = False,
     centre: Array | None = None,
-    known: Callable[[Program], Form] | None = None,
+    known: Knowledge | None = None,
     diagonal: bool = False,
 ) -> Relaxation:
-    """Minimise the bound that the cones give on ‖Bz‖ over X_s, or on ‖Bx − centre‖ over X.
+    """Minimise the bound that the cones give on ‖Bz‖ over X_s, or if `centred` on ‖Bx − centre‖
+    over X, where None stands for the best centre.
 
-    `loss` is an exponent or the unit ball of the dual norm. `known` adds a form for whatever else
-    is known of z. For the 2-norm the program is min τ subject to W ⪰ BᵀB; otherwise it is
-    min s + τ subject to [U, B; Bᵀ, W] ⪰ 0, with (U, s) in the cone of the dual ball.
+    `loss` is an exponent or the unit ball of the dual norm. For the 2-norm the program is min τ
+    subject to W ⪰ BᵀB; otherwise it is min s + τ subject to [U, B; Bᵀ, W] ⪰ 0, with (U, s) in the
+    cone of the dual ball. B is scaled to make the start feasible.
     """
     program = Program()
-    signal = compile_set(program, X, centre is not None, diagonal=diagonal)
-    form = added([signal.form, known(program)]) if known else signal.form
-    offset = np.zeros(len(B)) if centre is None else B @ X._geometry.frame.centre - centre
+    signal = compile_set(program, X, centred, diagonal=diagonal)
+    form = signal.form.uncentred() if centred and centre is None else signal.form
+    form = added([form, known(program)]) if known else form
+    offset = np.zeros(len(B))
+    if centred and centre is not None:
+        offset = B @ X._geometry.frame.centre - centre
     B = np.column_stack([B, offset, np.zeros((len(B), form.hidden))])
     T, kernel = whiten(form.root(program.start))
     if (np.abs(B @ kernel) > 1e-9 * np.abs(B).max(axis=0) @ np.abs(kernel)).any():
@@ -72,14 +95,11 @@ def relax(
         S = whiten(dual.form.root(program.start))[0]
         C, cost = S[: len(B)].T @ C, cost + dual.form.cost
     gram = C.T @ C
-    unit = np.sqrt(2 * np.linalg.eigvalsh(gram)[-1]) if C.any() else 0.0
+    unit = np.sqrt(2 * np.linalg.eigvalsh(gram)[-1]) if gram.any() else 0.0
     if dual is None:
         program.inequality(terms, -gram / (unit or 1) ** 2)
     else:
-        left, right = np.split(np.eye(sum(C.shape)), [len(C)])
-        terms = [t.through(right) for t in terms] + [t.through(S @ left) for t in dual.form.terms]
-        corner = left.T @ C @ right / (unit or 1)
-        program.inequality(terms, corner + corner.T)
+        program.couple([term.through(S) for term in dual.form.terms], terms, C / (unit or 1))
 
     def value(objective: float) -> float:
         return float(unit * (np.sqrt(max(objective, 0)) if dual is None else objective / 2))
@@ -87,13 +107,9 @@ def relax(
     if unit:
         solution = solve(program, cost, replace(options, shown=lambda t: options.shown(value(t))))
     else:
-        solution = Solution(program.start, 1.0, 0.0, "no solver")
-    point = Point(solution.values, solution.objective)
-    proof: Proof = {"signal": signal.proof(point)}
-    if dual is not None:
-        proof["dual_ball"] = dual.proof(point)
-        proof["boxes"] = loss._evidence.cone_boxes if isinstance(loss, ConvexSet) else {}
-    return Relaxation(value(solution.objective), point, proof, solution)
+        solution = Solution(program.start, 1.0, 0.0, "closed form")
+    boxes = loss._evidence.cone_boxes if isinstance(loss, ConvexSet) else {}
+    return Relaxation(value(solution.objective), solution, form, signal, dual, boxes)
 
 
 def dual_ball(loss: float | ConvexSet, dim: int) -> ConvexSet:
@@ -102,17 +118,36 @@ def dual_ball(loss: float | ConvexSet, dim: int) -> ConvexSet:
 
 
 def proved_radius(
-    X: ConvexSet, B: Array, centre: Array, loss: float | ConvexSet, options: Options
-) -> float:
-    """An upper bound on ‖Bx − centre‖ over a bounded set, which the checker has confirmed."""
-    evidence = X._evidence
-    centred = bool(centre.any()) or not X._core._symmetric
-    proof = relax(evidence.set, B, loss, options, centre=centre if centred else None).proof
-    sealer = evidence.sealer(evidence.cone_boxes)
+    X: ConvexSet,
+    B: Ball,
+    centre: Array | None,
+    loss: float | ConvexSet,
+    options: Options,
+    *,
+    diagonal: bool = False,
+) -> tuple[float, Array]:
+    """A bound on ‖Bx − centre‖ over a bounded set, confirmed by the checker, and that centre.
+
+    With None, the centre is the best one: the image of the point where the form W is least.
+    """
+    evidence, centred = X._evidence, not X._core._symmetric
+    found = relax(
+        evidence.set, B.mid, loss, options, centred=centred, centre=centre, diagonal=diagonal
+    )
+    if centre is None and centred:
+        F = found.signal.form.root(found.point.values)
+        others = np.delete(F, X.dim, axis=1)
+        T = whiten(others)[0]
+        centre = B.mid @ (
+            evidence.set._geometry.frame.centre - T[: X.dim] @ (F[:, X.dim] @ (others @ T))
+        )
+    centre = np.zeros(len(B)) if centre is None else centre
+    proof, sealer = found.proof(), evidence.sealer(evidence.cone_boxes)
     norm = loss._evidence.statement if isinstance(loss, ConvexSet) else loss
     with np.errstate(all="ignore"):
         known = Cones(sealer).operand(evidence.statement, proof["signal"], centred)
-        return float(largest_norm(sealer, Ball.of(np.c_[B, -centre]), norm, known, proof).upper)
+        radius = largest_norm(sealer, concatenate([B, -centre[:, None]], 1), norm, known, proof)
+    return float(radius.upper), centre
 
 
 class Cone:
@@ -157,17 +192,21 @@ class Cone:
         For a bounded set the checker confirms the number. For an unbounded one, where rounding
         decides whether any bound holds, it is the solver's, from a point pushed into feasibility.
         """
-        X, F, options = self.set, arrays.root(V, "V"), Options(solver)
+        X, F, options = self.set, arrays.root(V, "V"), checked_options(solver)
         if F.shape[1] != X.dim:
             raise InputError(f"V has shape {np.shape(V)}, but {X} needs ({X.dim}, {X.dim})")
         if not len(F):
             return 0.0
-        origin = np.zeros(len(F))
+        with blas_threads(X.dim):
+            return self._bound(F, options)
+
+    def _bound(self, F: Array, options: Options) -> float:
+        X, origin = self.set, np.zeros(len(F))
         if X._geometry.escape is None:
             X._geometry.require_compact("the set")
-            return proved_radius(X, F, origin, 2, options) ** 2 * (1 + 1e-12)
+            return proved_radius(X, Ball.of(F), origin, 2, options)[0] ** 2 * (1 + 1e-12)
         try:
-            centre = None if X._core._symmetric else origin
-            return relax(X, F, 2, options, centre=centre).value ** 2 * (1 + 1e-6)
+            centred = not X._core._symmetric
+            return relax(X, F, 2, options, centred=centred, centre=origin).value ** 2 * (1 + 1e-6)
         except CertificateError:
             return np.inf

@@ -1,13 +1,15 @@
 """Sets that are another tree in disguise. Each states that tree once, and inherits the rest."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
 from compat.errors import InputError, InputTypeError
+from compat.limits import require_memory
 from compat.sets import symbols
 from compat.sets.base import ConvexSet, brief, checked, rewriting
 from compat.sets.leaves import Box, Polytope
@@ -48,6 +50,14 @@ class DefinedSet(ConvexSet):
     def _core(self) -> ConvexSet:
         return self.definition._core
 
+    def _map(self, change: Callable[[Any], Any]) -> ConvexSet:
+        if type(self).__module__ == __name__:
+            return super()._map(change)
+        copy = object.__new__(type(self))  # a constructor from outside need not take the fields
+        fields = {name: change(value) for name, value in self.fields.items()}
+        DefinedSet.__init__(copy, change(self.definition), **fields)
+        return copy
+
 
 class Named(DefinedSet):
     """The operand, printed as `name`."""
@@ -64,21 +74,38 @@ class Named(DefinedSet):
         return printable(self.name)
 
 
-def printable(name: str) -> str:
+def printable(name: str, limit: int = 80) -> str:
     """A name of moderate length, with its control characters written as escapes."""
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name[:80])
-    return text + "…" * (len(name) > 80)
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name[:limit])
+    return text + "…" * (len(name) > limit)
 
 
 class Ellipsoid(DefinedSet):
     """xᵀQx ≤ 1, for Q ⪰ 0. A singular Q gives a cylinder."""
 
-    Q: Array
+    factor: Array
 
     def __init__(self, Q: Any) -> None:
-        Q = arrays.matrix(Q, "Q")
         F = arrays.root(Q, "Q")
-        super().__init__(Ellitope.from_factors([F if len(F) else np.zeros(len(Q))]), Q=Q)
+        self._define(F if len(F) else np.zeros(F.shape[1]))
+
+    def _define(self, factor: Any) -> None:
+        ellitope = Ellitope.from_factors([factor])
+        super().__init__(ellitope, factor=ellitope.factor)
+
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        self = cls.__new__(cls)
+        self._define(**fields)
+        return self
+
+    @property
+    def Q(self) -> Array:
+        """The form. As in an `Ellitope`, it is factored once, and the factor defines the set."""
+        return self.factor.T @ self.factor
+
+    def _text(self, depth: int) -> str:
+        return f"Ellipsoid(Q=<{self.dim}×{self.dim} array>)"
 
 
 class Simplex(DefinedSet):
@@ -86,6 +113,7 @@ class Simplex(DefinedSet):
 
     def __init__(self, dim: int) -> None:
         dim = arrays.count(dim, "dim")
+        require_memory(40.0 * dim**2, f"a simplex of dimension {dim}")
         super().__init__(Polytope(np.eye(dim)), dim=dim)
 
 
@@ -116,6 +144,7 @@ class SpectralBall(DefinedSet):
     def __init__(self, rows: int, cols: int, radius: Any = 1) -> None:
         rows, cols = arrays.count(rows, "rows"), arrays.count(cols, "cols")
         radius = symbols.scalar(radius, "radius", signed=False)
+        require_memory(50.0 * rows * cols * (rows + cols) ** 2, f"a {rows} × {cols} spectral ball")
         k, blocks = np.arange(rows * cols), np.zeros((rows * cols, rows + cols, rows + cols))
         blocks[k, k // cols, rows + k % cols] = blocks[k, rows + k % cols, k // cols] = 1
         unit = Spectratope([blocks])

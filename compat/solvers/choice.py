@@ -2,16 +2,16 @@
 
 import importlib.util
 import logging
-import os
 import time
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
+from compat import arrays
 from compat.conic import Affine, Inequality, Program, Weights, total
 from compat.errors import InputError, LimitError, SolverError
+from compat.limits import CHEAPER_DESIGN, available_memory, require_memory
 from compat.solvers import modelling, structured
 from compat.solvers.direct import Compiled
 from compat.solvers.solution import Options, Solution
@@ -41,7 +41,7 @@ def mosek_is_licensed() -> bool:
 def solver_name(solver: object) -> str | None:
     """The name of a solver that can be used here, in its usual spelling."""
     if solver is None or str(solver).lower() == "structured":
-        return solver and "structured"
+        return None if solver is None else "structured"
     name = str(solver).upper()
     if name == "MOSEK" and not mosek_is_licensed():
         raise InputError(
@@ -57,28 +57,19 @@ def solver_name(solver: object) -> str | None:
     return name
 
 
-def available_memory() -> float:
-    """The bytes that this process may use: the least of the machine's, and any cap on it."""
-    caps = [np.inf]
-    if hasattr(os, "sysconf"):
-        import resource
-
-        caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    group = Path("/sys/fs/cgroup/memory.max")
-    if group.exists() and (text := group.read_text().strip()).isdigit():
-        caps.append(int(text))
-    return float(min(cap for cap in caps if cap > 0))
-
-
-def require_memory(needed: float, work: str) -> None:
-    """Refuse work that would not fit in memory."""
-    if needed > 1e8 and needed > (available := available_memory()):
-        raise LimitError(
-            f"{work} would need about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
-            "are available. Cheaper: method='coordinate', the default solver, the 2-norm loss, a "
-            "lower dimension, or ellitopes in place of hulls, polytopes and ℓp balls with p < 2"
-        )
+def checked_options(
+    solver: object, tolerance: object = Options.tolerance, time_limit: object = None
+) -> Options:
+    """A caller's wishes, checked. The clock of the time limit starts now."""
+    gap = arrays.number(tolerance, "tolerance")
+    if not 0 < gap < 1:
+        raise InputError(f"tolerance is a relative gap, in (0, 1), but is {gap:g}")
+    seconds = (
+        np.inf if time_limit is None else arrays.number(time_limit, "time_limit", infinite=True)
+    )
+    if seconds < 0:
+        raise InputError(f"time_limit must be at least 0 seconds, but is {seconds:g}")
+    return Options(solver_name(solver), gap, time.monotonic() + seconds)
 
 
 def _general_effort(program: Program) -> tuple[float, float]:
@@ -99,11 +90,11 @@ def effort(program: Program, solver: str | None) -> tuple[float, float]:
 
 def solve(program: Program, cost: Affine, options: Options) -> Solution:
     """Minimise `cost`, and push the point inside the matrix inequalities."""
-    solver = solver_name(options.solver)
+    solver = options.solver
     if solver is None and all(map(_is_diagonal, program.inequalities)):
         return _inside(program, cost, _solve_diagonal(program, cost))
     seconds, memory = effort(program, solver)
-    require_memory(memory, "the semidefinite program")
+    require_memory(memory, "the semidefinite program", CHEAPER_DESIGN)
     if seconds > options.patience:
         raise LimitError(f"the semidefinite program would take about {seconds:.0f} s")
     routes = [solver] if solver else _routes(program)

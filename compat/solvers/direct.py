@@ -124,6 +124,20 @@ class Compiled:
         else:
             error, result = min(results, key=lambda pair: pair[0])
         status = _STATUS.get(str(result.status).removeprefix("Almost"))
+        diverged = status is None or (status == "solved" and np.abs(result.x).max(initial=0) > 1e9)
+        if diverged and not hessian.nnz and (ray := self._ray(q, cones)) is not None:
+            return "unbounded", ray, np.zeros(len(b))
         if status is None and error > 1e-5:
             raise SolverError(f"Clarabel stopped with the status {result.status}")
         return status or "solved", np.array(result.x), np.array(result.z)
+
+    def _ray(self, q: Array, cones: list[Any]) -> Array | None:
+        """A direction of endless descent, which Clarabel can miss if the set holds a line."""
+        size, settings = len(q), clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads, settings.tol_feas = False, 1, 1e-11
+        A = sp.vstack([-self.A, sp.eye_array(size), -sp.eye_array(size)], format="csc")
+        b = np.r_[np.zeros(len(self.b)), np.ones(2 * size)]
+        cones, hessian = [*cones, clarabel.NonnegativeConeT(2 * size)], sp.csc_array((size, size))
+        result = clarabel.DefaultSolver(hessian, q, A, b, cones, settings).solve()
+        found = str(result.status).endswith("Solved") and result.obj_val < -1e-4
+        return np.array(result.x) if found and result.r_prim < 1e-9 else None

@@ -1,0 +1,1 @@
+"""Choosing a contrast matrix, and proving its risk."""

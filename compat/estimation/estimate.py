@@ -1,0 +1,157 @@
+"""The polyhedral estimate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from compat import arrays
+from compat.arrays import Array
+from compat.estimation.intervals import Intervals
+from compat.estimation.lower import worst_pair
+from compat.estimation.prior import prior
+from compat.estimation.recovery import Diagnosis, Recovery
+from compat.model import Problem
+from compat.proof import Certificate
+from compat.solvers.parallel import each
+
+
+@dataclass(frozen=True)
+class Record:
+    """How an estimate was found. No proof depends on it."""
+
+    seconds: float
+    solver: str
+    gap: float
+    tried: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A contrast with a proved risk bound, from `design`, `certify`, `aggregate` or `load`.
+
+    Attributes
+    ----------
+    certificate : Certificate
+        The proof of `risk_bound`.
+    method : str
+        "conic", "coordinate", "certify" or "aggregate".
+    tighten : bool
+        False if the construction and the recovery are the paper's.
+    """
+
+    certificate: Certificate
+    method: str
+    tighten: bool
+    _record: Record
+
+    @property
+    def problem(self) -> Problem:
+        """What is estimated."""
+        return self.certificate.problem
+
+    @property
+    def H(self) -> Array:
+        """The contrast, m × N: ‖Hᵀξ‖∞ ≤ 1 with probability at least 1 − ε."""
+        return self.certificate.H
+
+    @property
+    def risk_bound(self) -> float:
+        """An error that is exceeded with probability at most ε, whatever the signal."""
+        return self.certificate.risk_bound
+
+    @property
+    def gap(self) -> float:
+        """The relative gap at which the solver stopped; NaN if it does not tell."""
+        return self._record.gap
+
+    @property
+    def prior_bound(self) -> float:
+        """The error that the constant estimate `prior_centre` guarantees, with no observation."""
+        return self._prior[0]
+
+    @property
+    def prior_centre(self) -> Array:
+        """The estimate of Bx that `prior_bound` is for."""
+        return self._prior[1]
+
+    @cached_property
+    def _prior(self) -> tuple[float, Array]:
+        return prior(self.problem)
+
+    @cached_property
+    def _recovery(self) -> Recovery:
+        return Recovery(self.problem, self.H, self.tighten)
+
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self.problem, self.H, self.certificate.proof["tails"])
+
+    def __repr__(self) -> str:
+        return (
+            f"<Estimate: {self.method}, {self.H.shape[1]} columns, "
+            f"risk ≤ {self.risk_bound:.6g} at ε = {self.problem.epsilon:g}>"
+        )
+
+    def recover(self, omega: Any, *, n_jobs: int | None = None) -> Array:
+        """The estimate of Bx; a matrix of observations gives one estimate a row."""
+        return self.diagnose(omega, n_jobs=n_jobs).value
+
+    def diagnose(self, omega: Any, *, n_jobs: int | None = None) -> Diagnosis:
+        """The recovered signal, and whether the model can explain the observation.
+
+        A matrix of observations gives each field one entry or row for each.
+        """
+        problem = self.problem
+        observations, single = problem._observations(omega)
+        found = each(self._recovery, list(observations), n_jobs, "Recovering")
+        signals = np.reshape(found, (-1, problem.signal.dim))
+        return self._recovery.diagnosis(
+            observations[0] if single else observations, signals[0] if single else signals
+        )
+
+    def intervals(
+        self, omega: Any, functionals: Any = None, *, n_jobs: int | None = None
+    ) -> tuple[Array, Array]:
+        """Lower and upper ends for linear forms of x, valid all at once at level 1 − ε.
+
+        `functionals` holds the forms as rows; by default it is B. They may be chosen after seeing
+        the data. A matrix of observations gives one row of ends for each.
+
+        Raises
+        ------
+        InputError
+            If no signal of the set explains the observation.
+        """
+        observations, single = self.problem._observations(omega)
+        F = self.problem.B
+        if functionals is not None:
+            F = arrays.rows(functionals, "functionals", F.shape[1])[0]
+        pieces = np.array_split(F, min(len(F), 16) if single and len(F) else 1)
+        jobs = [(row, piece) for row in observations for piece in pieces]
+        found = each(self._intervals, jobs, n_jobs, "Intervals")
+        ends = np.hstack([np.zeros((2, 0)), *found]).reshape(2, len(observations), len(F))
+        lower, upper = ends[:, 0] if single else ends
+        return lower, upper
+
+    def worst_pair(self) -> Array:
+        """Two signals, as rows, that the contrast cannot tell apart, with B(x − y) nearly longest.
+
+        No argument can prove a bound for this contrast below their distance.
+        """
+        return worst_pair(self.problem, self.H)
+
+    def summary(self, *, worst_pair: bool = False) -> str:
+        """What was solved and how, with the bound beside the one that needs no data."""
+        from compat.estimation.summary import summary
+
+        return summary(self, worst_pair)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the problem, H and the proof to one .npz file. A failure leaves the old one whole."""
+        from compat.estimation.files import save
+
+        save(self, path)

@@ -1,0 +1,161 @@
+"""From an observation to a point of the confidence set {u in X: ‖Hᵀ(ω − Au)‖∞ ≤ 1}."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.conic import Affine, Program, lp_norm, stack
+from compat.errors import SolverError
+from compat.model import Problem, SubGaussian
+from compat.sets import ConvexSet
+from compat.sets.lifting import Lift
+from compat.solvers.direct import Compiled
+
+#: How far past 1 a residual may be, for the solver's tolerance.
+SLACK = 1e-6
+#: The weight of the pull towards the centre: the precision of a uniform law on [−1, 1].
+PULL = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """A recovery in full.
+
+    Attributes
+    ----------
+    signal : ndarray
+        The recovered u, a point of the signal set.
+    value : ndarray
+        B u, the estimate.
+    residual : float
+        ‖Hᵀ(ω − Au)‖∞.
+    consistent : bool
+        Whether the residual is at most 1. If not, no signal of the set has such a residual, and the
+        data reject the model at level ε.
+    """
+
+    signal: Array
+    value: Array
+    residual: Any
+    consistent: Any
+
+
+class Fit:
+    """A program with a signal u and its residuals r = Hᵀ(ω − Au), for an ω that comes later."""
+
+    def __init__(self, problem: Problem, H: Array) -> None:
+        self.problem, self.H, self.program = problem, H, Program()
+        self.frame = problem.signal._geometry.frame
+        self.u, _ = Lift(self.program).point(problem.signal, self.frame)
+        self._channels: dict[Affine, Array] = {}
+        self.r = self.residuals(H)
+
+    def residuals(self, U: Array) -> Affine:
+        """New variables that equal Uᵀ(ω − Au)."""
+        r, data = self.program.variable(U.shape[1]), self.program.parameter(U.shape[1])
+        self.program.zero(data - (U.T @ self.problem.A) @ (self.u - self.frame.centre) - r)
+        self._channels[data] = U
+        return r
+
+    def fixed(self, omega: Array) -> dict[Affine, Array]:
+        """The values of the parameters."""
+        centred = omega - self.problem.A @ self.frame.centre
+        return {data: centred @ U for data, U in self._channels.items()}
+
+    def within(self, limit: Affine | float) -> Compiled:
+        """The program, with abs(r) ≤ limit."""
+        self.program.nonnegative(stack([limit - self.r, limit + self.r]))
+        return Compiled(self.program)
+
+
+class Nearest(Fit):
+    """The paper's recovery: a minimiser of ‖Hᵀ(ω − Au)‖∞ over X."""
+
+    def __init__(self, problem: Problem, H: Array) -> None:
+        super().__init__(problem, H)
+        self.limit = Affine.scalars(self.program.weights(1))
+        self.compiled = self.within(self.limit)
+
+    def __call__(self, omega: Array) -> Array:
+        # Data far beyond the reach of the set are drawn in, which keeps the program solvable.
+        reach = 1e6 * (1 + np.abs(self.H.T @ self.problem.A).dot(self.frame.scale).max(initial=0))
+        fixed = {
+            p: v / max(1, np.abs(v).max(initial=0) / reach) for p, v in self.fixed(omega).items()
+        }
+        answer = self.compiled.minimise(self.limit, fixed)
+        if answer.status != "solved":
+            raise SolverError(f"Clarabel found the recovery problem {answer.status}")
+        return self.u.at(answer.values)
+
+
+class Likeliest(Fit):
+    """The point of the confidence set that minimises χ² plus a pull towards the centre of X.
+
+    The objective is strictly convex, so the point is unique, and it uses every channel.
+    """
+
+    def __init__(self, problem: Problem, H: Array) -> None:
+        super().__init__(problem, H)
+        noise, A = problem.noise, problem.A
+        if isinstance(noise, SubGaussian):
+            U = np.linalg.svd(noise._whitened(A) * self.frame.scale, full_matrices=False)[0]
+            self.errors = self.residuals(noise._whitened(U, transpose=True))
+        else:
+            self.typical = self._variances(np.abs(A) @ np.abs(self.frame.centre))
+            self.errors = self.residuals(np.diag(1 / np.sqrt(self.typical)))
+        G, middle = _slabs(problem.signal)
+        pull = self.program.variable(len(G))
+        self.program.zero(
+            G @ (self.u - self.frame.centre) + (G @ self.frame.centre - middle) - pull
+        )
+        self.pull, self.compiled = pull * np.sqrt(PULL), self.within(1.0)
+
+    def _variances(self, means: Array) -> Array:
+        """Estimates for counts, which stay positive at a count of 0."""
+        samples = float(self.problem.noise._level)
+        return (means + 1 / samples) / samples
+
+    def __call__(self, omega: Array) -> Array | None:
+        errors = self.errors
+        if not isinstance(self.problem.noise, SubGaussian):
+            errors = errors * np.sqrt(self.typical / self._variances(omega))
+        try:
+            answer = self.compiled.minimise(
+                Affine.of(0.0), self.fixed(omega), stack([errors, self.pull])
+            )
+        except SolverError:
+            return None
+        return self.u.at(answer.values) if answer.status == "solved" else None
+
+
+def _slabs(X: ConvexSet) -> tuple[Array, Array]:
+    """Slabs abs(G x − middle) ≤ 1 around X: its bounding box, and its smoothness bounds."""
+    outline, (lower, upper) = X._outline, X._outline.box
+    if X._geometry.has_cuts or not np.isfinite([lower, upper]).all():
+        upper, lower = X.support(np.eye(X.dim)), -X.support(-np.eye(X.dim))
+    oblique = np.count_nonzero(outline.G, axis=1) > 1
+    G = np.vstack([np.eye(X.dim), outline.G[oblique]])
+    lower, upper = np.r_[lower, outline.lower[oblique]], np.r_[upper, outline.upper[oblique]]
+    half = (upper - lower) / 2
+    kept = (half < np.inf) & (half > 1e3 * np.abs(G) @ X._geometry.frame.thickness)
+    return G[kept] / half[kept, None], (lower[kept] + upper[kept]) / 2 / half[kept]
+
+
+class Recovery:
+    """The recovery rule of an estimate, compiled once."""
+
+    def __init__(self, problem: Problem, H: Array, tighten: bool) -> None:
+        self.problem, self.H = problem, H
+        self.nearest = Nearest(problem, H)
+        self.likeliest = Likeliest(problem, H) if tighten else None
+
+    def __call__(self, omega: Array) -> Array:
+        u = self.likeliest(omega) if self.likeliest else None
+        return u if u is not None and self.diagnosis(omega, u).consistent else self.nearest(omega)
+
+    def diagnosis(self, omega: Array, u: Array) -> Diagnosis:
+        residual: Any = lp_norm((omega - u @ self.problem.A.T) @ self.H, np.inf)
+        residual = residual if residual.ndim else float(residual)
+        return Diagnosis(u, u @ self.problem.B.T, residual, residual <= 1 + SLACK)

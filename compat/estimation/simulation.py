@@ -1,0 +1,72 @@
+"""The errors of an estimate on simulated data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compat import arrays
+from compat.arrays import Array
+from compat.errors import InputError, InputTypeError
+from compat.estimation.estimate import Estimate
+from compat.estimation.linear import LinearEstimate
+from compat.estimation.lower import lower_bound
+from compat.sets import sample
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """`errors[k, j]` is the error of `estimate` in trial j with the signal `signals[k]`."""
+
+    estimate: Estimate | LinearEstimate
+    signals: Array
+    errors: Array
+
+    @property
+    def quantile(self) -> float:
+        """The empirical ε-risk: the largest, over the signals, of the 1 − ε quantile of the error."""
+        return float(np.quantile(self.errors, 1 - self.estimate.problem.epsilon, axis=1).max())
+
+    @property
+    def coverage(self) -> float:
+        """The share of the trials whose error is within the risk bound."""
+        return float(np.mean(self.errors <= self.estimate.risk_bound))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Simulation: {len(self.errors)} signals × {self.errors.shape[1]} trials, quantile "
+            f"{self.quantile:.4g}, bound {self.estimate.risk_bound:.4g}, coverage {self.coverage:.1%}>"
+        )
+
+
+def simulate(
+    estimate: Estimate | LinearEstimate,
+    signals: Any = None,
+    *,
+    trials: int = 200,
+    seed: Any = 0,
+    n_jobs: int | None = None,
+) -> Simulation:
+    """Draw `trials` observations of each signal, recover from them, and record the errors.
+
+    By default the signals are a near-worst pair and three random points of the set. The result
+    for a seed does not depend on `n_jobs`.
+    """
+    if not isinstance(estimate, Estimate | LinearEstimate):
+        raise InputTypeError(f"simulate takes an estimate, not {type(estimate).__name__}")
+    problem, rng, trials = estimate.problem, arrays.generator(seed), arrays.count(trials, "trials")
+    if signals is None:
+        hard = (
+            estimate.worst_pair()
+            if isinstance(estimate, Estimate)
+            else lower_bound(problem).signals
+        )
+        signals = np.vstack([hard, sample(problem.signal, 3, rng)])
+    signals = arrays.rows(signals, "signals", problem.signal.dim)[0]
+    if not len(signals):
+        raise InputError("signals must have at least one row")
+    truths = np.repeat(signals, trials, axis=0)
+    values = estimate.recover(problem.observe(truths, rng), n_jobs=n_jobs)
+    return Simulation(
+        estimate, signals, problem.norm(values - truths @ problem.B.T).reshape(-1, trials)
+    )

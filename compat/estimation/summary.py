@@ -1,0 +1,104 @@
+"""An estimate in a few lines of text."""
+
+from math import isqrt
+
+import numpy as np
+
+from compat.estimation.estimate import Estimate
+from compat.model import Norm, Problem, SubGaussian
+from compat.sets import ConvexSet, LpBall
+from compat.sets.base import brief
+from compat.sets.cone import dual_ball
+from compat.sets.named import printable
+
+
+def summary(estimate: Estimate, with_pair: bool) -> str:
+    """The rows of `facts`, aligned."""
+    return "\n".join(f"{label:<13}{text}" for label, text in facts(estimate, with_pair))
+
+
+def facts(estimate: Estimate, with_pair: bool = False) -> list[tuple[str, str]]:
+    """A label and a line of text for each thing worth knowing."""
+    problem, record = estimate.problem, estimate._record
+    (m, n), loss = problem.A.shape, problem.loss
+    norm = str(loss) if isinstance(loss, Norm) else f"{loss:g}-norm"
+    gap = "" if np.isnan(record.gap) else f", gap {record.gap:.1e}"
+    style = "tightened" if estimate.tighten else "as in the paper"
+    rows = [
+        ("signal set", str(problem.signal)),
+        (
+            "problem",
+            f"{m} channels, {n} unknowns, {len(problem.B)} wanted; {problem.noise}; {norm}",
+        ),
+        ("method", f"{estimate.method}, {style}, {estimate.H.shape[1]} columns"),
+        ("solver", f"{printable(record.solver)}, {record.seconds:.2f} s{gap}"),
+        *(("tried", printable(line, 300)) for line in record.tried if len(record.tried) > 1),
+        *(("note", printable(note, 300)) for note in record.notes),
+        (
+            "risk bound",
+            f"{_upwards(estimate.risk_bound)}, exceeded with probability ≤ {problem.epsilon:g}",
+        ),
+        ("no data", f"{_upwards(estimate.prior_bound)} (the prior bound)"),
+    ]
+    if not problem.A.any():
+        rows.append(("warning", "A = 0, so the data add nothing; use prior_centre"))
+    elif estimate.risk_bound >= estimate.prior_bound:
+        rows.append(
+            (
+                "warning",
+                "the data add nothing to the guarantee: the bound does not improve on the one with no data",
+            )
+        )
+    solved = any(line.startswith("conic: ") and "not used" not in line for line in record.tried)
+    if solved and estimate.method in ("conic", "coordinate") and not record.notes:
+        factor = minimax_factor(problem)
+        rows += (
+            [("minimax", f"proved within a factor {factor:.0f} of the minimax risk")]
+            if factor
+            else []
+        )
+    if with_pair:
+        x, y = estimate.worst_pair()
+        rows.append(
+            ("worst pair", f"{problem.norm(problem.B @ (x - y)):.6g} apart, and alike to H")
+        )
+        rows += [("", np.array2string(each, precision=4, threshold=12)) for each in (x, y)]
+    return rows
+
+
+def _upwards(bound: float) -> str:
+    """Six digits, never below the bound."""
+    text = brief(bound, 0)
+    return (
+        text
+        if float(text) >= bound
+        else brief(float(text) + 10.0 ** (np.floor(np.log10(bound)) - 5), 0)
+    )
+
+
+def minimax_factor(problem: Problem) -> float | None:
+    """The factor 2θκ within which the conic design is minimax under Gaussian noise, if it is.
+
+    That needs ε ≤ 1/8, and spectratopes for the signal set and the dual ball of the loss.
+    """
+    X = problem.signal._core
+    while X._kind == "moved":
+        X = X._parts[0]._core
+    orders = [_order(X), _order(dual_ball(problem._dual, len(problem.B)))]
+    if not isinstance(problem.noise, SubGaussian) or problem.epsilon > 1 / 8 or 0 in orders:
+        return None
+    theta = 8 * np.sqrt(np.prod(2 * np.log(orders) + 10 * np.log(2)))
+    return float(2 * theta * np.sqrt(2 * np.log(2 * len(problem.A) / problem.epsilon)))
+
+
+def _order(X: ConvexSet) -> int:
+    """The total order of the blocks of X as a spectratope; 0 if it is not evidently one."""
+    core = X._core
+    if core._kind in ("ellitope", "spectratope"):
+        return sum(map(isqrt if core._kind == "spectratope" else int, core.fields["sizes"]))
+    if core._kind == "box" or isinstance(core, LpBall):
+        return core.dim * (core.fields.get("p", 2) >= 2 and not len(core._cuts()))
+    if core._kind in ("intersection", "product", "image", "preimage", "moved") and core._symmetric:
+        orders = [_order(part) for part in core._parts]
+        return sum(orders) * all(orders)
+    return 0

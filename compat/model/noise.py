@@ -1,0 +1,257 @@
+"""The observation schemes: what each assumes, how it draws, and how far hᵀξ strays."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import scipy.linalg as sl
+from scipy.special import ndtri
+
+from compat import arrays
+from compat.arrays import Array
+from compat.errors import InputError
+from compat.sets import ConvexSet
+from compat.sets.base import brief
+
+
+class Noise(ABC):
+    """An observation scheme: the law of ω, given its mean Ax."""
+
+    #: The checker's name for the scheme, and its one parameter.
+    _kind: ClassVar[str]
+    _level: Array
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and np.array_equal(self._level, other._level)
+
+    def __hash__(self) -> int:
+        return hash((self._kind, self._level.tobytes()))
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a noise scheme is immutable: build a new one")
+
+    def draw(self, mean: Any, seed: Any = None) -> Array:
+        """An observation ω with the given mean Ax; a matrix of means gives one a row."""
+        mean = arrays.array(mean, "the mean")
+        mean = np.atleast_1d(mean)
+        self._check_size(mean.shape[-1])
+        return self._draw(mean, arrays.generator(seed))
+
+    @abstractmethod
+    def _draw(self, mean: Array, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def _threshold(self, variance: Array, peak: Array, delta: Array, exact: bool) -> Array:
+        """A t with P(abs(hᵀξ) > t) ≤ δ, from the variance of hᵀξ and ‖h‖∞.
+
+        It is the paper's norm π(h), or with `exact` the least t that the tail bound allows.
+        """
+
+    def _check_size(self, channels: int) -> None:  # noqa: B027
+        """Refuse a number of channels that the scheme was not stated for."""
+
+    def _check_model(self, A: Array, X: ConvexSet) -> None:  # noqa: B027
+        """Refuse a model that breaks the assumptions of the scheme."""
+
+    def _check_observations(self, omega: Array) -> None:  # noqa: B027
+        """Refuse rows that the scheme could not have produced."""
+
+
+class SubGaussian(Noise):
+    """Noise with E exp(hᵀξ) ≤ exp(hᵀΣh/2) for all h. It draws as the Gaussian with that Σ.
+
+    Parameters
+    ----------
+    sigma : float or array_like
+        One level for all channels, or one a channel: Σ = Diag(sigma²).
+    cov : array_like
+        Σ itself, in place of `sigma`; positive definite.
+    """
+
+    _kind = "subgaussian"
+
+    def __init__(self, sigma: Any = None, *, cov: Any = None) -> None:
+        if (sigma is None) == (cov is None):
+            raise InputError(f"{type(self).__name__} takes either sigma or cov=")
+        if cov is not None:
+            level = arrays.symmetric(arrays.matrix(cov, "cov"), "cov")
+            if len(arrays.root(level, "cov")) < len(level):
+                raise InputError("cov is singular: it must be positive definite")
+        else:
+            level = arrays.array(sigma, "sigma")
+            if level.ndim == 2 and min(level.shape) > 1:
+                raise InputError(f"sigma has shape {level.shape}: pass a covariance as cov=")
+            level = level.reshape(()) if level.size == 1 else arrays.vector(level, "sigma")
+            if not ((level > 1e-100) & (level < 1e100)).all():
+                worst = level.min() if level.min() <= 1e-100 else level.max()
+                raise InputError(f"sigma must be positive, in (1e-100, 1e100), but is {worst:g}")
+        vars(self)["_level"] = level
+
+    @property
+    def sigma(self) -> Any:
+        """The level or levels; None if a covariance was given."""
+        return (
+            None
+            if self._level.ndim == 2
+            else self._level
+            if self._level.ndim
+            else float(self._level)
+        )
+
+    @property
+    def cov(self) -> Array | None:
+        """The covariance, if one was given."""
+        return self._level if self._level.ndim == 2 else None
+
+    def __repr__(self) -> str:
+        inside = brief(self.sigma, 0) if self.cov is None else f"cov={brief(self.cov, 0)}"
+        return f"{type(self).__name__}({inside})"
+
+    @cached_property
+    def _cholesky(self) -> Array:
+        return np.linalg.cholesky(self._level)
+
+    def _whitened(self, M: Array, *, transpose: bool = False) -> Array:
+        """L⁻¹M, or L⁻ᵀM, where Σ = LLᵀ: L⁻¹ξ is white, and so is hᵀξ for h = L⁻ᵀu."""
+        if self.cov is None:
+            return M / self._level.reshape(-1, 1)
+        return np.asarray(sl.solve_triangular(self._cholesky, M, lower=True, trans=int(transpose)))
+
+    def _coloured(self, white: Array) -> Array:
+        """Each row times Lᵀ."""
+        return white * self._level if self.cov is None else white @ self._cholesky.T
+
+    def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        return mean + self._coloured(rng.standard_normal(mean.shape))
+
+    def _threshold(self, variance: Array, peak: Array, delta: Array, exact: bool) -> Array:
+        return np.asarray(np.sqrt(variance) * self._quantile(delta, exact))
+
+    def _quantile(self, delta: Any, exact: bool) -> Any:
+        return np.sqrt(2 * np.log(2 / delta))
+
+    def _check_size(self, channels: int) -> None:
+        if self._level.ndim and len(self._level) != channels:
+            raise InputError(
+                f"the noise has shape {self._level.shape}, but there are {channels} channels "
+                "(the rows of A)"
+            )
+
+
+class Gaussian(SubGaussian):
+    """ξ ~ N(0, Σ), with the arguments of `SubGaussian`. Tightened designs use its exact quantiles."""
+
+    _kind = "gaussian"
+
+    def _quantile(self, delta: Any, exact: bool) -> Any:
+        return -ndtri(delta / 2) if exact else super()._quantile(delta, exact)
+
+
+class Counts(Noise):
+    """A scheme whose tails come from Bernstein's inequality."""
+
+    #: One draw moves hᵀω by at most this many times ‖h‖∞, before the division by the samples.
+    _jump: ClassVar[int]
+
+    def _bernstein(self, delta: Any) -> tuple[Any, Any]:
+        """The a and b for which the threshold is b‖h‖∞ + √(b²‖h‖∞² + a·variance)."""
+        t = np.log(2 / delta) / self._level
+        return 2 * t, self._jump * t / 3
+
+    def _weights(self, delta: Any) -> tuple[Any, Any]:
+        """The a and b of the paper's Z = a·AX + b·Δ, for which π(h)² = a·variance + b‖h‖∞²."""
+        a, b = self._bernstein(delta)
+        return 2 * a, 16 * b**2
+
+    def _threshold(self, variance: Array, peak: Array, delta: Array, exact: bool) -> Array:
+        if exact:
+            a, b = self._bernstein(delta)
+            return np.asarray(b * peak + np.sqrt((b * peak) ** 2 + a * variance))
+        a, b = self._weights(delta)
+        return np.asarray(np.sqrt(a * variance + b * peak**2))
+
+    def _check_model(self, A: Array, X: ConvexSet) -> None:
+        for i, j in np.argwhere(A < 0)[:1]:
+            raise InputError(
+                f"{self} needs A ≥ 0, so that no mean is negative, but A[{i}, {j}] = {A[i, j]:g}: "
+                "clip it, or use Gaussian noise"
+            )
+        geometry = X._geometry
+        for i in np.flatnonzero(X._outline.box[0] < 0):
+            if (least := -X.support(-np.eye(1, X.dim, i)[0])) < -1e-7 * geometry.frame.scale[i]:
+                raise InputError(
+                    f"{self} needs signals x ≥ 0, so that no mean is negative, but entry {i} can be "
+                    f"{least:g}: intersect the set with Box(np.zeros({X.dim}), np.inf)"
+                )
+
+    def _check_observations(self, omega: Array) -> None:
+        for _, i in np.argwhere(omega < 0)[:1]:
+            raise InputError(f"omega has a negative entry at [{i}], which {self} cannot produce")
+
+    def _means(self, mean: Array) -> Array:
+        if mean.min() < -1e-6 * max(mean.max(), 1):
+            raise InputError(f"{self} needs nonnegative means, but one is {mean.min():g}")
+        return np.maximum(mean, 0)
+
+
+class Poisson(Counts):
+    """Independent counts ω_i ~ Poisson([Ax]_i). It needs A ≥ 0 and signals x ≥ 0."""
+
+    _kind, _jump = "poisson", 1
+    _level = arrays.frozen(np.ones(()))
+
+    def __repr__(self) -> str:
+        return "Poisson()"
+
+    def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.poisson(self._means(mean)), dtype=float)
+
+
+class Discrete(Counts):
+    """The frequencies of `samples` independent draws from the distribution Ax.
+
+    It needs signals that are probability vectors, and columns of A that are too.
+    """
+
+    _kind, _jump = "discrete", 2
+
+    def __init__(self, samples: int) -> None:
+        vars(self)["_level"] = arrays.array(arrays.count(samples, "samples"), "samples")
+
+    @property
+    def samples(self) -> int:
+        """The number of draws."""
+        return int(self._level)
+
+    def __repr__(self) -> str:
+        return f"Discrete({self.samples})"
+
+    def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        mean = self._means(mean)
+        totals = mean.sum(axis=-1, keepdims=True)
+        if np.abs(totals - 1).max() > 1e-5:
+            raise InputError(f"{self} draws from probability vectors, which sum to 1")
+        return rng.multinomial(self.samples, mean / totals) / self.samples
+
+    def _check_model(self, A: Array, X: ConvexSet) -> None:
+        super()._check_model(A, X)
+        for j in np.flatnonzero(np.abs(A.sum(axis=0) - 1) > arrays.ROUNDING)[:1]:
+            raise InputError(
+                f"{self} needs each column of A to sum to 1, but column {j} sums to "
+                f"{A[:, j].sum():g}: pass A / A.sum(axis=0), or add a row for the draws that are lost"
+            )
+        most, least = X.support([np.ones(X.dim), -np.ones(X.dim)]) * [1, -1]
+        if max(most - 1, 1 - least) > arrays.ROUNDING:
+            raise InputError(
+                f"{self} needs signals in the simplex, but their entries sum to between {least:g} "
+                f"and {most:g}: intersect the set with Simplex({X.dim})"
+            )
+
+    def _check_observations(self, omega: Array) -> None:
+        super()._check_observations(omega)
+        for total in omega.sum(axis=1)[np.abs(omega.sum(axis=1) - 1) > 1e-3][:1]:
+            raise InputError(
+                f"{self} expects frequencies that sum to 1, but omega sums to {total:g}: divide the "
+                f"counts by the number of samples, omega / {self.samples}"
+            )

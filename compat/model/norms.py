@@ -1,0 +1,68 @@
+"""Losses beyond the ℓr norms."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from compat.errors import InputError
+from compat.sets import ConvexSet
+from compat.sets.base import numeric
+
+
+@dataclass(frozen=True, init=False)
+class Norm:
+    """The norm ‖w‖ = max uᵀw over the u in `dual_ball`, or the norm whose unit ball is `ball`.
+
+    The set must be symmetric, bounded and solid; a `ball` must also have a polar in the language.
+
+    >>> from compat import LpBall
+    >>> Norm(dual_ball=LpBall(2, np.inf))([3, -4])
+    7.0
+    """
+
+    dual_ball: ConvexSet
+
+    def __init__(
+        self, *, dual_ball: ConvexSet | None = None, ball: ConvexSet | None = None
+    ) -> None:
+        if (dual_ball is None) == (ball is None):
+            raise InputError("Norm takes either dual_ball= or ball=")
+        if ball is not None:
+            from compat.algebra import polar
+
+            dual_ball = polar(_unit_ball(ball, "the ball of the norm"))
+        vars(self)["dual_ball"] = _unit_ball(dual_ball, "the dual ball of the norm")
+
+    @classmethod
+    def _stated(cls, dual_ball: ConvexSet) -> Self:
+        """A norm taken without a solver's checks. A proof bounds the norm of its symmetrisation."""
+        self = cls.__new__(cls)
+        vars(self)["dual_ball"] = dual_ball
+        return self
+
+    def __call__(self, w: Any) -> Any:
+        """The norm of a vector, or of each row of a matrix."""
+        return self.dual_ball.support(w)
+
+
+def _unit_ball(value: object, role: str) -> ConvexSet:
+    S = numeric(value, role)
+    geometry = S._geometry
+    geometry.require_compact(role)
+    if S._core._kind == "ball" and S._outline.upper.min() > 0:
+        return S
+    d = np.random.default_rng(0).standard_normal((S.dim + 8, S.dim)) / geometry.frame.scale
+    points = geometry.extreme_points(d)
+    if not S._core._symmetric and not all(-point in S for point in points):
+        raise InputError(f"{role} must be symmetric about 0: pass {S}.symmetrized()")
+    # Widen the span of the points along a normal to it, until it is everything or S is flat there.
+    for _ in range(S.dim):
+        _, values, Vt = np.linalg.svd(points / geometry.frame.scale, full_matrices=False)
+        if values[-1] > 1e-7:
+            return S
+        normal = Vt[-1] / geometry.frame.scale
+        if S.support(normal) < 1e-7:
+            break
+        points = np.vstack([points, geometry.extreme_points(normal[None])])
+    raise InputError(f"{role} must be solid, but {S} is flat: add a small ball to it")

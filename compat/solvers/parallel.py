@@ -1,0 +1,43 @@
+"""Many independent solves, on as many cores or machines as joblib is given."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from compat import arrays
+from compat.errors import InputError
+from compat.solvers.threads import blas_threads
+
+T = TypeVar("T")
+
+
+def _run(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    with blas_threads(0):  # one thread everywhere, so that results do not depend on the workers
+        return [work(item) for item in items]
+
+
+def _watched(items: Iterable[T], total: int, label: str) -> Iterable[T]:
+    """`items`, with a progress bar if they take a while on a terminal or in a notebook."""
+    if "ipykernel" not in sys.modules and not getattr(sys.stderr, "isatty", bool)():
+        return items
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm
+    bar: Iterable[T] = tqdm(items, label, total, leave=False, delay=2)
+    return bar
+
+
+def each(work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, label: str) -> list[T]:
+    """`work` applied to every item. `n_jobs` is joblib's: None follows `joblib.parallel_config`."""
+    if n_jobs is not None and not arrays.count(n_jobs, "n_jobs", least=-(10**6)):
+        raise InputError("n_jobs must be a number of workers, or -1 for all; got 0")
+    if len(items) > 1 and (n_jobs is not None or "joblib" in sys.modules):
+        import joblib
+
+        if (workers := joblib.effective_n_jobs(n_jobs)) > 1:
+            runs = np.array_split(np.arange(len(items)), min(len(items), 4 * workers))
+            tasks = (joblib.delayed(_run)(work, items[run[0] : run[-1] + 1]) for run in runs)
+            return [result for chunk in joblib.Parallel(n_jobs)(tasks) for result in chunk]
+    return _run(work, _watched(items, len(items), label))

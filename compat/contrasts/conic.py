@@ -108,8 +108,8 @@ def white_basis(noise: SubGaussian, A: Array) -> tuple[Array, Array]:
 def _sub_gaussian(task: Task, noise: SubGaussian) -> Contrast:
     """Here the columns of H are the eigenvectors of Θ, in a basis where the noise is white.
 
-    With its own share of ε for each, the cost Σ λ_j t_j² is concave in Θ. Tightening minimises its
-    tangent, a weighted trace, and repeats.
+    With its own share of ε for each, the cost Σ λ_j t_j² is concave in Θ. Tightening solves the paper's
+    program, then the same at the threshold that proved typical, then for the tangent of the cost.
     """
     problem, m = task.problem, len(task.problem.A)
     if is_diagonal(problem):
@@ -129,9 +129,10 @@ def _sub_gaussian(task: Task, noise: SubGaussian) -> Contrast:
             delta = _reallocated(directions, weights, directions.even)
         t = directions.thresholds(delta, task.tighten)
         candidates.append(_proved(found, directions, t, weights))
-        metric = U / t[:rank]
-        if not has_time(task) or (attempt and candidates[-1].bound > 0.995 * candidates[-2].bound):
+        if not has_time(task):
             break
+        typical = np.sqrt(np.average(t**2, weights=np.maximum(weights, 0) + 1e-300))
+        metric = U / (t[:rank] if attempt else typical)
     return best(candidates)
 
 

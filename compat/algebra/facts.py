@@ -69,7 +69,9 @@ def is_nonempty(X: ConvexSet) -> bool:
 
 
 def lies_in(X: ConvexSet, Y: ConvexSet) -> bool:
-    """Whether X ⊆ Y, where X is a ball, a box or a polytope, and Y a ball or a box."""
+    """Whether X ⊆ Y: they are equal, or X is a ball, a box or a polytope, and Y a ball or a box."""
+    if X == Y:
+        return True
     if type(X) is LpBall and type(Y) is LpBall:
         return values.at_most(X.radius, Y.radius, X.dim ** max(1 / Y.p - 1 / X.p, 0))
     if type(X) not in (LpBall, Box, Polytope) or X.free_symbols:

@@ -5,9 +5,9 @@ matrices. A rule's name is what `rewrites` reports.
 """
 
 import numpy as np
-from multipledispatch import Dispatcher
 
 from compat.algebra import facts, values
+from compat.algebra.dispatch import Rules
 from compat.arrays import Array, is_symbolic
 from compat.sets import (
     Box,
@@ -24,7 +24,7 @@ from compat.sets import (
     Translated,
 )
 
-nested = Dispatcher("nested")
+nested = Rules("nested")
 
 
 def box_of_widths(lower: Array, upper: Array, widths: Array) -> Box | None:

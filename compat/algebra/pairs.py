@@ -4,15 +4,13 @@ A rule's name is what `rewrites` reports.
 """
 
 from collections.abc import Callable, Hashable
-from functools import cache
 from typing import Any
 
 import numpy as np
-from multipledispatch import Dispatcher
 
 from compat.algebra import facts, values
+from compat.algebra.dispatch import Rules
 from compat.algebra.nested import box_of_widths
-from compat.errors import InputError
 from compat.sets import (
     Box,
     ConvexSet,
@@ -30,32 +28,11 @@ from compat.sets import (
     Translated,
 )
 
-meet, join, add, stack = map(Dispatcher, ("meet", "join", "add", "stack"))
-OPERATIONS = {Intersection: meet, Hull: join, Sum: add, Product: stack}
+meet, join, add, stack = map(Rules, ("meet", "join", "add", "stack"))
+OPERATIONS: dict[type, Rules] = {Intersection: meet, Hull: join, Sum: add, Product: stack}
 
 Ball = LpBall | SpectralBall
 SIMPLE = (LpBall, Box, Polytope)
-
-
-def apply(rules: Dispatcher, X: ConvexSet, Y: ConvexSet) -> tuple[str, ConvexSet] | None:
-    """The name and the result of the first rule that applies, from the most general on.
-
-    A rule whose numbers overflow or underflow does not apply.
-    """
-    for rule in _candidates(rules, facts.kind(X), facts.kind(Y)):
-        try:
-            with np.errstate(all="raise"):
-                result = rule(X, Y)
-        except (FloatingPointError, InputError):
-            continue
-        if result is not None:
-            return rule.__name__.replace("_", " "), result
-    return None
-
-
-@cache
-def _candidates(rules: Dispatcher, *kinds: type) -> list[Callable[..., ConvexSet | None]]:
-    return list(rules.dispatch_iter(*kinds))[::-1]
 
 
 def family(X: ConvexSet) -> Hashable:
@@ -89,12 +66,12 @@ def _resized(X: Ball, Y: Ball, combine: Callable[[Any, Any], Any]) -> ConvexSet 
     return X._from_fields(**X.fields | {"radius": combine(X.radius, Y.radius)})
 
 
-def _inside(rules: Dispatcher, X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
+def _inside(rules: Rules, X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
     """The merged operands of X and Y under the map that they share, if they do."""
     how = "shift" if isinstance(X, Translated) else "M"
     if values.key(X.fields[how]) != values.key(Y.fields[how]):
         return None
-    found = apply(rules, X.operands[0], Y.operands[0])
+    found = rules.apply(X.operands[0], Y.operands[0])
     return None if found is None else X._from_fields(**X.fields | {"operand": found[1]})
 
 
@@ -102,12 +79,6 @@ def _inside(rules: Dispatcher, X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
 
 
 @meet.register(ConvexSet, ConvexSet)
-@join.register(ConvexSet, ConvexSet)
-def duplicate_goes(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
-    return X if X == Y else None
-
-
-@meet.register(SIMPLE, SIMPLE)
 def smaller_set_absorbs(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
     return X if facts.lies_in(X, Y) else Y if facts.lies_in(Y, X) else None
 
@@ -117,7 +88,8 @@ def least_radius_stays(X: Ball, Y: Ball) -> ConvexSet | None:
     return _resized(X, Y, lambda r, s: values.extreme("Min", r, s))
 
 
-@meet.register((LpBall, Box), (LpBall, Box))
+@meet.register(Box, (LpBall, Box))
+@meet.register(LpBall, Box)
 def boxes_overlap(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
     P, Q = facts.as_box(X), facts.as_box(Y)
     if P is None or Q is None:
@@ -140,7 +112,7 @@ def intersection_under_one_map(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
 # Hulls
 
 
-@join.register(SIMPLE, SIMPLE)
+@join.register(ConvexSet, ConvexSet)
 def larger_set_absorbs(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
     return X if facts.lies_in(Y, X) else Y if facts.lies_in(X, Y) else None
 
@@ -169,7 +141,8 @@ def radii_add(X: Ball, Y: Ball) -> ConvexSet | None:
     return _resized(X, Y, values.plus)
 
 
-@add.register((LpBall, Box), (LpBall, Box))
+@add.register(Box, (LpBall, Box))
+@add.register(LpBall, Box)
 def boxes_add(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
     P, Q = facts.as_box(X), facts.as_box(Y)
     if P is None or Q is None:

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 from math import fsum
-from typing import Any
 
 import numpy as np
 
 from compat.algebra import facts, pairs
+from compat.algebra.dispatch import title
 from compat.algebra.nested import nested
 from compat.sets import ConvexSet, Hull, Intersection, Product, Sum, Translated
 from compat.sets.base import checked
@@ -92,13 +92,12 @@ class _Simplifier:
         self.steps: list[Rewrite] = []
         self.done: dict[ConvexSet, ConvexSet] = {}
 
-    def visit(self, X: Any) -> Any:
-        """The simplest form of a set; any other field as it is."""
-        if not isinstance(X, ConvexSet) or not X.operands or facts.kind(X) is ConvexSet:
+    def visit(self, X: ConvexSet) -> ConvexSet:
+        if not X.operands or facts.kind(X) is ConvexSet:
             return X
         if X not in self.done:
-            same = all([self.visit(Y) == Y for Y in X.operands])  # noqa: C419 (a shallower stack)
-            Y = X if same else X._map(self.visit)
+            same = [self.visit(Y) for Y in X.operands] == list(X.operands)
+            Y = X if same else X._map(lambda v: self.visit(v) if isinstance(v, ConvexSet) else v)
             found = self._many(Y) if isinstance(Y, Associative) else self._one(Y)
             result = Y if found is None else self.visit(found)
             self.done[X] = self.done[result] = result
@@ -109,7 +108,7 @@ class _Simplifier:
         return after
 
     def _one(self, X: ConvexSet) -> ConvexSet | None:
-        found = pairs.apply(nested, X, X.operands[0])
+        found = nested.apply(X, X.operands[0])
         return None if found is None else self._step(found[0], X, found[1])
 
     def _many(self, X: Associative) -> ConvexSet | None:
@@ -119,7 +118,7 @@ class _Simplifier:
         for rule in (_neutral_operands_go, _extreme_operand_absorbs, _shifts_leave_sum):
             result = rule(X)
             if result is not None:
-                return self._step(rule.__name__.replace("_", " ").strip(), X, result)
+                return self._step(title(rule), X, result)
         families: dict[Hashable, list[tuple[int, ConvexSet]]] = defaultdict(list)
         for place, Y in enumerate(X.operands):
             families[None if isinstance(X, Product) else pairs.family(Y)].append((place, Y))
@@ -142,7 +141,7 @@ class _Simplifier:
                 k = 1
                 while k <= min(len(kept), 1 if ordered else WINDOW):
                     (place, P), (_, Q) = sorted([kept[-k], entry])
-                    found = pairs.apply(rules, P, Q)
+                    found = rules.apply(P, Q)
                     if found is None:
                         k += 1
                         continue

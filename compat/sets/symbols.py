@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from compat import arrays
-from compat.errors import InputError
+from compat.errors import InputError, InputTypeError
 from compat.sets.base import ConvexSet
 
 
@@ -13,6 +15,8 @@ def scalar(value: Any, name: str, *, signed: bool = True) -> Any:
     value = value if symbolic else arrays.number(value, name)
     if symbolic and value.is_Matrix:
         raise InputError(f"{name} must be one number, but has shape {value.shape}")
+    if symbolic and not getattr(value, "is_scalar", False):
+        raise InputTypeError(f"{name} must be a number, but is {value}")
     if not signed and (value.is_negative if symbolic else value < 0):
         raise InputError(f"{name} must be at least 0, but is {value}")
     return value
@@ -27,25 +31,89 @@ def matrix(value: Any, name: str) -> Any:
     return value.as_immutable() if hasattr(value, "as_immutable") else value
 
 
-def substitute(X: ConvexSet, values: dict[Any, Any]) -> ConvexSet:
+def substitute(X: ConvexSet, *arguments: Any) -> ConvexSet:
     """X with symbols, or their names, replaced by numbers, arrays or other expressions."""
-    import sympy
-
-    replacements = {}
-    for symbol in X.free_symbols:
-        value = values.get(symbol, values.get(str(symbol)))
-        if value is not None and symbol.is_Matrix and not arrays.is_symbolic(value):
-            value = arrays.array(value, str(symbol))
-            value = sympy.ImmutableMatrix(value[:, None] if value.ndim == 1 else value)
-            if value.shape != symbol.shape:
-                raise InputError(f"{symbol} has shape {symbol.shape}, its value {value.shape}")
-        if value is not None:
-            replacements[symbol] = value
+    try:
+        given = dict([arguments]) if len(arguments) == 2 else dict(*arguments)
+    except (TypeError, ValueError):
+        raise InputTypeError("subs takes a dictionary, or a symbol and its value") from None
+    named = {s: given[str(s)] for s in X.free_symbols if str(s) in given}
+    pairs = named | {old: new for old, new in given.items() if arrays.is_symbolic(old)}
+    values = {old: _value(old, new) for old, new in pairs.items()}
+    touched = {symbol for old in values for symbol in old.free_symbols}
+    done: dict[int, ConvexSet] = {}
 
     def change(field: Any) -> Any:
-        if isinstance(field, ConvexSet):
-            return field._map(change) if field.free_symbols & replacements.keys() else field
-        return field.subs(replacements).doit() if arrays.is_symbolic(field) else field
+        if type(field) in (list, tuple):
+            return type(field)(map(change, field))
+        symbolic = isinstance(field, ConvexSet) or arrays.is_symbolic(field)
+        if not symbolic or touched.isdisjoint(field.free_symbols):
+            return field
+        if not isinstance(field, ConvexSet):
+            return _evaluated(field, values)
+        if id(field) not in done:
+            done[id(field)] = field._map(change)
+        return done[id(field)]
 
     result: ConvexSet = change(X)
     return result
+
+
+def _value(symbol: Any, value: Any) -> Any:
+    """`value`, if it can stand for the symbol."""
+    name = f"the value of {symbol}"
+    if symbol.is_Matrix:
+        if not arrays.is_symbolic(value):
+            value = arrays.array(value, name)
+            value = (
+                value.reshape(symbol.shape) if value.ndim < 2 and _fits(value, symbol) else value
+            )
+        if getattr(value, "shape", ()) != symbol.shape:
+            raise InputError(
+                f"{symbol} has shape {symbol.shape}, but its value {getattr(value, 'shape', ())}"
+            )
+        return value
+    value = scalar(value, name)
+    if arrays.is_symbolic(value):
+        return value
+    # A simplification may have relied on the sign.
+    if (symbol.is_nonnegative and value < 0) or (symbol.is_nonpositive and value > 0):
+        raise InputError(f"{name} is {value:g}, against the sign that the symbol was declared with")
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
+def _fits(vector: arrays.Array, symbol: Any) -> bool:
+    return sorted(symbol.shape) == [1, vector.size]
+
+
+def _evaluated(expression: Any, values: dict[Any, Any]) -> Any:
+    """The expression at the values: a number or an array if no symbol is left."""
+    import sympy
+
+    free = list(expression.free_symbols)
+    known = all(s in values and not arrays.is_symbolic(values[s]) for s in free)
+    try:
+        if known and expression.is_Matrix:  # large SymPy matrices are slow
+            plain = [
+                sympy.MatrixSymbol(f"x{k}", *s.shape) if s.is_Matrix else sympy.Symbol(f"x{k}")
+                for k, s in enumerate(free)
+            ]
+            renamed = expression.xreplace(dict(zip(free, plain, strict=True)))
+            function = sympy.lambdify(plain, renamed, ["scipy", "numpy"])
+            with np.errstate(all="raise", under="ignore"):
+                result = function(*(values[s] * 1.0 for s in free))
+        else:
+            exact = {
+                old: sympy.ImmutableMatrix(new)
+                if isinstance(new, np.ndarray)
+                else sympy.sympify(new)
+                for old, new in values.items()
+                if old.free_symbols <= expression.free_symbols
+            }
+            result = (expression.xreplace(exact) if known else expression.subs(exact)).doit()
+        if arrays.is_symbolic(result):
+            return result
+        result = arrays.array(result, "it")
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(f"{expression} has no real value after this substitution") from error
+    return result if result.ndim else float(result)

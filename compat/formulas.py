@@ -1,0 +1,7 @@
+"""Closed forms, as SymPy expressions: Opt on ℓp balls, and the diagonal case.
+
+Every argument may be a number or an expression, and is by default the symbol of its name.
+"""
+
+from compat.algebra.formulas import *  # noqa: F403
+from compat.algebra.formulas import __all__ as __all__

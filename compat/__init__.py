@@ -4,7 +4,11 @@ Write the set that holds the signal as an expression, state a `Problem`, and `de
 whose risk bound comes with a proof.
 """
 
-from compat.algebra import polar, simplify
+from importlib import import_module
+from types import ModuleType
+
+from compat.algebra import polar, rewrites, simplify
+from compat.display import explain, plot, tree
 from compat.errors import (
     CertificateError,
     CompatError,
@@ -93,15 +97,26 @@ __all__ = [
     "aggregate",
     "certify",
     "design",
+    "explain",
     "hull",
     "intersection",
     "linear_estimate",
     "load",
     "lower_bound",
     "minkowski_sum",
+    "plot",
     "polar",
     "product",
+    "rewrites",
     "sample",
     "simplify",
     "simulate",
+    "tree",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load `formulas`, and SymPy with it, when it is first used."""
+    if name != "formulas":
+        raise AttributeError(f"module 'compat' has no attribute {name!r}")
+    return import_module("compat.formulas")

@@ -96,6 +96,11 @@ class Estimate:
             f"risk ≤ {self.risk_bound:.6g} at ε = {self.problem.epsilon:g}>"
         )
 
+    def _repr_html_(self) -> str:
+        from compat import display
+
+        return display.estimate_html(self)
+
     def recover(self, omega: Any, *, n_jobs: int | None = None) -> Array:
         """The estimate of Bx; a matrix of observations gives one estimate a row."""
         return self.diagnose(omega, n_jobs=n_jobs).value
@@ -149,6 +154,12 @@ class Estimate:
         from compat.estimation.summary import summary
 
         return summary(self, worst_pair)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the contrast or, given `omega=`, the estimate and its intervals. See `compat.plot`."""
+        from compat import display
+
+        return display.plot(self, ax, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the problem, H and the proof to one .npz file. A failure leaves the old one whole."""

@@ -32,6 +32,12 @@ class Simulation:
         """The share of the trials whose error is within the risk bound."""
         return float(np.mean(self.errors <= self.estimate.risk_bound))
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the errors against the bound, and return the axes."""
+        from compat import display
+
+        return display.plot(self, ax)
+
     def __repr__(self) -> str:
         return (
             f"<Simulation: {len(self.errors)} signals × {self.errors.shape[1]} trials, quantile "

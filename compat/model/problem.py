@@ -130,6 +130,11 @@ class Problem:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def _repr_latex_(self) -> str:
+        from compat import display
+
+        return display.latex(self)
+
     def __repr__(self) -> str:
         return (
             f"Problem(A={brief(self.A, 0)}, signal={self.signal}, noise={self.noise}, "

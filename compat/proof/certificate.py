@@ -37,6 +37,11 @@ class Certificate:
     def __repr__(self) -> str:
         return f"<Certificate: risk ≤ {self.risk_bound:.6g} at ε = {self.problem.epsilon:g}>"
 
+    def _repr_latex_(self) -> str:
+        from compat import display
+
+        return display.latex(self)
+
     @property
     def assumptions(self) -> tuple[str, str]:
         """All that the proof assumes: the noise model, and that the signal lies in its set."""

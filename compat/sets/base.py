@@ -163,6 +163,11 @@ class ConvexSet:
     def __repr__(self) -> str:
         return self._text(3)
 
+    def _repr_latex_(self) -> str:
+        from compat import display
+
+        return display.latex(self)
+
     def _text(self, depth: int) -> str:
         """The expression, cut off below `depth` levels."""
         fields = [
@@ -266,6 +271,12 @@ class ConvexSet:
         from compat.sets.cone import Cone
 
         return Cone(self)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the set or its projection, and return the axes. See `compat.plot`."""
+        from compat import display
+
+        return display.plot(self, ax, **options)
 
     @cached_property
     def _geometry(self) -> Geometry:

@@ -164,6 +164,11 @@ class Cone:
     def __repr__(self) -> str:
         return f"{self.set._operand_text(3)}.cone()"
 
+    def _repr_latex_(self) -> str:
+        from compat import display
+
+        return display.latex(self)
+
     def _compile(self) -> tuple[Program, Step]:
         program = Program()
         return program, compile_set(program, self.set, not self.set._core._symmetric)

@@ -1,0 +1,30 @@
+"""What all pictures share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from compat.errors import InputTypeError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """The given axes, or those of a new figure of this size in inches."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise InputTypeError(
+            f"ax must be Matplotlib axes, not {type(ax).__name__}; pass other options by name"
+        )
+    return ax
+
+
+def legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="best", fontsize="small", framealpha=0.9)

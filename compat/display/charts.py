@@ -1,0 +1,108 @@
+"""The pictures of an estimate: its contrast, a recovery, and simulated errors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compat import arrays
+from compat.display.canvas import axes, legend
+from compat.display.escapes import counted, upwards
+from compat.errors import InputError
+from compat.estimation import Estimate, Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Up to this many entries, a vector is drawn as separate points.
+FEW = 16
+
+
+def plot_estimate(
+    estimate: Estimate,
+    ax: Axes | None,
+    *,
+    omega: Any = None,
+    signal: Any = None,
+    grid: Any = None,
+    columns: int = 6,
+    n_jobs: int | None = None,
+) -> Axes:
+    if omega is not None:
+        return _recovery(estimate, ax, omega, signal, grid, n_jobs)
+    if signal is not None:
+        raise InputError("a signal is drawn beside its estimate: pass the observation omega too")
+    return _contrast(estimate, ax, grid, arrays.count(columns, "columns"))
+
+
+def _abscissae(ax: Axes, grid: Any, size: int, name: str) -> arrays.Array:
+    if grid is not None:
+        return arrays.vector(grid, "grid", size)
+    ax.set_xlabel(name)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return np.arange(float(size))
+
+
+def _contrast(estimate: Estimate, ax: Axes | None, grid: Any, count: int) -> Axes:
+    """Some columns of H, one above the other: the weightiest, or else evenly spaced ones."""
+    H, argument = estimate.H, estimate.certificate.proof.get("conic")
+    ax, count = axes(ax), min(count, H.shape[1])
+    t = _abscissae(ax, grid, len(H), "channel of the observation")
+    chosen = np.linspace(0, H.shape[1] - 1, count).round().astype(int)
+    if argument is not None:
+        chosen = np.argsort(-np.abs(argument["roots"]), kind="stable")[:count]
+    for row, h in enumerate(H.T[chosen]):
+        ax.axhline(-row, color="0.85", linewidth=0.8)
+        peak = h[np.abs(h).argmax()] or 1.0
+        ax.plot(t, 0.45 * h / abs(peak) - row, marker="o" * (len(H) <= FEW), markersize=3)
+    ax.set_yticks(-np.arange(count), [f"H[:, {j}]" for j in chosen])
+    which = "that weigh most in the bound" if argument is not None else "evenly spaced"
+    some = (
+        f"{count} of {H.shape[1]} columns, {which}"
+        if count < H.shape[1]
+        else counted(count, "column")
+    )
+    ax.set_title(f"The contrast: {some}\n(each drawn to its own scale)", fontsize="medium")
+    return ax
+
+
+def _recovery(
+    estimate: Estimate, ax: Axes | None, omega: Any, signal: Any, grid: Any, n_jobs: int | None
+) -> Axes:
+    problem = estimate.problem
+    omega = arrays.vector(omega, "omega", len(problem.A))
+    truth = (
+        None if signal is None else problem.B @ arrays.vector(signal, "signal", problem.signal.dim)
+    )
+    found, few = estimate.diagnose(omega), len(problem.B) <= FEW
+    ends = estimate.intervals(omega, n_jobs=n_jobs) if found.consistent else None
+    ax = axes(ax)
+    t = _abscissae(ax, grid, len(problem.B), "entry of Bx")
+    (line,) = ax.plot(t, found.value, "o" if few else "-", label="estimate", zorder=3)
+    if truth is not None:
+        ax.plot(t, truth, "x" if few else "--", color="black", linewidth=1, label="truth", zorder=4)
+    if ends is None:
+        ax.set_title("The data reject the model, so there are no intervals", fontsize="medium")
+    else:
+        label = f"intervals, {100 * (1 - problem.epsilon):g}% for all at once"
+        draw, width = (ax.vlines, 7) if few else (ax.fill_between, 0)
+        draw(t, *ends, color=line.get_color(), alpha=0.25, linewidth=width, label=label)
+    ax.set_ylabel("Bx")
+    legend(ax)
+    return ax
+
+
+def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
+    ax, errors, estimate = axes(ax), simulation.errors, simulation.estimate
+    bound, level = estimate.risk_bound, f"{100 * (1 - estimate.problem.epsilon):g}%"
+    top = 1.05 * max(bound, errors.max()) or 1.0
+    trials = f"{counted(len(errors), 'signal')} × {counted(errors.shape[1], 'trial')}"
+    ax.hist(errors.ravel(), bins=60, range=(0, top), alpha=0.6, label=f"errors: {trials}")
+    quantile = f"{level} quantile of the worst signal: {simulation.quantile:.3g}"
+    ax.axvline(simulation.quantile, color="black", linestyle="--", linewidth=1, label=quantile)
+    ax.axvline(bound, color="C3", label=f"proved {level} bound: {upwards(bound, 3)}")
+    ax.set(xlim=(0, top), xlabel="error", ylabel="trials")
+    ax.margins(y=0.35)
+    legend(ax)
+    return ax

@@ -1,0 +1,48 @@
+"""Text that stays text: on a terminal, in HTML, in LaTeX and in Matplotlib."""
+
+import html
+import re
+from math import floor, log10
+
+_LATEX = {
+    "\\": r"\backslash ",
+    "^": r"\hat{\ }",
+    "~": r"{\sim}",
+    "<": r"{\lt}",
+    ">": r"{\gt}",
+    **{c: "\\" + c for c in "#$%&_{}"},
+}
+
+
+def plain(text: str, width: int | None = None) -> str:
+    """One line, with control characters written as escapes, cut to `width`."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text if width is None or len(text) <= width else text[: width - 1] + "…"
+
+
+def in_html(text: str) -> str:
+    """MathJax sees no delimiter that is split between elements, so each gets one of its own."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(plain(text)))
+
+
+def in_latex(text: str) -> str:
+    r"""For math mode. Renderers disagree on escapes inside \text, so they stand outside it."""
+    pieces = re.split(f"([{re.escape(''.join(_LATEX))}])", plain(text, 80))
+    return "{" + "".join(_LATEX.get(each, rf"\text{{{each}}}") for each in pieces if each) + "}"
+
+
+def in_figure(text: str, width: int | None = None) -> str:
+    return plain(text, width).replace("$", r"\$")
+
+
+def upwards(bound: float, digits: int = 4) -> str:
+    """A bound in a few digits, rounded so that it is still one."""
+    text = f"{bound:.{digits}g}"
+    if bound > 0 and float(text) < bound:
+        return f"{float(text) + 10.0 ** (floor(log10(bound)) + 1 - digits):.{digits}g}"
+    return text
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """'1 scalar', '2,000 scalars'."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

@@ -1,0 +1,59 @@
+"""`explain`, and the table of an estimate."""
+
+from compat.display import derivation, proofs, shares
+from compat.display.document import Explanation, Table, as_html
+from compat.errors import InputTypeError
+from compat.estimation import Estimate
+from compat.estimation.summary import facts
+from compat.model import Problem
+from compat.proof import Certificate
+from compat.sets import Cone, ConvexSet
+from compat.solvers.threads import blas_threads
+
+
+def explain(thing: ConvexSet | Cone | Problem | Estimate | Certificate) -> Explanation:
+    """How a bound comes about, as text on a terminal and as formulas in a notebook.
+
+    Parameters
+    ----------
+    thing : ConvexSet, Cone, Problem, Estimate or Certificate
+        For a set or its cone: the rules that derive the cone, from the leaves to the root, and
+        whether it is exact and sharp. For a problem: the same, and the program of the conic design.
+        For an estimate: which operands carry its bound and which are idle. For a certificate: the
+        proof node by node, or the inequality that fails; this calls no solver.
+
+    Returns
+    -------
+    Explanation
+        Print it, or leave it as the last line of a notebook cell. Of a large tree it shows the top.
+
+    Examples
+    --------
+    >>> from compat import LpBall
+    >>> print(explain(LpBall(3)))  # doctest: +ELLIPSIS
+    The cone of a set
+    ...
+    Exact: no rule loses anything, so its bounds are the maxima themselves.
+    ...
+    """
+    if isinstance(thing, ConvexSet):
+        thing = thing.cone()
+    if isinstance(thing, Cone):
+        with blas_threads(thing.set.dim):
+            return Explanation(derivation.of_cone(thing))
+    if isinstance(thing, Problem):
+        with blas_threads(thing.signal.dim):
+            return Explanation(derivation.of_problem(thing))
+    if isinstance(thing, Estimate):
+        return Explanation(shares.of_estimate(thing))
+    if isinstance(thing, Certificate):
+        return Explanation(proofs.of_certificate(thing))
+    raise InputTypeError(
+        "explain takes a set, a cone, a problem, a polyhedral estimate or a certificate, "
+        f"not {type(thing).__name__}"
+    )
+
+
+def estimate_html(estimate: Estimate) -> str:
+    """The summary of an estimate, as a table."""
+    return as_html(Table((), facts(estimate)))

@@ -1,0 +1,195 @@
+"""Sets, cones, problems and certificates as formulas."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from compat import arrays, sets
+from compat.algebra import facts, values
+from compat.display.escapes import in_latex, upwards
+from compat.display.trees import Branch, pruned, unnamed
+from compat.model import Discrete, Gaussian, Norm, Problem, SubGaussian
+from compat.proof import Certificate
+from compat.sets import Cone, ConvexSet
+
+#: How many nodes of a set fit on a line.
+NODES = 14
+
+_INFIX: dict[type, str] = {
+    sets.Intersection: r"\cap",
+    sets.Hull: r"\cup",
+    sets.Sum: "+",
+    sets.Product: r"\times",
+}
+
+
+def latex(thing: ConvexSet | Cone | Problem | Certificate) -> str:
+    """A formula between dollar signs, as a notebook takes it."""
+    return rf"$\displaystyle {formula(thing)}$"
+
+
+def formula(thing: ConvexSet | Cone | Problem | Certificate) -> str:
+    writer = _Writer()
+    if isinstance(thing, ConvexSet):
+        name = rf"{in_latex(thing.name)}\;=\;" if isinstance(thing, sets.Named) else ""
+        return name + writer.set(unnamed(thing))
+    if isinstance(thing, Cone):
+        return _lines(
+            r"\left\{(V,\tau):\ V\succeq0,\ \text{the rules prove }x^\top Vx\le\tau"
+            r"\text{ on }\mathcal X\right\}",
+            rf"\mathcal X={writer.set(thing.set)}",
+        )
+    problem = thing if isinstance(thing, Problem) else thing.problem
+    (m, n), nu = problem.A.shape, len(problem.B)
+    norm, about_norm = writer.norm(problem.loss)
+    bound = _number(upwards(thing.risk_bound, 6)) if isinstance(thing, Certificate) else r"\varrho"
+    goal = (
+        rf"\Pr\left\{{\|\widehat w(\omega)-Bx\|_{{{norm}}}\gt {bound}\right\}}"
+        rf"\le{_number(problem.epsilon)}\quad\text{{for all }}x\in\mathcal X"
+    )
+    shapes = rf"A\in\mathbb R^{{{m}\times{n}}},\quad B\in\mathbb R^{{{nu}\times{n}}}"
+    if isinstance(thing, Problem):
+        goal = rf"\text{{find }}\widehat w\text{{ with a small }}\varrho:\quad {goal}"
+    signal = rf"\mathcal X={writer.set(problem.signal)}"
+    return _lines(goal, rf"{_noise(problem)},\quad {shapes}", signal, *about_norm)
+
+
+def _lines(*lines: str) -> str:
+    return r"\begin{array}{l}" + r"\\[3pt] ".join(lines) + r"\end{array}"
+
+
+def _noise(problem: Problem) -> str:
+    noise = problem.noise
+    if isinstance(noise, SubGaussian):
+        single = noise._level.size == 1 and noise.cov is None
+        cov = rf"({_number(noise._level.item())})^2I" if single else r"\Sigma"
+        law = r"\mathcal N" if isinstance(noise, Gaussian) else r"\mathrm{SubGaussian}"
+        return rf"\omega=Ax+\xi,\quad\xi\sim{law}(0,{cov})"
+    if isinstance(noise, Discrete):
+        return rf"{noise.samples}\,\omega\sim\mathrm{{Multinomial}}({noise.samples},Ax)"
+    return r"\omega_i\sim\mathrm{Poisson}([Ax]_i)"
+
+
+def _number(value: Any) -> str:
+    """A number, the text of one, or a SymPy expression."""
+    if arrays.is_symbolic(value):
+        import sympy
+
+        return "{" + str(sympy.latex(value)) + "}"
+    text = value if isinstance(value, str) else f"{value:g}"
+    mantissa, _, exponent = text.partition("e")
+    if not exponent:
+        return "{" + text.replace("inf", r"\infty") + "}"
+    return "{" + (rf"{mantissa}\cdot" if mantissa != "1" else "") + rf"10^{{{int(exponent)}}}}}"
+
+
+def _bracketed(text: str) -> str:
+    return rf"\left({text}\right)"
+
+
+def _operands(X: ConvexSet) -> tuple[ConvexSet, ...]:
+    return () if facts.kind(X) is ConvexSet else X.operands
+
+
+class _Writer:
+    """Writes one formula. An array too large to print gets a letter, and equal arrays share it."""
+
+    def __init__(self) -> None:
+        self.letters: dict[str, dict[Hashable, int]] = {}
+
+    def array(self, value: Any, letter: str) -> str:
+        if arrays.is_symbolic(value):
+            bare = value.is_symbol or not value.is_MatrixExpr
+            return _number(value) if bare else _bracketed(_number(value))
+        if max(value.shape) <= 3:
+            rows = [" & ".join(f"{_number(f'{x:.3g}')}" for x in np.ravel(row)) for row in value]
+            return _bracketed(r"\begin{smallmatrix}" + r"\\ ".join(rows) + r"\end{smallmatrix}")
+        known = self.letters.setdefault(letter, {})
+        return f"{{{letter}_{{{known.setdefault(values.key(value), len(known) + 1)}}}}}"
+
+    def vector(self, value: arrays.Array, letter: str) -> str:
+        """The same, for a vector in an inequality: there a number stands for every entry."""
+        return _number(value[0]) if (value == value[0]).all() else self.array(value, letter)
+
+    def norm(self, loss: float | Norm) -> tuple[str, list[str]]:
+        """The subscript of a norm, and the lines that define it."""
+        if not isinstance(loss, Norm):
+            return _number(loss), []
+        return "", [rf"\|w\|=\max\left\{{u^\top w:\ u\in{self.set(loss.dual_ball)}\right\}}"]
+
+    def set(self, X: ConvexSet) -> str:
+        return self.branch(pruned(X, _operands, NODES))
+
+    def operand(self, branch: Branch[ConvexSet]) -> str:
+        loose = type(branch.node) in (sets.Intersection, sets.Sum, sets.Product, sets.Translated)
+        return _bracketed(self.branch(branch)) if loose else self.branch(branch)
+
+    def branch(self, branch: Branch[ConvexSet]) -> str:
+        X = branch.node
+        if isinstance(X, sets.Named):
+            return in_latex(X.name)
+        if facts.kind(X) is ConvexSet:
+            return in_latex(X._text(1))
+        if branch.hidden and not branch.shown:
+            return r"{\cdots}"
+        if type(X) in _INFIX:
+            rest = [rf"\cdots\ \text{{({branch.hidden:,} more)}}"] if branch.hidden else []
+            text = rf"\;{_INFIX[type(X)]}\;".join([*map(self.operand, branch.shown), *rest])
+            return r"\operatorname{conv}" + _bracketed(text) if isinstance(X, sets.Hull) else text
+        if isinstance(X, sets.Image):
+            return rf"{self.array(X.M, 'M')}\,{self.operand(branch.shown[0])}"
+        if isinstance(X, sets.Preimage) and isinstance(X.operand, sets.LpBall):
+            return self.builder(X, self.ball(X.operand, f"{self.array(X.M, 'M')}x"))
+        if isinstance(X, sets.Preimage):
+            return self.builder(X, rf"{self.array(X.M, 'M')}x\in {self.branch(branch.shown[0])}")
+        if isinstance(X, sets.Scaled):
+            factor = _number(X.factor)
+            factor = _bracketed(factor) if "+" in factor or "-" in factor else factor
+            return rf"{factor}\cdot {self.operand(branch.shown[0])}"
+        if isinstance(X, sets.Translated):
+            return f"{self.operand(branch.shown[0])}+{self.array(X.shift, 'a')}"
+        if isinstance(X, sets.Symmetrized):
+            return _bracketed(self.branch(branch.shown[0])) + r"_{\mathrm s}"
+        inner = [self.branch(each) for each in branch.shown] + [r"{\cdots}"] * branch.hidden
+        return self.leaf(X, inner)
+
+    def builder(self, X: ConvexSet, condition: str) -> str:
+        return rf"\left\{{x\in\mathbb R^{{{X.dim}}}:\ {condition}\right\}}"
+
+    def ball(self, X: sets.LpBall, x: str) -> str:
+        return rf"\left\|{x}\right\|_{_number(X.p)}\le {_number(X.radius)}"
+
+    def leaf(self, X: ConvexSet, inner: list[str]) -> str:
+        """A set that is given by a condition, with its sets of levels in `inner`."""
+        match X:
+            case sets.LpBall():
+                condition = self.ball(X, "x")
+            case sets.Box():
+                lower, upper = self.vector(X.lower, "l"), self.vector(X.upper, "u")
+                condition = rf"{lower}\le x\le {upper}"
+            case sets.Ellipsoid():
+                condition = rf"x^\top {self.array(X.Q, 'Q')}x\le1"
+            case sets.Polyhedron():
+                condition = rf"{self.array(X.G, 'G')}x\le {self.vector(X.h, 'h')}"
+            case sets.Simplex():
+                condition = r"x\ge0,\ \textstyle\sum_ix_i=1"
+            case sets.Ellitope() | sets.Spectratope():
+                level = "r_k" if inner else "1"
+                square = rf"R_k[x]^2\preceq {level * bool(inner)}I"
+                condition = rf"x^\top R_kx\le {level}" if isinstance(X, sets.Ellitope) else square
+                condition += rf",\ k\le{len(X.sizes)}" + "".join(rf",\ r\in {T}" for T in inner)
+            case sets.AbsoluteNormBall():
+                parts = zip((r"|x|\le y", r"x^2\le y'"), inner, strict=False)
+                condition = r",\ ".join(rf"{side}\in {Y}" for side, Y in parts)
+            case sets.SpectralBall():
+                space = rf"\mathbb R^{{{X.rows}\times{X.cols}}}"
+                return rf"\left\{{x\in{space}:\ \|x\|_{{\mathrm{{sp}}}}\le {_number(X.radius)}\right\}}"
+            case sets.Polytope():
+                count = len(X.vertices)
+                few = [self.array(v, "v") for v in X.vertices] if max(count - 2, X.dim) <= 3 else []
+                points = ",".join(few) or rf"v_k\in\mathbb R^{{{X.dim}}}:\ k\le{count}"
+                return rf"\operatorname{{conv}}\left\{{{points}\right\}}"
+            case _:
+                return in_latex(X._text(1))
+        return self.builder(X, condition)

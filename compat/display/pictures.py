@@ -1,0 +1,91 @@
+"""`plot`, which chooses the picture by the class of its argument."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from compat.display.charts import plot_estimate, plot_simulation
+from compat.display.diagram import plot_tree
+from compat.display.shapes import plot_set
+from compat.display.trees import Tree
+from compat.errors import InputTypeError
+from compat.estimation import Estimate, Simulation
+from compat.sets import Cone, ConvexSet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PICTURES: dict[type, Callable[..., Axes]] = {
+    ConvexSet: plot_set,
+    Tree: plot_tree,
+    Estimate: plot_estimate,
+    Simulation: plot_simulation,
+}
+
+
+def plot(
+    thing: ConvexSet | Cone | Tree | Estimate | Simulation, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Draw a set, a cone, an expression tree, an estimate or a simulation.
+
+    ===============================  =======================================================
+    ``plot(X)``                      the set, or its projection, from its support function
+    ``plot(X.cone())``               the same, with ellipses that the cone proves to hold it
+    ``plot(tree(X))``                the expression tree
+    ``plot(estimate)``               columns of the contrast
+    ``plot(estimate, omega=omega)``  the estimate of Bx, with its band of intervals
+    ``plot(simulation)``             the simulated errors against the bound
+    ===============================  =======================================================
+
+    Parameters
+    ----------
+    thing : ConvexSet, Cone, Tree, Estimate or Simulation
+        What to draw. A set may be flat, a point or unbounded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure. Nothing is shown or saved.
+
+    Other Parameters
+    ----------------
+    onto : pair of int, or array_like of shape (2, dim)
+        For a set: the coordinates or the matrix to project onto. By default the first two.
+    ellipses : int, or array_like of shape (count, 2, 2)
+        For a set: how many ellipses yᵀVy ≤ τ to draw, or their matrices V. Each is centred at the
+        origin, and its τ is the least that the cone certifies.
+    label, color
+        For a set: as in Matplotlib. A named set is labelled with its name.
+    omega, signal : array_like
+        For an estimate: one observation, and the true x to draw beside the estimate.
+    grid : array_like
+        For an estimate: the horizontal positions of the entries.
+    columns : int
+        For an estimate: how many columns of the contrast to draw.
+    n_jobs : int
+        For an estimate: joblib workers for the intervals.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from compat import LpBall
+    >>> ax = plot(LpBall(2, p=1) + LpBall(2, radius=0.5), Figure().subplots(), ellipses=2)
+    """
+    if isinstance(thing, Cone):
+        thing, options = thing.set, {"ellipses": True} | options
+    draw = next((draw for kind, draw in _PICTURES.items() if isinstance(thing, kind)), None)
+    if draw is None:
+        raise InputTypeError(
+            "plot takes a set, a cone, a tree, a polyhedral estimate or a simulation, "
+            f"not {type(thing).__name__}"
+        )
+    known = list(inspect.signature(draw).parameters)[2:]
+    for name in options.keys() - known:
+        raise InputTypeError(
+            f"the plot of a {type(thing).__name__} has no option {name!r}; "
+            f"it has {', '.join(known) or 'none'}"
+        )
+    return draw(thing, ax, **options)

@@ -1,0 +1,159 @@
+"""A certificate node by node, as the checker reads it. Nothing here calls a solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compat.checker import risk
+from compat.checker.balls import Ball
+from compat.checker.matrices import Pencil
+from compat.checker.tree import Node, Proof, Reader, parts
+from compat.display.document import Block, Code, Heading, Table
+from compat.display.escapes import counted, plain, upwards
+from compat.display.trees import label, pruned
+from compat.errors import CertificateError
+from compat.proof import Certificate
+from compat.sets import ConvexSet
+from compat.sets.cone import dual_ball
+from compat.solvers.threads import blas_threads
+
+#: The nodes whose rules for quadratic forms pass on to their parts.
+OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "symmetrized")
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """One occurrence of a set: as it was written, as the checker reads it, and its proof."""
+
+    set: ConvexSet
+    node: Node
+    proof: Proof
+
+    def below(self) -> list[Place]:
+        if self.node.kind not in OPERATIONS or "ignored" in self.proof:
+            return []
+        pairs = zip(self.set._core._parts, parts(self.node, self.proof), strict=True)
+        return [Place(X, *part) for X, part in pairs]
+
+
+class Transcript(Reader):
+    """A run of the checker, with each inequality that it confirmed and the numbers stated for it."""
+
+    def __init__(self, certificate: Certificate) -> None:
+        super().__init__()
+        self.claim, self.failure = certificate._claim(), ""
+        self.lines: list[tuple[str, str, str, Any]] = []
+        try:
+            with blas_threads(self.claim.signal.dim), np.errstate(all="ignore"):
+                proved = risk.risk(self, self.claim, certificate.proof)
+            self.bound(vars(self.claim), "risk_bound", proved, "the claim", "2‖Bz‖ ≤ risk_bound")
+        except CertificateError as error:
+            self.failure = str(error)
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            self.failure = f"the proof does not fit the problem: {error!r}"
+
+    def bound(self, proof: Proof, name: str, value: Ball, where: str, inequality: str) -> Ball:
+        stated = super().bound(proof, name, value, where, inequality)
+        self.lines.append((where, inequality, name, stated.mid))
+        return stated
+
+    def gain(self, proof: Proof, pencil: Pencil, where: str, inequality: str) -> Ball:
+        kappa = super().gain(proof, pencil, where, inequality)
+        self.lines.append((where, inequality, "κ", kappa.mid))
+        return kappa
+
+
+def of_certificate(certificate: Certificate) -> list[Block]:
+    transcript, problem, proof = Transcript(certificate), certificate.problem, certificate.proof
+    blocks: list[Block] = [
+        Heading("The claim"),
+        certificate.statement,
+        *(f"It assumes that {assumption}." for assumption in certificate.assumptions),
+    ]
+    if transcript.failure:
+        return [*blocks, Heading("The proof FAILS"), plain(transcript.failure, 500)]
+    if "conic" in proof:
+        blocks += [
+            Heading("The signal set, node by node"),
+            "Let z be half the difference of two signals that the contrast cannot tell apart. Each "
+            "node turns its multipliers into a matrix W with √(zᵀWz) ≤ √τ.",
+            _nodes(Place(problem.signal, transcript.claim.signal, proof["conic"]["signal"])),
+        ]
+        if problem.loss != 2:
+            general = isinstance(problem._dual, ConvexSet)
+            ball: Any = problem._dual if general else dual_ball(problem._dual, len(problem.B))
+            place = Place(ball, ball._statement(), proof["conic"]["dual_ball"])
+            blocks += [Heading("The dual ball of the loss, whose matrix is U"), _nodes(place)]
+    else:
+        blocks += [
+            Heading("The signal set, node by node"),
+            "Let z be half the difference of two signals that the contrast cannot tell apart. Each "
+            "row of B is a combination of what the contrast sees, plus a remainder. The nodes bound "
+            "that remainder on the set, which caps each entry of Bz by a number ς.",
+            _nodes(Place(problem.signal, transcript.claim.signal, proof["coordinate"]["support"])),
+        ]
+    return [
+        *blocks,
+        Heading("The other inequalities, in the order in which they are checked"),
+        _inequalities(transcript.lines),
+        f"All of them hold, rounding included: the risk is at most {upwards(certificate.risk_bound, 6)}.",
+    ]
+
+
+def _nodes(root: Place) -> Table:
+    def row(line: str, place: Place | None) -> list[str]:
+        proof = {} if place is None else place.proof
+        held = [_entry(name, value) for name, value in proof.items() if name in _MULTIPLIERS]
+        held += ["left out, by the subset rule"] * ("ignored" in proof)
+        return [Code(line), _stated(proof.get("radius")), ", ".join(held)]
+
+    rows = [row(*line) for line in pruned(root, Place.below).lines(lambda p: label(p.set))]
+    table = [["node", "√τ", "multipliers"], *rows]
+    header, *body = [
+        [line, *[radius][: "radius" in root.proof], held] for line, radius, held in table
+    ]
+    return Table(header, body)
+
+
+_MULTIPLIERS = {
+    "roots": "weights",
+    "V": "factor of V",
+    "skew": "skew part",
+    "segment": "weight of the segment",
+    "slabs": "slabs",
+    "share": "share of each direction",
+    "dual": "dual vectors",
+    "levels": "weights of the levels",
+    "base": "share of the base",
+}
+
+
+def _entry(name: str, value: Any) -> str:
+    """A multiplier and its shape. It may be one that the checker never read."""
+    value = value.get("roots") if isinstance(value, dict) else value
+    shape = "×".join(map(str, getattr(value, "shape", ())))
+    return _MULTIPLIERS[name] + f" ({shape})" * bool(shape)
+
+
+def _stated(value: Any) -> str:
+    if not isinstance(value, float | np.ndarray) or not np.size(value):
+        return ""
+    largest = upwards(float(np.max(value)), 6)
+    return largest if np.size(value) == 1 else f"up to {largest}, in {np.size(value):,} entries"
+
+
+def _inequalities(lines: Sequence[tuple[str, str, str, Any]]) -> Table:
+    """One row for each kind of inequality, however many nodes have it."""
+    groups: dict[tuple[str, str], list[tuple[str, Any]]] = {}
+    for where, inequality, name, value in lines:
+        if name != "radius":
+            groups.setdefault((inequality, name), []).append((where, value))
+    rows = []
+    for (inequality, _), group in groups.items():
+        where = plain(group[0][0], 40) if len(group) == 1 else counted(len(group), "node")
+        rows.append([where, inequality, _stated(np.concatenate([np.ravel(v) for _, v in group]))])
+    return Table(("of", "inequality", "stated bound"), rows)

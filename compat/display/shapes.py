@@ -1,0 +1,112 @@
+"""The picture of a set, and of the ellipses that its cone certifies."""
+
+from __future__ import annotations
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compat import arrays
+from compat.arrays import Array
+from compat.display.canvas import axes, legend
+from compat.display.escapes import in_figure
+from compat.display.polygons import polygon
+from compat.errors import InputError
+from compat.sets import Cone, ConvexSet, Named
+from compat.sets.base import numeric
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_set(
+    X: ConvexSet,
+    ax: Axes | None,
+    *,
+    onto: Any = None,
+    ellipses: Any = 0,
+    label: str | None = None,
+    color: Any = None,
+) -> Axes:
+    from matplotlib.colors import to_rgba
+    from matplotlib.patches import Polygon
+
+    P, names = _projection(numeric(X, "the set").dim, onto)
+    if X._geometry.is_empty:
+        X._geometry.require_compact("the set")
+    vertices, window = polygon(X if np.array_equal(P, np.eye(2)) else P @ X)
+    forms = _forms(ellipses, np.abs(window).max(axis=0))
+    ax = axes(ax, (5.0, 4.4))
+    label = in_figure(X.name, 40) if label is None and isinstance(X, Named) else label
+    closed = np.vstack([vertices, vertices[:1]])
+    style = {1: {"marker": "o", "linestyle": ""}, 2: {"linewidth": 2.5}}.get(len(vertices), {})
+    (line,) = ax.plot([], [], color=color, label=label, **style)  # type: ignore[arg-type]
+    line.set_data(*closed.T)  # set afterwards, so that the window alone decides the limits
+    if len(vertices) > 2:
+        ax.add_artist(Polygon(vertices, facecolor=to_rgba(line.get_color(), 0.2), linewidth=0))
+    ax.update_datalim(window)
+    _draw_ellipses(ax, X.cone(), P, forms)
+    sides = np.sort(ax.dataLim.size)
+    if sides[1] < 10 * sides[0] or len(vertices) < 3:
+        ax.set_aspect("equal", adjustable="datalim")
+    ax.autoscale_view()
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if label or forms:
+        legend(ax)
+    return ax
+
+
+def _projection(dim: int, onto: Any) -> tuple[Array, list[str]]:
+    """The 2 × dim matrix of the view, and the names of its axes."""
+    if onto is None and dim == 1:
+        return np.eye(2, 1), ["$x_0$", ""]
+    P = arrays.array((0, 1) if onto is None else onto, "onto")
+    if P.shape == (2, dim):
+        return P, ["$(Px)_0$", "$(Px)_1$"]
+    if P.shape != (2,) or not np.isin(P, np.arange(-dim, dim)).all():
+        raise InputError(
+            f"onto must be two coordinates below {dim}, or a matrix of shape (2, {dim})"
+        )
+    chosen = P.astype(int) % dim
+    return 1.0 * (chosen[:, None] == np.arange(dim)), [f"$x_{{{k}}}$" for k in chosen]
+
+
+def _forms(ellipses: Any, reach: Array) -> list[Array]:
+    """The given 2 × 2 forms, or so many of them: ellipses at even angles, in units of `reach`."""
+    if isinstance(ellipses, numbers.Integral):
+        count = (
+            4 * ellipses
+            if isinstance(ellipses, bool)
+            else arrays.count(ellipses, "ellipses", least=0)
+        )
+        unit = np.where(reach > 1e-9 * reach.max(), reach, reach.max() or 1.0)
+        angles = np.pi * np.arange(count) / max(count, 1)
+        normals = np.c_[np.cos(angles), np.sin(angles)]
+        return [
+            (np.eye(2) + 3 * (count > 1) * np.outer(u, u)) / np.outer(unit, unit) for u in normals
+        ]
+    forms = arrays.array(ellipses, "ellipses")
+    if forms.shape[-2:] != (2, 2):
+        raise InputError(f"ellipses must be a count or 2 × 2 matrices, but has shape {forms.shape}")
+    return [F.T @ F for F in (arrays.root(V, "an ellipse") for V in forms.reshape(-1, 2, 2))]
+
+
+def _draw_ellipses(ax: Axes, cone: Cone, P: Array, forms: list[Array]) -> None:
+    """yᵀVy = τ for each form V, with τ the least that the cone allows. A singular V gives two lines."""
+    from matplotlib.lines import Line2D
+
+    angles = np.linspace(0, 2 * np.pi, 361)
+    label: str | None = "certified by the cone"
+    for V in forms:
+        tau = cone.bound(P.T @ V @ P)
+        if not 0 < tau < np.inf:
+            continue
+        unit = np.sqrt(np.where(V.diagonal() > 0, V.diagonal(), V.max()))
+        values, vectors = np.linalg.eigh(V / np.outer(unit, unit))
+        radii = np.sqrt(tau / np.maximum(values, 1e-8))
+        points = (np.c_[np.cos(angles), np.sin(angles)] * radii) @ vectors.T / unit
+        ax.add_artist(Line2D(*points.T, color="0.3", linewidth=0.9, linestyle="--", label=label))
+        if values[0] > 1e-4:
+            ax.update_datalim(points)
+        label = None

@@ -1,0 +1,157 @@
+"""Which operands carry the bound of an estimate, read off the multipliers of its proof."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.checker.cones import Cones
+from compat.checker.tree import Node
+from compat.display.document import Block, Code, Heading, Table
+from compat.display.escapes import upwards
+from compat.display.proofs import Place, Transcript
+from compat.display.trees import label, pruned, unnamed
+from compat.errors import CertificateError
+from compat.estimation import Estimate
+from compat.model import Counts
+from compat.sets import Sum
+
+#: Below this share, an operand is idle.
+IDLE = 1e-4
+
+
+def of_estimate(estimate: Estimate) -> list[Block]:
+    problem, proof = estimate.problem, estimate.certificate.proof
+    shares = _Shares(Transcript(estimate.certificate))
+    node, idle = shares.transcript.claim.signal, "idle"
+    if "conic" in proof:
+        root = Place(problem.signal, node, proof["conic"]["signal"])
+        data = float(np.sum(proof["conic"]["roots"] ** 2))
+        total = data + shares.cost(root) or 1.0
+        shares.quadratic(root, shares.cost(root) / total)
+        method = (
+            "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the costs "
+            "of the operands. The larger a share, the more the bound gains if that part shrinks."
+        )
+    else:
+        argument = proof["coordinate"]
+        root = Place(problem.signal, node, argument["support"])
+        sizes, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
+        data, total = float(sizes.sum()), float(caps.sum()) or 1.0
+        remainder = (problem.B - argument["weights"] @ estimate.H.T @ problem.A) / 2
+        for side, sign in (("support", 1), ("opposite", -1)):
+            place = Place(problem.signal, node, argument[side])
+            shares.linear(place, sign * remainder, np.maximum(caps - sizes, 0) / total / 2)
+        method = (
+            "The bound comes from a cap on the error of each coordinate: part of it is noise, and "
+            "the rest is left to the set. The shares are of the sum of the caps."
+        )
+        if "gamma" in argument:
+            idle = "not in the caps"
+            method += (
+                f" The bound also uses an ℓ{float(argument['rho']):g} ball around the whole set, "
+                "to which any operand may contribute."
+            )
+
+    def row(line: str, share: float | None) -> list[str]:
+        if share is None:
+            return [Code(line), "", ""]
+        return [
+            Code(line),
+            f"{share:6.1%}",
+            "█" * int(np.ceil(20 * share - 1e-6)) if share >= IDLE else idle,
+        ]
+
+    lines = pruned(root, shares.ranked).lines(lambda place: label(place.set))
+    rows = [row(line, None if place is None else shares.of[place.node]) for line, place in lines]
+    counts = " With counts, every operand may also help to bound the noise."
+    return [
+        Heading(f"What carries the risk bound {upwards(estimate.risk_bound)}"),
+        method,
+        Table(("part", "share", ""), [row("the noise", data / total), *rows]),
+        f"An operand marked “{idle}” has a share below {IDLE:.2%}."
+        + counts * isinstance(problem.noise, Counts),
+    ]
+
+
+class _Shares:
+    """Hands the share of a node down to its parts. A hull pays for its dearest operand only."""
+
+    def __init__(self, transcript: Transcript) -> None:
+        if transcript.failure:
+            raise CertificateError(transcript.failure)
+        self.transcript = transcript
+        self.of: dict[Node, float] = defaultdict(float)
+
+    def slabs(self, place: Place) -> float:
+        if "slabs" not in place.proof:
+            return 0.0
+        with np.errstate(all="ignore"):
+            return (
+                float(Cones(self.transcript)._slabs(place.node, place.proof["slabs"]).radius.mid)
+                ** 2
+            )
+
+    def cost(self, place: Place) -> float:
+        """The τ of a node, with that of its slabs."""
+        return float(place.proof.get("radius", 0)) ** 2 + self.slabs(place)
+
+    def quadratic(self, place: Place, share: float) -> None:
+        if cuts := self.slabs(place):
+            cuts *= share / self.cost(place)
+            slabs, share = place.proof["slabs"], share - cuts
+            G = np.vstack([slabs["directions"], -slabs["directions"]])
+            weights = (np.tile(slabs["roots"], 2) * _lengths(place, G)) ** 2
+            self.linear(
+                Place(place.set, place.node, slabs["support"]), G, cuts * _normalised(weights)
+            )
+        self.of[place.node] += share
+        below = _parts(place)
+        for part, fraction in zip(
+            below, _normalised(np.array([*map(self.cost, below)])), strict=True
+        ):
+            self.quadratic(part, share * fraction)
+
+    def linear(self, place: Place, d: Array, shares: Array) -> None:
+        """Hand down a share for each direction, as the proof of the support function splits it."""
+        self.of[place.node] += float(shares.sum())
+        below, node = _parts(place), place.node
+        if not below:
+            return
+        if node.kind == "intersection":
+            directions = [part.proof["share"] for part in below]
+        elif node.kind == "product":
+            directions = [d[:, run] for run in node.pieces()]
+        elif node.kind == "preimage":
+            directions = [place.proof["dual"]]
+        else:
+            directions = [d @ node.data["M"] if node.kind == "image" else d]
+        lengths = np.array([_lengths(*pair) for pair in zip(below, directions, strict=True)])
+        for part, e, fractions in zip(below, directions, _normalised(lengths), strict=True):
+            self.linear(part, e, shares * fractions)
+
+    def ranked(self, place: Place) -> list[Place]:
+        """The operands as they were written, the weightiest first."""
+        X = unnamed(place.set)
+        below = _parts(place) if X.operands else []
+        while isinstance(X, Sum) and 0 < len(below) < len(X.operands):  # through its definition
+            deeper = [part for each in below for part in _parts(each)]
+            if not deeper:
+                break
+            below = deeper
+        return sorted(below, key=lambda part: -self.of[part.node])
+
+
+def _parts(place: Place) -> list[Place]:
+    return [] if place.node.kind == "hull" else place.below()
+
+
+def _lengths(place: Place, d: Array) -> Array:
+    """The lengths of some directions, in the units of the set."""
+    return np.asarray(np.linalg.norm(d * place.set._outline.frame.filled().scale, axis=1))
+
+
+def _normalised(weights: Array) -> Array:
+    """The weights divided by their sum along the first axis; equal ones where that is 0."""
+    total = weights.sum(axis=0)
+    return np.where(total > 0, weights / np.where(total > 0, total, 1), 1 / max(len(weights), 1))

@@ -1,0 +1,139 @@
+"""A set as an indented tree, and the pruning that keeps every listing of a tree brief."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from compat import arrays
+from compat.display.escapes import in_html, plain
+from compat.sets import (
+    ConvexSet,
+    Hull,
+    Image,
+    Intersection,
+    Named,
+    Preimage,
+    Product,
+    Scaled,
+    Sum,
+    Symmetrized,
+    Translated,
+)
+from compat.sets.base import brief, checked
+
+T = TypeVar("T")
+
+#: How many nodes a listing shows, unless told.
+NODES = 40
+
+_WORDS: dict[type, str] = {
+    Intersection: "intersection",
+    Hull: "convex hull",
+    Sum: "sum",
+    Product: "product",
+    Symmetrized: "symmetrisation",
+    Image: "image under {M}",
+    Preimage: "inverse image under {M}",
+    Scaled: "scaling by {factor}",
+    Translated: "translation by {shift}",
+}
+
+
+def unnamed(X: ConvexSet) -> ConvexSet:
+    while isinstance(X, Named):
+        X = X.operand
+    return X
+
+
+def label(X: ConvexSet) -> str:
+    """One node, without its operands."""
+    if isinstance(X, Named):
+        return f"{plain(X.name, 40)}: {label(unnamed(X))}"
+    if type(X) in _WORDS:
+        data = {name: brief(value, 0) for name, value in X.fields.items() if name[:7] != "operand"}
+        return plain(_WORDS[type(X)].format(**data), 70)
+    return plain(X._text(1), 70)
+
+
+@dataclass
+class Branch(Generic[T]):
+    """A node that is shown, those below it that are, and how many of its children are not."""
+
+    node: T
+    shown: list[Branch[T]] = field(default_factory=list)
+    hidden: int = 0
+
+    def lines(self, text: Callable[[T], str]) -> Iterator[tuple[str, T | None]]:
+        """Each line of the indented tree, with its node if it has one."""
+        yield text(self.node), self.node
+        below = [list(branch.lines(text)) for branch in self.shown]
+        below += [[(self.rest, None)]] if self.hidden else []
+        for k, lines in enumerate(below):
+            first, later = ("└─ ", "   ") if k == len(below) - 1 else ("├─ ", "│  ")
+            for j, (line, node) in enumerate(lines):
+                yield (later if j else first) + line, node
+
+    @property
+    def rest(self) -> str:
+        return f"… {self.hidden:,} more"
+
+
+def pruned(root: T, children: Callable[[T], Sequence[T]], limit: int = NODES) -> Branch[T]:
+    """The top of a tree, with at most `limit` nodes. Of very many children, only a few show."""
+    top, left = Branch(root), limit - 1
+    queue = deque([top])
+    while queue:
+        branch = queue.popleft()
+        below = children(branch.node)
+        count = len(below) if len(below) <= left else min(left, max(limit // 8, 2))
+        branch.shown, branch.hidden = [Branch(node) for node in below[:count]], len(below) - count
+        left -= count
+        queue += branch.shown
+    return top
+
+
+def _operands(X: ConvexSet) -> Sequence[ConvexSet]:
+    """The operands that the label of X does not spell out."""
+    X = unnamed(X)
+    return X.operands if type(X) in _WORDS or any(Y.operands for Y in X.operands) else ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tree:
+    """What `tree` returns. Print it, leave it last in a notebook cell, or pass it to `plot`."""
+
+    _top: Branch[ConvexSet]
+
+    def __repr__(self) -> str:
+        def text(X: ConvexSet) -> str:
+            return label(X) + (f", in ℝ^{X.dim}" if type(unnamed(X)) in _WORDS else "")
+
+        return "\n".join(line for line, _ in self._top.lines(text))
+
+    def _repr_html_(self) -> str:
+        return "<pre>" + "\n".join(map(in_html, repr(self).split("\n"))) + "</pre>"
+
+
+def tree(X: ConvexSet, *, nodes: int = NODES) -> Tree:
+    """The expression of a set, one node a line.
+
+    Parameters
+    ----------
+    X : ConvexSet
+        Any set. It may be symbolic.
+    nodes : int
+        The most nodes to show. Those nearest the root come first.
+
+    Examples
+    --------
+    >>> from compat import LpBall, Simplex
+    >>> tree(LpBall(3) & (2 * Simplex(3)).named("budget"))
+    intersection, in ℝ^3
+    ├─ LpBall(dim=3, p=2, radius=1)
+    └─ budget: scaling by 2, in ℝ^3
+       └─ Simplex(dim=3)
+    """
+    return Tree(pruned(checked(X, "the argument of tree"), _operands, arrays.count(nodes, "nodes")))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from compat.conic import Affine, Congruence, Program, Weights, conjugate, lp_norm, stack
+from compat.conic import Affine, Congruence, Program, Weights, conjugate, lp_norm, stack, whiten
 from compat.errors import SolverError
 from compat.solvers.solution import Options
 from compat.solvers.structured import effort, method, power, progress, solve
@@ -98,10 +98,14 @@ def means(program, rng, n):
     return [Weights(rng.normal(size=(n, n)), w)], r.sum() + rng.uniform(1, 2, n) @ u
 
 
+def whitening(program, terms):
+    return whiten(np.vstack([term.root(program.start) for term in terms]))[0]
+
+
 def hull(*families):
     def cone(program, rng, n):
         cones = [family(program, rng, n) for family in families]
-        bases = [program.whitening(terms, n)[0] for terms, _ in cones]
+        bases = [whitening(program, terms) for terms, _ in cones]
         V = program.matrix(n)
         factor = np.eye(n)[None] / (2 * max(np.linalg.norm(T, 2) for T in bases))
         for (terms, _), T in zip(cones, bases, strict=True):
@@ -141,7 +145,7 @@ FAMILIES = {
 
 def dominate(program, terms, B):
     """Require Σ terms ⪰ BᵀB/scale, whitened, with the start well inside. Returns the scale."""
-    T = program.whitening(terms, B.shape[1])[0]
+    T = whitening(program, terms)
     scale = 2 * np.linalg.norm(B @ T, 2) ** 2
     program.inequality([term.through(T) for term in terms], -(B @ T).T @ (B @ T) / scale)
     return scale
@@ -168,7 +172,7 @@ def fixed(program, terms, cost, A, B):
 def corner(program, terms, loss, B):
     """The two diagonal blocks of order ν + n, their whitening, and the constant between them."""
     nu, n = B.shape
-    T, order = program.whitening(terms, n)[0], nu + n
+    T, order = whitening(program, terms), nu + n
     left, right = np.eye(nu, order), T @ np.eye(n, order, nu)
     half = left.T @ B @ right / (2 * np.linalg.norm(B @ T, 2))
     return [Weights(left, loss), *(t.through(right) for t in terms)], left, right, half + half.T
@@ -426,7 +430,9 @@ def test_newton_blocks_match_their_definition(order, k):
     index[:4, 4:], index[4:, :4] = rectangle, rectangle.T
     toeplitz = w[np.abs(np.subtract.outer(range(7), range(7)))]
     terms = [Weights(rng.normal(size=(45, order)), rng.choice(w, 45), sign) for sign in (1, -1)]
-    for depth, places, sign in [(1, V, 1), (1, V, -1), (1, index, 1), (1, toeplitz, 1), (3, L, -1)]:
+    wide = [(1, V, 1), (1, V, -1), (1, index, 1), (1, toeplitz, 1)]
+    narrow = [(3, L, -1), (3, V[:3, :3], 1), (2, L[:1, :1], 1), (2, V[:1, :1], -1)]
+    for depth, places, sign in wide + narrow:
         terms.append(Congruence(rng.normal(size=(depth, len(places), order)), places, sign))
     d, size = rng.lognormal(size=k), program.size
     kernel, system = Kernel(1 / (1 + np.outer(d, d))), System(size, size, size)

@@ -33,6 +33,7 @@ class Stack(NamedTuple):
     """The linear map v ↦ Σ_t Σ_c F_tcᵀ V_t F_tc, with V_t = signs[t] · v[places[t]].
 
     `factor[t, :, c]` is F_tc. A weight on c rows is a member t of order 1 with c factors.
+    Members of order 1 must come in the order of their scalars, which is that of the entries.
     """
 
     factor: Array
@@ -119,11 +120,17 @@ class Stack(NamedTuple):
 
 def gather(terms: Sequence[Term], place: Indices) -> list[Stack]:
     """The stacks that sum to `terms`, once scalar k is renamed `place[k]` and `place[-1]` is -1."""
-    weights = [term for term in terms if isinstance(term, Weights) and term.index.size]
-    shapes = defaultdict(list)
+    weights, shapes = [], defaultdict(list)
     for number, term in enumerate(terms):
-        if not isinstance(term, Weights) and term.factor.size and term.index.max() >= 0:
-            depth, order, _ = term.factor.shape
+        if not term.factor.size or term.index.max() < 0:
+            continue
+        if isinstance(term, Weights):
+            weights.append(term)
+            continue
+        depth, order, _ = term.factor.shape
+        if order == 1:
+            weights.append(Weights(term.factor[:, 0], term.index[0].repeat(depth), term.sign))
+        else:
             shapes[depth, order, number if depth == 1 and order >= WIDE else -1].append(term)
     congruences = [
         Stack.of(

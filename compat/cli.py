@@ -1,0 +1,185 @@
+"""The `compat` command."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import json
+import os
+import sys
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compat import __version__, gallery
+from compat.display import explain, plot, tree
+from compat.display.escapes import plain
+from compat.errors import CertificateError, CompatError, FileError
+from compat.estimation import Estimate, design
+from compat.estimation.files import read
+from compat.gallery import experiment
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: The exit status for each verdict on a file. Any other trouble exits with 2 too.
+STATUS = {"proved": 0, "failed": 1, "unreadable": 2}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # not every terminal has Greek letters
+            stream.reconfigure(errors="backslashreplace")
+    options = vars(_parser().parse_args(arguments))
+    try:
+        status: int = options.pop("command")(**options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (CompatError, OSError) as error:
+        print(f"compat: {plain(str(error))}", file=sys.stderr)
+        return 2
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="compat",
+        description="Linear inverse problems with proved risk bounds.",
+        epilog="verify and show exit with 0 (proved), 1 (the proof fails) or 2 (unreadable).",
+    )
+    parser.add_argument("--version", action="version", version=f"compat {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def add(command: Any) -> argparse.ArgumentParser:
+        name, text = command.__name__.lstrip("_"), command.__doc__
+        found = commands.add_parser(name, help=text, description=text)
+        found.set_defaults(command=command)
+        return found
+
+    demo, trial, verify, show = map(add, (_demo, _experiment, _verify, _show))
+    demo.add_argument(
+        "name",
+        nargs="?",
+        default="double_integration",
+        metavar="NAME",
+        help=f"one of {', '.join(gallery.PROBLEMS)} (default: the first)",
+    )
+    trial.add_argument("--size", type=int, default=64, help="unknowns (default: 64)")
+    trial.add_argument("--signals", type=int, default=20, help="for each level (default: 20)")
+    for each in (demo, trial):
+        each.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
+        each.add_argument(
+            "--output", type=Path, default=Path(), metavar="DIR", help="where files go (default: .)"
+        )
+    for each in (verify, show):
+        each.add_argument("file", metavar="FILE", help="a saved estimate (.npz)")
+    verify.add_argument("--json", action="store_true", dest="as_json", help="print one JSON object")
+    return parser
+
+
+def _demo(name: str, seed: int, output: Path) -> int:
+    """Design, recover, draw and save a problem of the gallery."""
+    problem, x = gallery.example(name)
+    omega, figure = problem.observe(x, seed), _figure(output, 11, 4)
+    headline = (gallery.PROBLEMS[name].__doc__ or name).splitlines()[0]
+    print(f"{headline}\n\n{tree(problem.signal)}\n", flush=True)
+    estimate = design(problem)
+    error = problem.norm(estimate.recover(omega) - problem.B @ x)
+    print(f"{estimate.summary()}\n{'error':<13}{error:.6g} on a simulated observation", flush=True)
+    left, right = figure.subplots(1, 2)
+    left.plot(omega, ".", label="observation ω")
+    left.plot(problem.A @ x, "--", color="black", linewidth=1, label="its mean Ax")
+    left.set(xlabel="channel", title="What is seen")
+    left.legend()
+    plot(estimate, right, omega=omega, signal=x)
+    right.set_title(right.get_title() or "What is recovered")
+    picture, file = output / f"{name}.png", output / f"{name}.npz"
+    figure.savefig(picture)
+    estimate.save(file)
+    print(f"\nWrote {picture} and {file}. To check the proof: compat verify {file}")
+    return 0
+
+
+def _experiment(size: int, signals: int, seed: int, output: Path) -> int:
+    """Run the paper's numerical experiment, and draw its figure."""
+    figure, rounds = _figure(output, 9, 6), []
+    for sigma in experiment.SIGMAS:
+        rounds.append(found := experiment.run(sigma, n=size, signals=signals, seed=seed))
+        if len(rounds) == 1:
+            print(f"{'sigma':<8}{'estimate':<12}{'median error':>14}{'largest':>10}{'bound':>10}")
+        for name, errors in found.errors.items():
+            numbers = np.median(errors), errors.max(), found.estimates[name].risk_bound
+            print(
+                f"{sigma:<8g}{name:<12}    {''.join(f'{v:>#10.3g}' for v in numbers)}", flush=True
+            )
+    experiment.draw(rounds, figure).savefig(picture := output / "experiment.png")
+    print(f"\nWrote {picture}")
+    return 0
+
+
+def _figure(output: Path, width: float, height: float) -> Figure:
+    """A figure that needs no screen, and a directory for it, before any long work starts."""
+    from matplotlib.figure import Figure
+
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"cannot make the directory {output}: {error.strerror}") from error
+    return Figure((width, height), layout="constrained")
+
+
+def _judge(file: str) -> tuple[Estimate | None, dict[str, Any]]:
+    """The estimate in a file, if it can be read, and a report on its proof."""
+    report: dict[str, Any] = {"file": file, "status": "unreadable", "error": None}
+    try:
+        estimate = read(file)
+        certificate = estimate.certificate
+        report |= {
+            "risk_bound": certificate.risk_bound,
+            "epsilon": certificate.problem.epsilon,
+            "claim": certificate.statement,
+            "assumptions": certificate.assumptions,
+        }
+        certificate.verify()
+    except CertificateError as error:
+        return None, report | {"status": "failed", "error": str(error)}
+    except Exception as error:  # the file is a stranger's: whatever it causes, it is refused
+        cause = str(error) if isinstance(error, CompatError) else f"cannot check {file}: {error!r}"
+        return None, report | {"error": cause}
+    return estimate, report | {"status": "proved"}
+
+
+def _verify(file: str, as_json: bool) -> int:
+    """Check the proof in a saved estimate, with no solver."""
+    report = _judge(file)[1]
+    if as_json:
+        print(json.dumps(report))
+        return STATUS[report["status"]]
+    return _tell(report)
+
+
+def _tell(report: dict[str, Any]) -> int:
+    if report["status"] == "unreadable":
+        raise FileError(report["error"])
+    verdict = f"NOT PROVED: {report['error']}" if report["error"] else "PROVED"
+    lines = [verdict, f"Claim: {report['claim']}"]
+    for line in lines + [f"Assumes: {assumption}" for assumption in report["assumptions"]]:
+        print(textwrap.fill(plain(line, 1000), 96, subsequent_indent="  "))
+    return STATUS[report["status"]]
+
+
+def _show(file: str) -> int:
+    """Print the problem in a saved estimate, and its proof node by node."""
+    estimate, report = _judge(file)
+    if estimate is None:
+        return _tell(report)
+    print(f"{plain(repr(estimate.problem))}\n\n{explain(estimate.certificate)}")
+    return 0

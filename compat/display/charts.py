@@ -57,7 +57,7 @@ def _contrast(estimate: Estimate, ax: Axes | None, grid: Any, count: int) -> Axe
         peak = h[np.abs(h).argmax()] or 1.0
         ax.plot(t, 0.45 * h / abs(peak) - row, marker="o" * (len(H) <= FEW), markersize=3)
     ax.set_yticks(-np.arange(count), [f"H[:, {j}]" for j in chosen])
-    which = "that weigh most in the bound" if argument is not None else "evenly spaced"
+    which = "the weightiest" if argument is not None else "evenly spaced"
     some = (
         f"{count} of {H.shape[1]} columns, {which}"
         if count < H.shape[1]
@@ -100,9 +100,11 @@ def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
     trials = f"{counted(len(errors), 'signal')} × {counted(errors.shape[1], 'trial')}"
     ax.hist(errors.ravel(), bins=60, range=(0, top), alpha=0.6, label=f"errors: {trials}")
     quantile = f"{level} quantile of the worst signal: {simulation.quantile:.3g}"
-    ax.axvline(simulation.quantile, color="black", linestyle="--", linewidth=1, label=quantile)
-    ax.axvline(bound, color="C3", label=f"proved {level} bound: {upwards(bound, 3)}")
+    ax.axvline(
+        simulation.quantile, ymax=0.75, color="black", linestyle="--", linewidth=1, label=quantile
+    )
+    ax.axvline(bound, ymax=0.75, color="C3", label=f"proved {level} bound: {upwards(bound, 3)}")
     ax.set(xlim=(0, top), xlabel="error", ylabel="trials")
     ax.margins(y=0.35)
-    legend(ax)
+    legend(ax, "upper right")
     return ax

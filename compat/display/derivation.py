@@ -1,7 +1,7 @@
 """The derivation of a cone, read off the steps that compiled it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,11 +11,17 @@ from compat.display.escapes import counted, plain
 from compat.display.latex import formula
 from compat.display.trees import Branch, label, pruned, unnamed
 from compat.model import Problem, SubGaussian
-from compat.sets import Cone, ConvexSet, Sum
-from compat.sets.compiler import Step
+from compat.sets import Box, Cone, ConvexSet, Sum
+from compat.sets.compiler import Rule, Step
 from compat.sets.cone import compile_set, dual_ball
 
-_HEADER = ("step", "set", "from", "rule", "loses", "adds", "multipliers and inequalities")
+_HEADER = ("step", "set", "from", "rule", "kind", "adds", "multipliers and inequalities")
+_HALF_OPEN = Rule(
+    "box with no finite side",
+    "W = 0, τ = 0; its cuts count later, as slabs",
+    r"W=0,\quad\tau=0\quad\text{(its cuts count later, as slabs)}",
+    exact=False,
+)
 
 
 def of_cone(cone: Cone) -> list[Block]:
@@ -53,7 +59,8 @@ def of_problem(problem: Problem) -> list[Block]:
         program, ball = Program(), dual_ball(problem._dual, len(problem.B))
         dual = compile_set(program, ball, False)
         blocks += [
-            Heading("The unit ball of the norm dual to the loss; call its last (W, τ) (U, s)"),
+            Heading("The loss"),
+            "The same for the unit ball of the dual norm. Its last W and τ are U and s below.",
             *_derived(program, dual, ball, centred=False),
         ]
         order += ball.dim + dual.form.hidden
@@ -65,15 +72,15 @@ def of_problem(problem: Problem) -> list[Block]:
         )
     gaussian = isinstance(problem.noise, SubGaussian)
     size = min(m, n) if gaussian else m
-    cost = "a multiple of tr ΣΘ" if gaussian else "a convex function of the diagonal of Θ"
+    cost = "a multiple of tr(ΣΘ)" if gaussian else "a convex function of the diagonal of Θ"
     return [
         *blocks,
         Heading("The program"),
         design,
-        f"It minimises that bound over the multipliers and Θ ⪰ 0. The price μ of the noise is {cost}, "
-        "and the columns of the contrast H come from factoring Θ.",
-        f"Size: Θ, of order {size}; {_size(scalars, orders)} in the cones; and the inequality above, "
-        f"of order {order}.",
+        f"It minimises that bound over the multipliers and Θ ⪰ 0. The price μ of the noise is "
+        f"{cost}, and the columns of the contrast H come from factoring Θ.",
+        f"Size: Θ, of order {size}; {_size(scalars, orders)} in the cones; and the inequality "
+        f"above, of order {order}.",
     ]
 
 
@@ -118,7 +125,8 @@ def _add_rows(branch: Branch[Step], rows: list[list[Cell]]) -> str:
     sources = ", ".join(numbers + [branch.rest] * bool(branch.hidden))
     scalars = step.scalars - sum(part.scalars for part in step.parts)
     orders = Counter(step.inequalities) - Counter(k for p in step.parts for k in p.inequalities)
-    name, adds = step.rule.name, _size(scalars, orders.elements(), short=True)
+    rule = _HALF_OPEN if step.rule is Box.RULE and not scalars else step.rule
+    name = rule.name
     if isinstance(unnamed(step.node), Sum) and not step.amends:
         name = "image of the product"
     rows.append(
@@ -127,24 +135,26 @@ def _add_rows(branch: Branch[Step], rows: list[list[Cell]]) -> str:
             Code("the same" if step.amends else plain(label(step.node), 44)),
             sources,
             name,
-            "exact" if step.rule.exact else "relaxation",
-            adds,
-            Formula(step.rule.text, step.rule.latex),
+            "exact" if rule.exact else "relaxation",
+            _added(scalars, orders),
+            Formula(rule.text, rule.latex),
         ]
     )
     return str(len(rows))
 
 
-def _size(scalars: int, orders: Iterable[int], *, short: bool = False) -> str:
-    counts = sorted(Counter(orders).items(), reverse=True)
-    if short:
-        lmis = [f"{count} × ⪰ (order {order})" for order, count in counts[:2]]
-        return ", ".join(
-            [counted(scalars, "scalar")] * bool(scalars) + lmis + ["…"] * (len(counts) > 2)
-        )
-    total = counted(sum(count for _, count in counts), "matrix inequality", "matrix inequalities")
-    largest = f" (order {'up to ' * (len(counts) > 1)}{counts[0][0]})" if counts else ""
-    return f"{counted(scalars, 'scalar')} and {total}{largest}"
+def _added(scalars: int, orders: Counter[int]) -> str:
+    sizes = [f"{counted(count, 'LMI')} of order {order}" for order, count in orders.most_common(2)]
+    more = ["…"] * (len(orders) > 2)
+    return ", ".join([counted(scalars, "scalar")] * bool(scalars) + sizes + more)
+
+
+def _size(scalars: int, orders: Sequence[int]) -> str:
+    count = counted(len(orders), "matrix inequality (LMI)", "matrix inequalities (LMIs)")
+    largest = f" of order {'up to ' * (len(set(orders)) > 1)}{max(orders, default=0)}"
+    return (
+        f"{counted(scalars, 'scalar')} and {count + largest if orders else 'no matrix inequality'}"
+    )
 
 
 def _is_sharp(program: Program, step: Step, X: ConvexSet, centred: bool) -> bool:

@@ -27,7 +27,9 @@ def plot_tree(tree: Tree, ax: Axes | None) -> Axes:
         """Lay out a node from the column x on, and return its row."""
         nonlocal rows
         text = branch if isinstance(branch, str) else label(branch.node)
-        below = [] if isinstance(branch, str) else [*branch.shown, *[branch.rest][: branch.hidden]]
+        below: list[Branch[ConvexSet] | str] = []
+        if isinstance(branch, Branch):
+            below = [*branch.shown, branch.rest] if branch.hidden else [*branch.shown]
         end = x + min(len(text), 48)
         ys = [place(each, end + GAP) for each in below] or [rows := rows + 1]
         y = (ys[0] + ys[-1]) / 2

@@ -13,8 +13,10 @@ from compat.model import Discrete, Gaussian, Norm, Problem, SubGaussian
 from compat.proof import Certificate
 from compat.sets import Cone, ConvexSet
 
-#: How many nodes of a set fit on a line.
+#: How many nodes of a set a formula shows.
 NODES = 14
+#: Past this many characters of LaTeX, the operands of the root take a line each.
+LINE = 320
 
 _INFIX: dict[type, str] = {
     sets.Intersection: r"\cap",
@@ -103,7 +105,7 @@ class _Writer:
             bare = value.is_symbol or not value.is_MatrixExpr
             return _number(value) if bare else _bracketed(_number(value))
         if max(value.shape) <= 3:
-            rows = [" & ".join(f"{_number(f'{x:.3g}')}" for x in np.ravel(row)) for row in value]
+            rows = [" & ".join(_number(f"{x:.3g}") for x in np.ravel(row)) for row in value]
             return _bracketed(r"\begin{smallmatrix}" + r"\\ ".join(rows) + r"\end{smallmatrix}")
         known = self.letters.setdefault(letter, {})
         return f"{{{letter}_{{{known.setdefault(values.key(value), len(known) + 1)}}}}}"
@@ -119,7 +121,17 @@ class _Writer:
         return "", [rf"\|w\|=\max\left\{{u^\top w:\ u\in{self.set(loss.dual_ball)}\right\}}"]
 
     def set(self, X: ConvexSet) -> str:
-        return self.branch(pruned(X, _operands, NODES))
+        top = pruned(X, _operands, NODES)
+        text = self.branch(top)
+        return self.infix(top, stacked=True) if type(X) in _INFIX and len(text) > LINE else text
+
+    def infix(self, branch: Branch[ConvexSet], *, stacked: bool = False) -> str:
+        texts = [self.operand(each) for each in branch.shown]
+        texts += [rf"\cdots\ \text{{({branch.hidden:,} more)}}"] if branch.hidden else []
+        texts[1:] = [rf"{{}}{_INFIX[type(branch.node)]} {text}" for text in texts[1:]]
+        text = _lines(*texts) if stacked else "".join(texts)
+        hull = isinstance(branch.node, sets.Hull)
+        return r"\operatorname{conv}" + _bracketed(text) if hull else text
 
     def operand(self, branch: Branch[ConvexSet]) -> str:
         loose = type(branch.node) in (sets.Intersection, sets.Sum, sets.Product, sets.Translated)
@@ -134,9 +146,7 @@ class _Writer:
         if branch.hidden and not branch.shown:
             return r"{\cdots}"
         if type(X) in _INFIX:
-            rest = [rf"\cdots\ \text{{({branch.hidden:,} more)}}"] if branch.hidden else []
-            text = rf"\;{_INFIX[type(X)]}\;".join([*map(self.operand, branch.shown), *rest])
-            return r"\operatorname{conv}" + _bracketed(text) if isinstance(X, sets.Hull) else text
+            return self.infix(branch)
         if isinstance(X, sets.Image):
             return rf"{self.array(X.M, 'M')}\,{self.operand(branch.shown[0])}"
         if isinstance(X, sets.Preimage) and isinstance(X.operand, sets.LpBall):
@@ -158,7 +168,7 @@ class _Writer:
         return rf"\left\{{x\in\mathbb R^{{{X.dim}}}:\ {condition}\right\}}"
 
     def ball(self, X: sets.LpBall, x: str) -> str:
-        return rf"\left\|{x}\right\|_{_number(X.p)}\le {_number(X.radius)}"
+        return rf"\|{x}\|_{_number(X.p)}\le {_number(X.radius)}"
 
     def leaf(self, X: ConvexSet, inner: list[str]) -> str:
         """A set that is given by a condition, with its sets of levels in `inner`."""
@@ -184,7 +194,8 @@ class _Writer:
                 condition = r",\ ".join(rf"{side}\in {Y}" for side, Y in parts)
             case sets.SpectralBall():
                 space = rf"\mathbb R^{{{X.rows}\times{X.cols}}}"
-                return rf"\left\{{x\in{space}:\ \|x\|_{{\mathrm{{sp}}}}\le {_number(X.radius)}\right\}}"
+                condition = rf"\|x\|_{{\mathrm{{sp}}}}\le {_number(X.radius)}"
+                return rf"\left\{{x\in{space}:\ {condition}\right\}}"
             case sets.Polytope():
                 count = len(X.vertices)
                 few = [self.array(v, "v") for v in X.vertices] if max(count - 2, X.dim) <= 3 else []

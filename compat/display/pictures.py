@@ -52,7 +52,7 @@ def plot(
         For a set: the coordinates or the matrix to project onto. By default the first two.
     ellipses : int, or array_like of shape (count, 2, 2)
         For a set: how many ellipses yᵀVy ≤ τ to draw, or their matrices V. Each is centred at the
-        origin, and its τ is the least that the cone certifies.
+        origin, and its τ is the least that the cone certifies; none is drawn where it is infinite.
     label, color
         For a set: as in Matplotlib. A named set is labelled with its name.
     omega, signal : array_like

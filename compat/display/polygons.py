@@ -14,7 +14,7 @@ _AXES = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
 
 
 class Polygon(NamedTuple):
-    """Vertices in order, one a row, and the lower and upper corner of the window to show.
+    """Vertices in order, one a row; two corners of the window to show; a length for each axis.
 
     There is one vertex for a point and two for a segment. An unbounded set is cut off far outside
     the window.
@@ -22,6 +22,7 @@ class Polygon(NamedTuple):
 
     vertices: Array
     window: Array
+    unit: Array
 
 
 def polygon(Y: ConvexSet) -> Polygon:
@@ -33,13 +34,14 @@ def polygon(Y: ConvexSet) -> Polygon:
         margin = 10 * (np.ptp(window, axis=0).max() or 1.0)
         Y = Y & Box(window[0] - margin, window[1] + margin)
     sides = np.ptp(window, axis=0)
-    noise = 1e-8 * sides.max() * (not Y._core._exact) + 1e-13 * np.abs(window).max(axis=0)
+    accuracy = 1e-12 if Y._core._exact else 1e-6
+    noise = accuracy * Y._geometry.frame.scale + 1e-13 * np.abs(window).max(axis=0)
     unit = np.where(sides > noise, sides, max(sides.max(), np.abs(window).max()) or 1.0)
 
     def extreme(d: Array) -> Array:
         return np.asarray((Y._geometry.extreme_points(d / unit) - window[0]) / unit)
 
-    return Polygon(window[0] + unit * _distinct(_refined(extreme)), window)
+    return Polygon(window[0] + unit * _distinct(_refined(extreme)), window, unit)
 
 
 def _finite(Y: ConvexSet, window: Array) -> Array:
@@ -47,7 +49,7 @@ def _finite(Y: ConvexSet, window: Array) -> Array:
     centre = Y.project(np.zeros(2))
     lengths = np.r_[np.abs(window - centre).ravel(), Y._geometry.frame.scale]
     reach = 3 * lengths[np.isfinite(lengths)].max()
-    return np.where(np.isfinite(window), window, centre + [[-reach], [reach]])
+    return np.where(np.isfinite(window), window, [centre - reach, centre + reach])
 
 
 def _refined(extreme: Callable[[Array], Array]) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from compat.checker import risk
 from compat.checker.balls import Ball
+from compat.checker.cones import Cones
 from compat.checker.matrices import Pencil
 from compat.checker.tree import Node, Proof, Reader, parts
 from compat.display.document import Block, Code, Heading, Table
@@ -23,6 +24,7 @@ from compat.solvers.threads import blas_threads
 
 #: The nodes whose rules for quadratic forms pass on to their parts.
 OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "symmetrized")
+_MISFITS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Place:
 
 
 class Transcript(Reader):
-    """A run of the checker, with each inequality that it confirmed and the numbers stated for it."""
+    """A run of the checker, with each inequality that it confirmed and the bound stated for it."""
 
     def __init__(self, certificate: Certificate) -> None:
         super().__init__()
@@ -53,7 +55,7 @@ class Transcript(Reader):
             self.bound(vars(self.claim), "risk_bound", proved, "the claim", "2‖Bz‖ ≤ risk_bound")
         except CertificateError as error:
             self.failure = str(error)
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        except _MISFITS as error:
             self.failure = f"the proof does not fit the problem: {error!r}"
 
     def bound(self, proof: Proof, name: str, value: Ball, where: str, inequality: str) -> Ball:
@@ -66,6 +68,14 @@ class Transcript(Reader):
         self.lines.append((where, inequality, "κ", kappa.mid))
         return kappa
 
+    def slabs(self, place: Place) -> float:
+        """The √τ that the slabs of a node add to its own; 0 if it has none that make sense."""
+        try:
+            with np.errstate(all="ignore"):
+                return float(Cones(self)._slabs(place.node, place.proof["slabs"]).radius.mid)
+        except (CertificateError, *_MISFITS):
+            return 0.0
+
 
 def of_certificate(certificate: Certificate) -> list[Block]:
     transcript, problem, proof = Transcript(certificate), certificate.problem, certificate.proof
@@ -76,49 +86,51 @@ def of_certificate(certificate: Certificate) -> list[Block]:
     ]
     if transcript.failure:
         return [*blocks, Heading("The proof FAILS"), plain(transcript.failure, 500)]
-    if "conic" in proof:
+    conic = "conic" in proof
+    root = proof["conic"]["signal"] if conic else proof["coordinate"]["support"]
+    blocks += [
+        Heading("The signal set, node by node"),
+        "Let z be half the difference of two signals that the contrast cannot tell apart. "
+        + (_CONIC if conic else _COORDINATE),
+        _nodes(transcript, Place(problem.signal, transcript.claim.signal, root), conic),
+    ]
+    if conic and problem.loss != 2:
+        loss = problem._dual
+        ball = loss if isinstance(loss, ConvexSet) else dual_ball(loss, len(problem.B))
+        node = (
+            transcript.claim.loss if isinstance(transcript.claim.loss, Node) else ball._statement()
+        )
         blocks += [
-            Heading("The signal set, node by node"),
-            "Let z be half the difference of two signals that the contrast cannot tell apart. Each "
-            "node turns its multipliers into a matrix W with √(zᵀWz) ≤ √τ.",
-            _nodes(Place(problem.signal, transcript.claim.signal, proof["conic"]["signal"])),
+            Heading("The dual ball of the loss, whose matrix is U"),
+            _nodes(transcript, Place(ball, node, proof["conic"]["dual_ball"]), conic),
         ]
-        if problem.loss != 2:
-            general = isinstance(problem._dual, ConvexSet)
-            ball: Any = problem._dual if general else dual_ball(problem._dual, len(problem.B))
-            place = Place(ball, ball._statement(), proof["conic"]["dual_ball"])
-            blocks += [Heading("The dual ball of the loss, whose matrix is U"), _nodes(place)]
-    else:
-        blocks += [
-            Heading("The signal set, node by node"),
-            "Let z be half the difference of two signals that the contrast cannot tell apart. Each "
-            "row of B is a combination of what the contrast sees, plus a remainder. The nodes bound "
-            "that remainder on the set, which caps each entry of Bz by a number ς.",
-            _nodes(Place(problem.signal, transcript.claim.signal, proof["coordinate"]["support"])),
-        ]
+    bound = upwards(certificate.risk_bound, 6)
     return [
         *blocks,
         Heading("The other inequalities, in the order in which they are checked"),
         _inequalities(transcript.lines),
-        f"All of them hold, rounding included: the risk is at most {upwards(certificate.risk_bound, 6)}.",
+        f"All of them hold, rounding included: the risk is at most {bound}.",
     ]
 
 
-def _nodes(root: Place) -> Table:
-    def row(line: str, place: Place | None) -> list[str]:
+def _nodes(transcript: Transcript, root: Place, conic: bool) -> Table:
+    rows = []
+    for line, place in pruned(root, Place.below).lines(lambda each: label(each.set)):
         proof = {} if place is None else place.proof
         held = [_entry(name, value) for name, value in proof.items() if name in _MULTIPLIERS]
-        held += ["left out, by the subset rule"] * ("ignored" in proof)
-        return [Code(line), _stated(proof.get("radius")), ", ".join(held)]
-
-    rows = [row(*line) for line in pruned(root, Place.below).lines(lambda p: label(p.set))]
-    table = [["node", "√τ", "multipliers"], *rows]
-    header, *body = [
-        [line, *[radius][: "radius" in root.proof], held] for line, radius, held in table
-    ]
-    return Table(header, body)
+        held += ["none: the subset rule leaves it out"] * ("ignored" in proof)
+        radius = _stated(proof.get("radius"))
+        if place is not None and (slabs := transcript.slabs(place)):
+            radius += f"; slabs {upwards(slabs, 6)}"
+        rows.append([Code(line), *[radius] * conic, ", ".join(held)])
+    return Table(["node", *["√τ"] * conic, "multipliers"], rows)
 
 
+_CONIC = "Each node turns its multipliers into a matrix W with √(zᵀWz) ≤ √τ."
+_COORDINATE = (
+    "Each row of B is a combination of what the contrast sees, plus a remainder. The nodes bound "
+    "that remainder on the set, which caps each entry of Bz by a number ς."
+)
 _MULTIPLIERS = {
     "roots": "weights",
     "V": "factor of V",
@@ -150,10 +162,11 @@ def _inequalities(lines: Sequence[tuple[str, str, str, Any]]) -> Table:
     """One row for each kind of inequality, however many nodes have it."""
     groups: dict[tuple[str, str], list[tuple[str, Any]]] = {}
     for where, inequality, name, value in lines:
-        if name != "radius":
+        if name != "radius" and np.size(value):
             groups.setdefault((inequality, name), []).append((where, value))
     rows = []
-    for (inequality, _), group in groups.items():
+    for (inequality, name), group in groups.items():
         where = plain(group[0][0], 40) if len(group) == 1 else counted(len(group), "node")
-        rows.append([where, inequality, _stated(np.concatenate([np.ravel(v) for _, v in group]))])
+        stated = _stated(np.concatenate([np.ravel(value) for _, value in group]))
+        rows.append([where, inequality, "κ: " * (name == "κ") + stated])
     return Table(("of", "inequality", "stated bound"), rows)

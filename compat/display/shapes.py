@@ -35,8 +35,8 @@ def plot_set(
     P, names = _projection(numeric(X, "the set").dim, onto)
     if X._geometry.is_empty:
         X._geometry.require_compact("the set")
-    vertices, window = polygon(X if np.array_equal(P, np.eye(2)) else P @ X)
-    forms = _forms(ellipses, np.abs(window).max(axis=0))
+    vertices, window, unit = polygon(X if np.array_equal(P, np.eye(2)) else P @ X)
+    forms = _forms(ellipses, np.maximum(np.abs(window).max(axis=0), unit / 2))
     ax = axes(ax, (5.0, 4.4))
     label = in_figure(X.name, 40) if label is None and isinstance(X, Named) else label
     closed = np.vstack([vertices, vertices[:1]])
@@ -53,7 +53,8 @@ def plot_set(
     ax.autoscale_view()
     ax.set(xlabel=names[0], ylabel=names[1])
     if label or forms:
-        legend(ax)
+        ax.margins(0.15)
+        legend(ax, "upper right")
     return ax
 
 
@@ -72,15 +73,14 @@ def _projection(dim: int, onto: Any) -> tuple[Array, list[str]]:
     return 1.0 * (chosen[:, None] == np.arange(dim)), [f"$x_{{{k}}}$" for k in chosen]
 
 
-def _forms(ellipses: Any, reach: Array) -> list[Array]:
-    """The given 2 × 2 forms, or so many of them: ellipses at even angles, in units of `reach`."""
+def _forms(ellipses: Any, unit: Array) -> list[Array]:
+    """The given 2 × 2 forms, or so many of them: ellipses at even angles, in the given units."""
     if isinstance(ellipses, numbers.Integral):
         count = (
             4 * ellipses
             if isinstance(ellipses, bool)
             else arrays.count(ellipses, "ellipses", least=0)
         )
-        unit = np.where(reach > 1e-9 * reach.max(), reach, reach.max() or 1.0)
         angles = np.pi * np.arange(count) / max(count, 1)
         normals = np.c_[np.cos(angles), np.sin(angles)]
         return [
@@ -93,7 +93,7 @@ def _forms(ellipses: Any, reach: Array) -> list[Array]:
 
 
 def _draw_ellipses(ax: Axes, cone: Cone, P: Array, forms: list[Array]) -> None:
-    """yᵀVy = τ for each form V, with τ the least that the cone allows. A singular V gives two lines."""
+    """yᵀVy = τ for each V, with the least τ that the cone allows. A singular V gives two lines."""
     from matplotlib.lines import Line2D
 
     angles = np.linspace(0, 2 * np.pi, 361)

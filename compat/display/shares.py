@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
+from compat.algebra import facts
 from compat.arrays import Array
-from compat.checker.cones import Cones
 from compat.checker.tree import Node
 from compat.display.document import Block, Code, Heading, Table
 from compat.display.escapes import upwards
@@ -14,7 +14,7 @@ from compat.display.trees import label, pruned, unnamed
 from compat.errors import CertificateError
 from compat.estimation import Estimate
 from compat.model import Counts
-from compat.sets import Sum
+from compat.sets import ConvexSet, Sum
 
 #: Below this share, an operand is idle.
 IDLE = 1e-4
@@ -30,8 +30,8 @@ def of_estimate(estimate: Estimate) -> list[Block]:
         total = data + shares.cost(root) or 1.0
         shares.quadratic(root, shares.cost(root) / total)
         method = (
-            "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the costs "
-            "of the operands. The larger a share, the more the bound gains if that part shrinks."
+            "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the "
+            "costs of the operands. The larger a share, the more the bound rests on that part."
         )
     else:
         argument = proof["coordinate"]
@@ -62,14 +62,16 @@ def of_estimate(estimate: Estimate) -> list[Block]:
             "█" * int(np.ceil(20 * share - 1e-6)) if share >= IDLE else idle,
         ]
 
-    lines = pruned(root, shares.ranked).lines(lambda place: label(place.set))
+    lines = list(pruned(root, shares.ranked).lines(lambda place: label(place.set)))
     rows = [row(line, None if place is None else shares.of[place.node]) for line, place in lines]
+    hulls = any(place is not None and place.node.kind == "hull" for _, place in lines)
     counts = " With counts, every operand may also help to bound the noise."
     return [
         Heading(f"What carries the risk bound {upwards(estimate.risk_bound)}"),
         method,
         Table(("part", "share", ""), [row("the noise", data / total), *rows]),
         f"An operand marked “{idle}” has a share below {IDLE:.2%}."
+        + " A hull costs as much as its dearest operand, so its share is not split." * hulls
         + counts * isinstance(problem.noise, Counts),
     ]
 
@@ -83,21 +85,12 @@ class _Shares:
         self.transcript = transcript
         self.of: dict[Node, float] = defaultdict(float)
 
-    def slabs(self, place: Place) -> float:
-        if "slabs" not in place.proof:
-            return 0.0
-        with np.errstate(all="ignore"):
-            return (
-                float(Cones(self.transcript)._slabs(place.node, place.proof["slabs"]).radius.mid)
-                ** 2
-            )
-
     def cost(self, place: Place) -> float:
         """The τ of a node, with that of its slabs."""
-        return float(place.proof.get("radius", 0)) ** 2 + self.slabs(place)
+        return float(place.proof.get("radius", 0)) ** 2 + self.transcript.slabs(place) ** 2
 
     def quadratic(self, place: Place, share: float) -> None:
-        if cuts := self.slabs(place):
+        if cuts := self.transcript.slabs(place) ** 2:
             cuts *= share / self.cost(place)
             slabs, share = place.proof["slabs"], share - cuts
             G = np.vstack([slabs["directions"], -slabs["directions"]])
@@ -133,7 +126,7 @@ class _Shares:
     def ranked(self, place: Place) -> list[Place]:
         """The operands as they were written, the weightiest first."""
         X = unnamed(place.set)
-        below = _parts(place) if X.operands else []
+        below = _parts(place) if X.operands or facts.kind(X) is ConvexSet else []
         while isinstance(X, Sum) and 0 < len(below) < len(X.operands):  # through its definition
             deeper = [part for each in below for part in _parts(each)]
             if not deeper:

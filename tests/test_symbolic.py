@@ -49,6 +49,8 @@ class Rounded(cc.DefinedSet):
         (CORNER.preimage(M).preimage(N), CORNER.preimage(M * N)),
         (c * (M @ CORNER), (c * M) @ CORNER),
         (M @ ball(a) + M @ ball(b), M @ ball(a + b)),
+        (np.tri(2) @ (M @ CORNER), (sympy.ImmutableMatrix([[1, 0], [1, 1]]) * M) @ CORNER),
+        (M0 @ (M @ CORNER), M0 @ (M @ CORNER)),
         (M.inv() @ (M @ CORNER), CORNER),
         (a * CORNER + b * CORNER, (a + b) * CORNER),
         (a * CORNER + c * CORNER, a * CORNER + c * CORNER),

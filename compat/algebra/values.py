@@ -44,9 +44,11 @@ def root(a: Any) -> Any:
 
 
 def composed(M: Any, N: Any) -> Any:
-    """The matrix product. A large array does not become a SymPy matrix, which would be slow."""
-    if is_symbolic(M) != is_symbolic(N) and (N if is_symbolic(M) else M).size > 400:
-        return None
+    """The matrix product. Only a small array of whole numbers may become a SymPy matrix."""
+    if is_symbolic(M) != is_symbolic(N):
+        array = N if is_symbolic(M) else M
+        if array.size > 100 or (array % 1).any():
+            return None
     M, N = _alike(M, N)
     return M @ N
 

@@ -358,6 +358,7 @@ def brief(value: object, depth: int) -> str:
             return f"[{', '.join(f'{entry:g}' for entry in value)}]"
         return f"<{'×'.join(map(str, value.shape))} array>"
     text = f"{value:g}" if isinstance(value, float) else repr(value)
+    text = " ".join(text.split()) if arrays.is_symbolic(value) else text
     return text if len(text) <= 60 else text[:59] + "…"
 
 

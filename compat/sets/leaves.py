@@ -1,5 +1,6 @@
 """Balls, boxes and polytopes."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -259,7 +260,7 @@ class Polytope(ConvexSet):
         offset = None if pairs else frame.centre - self.vertices[0]
         form, _ = pushed(program, form, edges.T, np.ones(rank), frame, offset)
         return Step(
-            self.PAIRS if pairs else self.VERTICES,
+            self.PAIRS if pairs else replace(self.VERTICES, exact=centred),
             form if centred else form.uncentred(),
             witness=lambda point: {"V": form.absolute_root(point.values, frame.centre)},
         )

@@ -88,9 +88,11 @@ def _parser() -> argparse.ArgumentParser:
 def _demo(name: str, seed: int, output: Path) -> int:
     """Design, recover, draw and save a problem of the gallery."""
     problem, x = gallery.example(name)
-    omega, figure = problem.observe(x, seed), _figure(output, 11, 4)
+    omega, figure = problem.observe(x, seed), _figure(output, 11, 4.5)
     headline = (gallery.PROBLEMS[name].__doc__ or name).splitlines()[0]
-    print(f"{headline}\n\n{tree(problem.signal)}\n", flush=True)
+    print(f"{headline}\n", flush=True)
+    if problem.signal.operands:
+        print(f"{tree(problem.signal)}\n")
     estimate = design(problem)
     error = problem.norm(estimate.recover(omega) - problem.B @ x)
     print(f"{estimate.summary()}\n{'error':<13}{error:.6g} on a simulated observation", flush=True)
@@ -98,9 +100,10 @@ def _demo(name: str, seed: int, output: Path) -> int:
     left.plot(omega, ".", label="observation ω")
     left.plot(problem.A @ x, "--", color="black", linewidth=1, label="its mean Ax")
     left.set(xlabel="channel", title="What is seen")
-    left.legend()
     plot(estimate, right, omega=omega, signal=x)
     right.set_title(right.get_title() or "What is recovered")
+    for ax in (left, right):
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
     picture, file = output / f"{name}.png", output / f"{name}.npz"
     figure.savefig(picture)
     estimate.save(file)

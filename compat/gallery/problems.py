@@ -86,7 +86,7 @@ def cylinders(n: int = 64, count: int = 8, sigma: float = 0.1) -> Problem:
 def sparse(n: int = 256, sigma: float = 0.01) -> Problem:
     """The paper's motivating example: a point of the ℓ1 ball, observed directly.
 
-    It shows the coordinate design, whose bound grows with log n where a linear one grows with √n.
+    It shows the coordinate design, whose bound barely grows with n; a linear error grows as √n.
     """
     X = LpBall(n, 1)
     return Problem(np.eye(X.dim), X, Gaussian(sigma))

@@ -120,8 +120,9 @@ class Support:
         found = [Linear(_zero(d), d, _zero(d))]
         for part, below in parts(node, proof):
             share = Ball.of(take(below, "share", part.label, len(d), node.dim))
-            value, rest, spill = self.rule(part, below, share)
-            found.append(Linear(value, rest - share, spill))
+            if share.mid.any() or self.targets:
+                value, rest, spill = self.rule(part, below, share)
+                found.append(Linear(value, rest - share, spill))
         return Linear(*(gather(column).sum() for column in zip(*found, strict=True)))
 
     def _product(self, node: Node, proof: Proof, d: Ball) -> Linear:

@@ -115,6 +115,13 @@ class Program:
         if len(rows.expression):
             self.rows.append(rows)
 
+    def grouped_rows(self) -> list[Rows]:
+        """The rows, with those in cones of one kind and size together."""
+        groups: dict[tuple[Kind, int, float], list[Affine]] = {}
+        for rows in self.rows:
+            groups.setdefault((rows.kind, rows.width, rows.exponent), []).append(rows.expression)
+        return [Rows(kind, stack(each), width, a) for (kind, width, a), each in groups.items()]
+
     def zero(self, e: Affine) -> None:
         """Require e = 0."""
         self.add(Rows("zero", e))

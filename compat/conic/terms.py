@@ -55,6 +55,17 @@ class Congruence(_Factored):
 Term = Weights | Congruence
 
 
+def merged(terms: list[Term]) -> tuple[Term, ...]:
+    """The same sum of positive terms, with all the weights in one."""
+    weights = [term for term in terms if isinstance(term, Weights)]
+    if len(weights) < 2:
+        return tuple(terms)
+    one = Weights(
+        np.vstack([t.factor for t in weights]), np.concatenate([t.index for t in weights])
+    )
+    return one, *(term for term in terms if not isinstance(term, Weights))
+
+
 def square_root(V: Array) -> Array:
     """A square matrix R with RᵀR the semidefinite part of V."""
     if np.count_nonzero(V) == np.count_nonzero(np.diagonal(V)):

@@ -241,7 +241,7 @@ class Discrete(Counts):
                 f"{self} needs each column of A to sum to 1, but column {j} sums to "
                 f"{A[:, j].sum():g}: pass A / A.sum(axis=0), or add a row for the draws that are lost"
             )
-        most, least = X.support([np.ones(X.dim), -np.ones(X.dim)]) * [1, -1]
+        most, least = X.support([np.ones(X.dim), -np.ones(X.dim)]) * [1, -1] + 0
         if max(most - 1, 1 - least) > arrays.ROUNDING:
             raise InputError(
                 f"{self} needs signals in the simplex, but their entries sum to between {least:g} "

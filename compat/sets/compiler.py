@@ -117,18 +117,22 @@ class Compiler:
         if len(cuts) and not X._geometry.is_empty:
             step = self._stamp(self._slabs(X, step, cuts, frame, centred), X, before)
         if segment:
-            weight = self.program.weights(1)
-            constant = weighted(np.zeros((1, X.dim)), weight, Affine.scalars(weight), 1.0)
-            step = Step(
-                SEGMENT,
-                added([step.form, constant]),
-                [step],
-                lambda point: {"segment": point.roots(weight)[0]},
-                amends=True,
-            )
+            step = self._segment(step, frame)
         if X._geometry.escape is not None:  # a sliver of its box in context makes W definite
             step = replace(step, witness=_with_floor(step.witness, X.dim))
         return self._stamp(step, X, before)
+
+    def _segment(self, step: Step, frame: Frame) -> Step:
+        weight, dim = self.program.weights(1), step.form.dim
+        constant = weighted(np.zeros((1, dim)), weight, Affine.scalars(weight), 1.0)
+
+        def witness(point: Point) -> Proof:
+            # The weight must also outweigh the rounding of the offsets in W.
+            offsets = np.abs(step.form.root(point.values)[:, :dim]) @ np.abs(frame.centre)
+            rounding = 1e-14 * np.linalg.norm(offsets) * point.sliver(1)
+            return {"segment": max(point.roots(weight)[0], np.sqrt(rounding))}
+
+        return Step(SEGMENT, added([step.form, constant]), [step], witness, amends=True)
 
     def _slabs(self, X: ConvexSet, step: Step, G: Array, frame: Frame, centred: bool) -> Step:
         G = G[G.any(axis=1)]

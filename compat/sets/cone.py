@@ -20,6 +20,7 @@ from compat.sets.base import ConvexSet, numeric
 from compat.sets.compiler import Compiler, Point, Step
 from compat.sets.forms import Form, added
 from compat.sets.leaves import LpBall
+from compat.sets.maps import Moved
 from compat.solvers.choice import checked_options, solve
 from compat.solvers.modelling import Model, cvxpy
 from compat.solvers.solution import Options, Solution
@@ -130,24 +131,32 @@ def proved_radius(
 
     With None, the centre is the best one: the image of the point where the form W is least.
     """
-    evidence, centred = X._evidence, not X._core._symmetric
+    centred, shift = not X._core._symmetric, Ball.of(np.zeros(len(B)))
+    while isinstance(moved := X._core, Moved):  # a shift at the root then costs no precision
+        X, B, shift = moved.operand, B * moved.factor, shift + B @ moved.shift
+    evidence, local = X._evidence, None if centre is None else centre - shift.mid
     found = relax(
-        evidence.set, B.mid, loss, options, centred=centred, centre=centre, diagonal=diagonal
+        evidence.set, B.mid, loss, options, centred=centred, centre=local, diagonal=diagonal
     )
-    if centre is None and centred:
-        F = found.signal.form.root(found.point.values)
-        others = np.delete(F, X.dim, axis=1)
-        T = whiten(others)[0]
-        centre = B.mid @ (
-            evidence.set._geometry.frame.centre - T[: X.dim] @ (F[:, X.dim] @ (others @ T))
-        )
-    centre = np.zeros(len(B)) if centre is None else centre
+    if centre is None:
+        centre = shift.mid + B.mid @ _least_point(found, evidence.set) if centred else shift.mid
     proof, sealer = found.proof(), evidence.sealer(evidence.cone_boxes)
     norm = loss._evidence.statement if isinstance(loss, ConvexSet) else loss
     with np.errstate(all="ignore"):
+        if centred:  # the segment must outweigh the rounding of the offset too
+            rounding = np.linalg.norm(shift.rad) / (found.value or 1) * found.point.cost
+            proof["signal"]["segment"] = max(proof["signal"]["segment"], np.sqrt(rounding))
         known = Cones(sealer).operand(evidence.statement, proof["signal"], centred)
-        radius = largest_norm(sealer, concatenate([B, -centre[:, None]], 1), norm, known, proof)
-    return float(radius.upper), centre
+        B = concatenate([B, (shift - centre)[:, None]], axis=1)
+        return float(largest_norm(sealer, B, norm, known, proof).upper), centre
+
+
+def _least_point(found: Relaxation, X: ConvexSet) -> Array:
+    """The x at which the centred form of X is least."""
+    F = found.signal.form.root(found.point.values)
+    others = np.delete(F, X.dim, axis=1)
+    T = whiten(others)[0]
+    return np.asarray(X._geometry.frame.centre - T[: X.dim] @ (F[:, X.dim] @ (others @ T)))
 
 
 class Cone:

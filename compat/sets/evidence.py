@@ -42,7 +42,7 @@ class Sealer(Reader):
             return super().gain(proof, pencil, where, inequality)
         Q, P = pencil
         least = np.max(Q.upper.diagonal() / P.lower.diagonal())
-        for margin in np.geomspace(1e-10 + 1e-14 * len(Q) ** 2, 1e3, 22) if least < np.inf else []:
+        for margin in np.geomspace(1e-10 + 1e-14 * len(Q) ** 2, 1e8, 30) if least < np.inf else []:
             if pencil.holds(least * (1 + margin)):
                 proof["kappa"] = least * (1 + 2 * margin)
                 return Ball.of(proof["kappa"])
@@ -154,9 +154,14 @@ class Evidence:
         proofs[0]["support"] = support
 
     def sealer(self, boxes: Proof) -> Sealer:
-        """A sealer that holds the boxes of the given proof."""
+        """A sealer that holds `boxes`, which are all of them or none."""
+        return self._sealer if boxes else Sealer()
+
+    @cached_property
+    def _sealer(self) -> Sealer:
         sealer = Sealer()
-        enclose(sealer, self.statement, boxes)
+        with np.errstate(all="ignore"):
+            enclose(sealer, self.statement, self.boxes)
         return sealer
 
     def support(self, d: Array) -> tuple[Array, Proof]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from compat.arrays import Array, Indices
 from compat.conic import Affine, Congruence, Program, Term, Weights, stack, total, whiten
+from compat.conic.terms import merged
 from compat.sets.frames import Frame
 
 
@@ -89,7 +90,7 @@ def added(forms: list[Form], *, apart: bool = False) -> Form:
         same = form.order == dim + 1 + hidden
         terms += list((form if same else form.placed(columns, dim, hidden)).terms)
         first, used = first + apart * form.dim, used + form.hidden
-    return Form(dim, tuple(terms), total([form.cost for form in forms]), hidden)
+    return Form(dim, merged(terms), total([form.cost for form in forms]), hidden)
 
 
 def pushed(

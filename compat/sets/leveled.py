@@ -45,7 +45,7 @@ class Leveled(ConvexSet):
                 )
         runs = [run if len(run) else np.zeros((1, run.shape[1])) for run in runs]
         vars(self)["_levels"] = Levels(levels, len(runs), f"the levels of the {name}")
-        factor, sizes = arrays.frozen(np.vstack(runs)), tuple(map(len, runs))
+        factor, sizes = arrays.frozen(np.ascontiguousarray(np.vstack(runs))), tuple(map(len, runs))
         self._declare(factor.shape[1], factor=factor, sizes=sizes, levels=levels)
 
     @classmethod
@@ -231,7 +231,7 @@ class Spectratope(Leveled):
 
     def _cone(self, compiler: Compiler, frame: Frame, centred: bool) -> Step:
         units, program = self._units(frame), compiler.program
-        Lambdas = [program.matrix(isqrt(size), 1 / isqrt(size)) for size in self.sizes]
+        Lambdas = [program.matrix(isqrt(size)) for size in self.sizes]
         traces = stack([Affine.scalars(Lambda.diagonal()).sum() for Lambda in Lambdas])
         blocks = list(zip(Lambdas, self._runs(self.factor), np.sqrt(units), strict=True))
         zero = Affine.of(0.0)

@@ -57,7 +57,10 @@ class Image(ConvexSet):
         return f"{brief(self.M, 0)} @ {self.operand._operand_text(depth - 1)}"
 
     def _enclose(self) -> Outline:
-        return self.operand._outline.mapped(self.M)
+        inner = self.operand._outline
+        if self.dim != self.operand.dim or (back := left_inverse(self.M))[1] < self.dim:
+            return inner.mapped(self.M)
+        return Outline.joined([inner.mapped(self.M), replace(inner, G=inner.G @ back[0])])
 
     def _cuts(self) -> Array:
         return lost_cuts(self)

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from compat import arrays
+from compat.arrays import Array
 from compat.conic import Affine, Inequality, Program, Weights, total
 from compat.errors import InputError, LimitError, SolverError
 from compat.limits import CHEAPER_DESIGN, available_memory, require_memory
@@ -159,14 +160,21 @@ def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
 
     A sliver more makes every weight positive, and so every W definite.
     """
-    v, violation = solution.values, 0.0
-    if solution.solver != "structured":
-        lowest = [
-            rows.expression.at(v).min() for rows in program.rows if rows.kind == "nonnegative"
-        ]
-        lowest += [np.linalg.eigvalsh(each.at(v))[0] for each in program.inequalities]
-        violation = -min([0, *lowest])
+    v = solution.values
+    lowest = [rows.expression.at(v).min() for rows in program.rows if rows.kind == "nonnegative"]
+    violation = -min(
+        [0, *lowest, *(_least_eigenvalue(each.at(v)) for each in program.inequalities)]
+    )
     start = max(abs(float(cost.at(program.start)[0])), 1)
-    share = 2 * violation + 1e-8 * max(solution.objective / start, 1e-22)
+    share = 2.5 * violation + 1e-8 * max(solution.objective / start, 1e-22)
     objective = max(solution.objective, 0) + share * start
     return replace(solution, values=v + share * program.start, objective=objective)
+
+
+def _least_eigenvalue(S: Array) -> float:
+    """The least eigenvalue if that is negative, and otherwise 0."""
+    try:
+        np.linalg.cholesky(S)
+    except np.linalg.LinAlgError:
+        return float(np.linalg.eigvalsh(S)[0])
+    return 0.0

@@ -65,7 +65,7 @@ class Compiled:
     """The rows b + A v + P p of a program, each cone scaled to entries of at most 1."""
 
     def __init__(self, program: Program) -> None:
-        self.rows = program.rows
+        self.rows = program.grouped_rows()
         self.free = np.ones(program.size, dtype=bool)
         for index in program.parameters:
             self.free[index] = False

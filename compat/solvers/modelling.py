@@ -32,7 +32,7 @@ class Model:
         for index in program.parameters:
             self.free[index] = False
         self.variable = cvxpy().Variable(max(np.count_nonzero(self.free), 1))
-        self.constraints = [c for rows in program.rows for c in self._rows(rows)]
+        self.constraints = [c for rows in program.grouped_rows() for c in self._rows(rows)]
         self.constraints += [self.matrix(each) >> 0 for each in program.inequalities]
 
     def expression(self, e: Affine) -> Any:

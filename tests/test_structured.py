@@ -302,6 +302,12 @@ def test_eliminates_a_variable_with_any_cost_from_an_infeasible_start(m):
     check(program, cost)
 
 
+def test_eliminates_the_variable_of_an_l1_ball_if_it_is_the_larger():
+    program, cost = build("l1", "conic", 12, 3)
+    assert Layout(program, cost).dense == 3 * 4 // 2 + 1 + 2 * 12
+    check(program, cost)
+
+
 def test_matrix_variable_alone_gives_the_positive_part():
     C = np.random.default_rng(0).normal(size=(130, 130))
     program = Program()
@@ -465,7 +471,7 @@ def test_power_cone_derivatives_and_scaling():
     np.testing.assert_allclose(cones.unscale(cones.scale(shadow)), power.central(s, shares))
 
 
-@pytest.mark.parametrize(("family", "n"), [("box", 80), ("l1", 30), ("l1.5", 24)])
+@pytest.mark.parametrize(("family", "n"), [("box", 80), ("hull", 30), ("l1.5", 24)])
 def test_effort_foresees_the_memory(family, n):
     program, cost = build(family, "conic", n, n)
     tracemalloc.start()

@@ -16,7 +16,8 @@ def effort(program: Program) -> tuple[float, float]:
     local = presolve.local_scalars(program.rows, presolve.uses(program)[:-1] == 0)
     m = len(choice.term.index) if choice else 0
     equalities = sum(len(rows.expression) for rows in program.rows if rows.kind == "zero")
-    dense = float(program.size - local.sum() - m * (m + 1) // 2 + equalities)
+    dense = float(program.size - local.sum() - (choice.saving if choice else 0) + equalities)
+    equalities += len(choice.copied) if choice else 0
     calls = 1 + len({(rows.kind, rows.width) for rows in program.rows})
     flops, numbers = dense**3 * (2 if equalities else 1) / 3 + 100 * dense**2, 3 * dense**2
     for rows in program.rows:

@@ -54,7 +54,9 @@ class Layout:
     """
 
     def __init__(self, program: Program, cost: Affine) -> None:
-        choice = presolve.eliminable(program)
+        choice, self._length = presolve.eliminable(program), program.size
+        if choice and len(choice.copied):
+            program = presolve.with_copies(program, choice.copied)
         rest = [q for q in program.inequalities if not choice or q not in (choice.own, choice.host)]
         scalar = [presolve.as_row(q) for q in rest if len(q.constant) == 1]
         rest = [q for q in rest if len(q.constant) > 1]
@@ -104,15 +106,16 @@ class Layout:
         values[self._scalars] = v[self._place[self._scalars]]
         if self.eliminated:
             values[self.eliminated.places] = theta
-        return values
+        return values[: self._length]
 
     def _matrix(self, e: Affine) -> Any:
-        """The coefficients of v: dense if that is small, since sparse products start slowly."""
+        """The coefficients of v: dense if full, or small, since sparse products start slowly."""
         shape, column = (len(e), self.size), self._place[e.column]
-        if self.size > self.dense or (len(e) + 100) * self.size**2 > 1e7:
+        dense = 5 * len(e.row) > len(e) * self.size or (len(e) + 100) * self.size**2 < 1e7
+        if self.size > self.dense or not dense:
             return sp.csr_array((e.coefficient, (e.row, column)), shape=shape)
         A = np.zeros(shape)
-        np.add.at(A, (e.row, column), e.coefficient)
+        np.add.at(A.ravel(), e.row * np.intp(self.size) + column, e.coefficient)
         return A
 
     def _couple(self, e: Affine) -> Any:
@@ -130,7 +133,7 @@ class Layout:
     def _eliminate(
         self, choice: presolve.Choice, start: Array, prices: Array, equalities: Affine
     ) -> Eliminated:
-        _, host, term = choice
+        host, term = choice.host, choice.term
         others = tuple(other for other in host.terms if other is not term)
         D = np.zeros((0, len(term.index)))
         if len(equalities):

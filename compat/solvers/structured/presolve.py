@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,21 @@ Mask = NDArray[np.bool_]
 
 
 class Choice(NamedTuple):
-    """A matrix variable to eliminate: its own inequality, the other one, and its term there."""
+    """A matrix variable to eliminate: its own inequality, the other one, and its term there.
+
+    Only equalities may hold its diagonal, so the entries that are in cones must be `copied`.
+    """
 
     own: Inequality
     host: Inequality
     term: Congruence
+    copied: Indices
+
+    @property
+    def saving(self) -> int:
+        """How much smaller the dense system gets. A copy costs a scalar and a multiplier."""
+        order = len(self.term.index)
+        return order * (order + 1) // 2 - 2 * len(self.copied)
 
 
 def uses(program: Program) -> Indices:
@@ -49,24 +60,39 @@ def _is_variable(inequality: Inequality) -> bool:
 
 
 def eliminable(program: Program) -> Choice | None:
-    """The largest V ⪰ 0 that is otherwise in one term GᵀVG, and by its diagonal in equalities."""
-    free, equated = uses(program) == 2, np.zeros(program.size + 1, dtype=bool)
+    """The V ⪰ 0 that saves most, of those otherwise in one term GᵀVG, and in rows by diag V."""
+    twice = uses(program) == 2
+    in_rows, in_cones = np.zeros((2, program.size), dtype=bool)
     for rows in program.rows:
-        if rows.kind == "zero":
-            equated[rows.expression.column] = True
-        else:
-            free[rows.expression.column] = False
-    for own in sorted(filter(_is_variable, program.inequalities), key=lambda q: -len(q.constant)):
+        in_rows[rows.expression.column] = True
+        in_cones[rows.expression.column] |= rows.kind != "zero"
+    choices = []
+    for own in filter(_is_variable, program.inequalities):
         index = own.terms[0].index
-        if not free[index].all() or equated[index].sum() > equated[index.diagonal()].sum():
-            continue
-        for host in program.inequalities:
-            for term in host.terms if host is not own else ():
-                single = isinstance(term, Congruence) and len(term.factor) == 1 and term.sign > 0
-                if single and np.array_equal(term.index, index):
-                    assert isinstance(term, Congruence)
-                    return Choice(own, host, term)
-    return None
+        diagonal = index.diagonal()
+        if twice[index].all() and in_rows[index].sum() == in_rows[diagonal].sum():
+            choices += [
+                Choice(own, host, term, diagonal[in_cones[diagonal]])
+                for host in program.inequalities
+                for term in host.terms
+                if isinstance(term, Congruence)
+                and (host is not own and len(term.factor) == 1 and term.sign > 0)
+                and np.array_equal(term.index, index)
+            ]
+    return max((c for c in choices if c.saving > 0), key=lambda c: c.saving, default=None)
+
+
+def with_copies(program: Program, copied: Indices) -> Program:
+    """The program with new scalars that equal these ones, and stand for them in all cones."""
+    lifted, name = Program(), np.arange(program.size)
+    lifted.allocate(program.size, program.start)
+    name[copied] = lifted.allocate(len(copied), program.start[copied])
+    lifted.inequalities = program.inequalities
+    for rows in program.rows:
+        renamed = replace(rows.expression, column=name[rows.expression.column])
+        lifted.add(replace(rows, expression=renamed))
+    lifted.zero(Affine.scalars(name[copied]) - Affine.scalars(copied))
+    return lifted
 
 
 def as_row(inequality: Inequality) -> Rows:

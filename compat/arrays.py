@@ -141,7 +141,7 @@ def root(value: Any, name: str) -> Array:
     diagonal = np.diagonal(Q)
     if Q.shape[0] == Q.shape[1] and np.count_nonzero(Q) == np.count_nonzero(diagonal > 0):
         used = np.flatnonzero(diagonal)
-        return np.sqrt(diagonal[used, None]) * (used[:, None] == np.arange(len(Q)))
+        return np.asarray(np.sqrt(diagonal[used, None]) * (used[:, None] == np.arange(len(Q))))
     Q = symmetric(Q, name)
     # Factor in units that make the diagonal 1, so that the rank does not depend on the units.
     # Where rounding noise passes for a tiny unit, that fails, and one common unit serves.

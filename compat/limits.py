@@ -36,6 +36,6 @@ def require_memory(needed: float, work: str, cheaper: str = "a lower dimension")
     """Refuse work that would need more bytes than there are."""
     if needed > 1e8 and needed > (available := available_memory()):
         raise LimitError(
-            f"{work} would need about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
-            f"are available. Cheaper: {cheaper}"
+            f"{work} would need about {needed / 1e9:.3g} GB of memory, and "
+            f"{available / 1e9:.3g} GB are available. Cheaper: {cheaper}"
         )

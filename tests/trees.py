@@ -113,3 +113,23 @@ def random_tree(seed, dim=3, depth=2, shifted=True):
     rng = np.random.default_rng(seed)
     X = _around_origin(rng, dim, depth)
     return X + 3 * rng.standard_normal(dim) if shifted and rng.random() < 0.5 else X
+
+
+def random_problem(seed):
+    """A small problem on a random tree. Losses and schemes take turns."""
+    rng, dim = np.random.default_rng(seed), 2 + seed % 3
+    X = random_tree(seed, dim, depth=1 + seed % 2)
+    A, B = (rng.standard_normal((rng.integers(2, 6), dim)) for _ in range(2))
+    loss = [2, 1, 2, np.inf, 3, 1.5, None][seed % 7]
+    if loss is None:
+        loss = cc.Norm(dual_ball=(leaf(rng, len(B)) + cc.LpBall(len(B), 2, 0.1)).symmetrized())
+    if seed % 5 == 3:
+        X, A, noise = (X + X.support(-np.eye(dim)) + 0.01) * 1000, np.abs(A), cc.Poisson()
+    elif seed % 5 == 4:
+        X = (0.3 * (X - cc.sample(X, 5).mean(axis=0)) + np.full(dim, 1 / dim)) & cc.Simplex(dim)
+        A, noise = np.abs(A) / np.abs(A).sum(axis=0), cc.Discrete(10**5)
+    elif seed % 5 == 2:
+        noise = cc.SubGaussian(cov=_form(rng, len(A), len(A) + 1) / 1000)
+    else:
+        noise = cc.Gaussian(10 ** rng.uniform(-3, -0.5))
+    return cc.Problem(A, X, noise, B=B, loss=loss)

@@ -24,7 +24,7 @@ UNIT = 1.01 * 2.0**-53
 def _size(x: Floats) -> Floats:
     """abs(x), but at least 1e-140 unless x is 0. Products of sizes never underflow, and their
     share of an error bound covers whatever the true products lose to underflow."""
-    return np.maximum(np.abs(x), 1e-140 * (x != 0))
+    return np.asarray(np.maximum(np.abs(x), 1e-140 * (x != 0)))
 
 
 def _up(x: Floats, operations: int = 0) -> Floats:

@@ -48,10 +48,10 @@ class Pencil(NamedTuple):
 
 def _normaliser(F: Ball, G: Ball) -> Floats:
     """A matrix T that makes F T orthonormal, with a column for each coordinate that F or G uses."""
-    used = ~(F.is_zero.all(axis=0) & G.is_zero.all(axis=0))
+    used = np.flatnonzero(~(F.is_zero.all(axis=0) & G.is_zero.all(axis=0)))
     rows = np.vstack([F.mid[np.argsort(-np.abs(F.mid).max(axis=1))], np.zeros(F.mid.shape[1])])
-    R, order = np.linalg.qr(rows[:, used], mode="r"), np.count_nonzero(used)
-    T = np.zeros((len(used), order))
+    R, order = np.asarray(np.linalg.qr(rows[:, used], mode="r")), len(used)
+    T = np.zeros((F.mid.shape[1], order))
     if len(R) >= order and R.diagonal().all():  # otherwise T = 0, and the inequality fails
         T[used] = sl.solve_triangular(R[:order], np.eye(order), check_finite=False)
     return T

@@ -77,7 +77,7 @@ def _tails(reader: Reader, claim: Claim, proof: Proof) -> Ball:
         spread = gaussian_variances(h, level)
     else:  # Bernstein's inequality, with the largest variance Σ[Ax]_i h_i² over the signals
         variance = Support(reader).total(claim.signal, proof["variances"], h * h @ claim.A)
-        samples, jump = {"poisson": (1.0, 1), "discrete": (level, 2)}[claim.noise]
+        samples, jump = {"poisson": (np.ones(()), 1), "discrete": (level, 2)}[claim.noise]
         third = Ball.of(3.0).reciprocal()
         spread = (variance + h.norm(np.inf) * jump * third) * Ball.of(samples).reciprocal()
     spread = reader.bound(proof, "spreads", spread, "the noise", "Var(hᵀξ) ≤ spread")

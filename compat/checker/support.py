@@ -32,7 +32,7 @@ def charge(size: Ball, box: Ball, where: str) -> Ball:
 
 
 class Support:
-    """The rules for linear forms. `targets` adds t·(x − α·mid) of some operands to the left side."""
+    """The rules for linear forms. `targets` adds t·(x − α·mid) of operands to the left side."""
 
     def __init__(self, reader: Reader, targets: dict[Node, Floats] | None = None) -> None:
         self.reader, self.targets = reader, targets or {}

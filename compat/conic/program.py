@@ -153,7 +153,7 @@ class Program:
         corner: Array,
         variable: tuple[Indices, Array, Array] | None = None,
     ) -> None:
-        """Require [Σ left, C; Cᵀ, Σ right] ⪰ 0, with C = corner + LᵀKᵀR for `variable` = (K, L, R)."""
+        """Require [Σ left, C; Cᵀ, Σ right] ⪰ 0, C = corner + LᵀKᵀR, for `variable` = (K, L, R)."""
         first, second = np.split(np.eye(sum(corner.shape)), [len(corner)])
         terms = [term.through(first) for term in left] + [term.through(second) for term in right]
         if variable is not None:

@@ -71,4 +71,4 @@ def square_root(V: Array) -> Array:
     if np.count_nonzero(V) == np.count_nonzero(np.diagonal(V)):
         return np.sqrt(np.maximum(V, 0))
     values, vectors = np.linalg.eigh(V)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)

@@ -108,8 +108,8 @@ def white_basis(noise: SubGaussian, A: Array) -> tuple[Array, Array]:
 def _sub_gaussian(task: Task, noise: SubGaussian) -> Contrast:
     """Here the columns of H are the eigenvectors of Θ, in a basis where the noise is white.
 
-    With its own share of ε for each, the cost Σ λ_j t_j² is concave in Θ. Tightening solves the paper's
-    program, then the same at the threshold that proved typical, then for the tangent of the cost.
+    With its own share of ε for each, the cost Σ λ_j t_j² is concave in Θ. Tightening solves the
+    paper's program, then the same at the typical threshold, then for the tangent of the cost.
     """
     problem, m = task.problem, len(task.problem.A)
     if is_diagonal(problem):
@@ -177,7 +177,7 @@ def _paper_counts(task: Task, noise: Counts) -> Contrast:
 
 
 def _tight_counts(task: Task, noise: Counts) -> tuple[Contrast, float]:
-    """Solve with ϰ = 1, take the eigenvectors of Θ, and bound that H. Return the first value too."""
+    """Solve with ϰ = 1, take the eigenvectors of Θ, and bound that H. Return Θ's value too."""
     a, b = noise._bernstein(task.problem.epsilon / len(task.problem.A))
     found, Theta, unit = _counts(task, a, b**2)
     weights, U = np.linalg.eigh(Theta)

@@ -61,7 +61,7 @@ class Coordinates:
         noise = lp_norm(problem.noise._coloured(G), 2) * problem.noise._quantile(
             delta, self.task.tighten
         )
-        return G * (noise < self._widths(B)[0])[:, None]
+        return np.asarray(G * (noise < self._widths(B)[0])[:, None])
 
     def design(self) -> Contrast:
         """One column for each row of B whose cap the data lower."""

@@ -26,7 +26,7 @@ def is_diagonal(problem: Problem) -> bool:
     matrices = [problem.A, problem.B]
     for node in problem.signal._walk():
         if node._kind in ("image", "preimage", "ellitope"):
-            matrices.append(node.fields.get("M", node.fields.get("factor")))
+            matrices.append(node.fields["factor" if node._kind == "ellitope" else "M"])
         elif node._kind not in ("ball", "box", "moved", "product", "intersection"):
             return False
         if node._kind == "intersection" and not node._symmetric:

@@ -75,8 +75,8 @@ def _sub_gaussian(task: Task, noise: SubGaussian, B: Array, delta: float) -> Arr
         program.add(Rows("second_order", stack([1.0, w]), len(w) + 1))
 
     Y = RowProblem(task, U.T @ white, ball).multipliers(B)
-    return noise._whitened(U, transpose=True).dot(Y.T).T / float(
-        noise._quantile(delta, task.tighten)
+    return np.asarray(
+        noise._whitened(U, transpose=True).dot(Y.T).T / float(noise._quantile(delta, task.tighten))
     )
 
 

@@ -50,7 +50,9 @@ def _standard(X: sets.ConvexSet) -> sets.ConvexSet:
     """A set of a class from outside the library, in the library's own classes."""
     if isinstance(X, sets.DefinedSet) and type(X).__base__ not in CLASSES.values():
         return sets.Named(X.definition, repr(X))
-    parent = next(kind for kind in type(X).__mro__ if kind in CLASSES.values())
+    parent: type[sets.ConvexSet] = next(
+        kind for kind in type(X).__mro__ if kind in CLASSES.values()
+    )
     return sets.Named(parent._from_fields(**X.fields), repr(X))
 
 

@@ -156,13 +156,13 @@ class Estimate:
         return summary(self, worst_pair)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the contrast or, given `omega=`, the estimate and its intervals. See `compat.plot`."""
+        """Draw the contrast or, given `omega=`, the estimate and its band. See `compat.plot`."""
         from compat import display
 
         return display.plot(self, ax, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the problem, H and the proof to one .npz file. A failure leaves the old one whole."""
+        """Write the problem, H and the proof to one .npz. A failure leaves the old file whole."""
         from compat.estimation.files import save
 
         save(self, path)

@@ -7,6 +7,7 @@ import tokenize
 import warnings
 import zipfile
 import zlib
+from contextlib import suppress
 from dataclasses import asdict
 from math import prod
 from pathlib import Path
@@ -81,7 +82,8 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
     except OSError as error:
         raise FileError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        draft.unlink(missing_ok=True) if draft.parent.is_dir() else None
+        with suppress(OSError):
+            draft.unlink()
 
 
 def load(path: str | os.PathLike[str]) -> Estimate:
@@ -124,8 +126,8 @@ def _entries(file: IO[bytes]) -> dict[str, Any]:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if "format_version" not in members:
             raise FileFormatError("this is a foreign archive, not a saved compat estimate")
-        size, limit = sum(info.file_size for info in members.values()), MAX_FILE_BYTES
-        if size > (limit := min(limit, available_memory() / 4)):
+        size = sum(info.file_size for info in members.values())
+        if size > (limit := min(MAX_FILE_BYTES, available_memory() / 4)):
             raise FileFormatError(f"the file declares huge arrays: {size} bytes, limit {limit:.0f}")
         version = _array(archive, members["format_version"], "iuf").item()
         if version != VERSION:

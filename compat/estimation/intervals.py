@@ -44,7 +44,7 @@ class Intervals:
                     break
                 floors.append(answer.floor)
             else:
-                return np.reshape(floors, (2, len(F))) * [[1], [-1]]
+                return np.asarray(np.reshape(floors, (2, len(F))) * [[1], [-1]])
         problem = fit.problem
         least = np.abs((omega - problem.A @ Nearest(problem, fit.H)(omega)) @ fit.H).max(initial=0)
         if least < 1 - 1e-4:

@@ -1,5 +1,6 @@
 """The linear rival Gᵀω + offset, for sub-Gaussian noise."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,12 +80,8 @@ def linear_estimate(
         if not tighten:
             return designer.judged(designer.paper(np.inf))
         found = designer.family()
-        # Markov's bound for the paper's G is at least its expected error plus a multiple of its
-        # noise, so it can win only where the noise hardly matters; try it where it is quick.
-        try:
-            found.append(designer.judged(designer.paper(1.0)))
-        except LimitError:
-            pass
+        with suppress(LimitError):  # the paper's G can win only where the noise hardly matters
+            found.append(designer.judged(designer.paper(patience=1.0)))
         return min(found, key=lambda estimate: estimate.risk_bound)
 
 

@@ -24,7 +24,7 @@ class Simulation:
 
     @property
     def quantile(self) -> float:
-        """The empirical ε-risk: the largest, over the signals, of the 1 − ε quantile of the error."""
+        """The empirical ε-risk: the 1 − ε quantile of the error, at the worst signal."""
         return float(np.quantile(self.errors, 1 - self.estimate.problem.epsilon, axis=1).max())
 
     @property
@@ -41,7 +41,8 @@ class Simulation:
     def __repr__(self) -> str:
         return (
             f"<Simulation: {len(self.errors)} signals × {self.errors.shape[1]} trials, quantile "
-            f"{self.quantile:.4g}, bound {self.estimate.risk_bound:.4g}, coverage {self.coverage:.1%}>"
+            f"{self.quantile:.4g}, bound {self.estimate.risk_bound:.4g}, "
+            f"coverage {self.coverage:.1%}>"
         )
 
 

@@ -46,7 +46,7 @@ def facts(estimate: Estimate, with_pair: bool = False) -> list[tuple[str, str]]:
         rows.append(
             (
                 "warning",
-                "the data add nothing to the guarantee: the bound does not improve on the one with no data",
+                "the data add nothing to the guarantee: it does not improve on the prior bound",
             )
         )
     solved = any(line.startswith("conic: ") and "not used" not in line for line in record.tried)

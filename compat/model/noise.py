@@ -110,7 +110,7 @@ class SubGaussian(Noise):
 
     @cached_property
     def _cholesky(self) -> Array:
-        return np.linalg.cholesky(self._level)
+        return np.asarray(np.linalg.cholesky(self._level))
 
     def _whitened(self, M: Array, *, transpose: bool = False) -> Array:
         """L⁻¹M, or L⁻ᵀM, where Σ = LLᵀ: L⁻¹ξ is white, and so is hᵀξ for h = L⁻ᵀu."""
@@ -140,7 +140,7 @@ class SubGaussian(Noise):
 
 
 class Gaussian(SubGaussian):
-    """ξ ~ N(0, Σ), with the arguments of `SubGaussian`. Tightened designs use its exact quantiles."""
+    """ξ ~ N(0, Σ), with the arguments of `SubGaussian`. Tightening uses its exact quantiles."""
 
     _kind = "gaussian"
 
@@ -179,10 +179,12 @@ class Counts(Noise):
             )
         geometry = X._geometry
         for i in np.flatnonzero(X._outline.box[0] < 0):
-            if (least := -X.support(-np.eye(1, X.dim, i)[0])) < -1e-7 * geometry.frame.scale[i]:
+            if (least := -X.support(-np.eye(1, X.dim, int(i))[0])) < -1e-7 * geometry.frame.scale[
+                i
+            ]:
                 raise InputError(
-                    f"{self} needs signals x ≥ 0, so that no mean is negative, but entry {i} can be "
-                    f"{least:g}: intersect the set with Box(np.zeros({X.dim}), np.inf)"
+                    f"{self} needs signals x ≥ 0, so that no mean is negative, but entry {i} "
+                    f"can be {least:g}: intersect the set with Box(np.zeros({X.dim}), np.inf)"
                 )
 
     def _check_observations(self, omega: Array) -> None:
@@ -239,7 +241,7 @@ class Discrete(Counts):
         for j in np.flatnonzero(np.abs(A.sum(axis=0) - 1) > arrays.ROUNDING)[:1]:
             raise InputError(
                 f"{self} needs each column of A to sum to 1, but column {j} sums to "
-                f"{A[:, j].sum():g}: pass A / A.sum(axis=0), or add a row for the draws that are lost"
+                f"{A[:, j].sum():g}: pass A / A.sum(axis=0), or add a row for lost draws"
             )
         most, least = X.support([np.ones(X.dim), -np.ones(X.dim)]) * [1, -1] + 0
         if max(most - 1, 1 - least) > arrays.ROUNDING:
@@ -252,6 +254,6 @@ class Discrete(Counts):
         super()._check_observations(omega)
         for total in omega.sum(axis=1)[np.abs(omega.sum(axis=1) - 1) > 1e-3][:1]:
             raise InputError(
-                f"{self} expects frequencies that sum to 1, but omega sums to {total:g}: divide the "
-                f"counts by the number of samples, omega / {self.samples}"
+                f"{self} expects frequencies that sum to 1, but omega sums to {total:g}: divide "
+                f"the counts by the number of samples, omega / {self.samples}"
             )

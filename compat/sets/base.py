@@ -128,7 +128,7 @@ class ConvexSet:
     @cached_property
     def _digest(self) -> bytes:
         digest = hashlib.sha256(f"{type(self).__module__}.{type(self).__qualname__}".encode())
-        fields = self.fields | {"definition": vars(self).get("definition") if self._defined else 0}
+        fields = self.fields | ({"definition": vars(self)["definition"]} if self._defined else {})
         for name, value in fields.items():
             for item in value if name == "operands" else [value]:
                 if isinstance(item, np.ndarray):
@@ -198,7 +198,7 @@ class ConvexSet:
         return self + -(other if plain else arrays.array(other, "the shift"))
 
     def __rsub__(self, other: Any) -> ConvexSet:
-        return -self + other
+        return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> ConvexSet:
         if isinstance(other, ConvexSet):
@@ -209,7 +209,7 @@ class ConvexSet:
         divisor = divisor if arrays.is_symbolic(divisor) else arrays.number(divisor, "the divisor")
         if divisor == 0:
             raise InputError("a set cannot be divided by 0")
-        return self * (1 / divisor)
+        return sets.Scaled(self, 1 / divisor)
 
     def __neg__(self) -> ConvexSet:
         return self * -1
@@ -313,12 +313,12 @@ class ConvexSet:
     @cached_property
     def _symmetric(self) -> bool:
         """Whether X = −X, evidently."""
-        return all([part._core._symmetric for part in self._parts])
+        return all(part._core._symmetric for part in self._parts)
 
     @cached_property
     def _exact(self) -> bool:
         """Whether `_dual` gives the support function itself wherever it is finite."""
-        return all([part._core._exact for part in self._parts])
+        return all(part._core._exact for part in self._parts)
 
     @cached_property
     def _outline(self) -> Outline:

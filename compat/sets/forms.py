@@ -142,4 +142,4 @@ def below(program: Program, forms: list[Form]) -> Form:
 
 def _visible(kernel: Array, size: int) -> Array:
     """The first `size` coordinates of the columns of a kernel, without their rounding noise."""
-    return (kernel * (np.abs(kernel) > 1e-13 * np.abs(kernel).max(axis=0)))[:size]
+    return np.asarray((kernel * (np.abs(kernel) > 1e-13 * np.abs(kernel).max(axis=0)))[:size])

@@ -49,7 +49,7 @@ class Lifted:
 
 
 class Geometry:
-    """What a solver has been asked about one set. Everything is computed once, when first needed."""
+    """What a solver has been asked about one set. Each answer is found once, when needed."""
 
     def __init__(self, X: ConvexSet) -> None:
         self.set = numeric(X, "the set")
@@ -123,7 +123,7 @@ class Geometry:
         if self.escape is not None:
             direction = np.array2string(self.escape.round(4) + 0, threshold=12, separator=", ")
             raise InputError(
-                f"{role} is unbounded in the direction {direction}: intersect it with a ball or a box"
+                f"{role} is unbounded in the direction {direction}: intersect it with a ball"
             )
 
     def support(self, d: Array) -> tuple[Array, Proof]:

@@ -143,7 +143,7 @@ class Box(ConvexSet):
         return Outline.of_box(self.lower, self.upper)
 
     def _cuts(self) -> Array:
-        return np.eye(self.dim)[np.isfinite(self.lower) != np.isfinite(self.upper)]
+        return np.asarray(np.eye(self.dim)[np.isfinite(self.lower) != np.isfinite(self.upper)])
 
     def _dual(self, d: Array) -> tuple[Array, Proof]:
         return (d * np.where(d > 0, self.upper, np.where(d < 0, self.lower, 0))).sum(axis=1), {}

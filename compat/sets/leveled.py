@@ -1,4 +1,4 @@
-"""Ellitopes and spectratopes: blocks of linear forms, whose sizes are bounded by a set of levels."""
+"""Ellitopes and spectratopes: blocks of linear forms, with sizes bounded by a set of levels."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -147,7 +147,7 @@ class Ellitope(Leveled):
 
     @classmethod
     def from_factors(cls, factors: Any, levels: ConvexSet | None = None) -> Self:
-        """The ellitope ‖F_k x‖² ≤ r_k. This needs less memory than the forms, and rounds nothing."""
+        """The ellitope ‖F_k x‖² ≤ r_k. Factors need less memory than forms, and no rounding."""
         self = cls.__new__(cls)
         factors = _entries(factors, "factors")
         self._assemble([arrays.matrix(F, f"factors[{k}]") for k, F in enumerate(factors)], levels)

@@ -62,7 +62,7 @@ class Levels:
         (r, tap, proof), unit = self.point(lift, alpha), nonzero(self.top)
         heights = lift.program.variable(self.size)
         lift.program.mean(alpha, r / unit, heights)
-        return heights * np.sqrt(unit) * (self.top > 0), {"levels": tap, "parts": [proof]}
+        return heights * np.sqrt(self.top), {"levels": tap, "parts": [proof]}
 
     def dual(self, sizes: Array) -> tuple[Array, Proof]:
         """Upper bounds on Σ sizes_k·√r_k, which are exact if the levels are a box."""
@@ -75,7 +75,7 @@ class Levels:
         if not self.parts:
             return weights.sum()
         cost = self.parts[0]._core._epigraph(program, weights * ((self.top > 0) / units))
-        return cost + (weights * (self.top == 0).astype(float)).sum()
+        return cost + (weights * np.where(self.top > 0, 0.0, 1.0)).sum()
 
     def proofs(self, weights: Array) -> list[Proof]:
         """The proof of the largest weights·r, for each row of `weights`."""

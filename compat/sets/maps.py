@@ -9,7 +9,7 @@ import numpy as np
 from compat import arrays
 from compat.arrays import Array
 from compat.checker.tree import Proof
-from compat.conic import Affine, Program
+from compat.conic import Affine, Program, total
 from compat.conic.linalg import left_inverse
 from compat.errors import InputError
 from compat.sets import symbols
@@ -184,7 +184,9 @@ class Moved(ConvexSet):
     def _epigraph(self, program: Program, w: Affine) -> Affine:
         if self.factor < 0:
             return super()._epigraph(program, w)
-        return self.operand._core._epigraph(program, w * self.factor) + (w * self.shift).sum()
+        return total(
+            [self.operand._core._epigraph(program, w * self.factor), (w * self.shift).sum()]
+        )
 
     def _member(self, lift: Lift, x: Affine, alpha: Affine, frame: Frame) -> Proof:
         y = (x - alpha * self.shift).merged() / self.factor

@@ -1,8 +1,6 @@
 """Intersections, hulls and products."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar, Self
 
@@ -22,7 +20,7 @@ from compat.sets.lifting import Lift, scaled
 
 
 class Associative(ConvexSet):
-    """An operation on any number of sets. Nested uses are flattened, so long chains stay shallow."""
+    """An operation on any number of sets. Nested uses are flattened, so chains stay shallow."""
 
     _symbol: ClassVar[str]
     _infix = True
@@ -195,7 +193,7 @@ class Hull(Associative):
 
 
 def lost_cuts(X: ConvexSet) -> Array:
-    """The coordinate directions, if an operand of X has cuts but is unbounded and so wastes them."""
+    """The coordinate directions, if an unbounded operand of X wastes its cuts."""
     lost = any(part._geometry.has_cuts and part._geometry.escape is not None for part in X._parts)
     return np.eye(X.dim * lost, X.dim)
 

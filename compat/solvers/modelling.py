@@ -84,20 +84,22 @@ def _settings(solver: str, options: Options) -> dict[str, Any]:
     left = min(max(options.deadline - time.monotonic(), 1e-3), 1e9)
     tight = options.tolerance / 100  # their gaps are absolute, and the optimum may be small
     clarabel = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tight)
-    return {
+    settings: dict[str, dict[str, Any]] = {
         "CLARABEL": {"time_limit": left, "accept_unknown": True, **clarabel},
         "SCS": {"time_limit_secs": left, "eps": max(options.tolerance, 1e-6)},
         "MOSEK": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": left}},
-    }.get(solver, {})
+    }
+    return settings.get(solver, {})
 
 
 def solve(program: Program, cost: Affine, options: Options, solver: str) -> Solution:
     """Minimise `cost` with a named CVXPY solver."""
     cp, model = cvxpy(), Model(program)
-    problem = cp.Problem(cp.Minimize(cp.sum(model.expression(cost))), model.constraints)
+    objective = cp.Minimize(cp.sum(model.expression(cost)))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the checker judges accuracy, not the solver
+            problem = cp.Problem(objective, model.constraints)
             problem.solve(solver=solver, **_settings(solver, options))
     except Exception as error:  # solvers raise their own classes, such as mosek.Error
         raise SolverError(f"{solver} failed: {error}") from error

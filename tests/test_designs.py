@@ -10,6 +10,9 @@ from tests import cases
 from tests.cases import A5, A, B
 from tests.trees import random_problem
 
+#: The bound for a single point, which some random trees are.
+ROUNDING = 1e-10
+
 # The optimum of this case is an infimum that the literal model, with a matrix variable for the flat
 # image, only approaches, and the listed values stop up to 1.8e-4 above it. These are the optima of
 # the same program with the image folded into A and B.
@@ -107,7 +110,7 @@ def test_random_problems(seed):
     problem = random_problem(seed)
     loose, tight = (cc.design(problem, "conic", tighten=tighten) for tighten in (False, True))
     assert loose.risk_bound == pytest.approx(paper(problem, solver="CLARABEL"), rel=1e-5)
-    assert tight.risk_bound <= loose.risk_bound * (1 + 1e-6)
+    assert tight.risk_bound <= max(loose.risk_bound * (1 + 1e-6), ROUNDING)
     estimates = [loose, tight]
     if not isinstance(problem.loss, cc.Norm):
         estimates.append(cc.design(problem, "coordinate"))

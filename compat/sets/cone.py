@@ -40,14 +40,24 @@ Knowledge = Callable[[Program], Form]
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """A solved relaxation. `value` is the solver's own idea of the bound, and `form` is W."""
+    """A solved relaxation. `form` is W, and `bound` turns a total cost into a bound on the norm."""
 
-    value: float
+    bound: Callable[[float], float]
     solution: Solution
     form: Form
     signal: Step
     dual: Step | None
     boxes: Proof
+
+    @property
+    def value(self) -> float:
+        """The solver's own idea of the bound."""
+        return self.bound(self.solution.objective)
+
+    def value_with(self, mu: float) -> float:
+        """The same, if what is known besides the set costs μ."""
+        steps = [self.signal] if self.dual is None else [self.signal, self.dual]
+        return self.bound(mu + sum(step.form.cost.at(self.solution.values)[0] for step in steps))
 
     @property
     def point(self) -> Point:
@@ -110,7 +120,7 @@ def relax(
     else:
         solution = Solution(program.start, 1.0, 0.0, "closed form")
     boxes = loss._evidence.cone_boxes if isinstance(loss, ConvexSet) else {}
-    return Relaxation(value(solution.objective), solution, form, signal, dual, boxes)
+    return Relaxation(value, solution, form, signal, dual, boxes)
 
 
 def dual_ball(loss: float | ConvexSet, dim: int) -> ConvexSet:

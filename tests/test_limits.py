@@ -1,0 +1,64 @@
+"""The stated limits: refusal past them, and ordinary work up to them."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import compat as cc
+from compat.limits import MAX_DEPTH
+
+BALL, CUBE = cc.LpBall(2), cc.LpBall(2, np.inf, 0.9)
+
+
+def test_a_tree_that_doubles_is_refused():
+    X = BALL
+    with pytest.raises(cc.LimitError, match="100000.*simplify"):
+        for _ in range(40):
+            X = (X & CUBE) | X
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [lambda X: X + 0.01 * BALL, lambda X: X & CUBE],
+        [lambda X: [[0.6, 0.8], [-0.8, 0.6]] @ X, lambda X: X + [0.01, 0]],
+        [lambda X: X.named("inner")],
+    ],
+)
+def test_the_deepest_tree_works(steps, tmp_path):
+    X = BALL
+    with pytest.raises(cc.LimitError, match=f"{MAX_DEPTH + 1} levels deep"):
+        for k in range(2 * MAX_DEPTH):
+            X = steps[k % len(steps)](X)
+    assert pickle.loads(pickle.dumps(X)) == X
+    estimate = cc.design(
+        cc.Problem([[1, 0]], X, cc.Gaussian(1), B=[[0, 1]]), "conic", tighten=False
+    )
+    assert estimate.risk_bound == pytest.approx(X.support([0, 1]) + X.support([0, -1]), rel=1e-3)
+    estimate.save(tmp_path / "deep.npz")
+    assert cc.load(tmp_path / "deep.npz").problem.signal == X
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_a_design_that_would_not_fit_is_refused_under_a_memory_cap():
+    program = """
+import resource, numpy as np, compat as cc
+resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30,) * 2)
+A = np.random.default_rng(0).standard_normal((200, 200))
+for X, solver in [(cc.LpBall(200, 1), None), (cc.LpBall(200, 4), "CLARABEL")]:
+    try:
+        cc.design(cc.Problem(A, X, cc.Gaussian(1)), "conic", solver=solver)
+    except cc.LimitError as error:
+        print(error)
+"""
+    lines = subprocess.check_output([sys.executable, "-c", program], text=True).splitlines()
+    assert len(lines) == 2
+    assert all("3.22 GB are available. Cheaper: method='coordinate'" in line for line in lines)
+
+
+def test_a_set_too_large_to_hold_is_refused():
+    with pytest.raises(cc.LimitError, match="GB of memory"):
+        cc.Problem(np.ones((1, 10**6)), cc.LpBall(10**6), cc.Gaussian(1))

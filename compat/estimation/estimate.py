@@ -55,7 +55,7 @@ class Estimate:
 
     @property
     def H(self) -> Array:
-        """The contrast, m × N: ‖Hᵀξ‖∞ ≤ 1 with probability at least 1 − ε."""
+        """The m × N contrast, scaled so that ‖Hᵀξ‖∞ ≤ 1 with probability at least 1 − ε."""
         return self.certificate.H
 
     @property

@@ -16,7 +16,7 @@ from compat.conic import Affine, Congruence, Program, Weights, conjugate, lp_nor
 from compat.errors import SolverError
 from compat.solvers.solution import Options
 from compat.solvers.structured import effort, method, power, progress, solve
-from compat.solvers.structured.blocks import blocks
+from compat.solvers.structured.blocks import blocks, mixed
 from compat.solvers.structured.kernel import ERROR, Kernel, compress
 from compat.solvers.structured.layout import Layout
 from compat.solvers.structured.newton import Iterate
@@ -152,13 +152,13 @@ def dominate(program, terms, B):
 
 
 def conic(program, terms, cost, A, B):
-    Theta = program.matrix(len(A))
+    Theta = program.matrix(len(A), eliminated=True)
     scale = dominate(program, [*terms, Congruence(A[None], Theta)], B)
     return scale * (cost + Affine.scalars(Theta.diagonal()).sum())
 
 
 def counts(program, terms, cost, A, B):
-    Theta, t = program.matrix(len(A)), program.variable(len(A), 1.0)
+    Theta, t = program.matrix(len(A), eliminated=True), program.variable(len(A), 1.0)
     program.zero(t - Affine.scalars(Theta.diagonal()))
     scale = dominate(program, [*terms, Congruence(A[None], Theta)], B)
     return scale * (cost + program.largest(np.abs(A.T) @ t / np.abs(A).max()) + t.sum() / 10)
@@ -179,7 +179,7 @@ def corner(program, terms, loss, B):
 
 
 def one_norm(program, terms, cost, A, B):
-    Theta, u = program.matrix(len(A)), program.weights(len(B))
+    Theta, u = program.matrix(len(A), eliminated=True), program.weights(len(B))
     terms, _, _, constant = corner(program, [*terms, Congruence(A[None], Theta)], u, B)
     program.inequality(terms, constant)
     return cost + Affine.scalars(Theta.diagonal()).sum() + Affine.scalars(u).sum()
@@ -311,7 +311,7 @@ def test_eliminates_the_variable_of_an_l1_ball_if_it_is_the_larger():
 def test_matrix_variable_alone_gives_the_positive_part():
     C = np.random.default_rng(0).normal(size=(130, 130))
     program = Program()
-    Theta = program.matrix(130, 100.0)
+    Theta = program.matrix(130, 100.0, eliminated=True)
     program.inequality([Congruence(np.eye(130)[None], Theta)], -C - C.T)
     solution = solve(program, Affine.scalars(Theta.diagonal()).sum(), Options())
     expected = np.maximum(np.linalg.eigvalsh(C + C.T), 0).sum()
@@ -334,12 +334,14 @@ def test_gap_is_relative_however_small_the_optimum(n, sigma):
 
 
 @pytest.mark.parametrize("family", ["box", "l3", "hull", "levels", "means"])
-@pytest.mark.parametrize("offset", [0.0, 1.0])
-def test_optimum_of_zero_is_no_trouble(family, offset):
+@pytest.mark.parametrize("fitted", [False, True])
+def test_optimum_of_zero_is_no_trouble(family, fitted):
     rng, program = np.random.default_rng(0), Program()
     terms, cost = FAMILIES[family](program, rng, 4)
     program.inequality(terms)
-    cost += program.magnitude(program.variable(1) - 1 / 3) * offset
+    if fitted:
+        M = rng.normal(size=(5, 3))
+        cost += program.norm(M @ program.variable(3) - M @ rng.normal(size=3), 1)
     solution = solve(program, cost, Options())
     assert not solution.trouble
     assert abs(solution.objective) < 1e-12
@@ -455,6 +457,21 @@ def test_kernel_has_low_rank_with_small_relative_errors():
     kernel = compress(exact)
     assert 0 < len(kernel.signs) < len(d) / 2
     np.testing.assert_allclose((kernel.factors.T * kernel.signs) @ kernel.factors, exact, ERROR)
+
+
+def test_blocks_of_weights_are_the_same_from_the_factors_of_a_kernel():
+    rng = np.random.default_rng(0)
+    d = rng.lognormal(size=100)
+    kernel = compress(1 / (1 + np.outer(d, d))).scaled(np.sqrt(d))
+    terms = [
+        Weights(rng.normal(size=(60, 100)), np.arange(60)),
+        -Weights(rng.normal(size=(20, 100)), np.arange(60, 70).repeat(2)),
+    ]
+    a, b = gather(terms, np.arange(70))
+    [(_, _, expected)] = blocks([a, b], Kernel(kernel.core))
+    [(_, _, block)] = blocks([a, b], kernel)
+    np.testing.assert_allclose(block, expected, atol=1e-8)
+    np.testing.assert_allclose(mixed(a, b, kernel), expected[:60, 60:], atol=1e-8)
 
 
 def test_power_cone_derivatives_and_scaling():

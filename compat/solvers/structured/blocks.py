@@ -41,7 +41,7 @@ def blocks(stacks: Sequence[Stack], kernel: Kernel) -> Iterator[Block]:
         scalars = _scalars(narrow)
         yield scalars, scalars, _by_slabs(narrow, K)
     for a, b in [*product(weights, narrow), *product(weights + narrow, wide)]:
-        yield a.entries.scalar, b.entries.scalar, mixed(a, b, K)
+        yield a.entries.scalar, b.entries.scalar, mixed(a, b, kernel)
     for k, a in enumerate(wide):
         for b in wide[k:]:
             yield from _kronecker(a, b, K if kernel.core.size else None)
@@ -103,13 +103,22 @@ def among_weights(stacks: Sequence[Stack], kernel: Kernel) -> Array:
     return block + _by_slabs(stacks, kernel.core) if k and not low_rank else block
 
 
-def mixed(a: Stack, b: Stack, kernel: Array) -> Array:
-    """Any block: the adjoint of one stack, at the other's coefficients times the kernel."""
+def mixed(a: Stack, b: Stack, kernel: Kernel) -> Array:
+    """Any block: the adjoint of one stack, at the other's coefficients times the kernel.
+
+    Between weights, a kernel of low rank gives Hadamard squares instead.
+    """
+    K = kernel.padded(a.factor.shape[3])
+    if a.order == b.order == 1 and len(kernel.signs) and len(kernel.core) == len(K):
+        pairs = zip(kernel.signs, kernel.factors, strict=True)
+        squares = sum(sign * ((a.rows * u) @ b.rows.T) ** 2 for sign, u in pairs)
+        block = np.reshape(squares, (a.size, a.factor.shape[2], b.size, -1)).sum(axis=(1, 3))
+        return np.asarray(block * np.outer(a.entries.weight, b.entries.weight))
     if a.size * len(b.rows) > b.size * len(a.rows):
         return mixed(b, a, kernel).T
-    step = max(1, CHUNK // (len(kernel) * max(len(kernel), len(b.rows))))
+    step = max(1, CHUNK // (len(K) * max(len(K), len(b.rows))))
     chunks = [slice(first, first + step) for first in range(0, a.size, step)]
-    return np.concatenate([b.adjoint(a.coefficients(chunk) * kernel) for chunk in chunks])
+    return np.concatenate([b.adjoint(a.coefficients(chunk) * K) for chunk in chunks])
 
 
 def _kronecker(a: Stack, b: Stack, kernel: Array | None) -> Iterator[Block]:

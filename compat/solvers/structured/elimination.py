@@ -68,7 +68,7 @@ class Frame:
 
     def __init__(self, data: Eliminated, host: Array, own: Array) -> None:
         self.Q, sigma, Vt = np.linalg.svd(own.T @ data.factor @ host)
-        self.V, self.cross = Vt.T, np.outer(sigma, sigma)
+        self.V, self.sigma, self.cross = Vt.T, sigma, np.outer(sigma, sigma)
         self.exact = 1 / (1 + self.cross**2)
         self.kernel = compress(self.exact)
         basis, m = host @ self.V, len(own)
@@ -135,9 +135,9 @@ class EliminatedPart(Part):
             system.add(rows, columns, block)
         if frame.diagonal is not None:
             system.add(places, places, -D @ among_weights([frame.diagonal], frame.kernel) @ D.T)
-            k, K = len(frame.cross), frame.cross * frame.kernel.core
+            k, kernel = len(frame.sigma), frame.kernel.scaled(frame.sigma)
             for stack in frame.stacks:
-                block = mixed(frame.diagonal.leading(k), stack.leading(k), K)
+                block = mixed(frame.diagonal.leading(k), stack.leading(k), kernel)
                 system.add(places, stack.entries.scalar, D @ block)
 
     def reaction(self, target: Array) -> Array:

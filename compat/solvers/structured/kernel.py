@@ -32,6 +32,11 @@ class Kernel(NamedTuple):
         K[: len(self.core), : len(self.core)] = self.core
         return K
 
+    def scaled(self, sigma: Array) -> Kernel:
+        """The kernel whose core is Diag(σ) core Diag(σ)."""
+        factors = self.factors.reshape(-1, len(sigma)) * sigma
+        return Kernel(self.core * np.outer(sigma, sigma), self.signs, factors)
+
 
 def compress(core: Array) -> Kernel:
     """The kernel with this core, or one of low rank whose entries are all within `ERROR` of it.
@@ -49,8 +54,6 @@ def compress(core: Array) -> Kernel:
     order = np.argsort(np.abs(values))
     dropped = np.cumsum(np.abs(values[order]) * vectors[:, order] ** 2, axis=1).max(axis=0)
     kept = order[dropped > ERROR]
-    signs, factors = (
-        np.sign(values[kept]),
-        (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T * unit,
-    )
+    signs = np.sign(values[kept])
+    factors = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T * unit
     return Kernel((factors.T * signs) @ factors, signs, factors)

@@ -22,8 +22,8 @@ ITERATIONS = 200
 PATIENCE = 12
 #: The share of the start's violations that a nearly feasible point may keep.
 NEARLY = 1e-7
-#: Objectives below this share of the first error count as zero.
-NEGLIGIBLE = 1e-16
+#: Shares of the start's error: the least that a gap is relative to, and what rounding can leave.
+NEGLIGIBLE, ROUNDING = 1e-24, 1e-14
 
 
 class Record(NamedTuple):
@@ -41,6 +41,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
     """Minimise `cost`, which has one entry, over the program.
 
     From a strictly feasible start every iterate is feasible, so an early stop still gives a point.
+    The gap is relative to the objective, or to the start if the objective is zero up to rounding.
     Raises `SolverError` if the method fails before it has one that is nearly feasible.
     """
     order = max((len(inequality.constant) for inequality in program.inequalities), default=0)
@@ -49,9 +50,8 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
         best, trouble = _iterate(layout, options)
     if not best.violation and best.gap <= max(10 * options.tolerance, 1e-6):
         trouble = ""
-    return Solution(
-        layout.values(best.v, best.theta), best.objective, best.gap, "structured", trouble
-    )
+    values = layout.values(best.v, best.theta)
+    return Solution(values, best.objective, best.gap, "structured", trouble)
 
 
 def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
@@ -60,9 +60,9 @@ def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
         point = Iterate.start(layout)
     except (np.linalg.LinAlgError, FloatingPointError) as error:
         raise SolverError(f"the structured solver could not start: {error}") from error
-    zero = NEGLIGIBLE * point.error or 1e-300
-    best, gained = _record(point, zero), 0
-    trouble = f"no convergence in {ITERATIONS} iterations"
+    scale = point.error or 1.0
+    best = milestone = _record(point, scale)
+    gained, trouble = 0, f"no convergence in {ITERATIONS} iterations"
     with progress(options.shown) as report:
         for iteration in range(1, ITERATIONS + 1):
             if not best.violation and best.gap <= options.tolerance:
@@ -77,25 +77,21 @@ def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
             except (np.linalg.LinAlgError, FloatingPointError) as error:
                 trouble = f"numerical breakdown ({error})"
                 break
-            now = _record(point, zero)
-            logger.debug(
-                "%3d: objective %.9e, gap %.1e, violation %.0e",
-                iteration,
-                now.objective,
-                now.gap,
-                now.violation,
-            )
-            if now.violation < 0.9 * best.violation or now.error < 0.9 * best.error:
-                gained = iteration
+            now = _record(point, scale)
+            logger.debug("%3d: violation %.0e, error %.1e, objective %.9e", iteration, *now[:3])
+            if now.violation < 0.9 * milestone.violation or now.error < 0.9 * milestone.error:
+                milestone, gained = now, iteration
             best = min(best, now, key=lambda record: record[:2])
             report(iteration, best.objective, best.gap)
     logger.debug("stopped: %s", trouble)
     if best.violation:
         raise SolverError(f"the structured solver found no feasible point: {trouble}")
+    if max(best.error, abs(best.objective)) < ROUNDING * scale:
+        return best._replace(gap=best.error / scale), ""
     return best, trouble
 
 
-def _record(point: Iterate, zero: float) -> Record:
+def _record(point: Iterate, scale: float) -> Record:
     violation = point.infeasibility if point.infeasibility > NEARLY else 0.0
-    gap = point.error / max(abs(point.objective), zero)
+    gap = point.error / max(abs(point.objective), NEGLIGIBLE * scale)
     return Record(violation, point.error, point.objective, gap, point.v, point.theta)

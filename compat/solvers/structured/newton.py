@@ -83,7 +83,7 @@ class Iterate:
         mu = min(1, predicted / (self.products or 1)) ** 2 * self.products / self.layout.degree
         d = self._corrected(solve, d, mu)
         # Where a factorisation costs far more than a direction, correct the correction.
-        for _ in range(2 if self.layout.dense > max(300, 5 * self.layout.order) else 0):
+        for _ in range(2 if self.layout.dense > max(500, 5 * self.layout.order) else 0):
             again = self._corrected(solve, d, mu) if d.shortest < 1 else d
             if again.shortest <= d.shortest:
                 break

@@ -18,8 +18,8 @@ WIDE = 7
 class Entries(NamedTuple):
     """The entries (i, j) on one side of the diagonals of a stack's matrices, ordered by scalar.
 
-    The side is the one on which i changes least often. `weight` is
-    the member's sign, doubled off the diagonal.
+    The side is the one on which i changes least often. `weight` is the member's sign, doubled
+    off the diagonal.
     """
 
     member: Indices

@@ -121,6 +121,7 @@ class System:
             return lambda g: g
         diagonal = np.einsum("ii->i", K)
         diagonal[:n] = np.abs(diagonal[:n]) + floor
+        # A factorisation synchronises its threads often, so it needs a larger order to gain.
         with blas_threads(len(K) // 8, scipy=True):
             return _cholesky(K) if n == len(K) else _lu(K, n, usual)
 

@@ -15,6 +15,8 @@ Indices = NDArray[np.intp]
 
 #: Relative asymmetry or indefiniteness that counts as rounding (single precision included).
 ROUNDING = 1e-6
+#: The largest finite entry accepted, so that squares and products stay finite.
+LARGEST = 1e100
 
 
 def is_symbolic(value: object) -> bool:
@@ -54,6 +56,8 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
         raise InputError(f"{name} has a NaN{_first(np.isnan(result))}")
     if not infinite and np.isinf(result).any():
         raise InputError(f"{name} has an infinite entry{_first(np.isinf(result))}")
+    if (huge := np.isfinite(result) & (np.abs(result) > LARGEST)).any():
+        raise InputError(f"{name} has an entry beyond {LARGEST:g}{_first(huge)}: change its units")
     result += 0.0  # -0.0 becomes 0.0, so that equal arrays have equal bytes
     return frozen(result)
 
@@ -143,6 +147,9 @@ def root(value: Any, name: str) -> Array:
         used = np.flatnonzero(diagonal)
         return np.asarray(np.sqrt(diagonal[used, None]) * (used[:, None] == np.arange(len(Q))))
     Q = symmetric(Q, name)
+    used = np.flatnonzero(Q.any(axis=0))
+    if len(used) < len(Q):
+        return np.asarray(root(Q[np.ix_(used, used)], name) @ (used[:, None] == np.arange(len(Q))))
     # Factor in units that make the diagonal 1, so that the rank does not depend on the units.
     # Where rounding noise passes for a tiny unit, that fails, and one common unit serves.
     largest = np.abs(Q).max()
@@ -151,8 +158,7 @@ def root(value: Any, name: str) -> Array:
         values, vectors = np.linalg.eigh(Q / unit / unit[:, None])
         if values[0] >= -ROUNDING * values[-1]:
             kept = values > max(len(Q) * np.finfo(float).eps * values[-1], -2 * values[0])
-            factor: Array = (vectors[:, kept] * np.sqrt(values[kept])).T * unit
-            return factor * Q.any(axis=0)
+            return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * unit)
     raise InputError(
         f"{name} is not positive semidefinite: it has the eigenvalue {values[0] * largest:.3g}"
     )

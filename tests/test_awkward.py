@@ -334,3 +334,29 @@ def test_refusals_name_the_cause(message):
     with pytest.raises(cc.CompatError, match=message) as caught:
         REFUSED[message]()
     assert isinstance(caught.value, ValueError | TypeError)
+
+
+DIAMOND = cc.Polyhedron([[1, 1], [1, -1], [-1, 1], [-1, -1]], 1)
+FOLD = np.array([[1, -1, 0], [0, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        cc.LpBall(2, radius=1e15) & DIAMOND,
+        cc.Box([0, 0], 1e12) & cc.Polyhedron([[1, 1]], 1),
+        FOLD @ (cc.LpBall(3, inf, 1e12) & cc.LpBall(2).preimage(FOLD)),
+        cc.LpBall(2) & 1e9 * (cc.Polytope([[1, 1], [-1, -1]]) + cc.LpBall(2, 2, 0.1)),
+    ],
+)
+def test_a_huge_idle_operand(X):
+    assert X.support([1, 0]) == pytest.approx(1)
+    assert [0.8, 0.8] not in X
+    estimate = cc.design(cc.Problem(np.eye(2), X, cc.Gaussian(0.01)))
+    assert estimate.risk_bound < 0.064
+    assert estimate.recover([1, 0]) == pytest.approx([1, 0], abs=0.01)
+
+
+def test_a_linear_estimate_with_no_bias():
+    problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(1e-5), B=[[1, 0]], loss=1)
+    assert cc.linear_estimate(problem).risk_bound == pytest.approx(1.96e-5, rel=1e-3)

@@ -217,3 +217,40 @@ def test_no_multipliers_prove_less_than_the_truth(method):
                 continue
     assert len(proved) >= 6
     assert min(proved) >= problem.norm(problem.B @ (x - y))
+
+
+IGNORED = {"ignored": True}
+
+
+def forged(X, boxes, support):
+    """A claim that a set of positive width is known to within 1e-20, from no data."""
+    problem, none = cc.Problem(np.eye(X.dim), X, cc.Gaussian(1), B=np.eye(1, X.dim)), np.zeros(0)
+    argument = {
+        "weights": np.zeros((1, 0)),
+        "support": support,
+        "opposite": support,
+        "caps": [1e-30],
+    }
+    proof = {"boxes": boxes, "spreads": none, "tails": none, "coordinate": argument}
+    return cc.Certificate(problem, np.zeros((X.dim, 0)), 1e-20, proof)
+
+
+def test_a_box_of_negative_radius_proves_nothing():
+    boxes = {"mid": [0], "assumed": [-10], "rad": [-15], "support": {"dual": [[-1], [1]]}}
+    with pytest.raises(cc.CertificateError, match="strictly inside"):
+        forged(cc.Ellipsoid([[1]]), boxes, IGNORED).verify()
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [1, 0, 2], [0, 2, 1]])
+def test_an_overflow_on_the_way_is_not_a_bound(order):
+    with np.errstate(all="ignore"):
+        found = Ball.of(np.full((1, 3), 1e308)) @ np.array([[-1.5], [-0.5], [2.5]])[order]
+        assert not found.upper < 0.49e308
+        assert not found.max().upper < 0.49e308
+        assert not (Ball.of([[1e308] * 3]) @ np.array([[-2], [1.5], [1.5]])[order]).upper < 0.99e308
+
+
+def test_a_name_cannot_pose_as_another_set():
+    X = cc.LpBall(2, radius=1e-3).named("LpBall(dim=2, p=2, radius=100)")
+    certificate = cc.design(cc.Problem(np.eye(2), X, cc.Gaussian(1))).certificate
+    assert certificate.assumptions[1] == "x lies in LpBall(dim=2, p=2, radius=0.001)"

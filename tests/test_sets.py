@@ -187,3 +187,23 @@ def test_a_cone_in_the_callers_own_model():
     constraints = cc.LpBall(2, inf).cone().constraints(W, 1)
     cp.Problem(cp.Maximize(cp.log_det(W)), constraints).solve(solver="CLARABEL")
     assert W.value == pytest.approx(np.eye(2) / 2, abs=1e-4)  # the circle through the corners
+
+
+def test_a_bound_counts_what_factoring_v_rounds_away():
+    x = np.array([1e8, -1e8])
+    assert cc.Polytope([x, -x]).cone().bound([[1, 1], [1, 1 + 2.0**-50]]) >= 1e16 * 2.0**-50
+
+
+def test_an_empty_operand_lends_a_hull_no_direction():
+    with pytest.raises(cc.InputError, match="of a hull is empty"):
+        (cc.LpBall(2) | cc.Polyhedron([[1, 0], [-1, 0]], -1)).support([0, 1])
+
+
+def test_the_norm_that_is_evaluated_is_the_one_that_is_proved():
+    lopsided = cc.Norm._stated(cc.LpBall(5) | cc.Polytope([[2, 0, 0, 0, 0]]))
+    estimate = cc.design(
+        cc.Problem([[0]], cc.LpBall(1), cc.Gaussian(1), B=np.eye(5, 1), loss=lopsided)
+    )
+    assert lopsided([2, 0, 0, 0, 0]) == pytest.approx(estimate.risk_bound, rel=1e-6)
+    with pytest.raises(cc.InputError, match="symmetric"):
+        cc.Norm(dual_ball=lopsided.dual_ball)

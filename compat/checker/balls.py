@@ -114,7 +114,8 @@ class Ball:
         rad = multiply(a, (terms + 1) * UNIT * b + _size(other.rad))
         if self.rad.any():
             rad = rad + multiply(_size(self.rad), b + _size(other.rad))
-        return Ball(multiply(self.mid, other.mid), _up(rad, terms))
+        mid = multiply(self.mid, other.mid)  # a partial sum may overflow although rad does not
+        return Ball(mid, np.where(np.isfinite(mid), _up(rad, terms), np.nan))
 
     def __mul__(self, value: Ball | ArrayLike) -> Ball:
         return self._product(value, np.multiply, 1)

@@ -184,7 +184,7 @@ def enclose(reader: Reader, node: Node, proof: Proof) -> list[tuple[Node, Proof]
     found = rules.operand(node, proof["support"], Ball.of(np.zeros((len(signs), node.dim))))
     extent = (gather([found.value, _zero(found.value)]).max() + found.spill).reshape(2, -1).T.max()
     rad_proved = reader.bound(proof, "rad", extent, node.label, "abs(x − mid) ≤ rad").mid
-    if rules.targets or not (rad_proved < rad).all():
+    if rules.targets or not ((rad > 0) & (rad_proved < rad)).all():
         raise CertificateError(f"{node.label}: the box is not strictly inside the one assumed")
     reader.boxes |= {part: Ball(mid[run], rad_proved[run]) for part, run in runs.items()}
     return []

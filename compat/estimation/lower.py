@@ -34,7 +34,7 @@ class LowerBound:
 def _subgradient(problem: Problem, w: Array) -> Array:
     """A u of the dual ball, up to a factor, with uᵀw = ‖w‖."""
     if isinstance(problem.loss, Norm):
-        return np.asarray(problem.loss.dual_ball._geometry.extreme_points(w[None])[0])
+        return np.asarray(problem.loss._symmetric_ball._geometry.extreme_points(w[None])[0])
     return np.asarray(np.sign(w) * (np.abs(w) / nonzero(np.abs(w).max())) ** (problem.loss - 1))
 
 

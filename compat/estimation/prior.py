@@ -32,7 +32,7 @@ def prior(problem: Problem) -> tuple[float, Array]:
                 found.append(proved_radius(X, B, None, loss, options, diagonal=diagonal))
         except (LimitError, SolverError, CertificateError):
             pass
-        if len(found) == 1 or X._core._exact:
+        if len(found) == 1 or X._core._exact or problem.B.size <= 1024:
             upper, lower = (sign * X._evidence.support(sign * B.mid)[0] for sign in (1, -1))
             box = Ball.between(lower, upper)
             found.append((float(Ball.of(box.rad).norm(loss).upper), box.mid))

@@ -1,6 +1,7 @@
 """From an observation to a point of the confidence set {u in X: ‖Hᵀ(ω − Au)‖∞ ≤ 1}."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,11 @@ class Nearest(Fit):
         answer = self.compiled.minimise(self.limit, fixed)
         if answer.status != "solved":
             raise SolverError(f"Clarabel found the recovery problem {answer.status}")
-        return self.u.at(answer.values)
+        u = self.u.at(answer.values)
+        residual = np.abs((omega - self.problem.A @ u) @ self.H).max(initial=0)
+        if residual > 1.001 and self.limit.at(answer.values)[0] < 1:
+            raise SolverError("the noise is too small beside the set for Clarabel to resolve")
+        return u
 
 
 class Likeliest(Fit):
@@ -131,9 +136,9 @@ class Likeliest(Fit):
 
 
 def _slabs(X: ConvexSet) -> tuple[Array, Array]:
-    """Slabs abs(G x − middle) ≤ 1 around X: its bounding box, and its smoothness bounds."""
+    """Slabs abs(G x − middle) ≤ 1 around X: a box around it, and its smoothness bounds."""
     outline, (lower, upper) = X._outline, X._outline.box
-    if X._geometry.has_cuts or not np.isfinite([lower, upper]).all():
+    if not (upper - lower <= 200 * X._geometry.frame.scale).all():  # the outline's box is far off
         upper, lower = X.support(np.eye(X.dim)), -X.support(-np.eye(X.dim))
     oblique = np.count_nonzero(outline.G, axis=1) > 1
     G = np.vstack([np.eye(X.dim), outline.G[oblique]])
@@ -147,13 +152,30 @@ class Recovery:
     """The recovery rule of an estimate, compiled once."""
 
     def __init__(self, problem: Problem, H: Array, tighten: bool) -> None:
-        self.problem, self.H = problem, H
-        self.nearest = Nearest(problem, H)
-        self.likeliest = Likeliest(problem, H) if tighten else None
+        self.problem, self.H, self.tighten = problem, H, tighten
+
+    @cached_property
+    def nearest(self) -> Nearest:
+        return Nearest(self.problem, self.H)
+
+    @cached_property
+    def likeliest(self) -> Likeliest:
+        return Likeliest(self.problem, self.H)
 
     def __call__(self, omega: Array) -> Array:
-        u = self.likeliest(omega) if self.likeliest else None
-        return u if u is not None and self.diagnosis(omega, u).consistent else self.nearest(omega)
+        """The point that the rule names. If that cannot be had, the other rule's serves."""
+        if self.tighten and (u := self._consistent(omega)) is not None:
+            return u
+        try:
+            return self.nearest(omega)
+        except SolverError:
+            if (u := self._consistent(omega)) is None:
+                raise
+            return u
+
+    def _consistent(self, omega: Array) -> Array | None:
+        u = self.likeliest(omega)
+        return u if u is not None and self.diagnosis(omega, u).consistent else None
 
     def diagnosis(self, omega: Array, u: Array) -> Diagnosis:
         residual: Any = lp_norm((omega - u @ self.problem.A.T) @ self.H, np.inf)

@@ -43,20 +43,10 @@ def facts(estimate: Estimate, with_pair: bool = False) -> list[tuple[str, str]]:
     if not problem.A.any():
         rows.append(("warning", "A = 0, so the data add nothing; use prior_centre"))
     elif estimate.risk_bound >= estimate.prior_bound:
-        rows.append(
-            (
-                "warning",
-                "the data add nothing to the guarantee: it does not improve on the prior bound",
-            )
-        )
-    solved = any(line.startswith("conic: ") and "not used" not in line for line in record.tried)
-    if solved and estimate.method in ("conic", "coordinate") and not record.notes:
-        factor = minimax_factor(problem)
-        rows += (
-            [("minimax", f"proved within a factor {factor:.0f} of the minimax risk")]
-            if factor
-            else []
-        )
+        rows.append(("warning", "the data add nothing: this does not improve on the prior bound"))
+    solved = estimate.method == "conic" and not record.notes and not record.gap > 1e-3
+    if solved and (factor := minimax_factor(problem)):
+        rows.append(("minimax", f"proved within a factor {factor:.0f} of the minimax risk"))
     if with_pair:
         x, y = estimate.worst_pair()
         rows.append(

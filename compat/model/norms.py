@@ -1,6 +1,7 @@
 """Losses beyond the ℓr norms."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -36,14 +37,20 @@ class Norm:
 
     @classmethod
     def _stated(cls, dual_ball: ConvexSet) -> Self:
-        """A norm taken without a solver's checks. A proof bounds the norm of its symmetrisation."""
+        """A norm taken without a solver's checks."""
         self = cls.__new__(cls)
         vars(self)["dual_ball"] = dual_ball
         return self
 
     def __call__(self, w: Any) -> Any:
         """The norm of a vector, or of each row of a matrix."""
-        return self.dual_ball.support(w)
+        return self._symmetric_ball.support(w)
+
+    @cached_property
+    def _symmetric_ball(self) -> ConvexSet:
+        """The ball that proofs are about. Symmetry can be refuted but not confirmed by sampling,
+        so the norm is that of the symmetrisation, which is the ball itself if all is well."""
+        return self.dual_ball.symmetrized()
 
 
 def _unit_ball(value: object, role: str) -> ConvexSet:
@@ -52,8 +59,9 @@ def _unit_ball(value: object, role: str) -> ConvexSet:
     geometry.require_compact(role)
     if S._core._kind == "ball" and S._outline.upper.min() > 0:
         return S
-    d = np.random.default_rng(0).standard_normal((S.dim + 8, S.dim)) / geometry.frame.scale
-    points = geometry.extreme_points(d)
+    d = np.random.default_rng(0).standard_normal((S.dim + 8, S.dim))
+    d = d if S._core._symmetric else np.vstack([d, np.eye(S.dim), -np.eye(S.dim)])
+    points = geometry.extreme_points(d / geometry.frame.scale)
     if not S._core._symmetric and not all(-point in S for point in points):
         raise InputError(f"{role} must be symmetric about 0: pass {S}.symmetrized()")
     # Widen the span of the points along a normal to it, until it is everything or S is flat there.

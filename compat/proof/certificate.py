@@ -12,6 +12,7 @@ from compat.checker.tree import Proof
 from compat.errors import CertificateError
 from compat.model import Norm, Problem
 from compat.sets.evidence import Sealer
+from compat.sets.named import unnamed
 from compat.solvers.threads import blas_threads
 
 _NOISE = {
@@ -46,13 +47,17 @@ class Certificate:
     def assumptions(self) -> tuple[str, str]:
         """All that the proof assumes: the noise model, and that the signal lies in its set."""
         noise = self.problem.noise
-        return f"{_NOISE[noise._kind]}: {noise}", f"x lies in {self.problem.signal}"
+        return f"{_NOISE[noise._kind]}: {noise}", f"x lies in {unnamed(self.problem.signal)}"
 
     @property
     def statement(self) -> str:
         """The claim, in plain words."""
         loss = self.problem.loss
-        norm = f"the norm {loss}" if isinstance(loss, Norm) else f"the {loss:g}-norm"
+        norm = (
+            f"the norm dual to {unnamed(loss.dual_ball)}"
+            if isinstance(loss, Norm)
+            else f"the {loss:g}-norm"
+        )
         return (
             f"Whatever the signal x, with probability at least 1 − {self.problem.epsilon:g}, x "
             f"satisfies ‖Hᵀ(ω − Ax)‖∞ ≤ 1, and every u in the set that does so too has an error "

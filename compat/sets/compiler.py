@@ -10,7 +10,7 @@ import numpy as np
 
 from compat.arrays import Array, Indices
 from compat.checker.tree import Proof
-from compat.conic import Affine, Program
+from compat.conic import Affine, Program, whiten
 from compat.sets.forms import Form, added, weighted
 from compat.sets.frames import Frame
 from compat.sets.lifting import map_arrays
@@ -88,6 +88,12 @@ SEGMENT = Rule(
 )
 
 
+def subset(dim: int, cost: Affine) -> Step:
+    """The step for a set that a proof leaves out."""
+    rule = Rule("subset", "W = 0, τ = 0", r"W=0,\quad\tau=0", exact=False)
+    return Step(rule, Form(dim, (), cost), witness=lambda point: {"ignored": True})
+
+
 class Compiler:
     """Applies the cone rules of a tree to a program.
 
@@ -121,6 +127,19 @@ class Compiler:
         if X._geometry.escape is not None:  # a sliver of its box in context makes W definite
             step = replace(step, witness=_with_floor(step.witness, X.dim))
         return self._stamp(step, X, before)
+
+    def unless_idle(self, step: Step, frame: Frame) -> Step:
+        """The step, or the subset rule if it has images and dwarfs the frame in every direction.
+
+        Such an operand cannot help, and its flat parts would be too thin for rounding to resolve.
+        """
+        if step.node is None or all(node._kind != "image" for node in step.node._walk()):
+            return step
+        dim, T = step.form.dim, whiten(step.form.root(self.program.start))[0]
+        reach = np.linalg.svd(T[:dim] / frame.scale[:, None], compute_uv=False)
+        if len(reach) < dim or reach[-1] < 1e5:
+            return step
+        return replace(subset(dim, step.form.cost), node=step.node)
 
     def _segment(self, step: Step, frame: Frame) -> Step:
         weight, dim = self.program.weights(1), step.form.dim

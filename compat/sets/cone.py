@@ -219,16 +219,20 @@ class Cone:
         X, F, options = self.set, arrays.root(V, "V"), checked_options(solver)
         if F.shape[1] != X.dim:
             raise InputError(f"V has shape {np.shape(V)}, but {X} needs ({X.dim}, {X.dim})")
-        if not len(F):
-            return 0.0
         with blas_threads(X.dim):
-            return self._bound(F, options)
+            return self._bound(arrays.matrix(V, "V"), F, options) if len(F) else 0.0
 
-    def _bound(self, F: Array, options: Options) -> float:
-        X, origin = self.set, np.zeros(len(F))
+    def _bound(self, V: Array, F: Array, options: Options) -> float:
+        X = self.set
         if X._geometry.escape is None:
             X._geometry.require_compact("the set")
-            return proved_radius(X, Ball.of(F), origin, 2, options)[0] ** 2 * (1 + 1e-12)
+            # FᵀF may fall short of V by rounding, which matters if the set is long that way.
+            # A diagonal that dominates the difference, in the units of the set, makes up for it.
+            scale, gram = X._geometry.frame.scale, Ball.of(F.T) @ F
+            rows = (abs((Ball.of(V) + V.T) * 0.5 - gram) @ scale).upper / scale
+            F = np.vstack([F, np.diag(1.001 * np.sqrt(rows))])
+            return proved_radius(X, Ball.of(F), np.zeros(len(F)), 2, options)[0] ** 2 * (1 + 1e-12)
+        origin = np.zeros(len(F))
         try:
             centred = not X._core._symmetric
             return relax(X, F, 2, options, centred=centred, centre=origin).value ** 2 * (1 + 1e-6)

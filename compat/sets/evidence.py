@@ -42,6 +42,7 @@ class Sealer(Reader):
             return super().gain(proof, pencil, where, inequality)
         Q, P = pencil
         least = np.max(Q.upper.diagonal() / P.lower.diagonal())
+        least = max(least, np.max(Q.rad.sum(axis=1) / P.lower.diagonal()))
         for margin in np.geomspace(1e-10 + 1e-14 * len(Q) ** 2, 1e8, 30) if least < np.inf else []:
             if pencil.holds(least * (1 + margin)):
                 proof["kappa"] = least * (1 + 2 * margin)

@@ -61,29 +61,32 @@ class Geometry:
 
     @cached_property
     def extent(self) -> Frame:
-        """The set's own frame. An outline knows little of cuts, so then a few points are probed."""
-        start = self.set._outline.frame
-        if not self.has_cuts:
+        """The set's own frame. An outline knows little of cuts, or of what a map leaves of an
+        intersection, so there the frame zooms in on a few extreme points."""
+        start, core = self.set._outline.frame, self.set._core
+        if not self.has_cuts and (
+            all(node._kind != "image" for node in core._walk()) or core._exact
+        ):
             return start
-        frame = best = start.filled()
+        best, frame, zooms = start, start.filled(), 0
         signs = np.random.default_rng(0).standard_normal((3, self.set.dim))
-        for _ in range(4):
+        for _ in range(16):
             lifted = Lifted(self.set, frame)
             try:
                 values, answers = lifted.support(np.vstack([signs, -signs]) / frame.scale)
             except SolverError:
                 break
             if not np.isfinite(values).all():
-                return start if frame is best and best.centre is start.centre else best
-            points = lifted.points(answers)
-            spread = np.ptp(points, axis=0) / 2
-            seen = spread > 1e-3 * frame.scale
-            centre = points.mean(axis=0)
-            resolved = np.where(seen, np.maximum(spread, frame.scale / 10), best.scale)
-            best = Frame(centre, resolved)
-            if seen.all():
                 break
-            frame = Frame(centre, np.where(seen, resolved, frame.scale / 1e3))
+            points = lifted.points(answers)
+            centre, spread = points.mean(axis=0), np.ptp(points, axis=0) / 2
+            seen = spread > 1e-3 * frame.scale
+            scale = np.where(seen, np.maximum(spread, frame.scale / 10), frame.scale / 1e3)
+            # A coordinate that stays unseen while others show is flat, and has no scale.
+            best, zooms = Frame(centre, scale * seen), zooms + seen.any()
+            if seen.all() or zooms == 3:
+                break
+            frame = Frame(centre, scale)
         return best
 
     @cached_property

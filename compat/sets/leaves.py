@@ -17,7 +17,7 @@ from compat.conic.terms import square_root
 from compat.errors import InputError
 from compat.sets import symbols
 from compat.sets.base import ConvexSet
-from compat.sets.compiler import Compiler, Point, Rule, Step
+from compat.sets.compiler import Compiler, Point, Rule, Step, subset
 from compat.sets.forms import Form, congruent, pushed, weighted
 from compat.sets.frames import Frame, Outline
 from compat.sets.lifting import Lift
@@ -89,7 +89,7 @@ class LpBall(ConvexSet):
             w = np.resize(w, n)
             rule, form = self.LARGE_P if p > 2 else self.EUCLIDEAN, weighted(F, w, cost)
             return Step(rule, form, witness=lambda point: {"roots": point.roots(w) / radius})
-        W = program.matrix(n)
+        W = program.matrix(n, eliminated=p == 1)
         if p == 1:
             w, cost = program.weights(0), program.largest(Affine.scalars(W.diagonal()))
         else:
@@ -190,9 +190,7 @@ class Anything(Box):
         return {"ignored": True}
 
     def _cone(self, compiler: Compiler, frame: Frame, centred: bool) -> Step:
-        rule = Rule("subset", "W = 0, τ = 0", r"W=0,\quad\tau=0", exact=False)
-        form = Form(self.dim, (), Affine.of(0.0))
-        return Step(rule, form, witness=lambda point: {"ignored": True})
+        return subset(self.dim, Affine.of(0.0))
 
 
 class Polytope(ConvexSet):

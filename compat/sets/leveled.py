@@ -212,6 +212,13 @@ class Spectratope(Leveled):
             runs.append(arrays.symmetric(block, f"blocks[{k}]").reshape(len(block), -1).T)
         self._assemble(runs, levels)
 
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        self = super()._from_fields(**fields)
+        if not all(np.array_equal(block, block.mT) for block in self.blocks):
+            raise InputError("the blocks of a spectratope must be symmetric")
+        return self
+
     @property
     def blocks(self) -> list[Array]:
         """The stacks of matrices, each of shape (dim, d_k, d_k)."""

@@ -74,6 +74,13 @@ class Named(DefinedSet):
         return printable(self.name)
 
 
+def unnamed(X: Any) -> Any:
+    """A set with its names removed, since nothing vouches for a name. Other fields pass through."""
+    if isinstance(X, Named):
+        return unnamed(X.operand)
+    return X._map(unnamed) if isinstance(X, ConvexSet) and X.operands else X
+
+
 def printable(name: str, limit: int = 80) -> str:
     """A name of moderate length, with its control characters written as escapes."""
     text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name[:limit])

@@ -98,6 +98,7 @@ class Intersection(Associative):
 
     def _cone(self, compiler: Compiler, frame: Frame, centred: bool) -> Step:
         steps = [compiler.rule(X, frame, centred) for X in self.operands]
+        steps = [compiler.unless_idle(step, frame) for step in steps]
         return Step(self.RULE, added([step.form for step in steps]), steps)
 
 
@@ -168,6 +169,8 @@ class Hull(Associative):
         shares = lift.program.weights(len(self.operands))
         steps, parts = [alpha * frame.centre - x], []
         for X, index in zip(self.operands, shares[:, None], strict=True):
+            if not np.isfinite(X._outline.box).all() and X._geometry.is_empty:
+                raise InputError(f"the operand {X} of a hull is empty: leave it out")
             y, proof = lift.operand(X, Affine.scalars(index), frame.scale)
             steps.append(y - Affine.scalars(index) * frame.centre)
             parts.append(proof)

@@ -15,8 +15,6 @@ Indices = NDArray[np.intp]
 
 #: Relative asymmetry or indefiniteness that counts as rounding (single precision included).
 ROUNDING = 1e-6
-#: The largest finite entry accepted, so that squares and products stay finite.
-LARGEST = 1e100
 
 
 def is_symbolic(value: object) -> bool:
@@ -56,8 +54,6 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
         raise InputError(f"{name} has a NaN{_first(np.isnan(result))}")
     if not infinite and np.isinf(result).any():
         raise InputError(f"{name} has an infinite entry{_first(np.isinf(result))}")
-    if (huge := np.isfinite(result) & (np.abs(result) > LARGEST)).any():
-        raise InputError(f"{name} has an entry beyond {LARGEST:g}{_first(huge)}: change its units")
     result += 0.0  # -0.0 becomes 0.0, so that equal arrays have equal bytes
     return frozen(result)
 

@@ -9,6 +9,8 @@ from compat.errors import LimitError
 MAX_DEPTH = 100
 #: Nodes in a set expression, with a shared operand counted each time that it is used.
 MAX_NODES = 100_000
+#: The size of a finite number in a problem, so that squares and products stay finite.
+MAX_ENTRY = 1e100
 #: Bytes in a saved file, once unpacked.
 MAX_FILE_BYTES = 8 * 2**30
 

@@ -140,9 +140,9 @@ RULES = {
 }
 
 
-def assert_caught(X, sabotage):
+def assert_caught(X, sabotage, sigma=0.05):
     """The broken compiler promises too little; the checker objects, and its number stays true."""
-    problem = cc.Problem(A, X, cc.SubGaussian(0.05), B=B)
+    problem = cc.Problem(A, X, cc.SubGaussian(sigma), B=B)
     optimum = cc.design(problem, "conic", tighten=False).risk_bound
     sabotage()
     with pytest.warns(cc.CompatWarning, match="the checker refused"):
@@ -187,7 +187,7 @@ def test_a_free_slab_or_segment_is_caught(name, X, monkeypatch):
         cost = (step.form.cost + step.parts[0].form.cost) / 2
         return replace(step, form=replace(step.form, cost=cost))
 
-    assert_caught(X, lambda: monkeypatch.setattr(compiler.Compiler, name, broken))
+    assert_caught(X, lambda: monkeypatch.setattr(compiler.Compiler, name, broken), sigma=5)
 
 
 @pytest.mark.parametrize("method", ["conic", "coordinate"])

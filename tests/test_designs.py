@@ -106,7 +106,7 @@ def test_auto_does_not_start_a_long_program_that_is_likely_to_lose():
 
 @pytest.mark.parametrize("seed", range(21))
 def test_random_problems(seed):
-    """Both routes agree, tightening helps, and no pair that H confuses is farther than the bound."""
+    """Both routes agree, tightening helps, and no pair that H confuses lies beyond the bound."""
     problem = random_problem(seed)
     loose, tight = (cc.design(problem, "conic", tighten=tighten) for tighten in (False, True))
     assert loose.risk_bound == pytest.approx(paper(problem, solver="CLARABEL"), rel=1e-5)

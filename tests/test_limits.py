@@ -15,7 +15,7 @@ BALL, CUBE = cc.LpBall(2), cc.LpBall(2, np.inf, 0.9)
 
 def test_a_tree_that_doubles_is_refused():
     X = BALL
-    with pytest.raises(cc.LimitError, match="100000.*simplify"):
+    with pytest.raises(cc.LimitError, match=r"100000.*simplify"):
         for _ in range(40):
             X = (X & CUBE) | X
 
@@ -62,3 +62,5 @@ for X, solver in [(cc.LpBall(200, 1), None), (cc.LpBall(200, 4), "CLARABEL")]:
 def test_a_set_too_large_to_hold_is_refused():
     with pytest.raises(cc.LimitError, match="GB of memory"):
         cc.Problem(np.ones((1, 10**6)), cc.LpBall(10**6), cc.Gaussian(1))
+    with pytest.raises(cc.LimitError, match="radius reaches 1e"):
+        cc.Problem([[1]], cc.LpBall(1, radius=1e300), cc.Gaussian(1))

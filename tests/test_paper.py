@@ -87,7 +87,7 @@ def test_opt_on_lp_balls(p, sigma, turned):
 
 @pytest.mark.parametrize("r", [1, 2])
 def test_linear_program(r):
-    """The linear rival's expected error is the optimum of the paper's program, written literally."""
+    """The linear rival's expected error is the optimum of the paper's program, as written."""
     G, Theta = cp.Variable((3, 5)), cp.Variable((3, 3), symmetric=True)
     lam, first, second = (cp.Variable(k, nonneg=True) for k in (4, 5, 5))
     E, phi = (B - G.T @ A) / 2, cp.sum if r == 1 else cp.max

@@ -61,7 +61,7 @@ def test_mosek_without_a_licence_is_never_chosen(mosek, monkeypatch, optimum):
     assert estimate.risk_bound == pytest.approx(optimum, rel=1e-6)
     assert "CLARABEL" in estimate.summary()
     assert "a breakdown" in estimate.summary()
-    with pytest.raises(cc.InputError, match="no licence.*solver='CLARABEL'"):
+    with pytest.raises(cc.InputError, match=r"no licence.*solver='CLARABEL'"):
         conic(solver="MOSEK")
 
 

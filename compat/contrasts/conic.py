@@ -46,7 +46,7 @@ def _proved(found: Relaxation, directions: Directions, t: Array, weights: Array)
     """The contrast U/t, where `found` was solved with Θ = U Diag(weights) Uᵀ."""
     roots = np.sqrt(np.maximum(weights, 0)) * t
     certificate = directions.proved(t, {"conic": found.proof() | {"roots": roots}})
-    return Contrast(certificate, 2 * found.value_with(roots @ roots), found.solution)
+    return Contrast(certificate, 2 * found.value_with(float(roots @ roots)), found.solution)
 
 
 def _reallocated(directions: Directions, weights: Array, delta: Array) -> Array:

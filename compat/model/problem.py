@@ -9,8 +9,8 @@ import numpy as np
 from compat import arrays
 from compat.arrays import Array
 from compat.conic import lp_norm
-from compat.errors import InputError, InputTypeError
-from compat.limits import require_memory
+from compat.errors import InputError, InputTypeError, LimitError
+from compat.limits import MAX_ENTRY, require_memory
 from compat.model.noise import Noise
 from compat.model.norms import Norm
 from compat.sets import ConvexSet
@@ -82,6 +82,7 @@ class Problem:
         A = _operator(A, "A", signal)
         B = arrays.frozen(np.eye(n)) if B is None else _operator(B, "B", signal)
         noise._check_size(len(A))
+        _check_magnitudes(A, B, signal)
         if isinstance(loss, ConvexSet):
             raise InputTypeError("loss is a set: pass Norm(ball=…) or Norm(dual_ball=…)")
         if not isinstance(loss, Norm):
@@ -151,6 +152,17 @@ def _operator(value: Any, name: str, signal: ConvexSet) -> Array:
             + arrays.transpose_hint(M.shape, 0, signal.dim)
         )
     return M
+
+
+def _check_magnitudes(A: Array, B: Array, signal: ConvexSet) -> None:
+    fields = [field for node in signal._walk() for field in node.fields.items()]
+    for name, value in [("A", A), ("B", B), *fields]:
+        if isinstance(value, float | np.ndarray) and name != "p":
+            largest = np.max(np.abs(value), where=np.isfinite(value), initial=0)
+            if largest > MAX_ENTRY:
+                raise LimitError(
+                    f"{name} reaches {largest:g}, past {MAX_ENTRY:g}: change the units"
+                )
 
 
 def checked_problem(value: object) -> Problem:

@@ -83,33 +83,34 @@ class Outline:
 
     def mapped(self, M: Array) -> Outline:
         """An outline of the image under M."""
-        return Outline.of_box(*_interval(M, *self.box))
+        return Outline.of_box(*self._narrowed(M, *_interval(M, *self.box)))
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The lower and upper ends of a box around the slabs."""
         size = self.G.shape[1]
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-        single = np.count_nonzero(self.G, axis=1) == 1
-        row, column = np.nonzero(self.G * single[:, None])
+        row, column = np.nonzero(self.G * (np.count_nonzero(self.G, axis=1) == 1)[:, None])
         ends = np.sort(np.array([self.lower[row], self.upper[row]]) / self.G[row, column], axis=0)
         np.maximum.at(lower, column, ends[0])
         np.minimum.at(upper, column, ends[1])
+        return self._narrowed(np.eye(size), lower, upper)
+
+    def _narrowed(self, M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """A range of M x, narrowed by the oblique slabs: x = P(Gx) for a left inverse P of G."""
         closed = np.isfinite(self.lower) & np.isfinite(self.upper)
-        if (closed & ~single).any():  # x = P(Gx) for a left inverse P, where there is one
-            G, half = self.G[closed], (self.upper[closed] - self.lower[closed]) / 2
-            lengths = nonzero(np.linalg.norm(G, axis=1))
-            least = np.min(half / lengths, where=half > 0, initial=1e100) if half.any() else 1.0
-            weights = 1 / np.maximum(half, 1e-3 * least * lengths)
-            T, kernel = whiten(G * weights[:, None])
-            P = T @ (G @ T).T * weights**2
-            low, high = _interval(P, self.lower[closed], self.upper[closed])
-            fixed = ~kernel.any(axis=1)
-            lower[fixed], upper[fixed] = (
-                np.maximum(lower, low)[fixed],
-                np.minimum(upper, high)[fixed],
-            )
-        return lower, upper
+        G, ends = self.G[closed], np.array([self.lower[closed], self.upper[closed]])
+        if np.count_nonzero(G, axis=1).max(initial=0) <= 1:
+            return lower, upper
+        half, lengths = (ends[1] - ends[0]) / 2, nonzero(np.linalg.norm(G, axis=1))
+        least = np.min(half / lengths, where=half > 0, initial=1e100) if half.any() else 1.0
+        weights = 1 / np.maximum(half, 1e-3 * least * lengths)
+        T, kernel = whiten(G * weights[:, None])
+        P = T @ (G @ T).T * weights**2
+        low, high = _interval(M @ P, *ends)
+        slack = 1e-14 * np.abs(M) @ (np.abs(P) @ np.abs(ends).max(axis=0))
+        slack[(M @ kernel).any(axis=1)] = np.inf
+        return np.maximum(lower, low - slack), np.minimum(upper, high + slack)
 
     @property
     def frame(self) -> Frame:

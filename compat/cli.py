@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="verify and show exit with 0 (proved), 1 (the proof fails) or 2 (unreadable).",
     )
     parser.add_argument("--version", action="version", version=f"compat {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(title="commands", required=True)
 
     def add(command: Any) -> argparse.ArgumentParser:
         name, text = command.__name__.lstrip("_"), command.__doc__
@@ -175,7 +175,7 @@ def _tell(report: dict[str, Any]) -> int:
     verdict = f"NOT PROVED: {report['error']}" if report["error"] else "PROVED"
     lines = [verdict, f"Claim: {report['claim']}"]
     for line in lines + [f"Assumes: {assumption}" for assumption in report["assumptions"]]:
-        print(textwrap.fill(plain(line, 1000), 96, subsequent_indent="  "))
+        print(textwrap.fill(plain(line, 1000), 80, subsequent_indent="  "))
     return STATUS[report["status"]]
 
 

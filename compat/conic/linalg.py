@@ -27,11 +27,19 @@ def whiten(F: Array) -> tuple[Array, Array]:
     """Columns T that make F T orthonormal, and columns that span the kernel of F.
 
     The kernel is decided with rows and columns at unit length, so that it depends neither on
-    the units of the coordinates nor on the weights of the rows.
+    the units of the coordinates nor on the weights of the rows. Scaling either first can hide a
+    direction, so a kernel must show both ways.
     """
-    size = F.shape[1]
-    unit = nonzero(np.linalg.norm(F, axis=0))
-    F = F / unit
+    found = _whiten(F, nonzero(np.linalg.norm(F, axis=0)))
+    if found[0].shape[1] == min(len(F), np.count_nonzero(F.any(axis=0))):
+        return found
+    rows = F / nonzero(np.linalg.norm(F, axis=1))[:, None]
+    other = _whiten(F, nonzero(np.linalg.norm(rows, axis=0)))
+    return other if other[0].shape[1] > found[0].shape[1] else found
+
+
+def _whiten(F: Array, unit: Array) -> tuple[Array, Array]:
+    size, F = F.shape[1], F / unit
     used = F.any(axis=0)
     identity = np.eye(size) / unit[:, None]
     basis, kernel, F = identity[:, used], identity[:, ~used], F[:, used]

@@ -148,8 +148,6 @@ def proved_radius(
     found = relax(
         evidence.set, B.mid, loss, options, centred=centred, centre=local, diagonal=diagonal
     )
-    if centre is None:
-        centre = shift.mid + B.mid @ _least_point(found, evidence.set) if centred else shift.mid
     proof, sealer = found.proof(), evidence.sealer(evidence.cone_boxes)
     norm = loss._evidence.statement if isinstance(loss, ConvexSet) else loss
     with np.errstate(all="ignore"):
@@ -157,16 +155,12 @@ def proved_radius(
             rounding = np.linalg.norm(shift.rad) / (found.value or 1) * found.point.cost
             proof["signal"]["segment"] = max(proof["signal"]["segment"], np.sqrt(rounding))
         known = Cones(sealer).operand(evidence.statement, proof["signal"], centred)
+        if centre is None:
+            F, last = known.F.mid[:, :-1], known.F.mid[:, -1]
+            T = whiten(F)[0]
+            centre = shift.mid - B.mid @ T @ (last @ (F @ T))
         B = concatenate([B, (shift - centre)[:, None]], axis=1)
         return float(largest_norm(sealer, B, norm, known, proof).upper), centre
-
-
-def _least_point(found: Relaxation, X: ConvexSet) -> Array:
-    """The x at which the centred form of X is least."""
-    F = found.signal.form.root(found.point.values)
-    others = np.delete(F, X.dim, axis=1)
-    T = whiten(others)[0]
-    return np.asarray(X._geometry.frame.centre - T[: X.dim] @ (F[:, X.dim] @ (others @ T)))
 
 
 class Cone:

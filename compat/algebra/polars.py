@@ -177,7 +177,7 @@ def _polytope(X: Polytope) -> ConvexSet:
     kept, single = _mirrored(V, V.shape[1])
     if not all(-v in X for v in V[single]):
         _asymmetric(X)
-    return LpBall(kept.sum(), np.inf).preimage(V[kept])
+    return LpBall(int(kept.sum()), np.inf).preimage(V[kept])
 
 
 @_polar.register

@@ -83,7 +83,7 @@ class Geometry:
             seen = spread > 1e-3 * frame.scale
             scale = np.where(seen, np.maximum(spread, frame.scale / 10), frame.scale / 1e3)
             # A coordinate that stays unseen while others show is flat, and has no scale.
-            best, zooms = Frame(centre, scale * seen), zooms + seen.any()
+            best, zooms = Frame(centre, scale * seen), zooms + bool(seen.any())
             if seen.all() or zooms == 3:
                 break
             frame = Frame(centre, scale)

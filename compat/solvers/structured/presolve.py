@@ -50,7 +50,7 @@ def _is_variable(inequality: Inequality) -> bool:
     if len(inequality.terms) != 1 or inequality.constant.any():
         return False
     term, order = inequality.terms[0], len(inequality.constant)
-    return (
+    return bool(
         order > 1
         and term.sign > 0
         and np.array_equal(term.factor, np.eye(order)[None])

@@ -169,3 +169,11 @@ def test_aggregation(p, r):
     best = min(part.risk_bound for part in parts)
     assert whole.risk_bound <= threshold(1, 16) / threshold(1, 8) * best * (1 + 1e-6)
     assert cc.aggregate(parts).risk_bound <= 1.001 * best
+
+
+def test_the_linear_estimate_of_the_motivating_example():
+    """By symmetry G = h·I, with the expected error 1 − h + hσ√n at best."""
+    for sigma in (0.01, 0.2):
+        problem = cc.Problem(np.eye(100), cc.LpBall(100, 1), cc.Gaussian(sigma))
+        found = cc.linear_estimate(problem, tighten=False)
+        assert found.expected_risk_bound == pytest.approx(min(10 * sigma, 1), rel=1e-5)

@@ -111,9 +111,10 @@ class Ball:
     def _product(self, value: Ball | ArrayLike, multiply: Any, terms: int) -> Ball:
         other = Ball.of(value)
         a, b = _size(self.mid), _size(other.mid)
-        rad = multiply(a, (terms + 1) * UNIT * b + _size(other.rad))
+        spread = _size(other.rad) if other.rad.any() else 0.0
+        rad = multiply(a, (terms + 1) * UNIT * b + spread)
         if self.rad.any():
-            rad = rad + multiply(_size(self.rad), b + _size(other.rad))
+            rad = rad + multiply(_size(self.rad), b + spread)
         mid = multiply(self.mid, other.mid)  # a partial sum may overflow although rad does not
         return Ball(mid, np.where(np.isfinite(mid), _up(rad, terms), np.nan))
 

@@ -183,6 +183,8 @@ class Program:
 
     def norm(self, e: Affine, q: float, *, signed: bool = True) -> Affine:
         """An epigraph of ‖e‖_q. Pass `signed=False` if e ≥ 0 is known."""
+        if not len(e):
+            return Affine.of(0.0)
         if q == np.inf or len(e) == 1:
             return self.largest(stack([e, -e]) if signed else e)
         if q == 1:

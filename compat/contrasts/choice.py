@@ -10,6 +10,7 @@ from compat.arrays import Array
 from compat.contrasts import conic, coordinate
 from compat.contrasts.columns import Contrast, Directions, Task, best
 from compat.contrasts.coordinate import Coordinates
+from compat.contrasts.diagonal import is_diagonal
 from compat.errors import CertificateError, CompatError, LimitError, SolverError
 from compat.model import Counts, Norm
 
@@ -60,6 +61,8 @@ def _coordinate(task: Task) -> Contrast:
     found = Coordinates(task).design()
     H, delta = found.certificate.H, found.certificate.proof["tails"]
     if not task.tighten or task.problem.loss == np.inf or not H.size or not conic.has_time(task):
+        return found
+    if is_diagonal(task.problem):  # H is then part of the conic design's
         return found
     contest, quick = Contest({"own": found}), _patient(task, max(0.5, coordinate.seconds(task) / 2))
     contest.run("conic", lambda: conic.fixed(quick, Directions(task.problem, H), delta))

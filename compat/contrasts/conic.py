@@ -71,7 +71,7 @@ def spectral(task: Task, seen: Array) -> tuple[Relaxation, Array]:
     return found, found.point.values[places[0]]
 
 
-def _columnwise(task: Task, seen: Array, diagonal: bool = False) -> tuple[Relaxation, Array]:
+def columnwise(task: Task, seen: Array, diagonal: bool = False) -> tuple[Relaxation, Array]:
     """Solve with the term Σ λ_j (seen_jᵀz)² at the cost Σ λ_j, and return λ too."""
     places: list[Indices] = []
 
@@ -89,11 +89,11 @@ def fixed(task: Task, directions: Directions, delta: Array, rounds: int = 2) -> 
     diagonal = is_diagonal(task.problem) and bool((np.count_nonzero(seen, axis=1) <= 1).all())
     for _ in range(rounds if task.tighten else 1):
         t = directions.thresholds(delta, task.tighten)
-        found, lam = _columnwise(task, seen / t[:, None], diagonal)
+        found, lam = columnwise(task, seen / t[:, None], diagonal)
         delta = _reallocated(directions, lam / t**2, delta) if task.tighten else delta
         final = directions.thresholds(delta, task.tighten)
         candidates.append(_proved(found, directions, final, lam / t**2))
-        if not has_time(task):
+        if not has_time(task) or np.allclose(final, t, rtol=1e-3, atol=0):
             break
     return best(candidates)
 

@@ -13,7 +13,8 @@ from compat.checker.balls import Ball
 from compat.checker.cones import Cones
 from compat.conic import Affine, Congruence, Program, Term, whiten
 from compat.contrasts.columns import Task
-from compat.contrasts.conic import spectral, white_basis
+from compat.contrasts.conic import columnwise, spectral, white_basis
+from compat.contrasts.diagonal import is_diagonal
 from compat.errors import InputError, LimitError
 from compat.model import Norm, Problem, SubGaussian
 from compat.model.problem import checked_problem
@@ -93,30 +94,34 @@ class _Designer:
         Q, self.seen = white_basis(noise, task.problem.A)
         self.channels, self.noise = noise._whitened(Q, transpose=True), noise
         self.ball = dual_ball(task.problem._dual, len(task.problem.B))
+        self.diagonal = is_diagonal(task.problem)
 
     def _dual_cone(self, program: Program) -> tuple[Step, list[Term], Array]:
         """A cone for the dual ball, its terms in a basis S where they start as I, and S."""
-        step = compile_set(program, self.ball, False)
+        step = compile_set(program, self.ball, False, diagonal=self.diagonal)
         S = whiten(step.form.root(program.start))[0]
         return step, [term.through(S) for term in step.form.terms], S[: self.ball.dim]
 
     def paper(self, patience: float) -> Array:
         """Minimise (s′ + τ + s″ + tr Θ)/2 with [U′, B − KᵀA; ·, W] ⪰ 0 and [U″, Kᵀ; K, Θ] ⪰ 0."""
         program, X, B = Program(), self.problem.signal._evidence.set, self.problem.B
-        form = compile_set(program, X, not X._core._symmetric).form.uncentred()
+        form = compile_set(program, X, not X._core._symmetric, diagonal=self.diagonal).form
+        form = form.uncentred()
         T = whiten(form.root(program.start))[0]
         dual, left, S = self._dual_cone(program)
         C = S.T @ B @ T[: X.dim]
         U, values, Vt = np.linalg.svd(self.seen @ T[: X.dim], full_matrices=False)
         unit, sizes = 2 * np.linalg.norm(C, 2) or 1.0, np.maximum(values, 1)
         rows = np.linalg.norm(S, axis=1)
-        K = program.allocate(len(values) * len(B)).reshape(len(values), len(B))
+        K = np.full((len(values), len(B)), -1)
+        free = U.T @ self.seen @ B.T != 0 if self.diagonal else K < 0
+        K[free] = program.allocate(int(free.sum()))
         white = S / rows[:, None]
         right = [term.through(T) for term in form.terms]
         program.couple(left, right, C / unit, (K, white, -(values / sizes)[:, None] * Vt))
         cost = (dual.form.cost + form.cost) / 2
         if self.problem.loss == 2:
-            cost += program.norm(Affine.scalars(K) / np.repeat(sizes, len(B)), 2)
+            cost += program.norm(Affine.scalars(K[free]) / sizes[np.nonzero(free)[0]], 2)
         else:
             dual, left, _ = self._dual_cone(program)
             Theta = program.matrix(len(K), semidefinite=False)
@@ -124,7 +129,7 @@ class _Designer:
             program.couple(left, right, np.zeros((len(C), len(K))), (K, white, np.diag(1 / sizes)))
             cost += (dual.form.cost + Affine.scalars(Theta.diagonal()).sum()) / 2
         found = solve(program, cost, replace(self.task.options, patience=patience))
-        return np.asarray(U @ (found.values[K] / sizes[:, None] / rows) * unit)
+        return np.asarray(U @ (found.values[K] * free / sizes[:, None] / rows) * unit)
 
     def family(self) -> list[LinearEstimate]:
         """K = ΘA(AᵀΘA + W)⁻¹Bᵀ from the conic design, at noise levels chosen by a short search."""
@@ -133,7 +138,12 @@ class _Designer:
         def risk(level: float) -> float:
             if level not in tried:
                 seen = self.seen / 2**level
-                found, Theta = spectral(self.task, seen)
+                found, Theta = (
+                    columnwise(self.task, seen, True)
+                    if self.diagonal
+                    else spectral(self.task, seen)
+                )
+                Theta = np.diag(Theta) if self.diagonal else Theta
                 T = whiten(found.form.root(found.point.values))[0][: seen.shape[1]]
                 tried[level] = self.judged(Theta @ (seen @ T) @ (self.problem.B @ T).T / 2**level)
             return tried[level].risk_bound
@@ -147,7 +157,9 @@ class _Designer:
         """The estimate with these coefficients, the best offset, and its bounds."""
         problem, G = self.problem, arrays.frozen(self.channels @ K)
         E = -(Ball.of(G.T) @ problem.A) + problem.B
-        bias, offset = proved_radius(problem.signal, E, None, problem._dual, self.task.options)
+        bias, offset = proved_radius(
+            problem.signal, E, None, problem._dual, self.task.options, diagonal=self.diagonal
+        )
         spectrum = self._spectrum(K) * SAFETY
         mean = float(np.sqrt(spectrum.sum()))
         tail = mean / problem.epsilon

@@ -12,7 +12,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program, Rows, stack, whiten
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
-from compat.model import Discrete, Norm, Problem, SubGaussian
+from compat.model import Counts, Discrete, Norm, Problem, SubGaussian
 from compat.model.problem import checked_problem
 from compat.sets.lifting import Lift
 from compat.solvers.direct import Compiled
@@ -47,7 +47,12 @@ def _farthest(
     """
     program, X, B = Program(), problem.signal, problem.B
     frame, rng = X._geometry.frame, arrays.generator(seed)
-    x, y = (Lift(program).point(X, frame)[0] for _ in range(2))
+    x = Lift(program).point(X, frame)[0]
+    y = (
+        -x
+        if X._core._symmetric and not isinstance(problem.noise, Counts)
+        else Lift(program).point(X, frame)[0]
+    )
     alike(program, x, y)
     compiled, both = Compiled(program), stack([x, y])
 
@@ -66,7 +71,7 @@ def _farthest(
         return found
 
     centre = X._geometry.lifted.points([X._geometry.lifted.compiled.minimise(Affine.of(0.0))])
-    inside = np.vstack([centre, centre])
+    inside = np.vstack([centre, centre]) * (not X._core._symmetric)
     shape = B @ whiten(np.vstack([seen, np.diag(1 / frame.scale)]))[0]
     longest = np.argsort(-np.linalg.norm(shape, axis=1))[: 8 if problem.loss == np.inf else 2]
     starts = [

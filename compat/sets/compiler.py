@@ -146,8 +146,7 @@ class Compiler:
         constant = weighted(np.zeros((1, dim)), weight, Affine.scalars(weight), 1.0)
 
         def witness(point: Point) -> Proof:
-            # The weight must also outweigh the rounding of the offsets in W, and their drift as V is
-            # sealed.
+            # The weight must also outweigh errors in the offsets of W, from rounding and sealing.
             offsets = np.abs(step.form.root(point.values)[:, :dim]) @ np.abs(frame.centre)
             rounding = 1e-14 * np.linalg.norm(offsets) * point.sliver(1)
             return {"segment": max(point.roots(weight)[0], np.sqrt(rounding), point.sliver(2e-7))}

@@ -112,6 +112,7 @@ class Compiled:
             settings = clarabel.DefaultSettings()
             settings.verbose, settings.max_threads = False, 1
             settings.chordal_decomposition_enable = False
+            settings.direct_solve_method = "qdldl" if len(q) < 1500 else "auto"  # measured
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
             for name, value in attempt.items():
                 setattr(settings, name, value)

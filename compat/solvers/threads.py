@@ -14,8 +14,8 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads the pool that the controller must find)
 from threadpoolctl import ThreadpoolController
 
-#: The least order of matrices on which a second thread gains more than it costs.
-THREADED_ORDER = 200
+#: The least order at which a second thread gains more on idle cores than it loses on busy ones.
+THREADED_ORDER = 400
 
 _lock = threading.Lock()
 _callers: list[int] = []

@@ -70,7 +70,8 @@ def cell(found, ours):
     text = f"{found['seconds']:.3g} s, {found['megabytes']:.0f} MB"
     if found is ours:
         return f"{text} | {found['bound']:.7g}"
-    return f"{text}, ×{found['seconds'] / ours['seconds']:.3g}, {found['bound'] / ours['bound'] - 1:+.0e}"
+    ratio, excess = found["seconds"] / ours["seconds"], found["bound"] / ours["bound"] - 1
+    return f"{text}, ×{ratio:.3g}, {excess:+.0e}"
 
 
 def plot(results, path):

@@ -21,9 +21,8 @@ def main(path):
         cc.Problem(data["response"], X, cc.Poisson(), B=B, loss=r) for r in (2, np.inf)
     )
     for method in ("conic", "coordinate"):
-        print(
-            f"the paper's {method} bound: {cc.design(problem, method, tighten=False).risk_bound:.0f}"
-        )
+        bound = cc.design(problem, method, tighten=False).risk_bound
+        print(f"the paper's {method} bound: {bound:.0f}")
     estimate = cc.design(problem)
     errors = problem.norm(estimate.recover(omega, n_jobs=-1) - truth)
     print(f"default bound: {estimate.risk_bound:.0f}; with no data: {estimate.prior_bound:.0f}")

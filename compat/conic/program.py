@@ -66,7 +66,7 @@ class Program:
         self.rows: list[Rows] = []
         self.inequalities: list[Inequality] = []
         self.parameters: list[Indices] = []
-        self._start = np.zeros(64)
+        self._start, self._spared = np.zeros(64), 0
 
     @property
     def start(self) -> Array:
@@ -98,11 +98,17 @@ class Program:
         return index
 
     def matrix(
-        self, order: int, start: float = 1.0, *, semidefinite: bool = True, eliminated: bool = False
+        self, order: int, start: float = 1.0, *, semidefinite: bool = True, eliminable: bool = False
     ) -> Indices:
-        """The places of a new symmetric matrix, which starts as `start` times the identity."""
-        if not eliminated:  # its entries make a dense block of the Newton system
-            require_memory(6.0 * order**4, f"a matrix variable of order {order}", CHEAPER_DESIGN)
+        """The places of a new symmetric matrix, which starts as `start` times the identity.
+
+        Its entries make a dense block of the Newton system, so a large one is refused at once.
+        Of the matrices that are `eliminable`, the solver spares itself the largest.
+        """
+        dense = order
+        if eliminable:
+            dense, self._spared = sorted([order, self._spared])
+        require_memory(6.0 * dense**4, f"a matrix variable of order {dense}", CHEAPER_DESIGN)
         i, j = np.tril_indices(order)
         index = np.empty((order, order), dtype=np.intp)
         index[i, j] = index[j, i] = self.allocate(len(i), start * (i == j))

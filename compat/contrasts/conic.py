@@ -64,7 +64,7 @@ def spectral(task: Task, seen: Array) -> tuple[Relaxation, Array]:
     places: list[Indices] = []
 
     def known(program: Program) -> Form:
-        places.append(program.matrix(len(seen), eliminated=True))
+        places.append(program.matrix(len(seen), eliminable=True))
         return congruent(seen[None], places[0], Affine.scalars(places[0].diagonal()).sum())
 
     found = _relax(task, known)
@@ -146,7 +146,7 @@ def _counts(task: Task, a: float, b: float) -> tuple[Relaxation, Array, Array]:
     places: list[Indices] = []
 
     def known(program: Program) -> Form:
-        places.append(program.matrix(len(A), eliminated=True))
+        places.append(program.matrix(len(A), eliminable=True))
         t = program.variable(len(A), 1.0)
         program.zero(t - Affine.scalars(places[0].diagonal()))
         cost = X._core._epigraph(program, (a * A.T / top) @ t) + program.above(t * (b / top))

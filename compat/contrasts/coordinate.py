@@ -70,12 +70,15 @@ class Coordinates:
         alone = self._widths(problem.B)[0]
         useful = alone > 0
         useful[useful] = self._caps(G[useful], problem.B[useful]) < (1 - 1e-7) * alone[useful]
+        if not useful.any():  # H keeps one column all the same, which no row uses
+            first = Directions(problem, np.eye(len(problem.A), 1))
+            return self._bound(first, first.even, np.zeros((len(G), 1)))
         lengths = lp_norm(G[useful], np.inf)
         directions = Directions(problem, G[useful].T / lengths)
         delta = directions.even if tighten else np.full(len(lengths), problem.epsilon / len(G))
         weights = np.eye(len(G))[:, useful] * lengths
         found = self._bound(directions, delta, weights)
-        if tighten and directions.count and has_time(self.task) and not is_diagonal(problem):
+        if tighten and has_time(self.task) and not is_diagonal(problem):
             found = best(
                 [found, self.fixed(directions, found.certificate.proof["tails"], rounds=1)]
             )

@@ -97,7 +97,7 @@ def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
     ax, errors, estimate = axes(ax), simulation.errors, simulation.estimate
     bound, level = estimate.risk_bound, f"{100 * (1 - estimate.problem.epsilon):g}%"
     top = 1.05 * max(bound, errors.max()) or 1.0
-    trials = f"{counted(len(errors), 'signal')} × {counted(errors.shape[1], 'trial')}"
+    trials = f"{counted(len(simulation.signals), 'signal')} × {counted(errors.shape[-1], 'trial')}"
     ax.hist(errors.ravel(), bins=60, range=(0, top), alpha=0.6, label=f"errors: {trials}")
     quantile = f"{level} quantile of the worst signal: {simulation.quantile:.3g}"
     ax.axvline(

@@ -177,7 +177,7 @@ class _Designer:
             return np.asarray(np.linalg.svd(K, compute_uv=False) ** 2)
         program = Program()
         dual, left, S = self._dual_cone(program)
-        Theta, C = program.matrix(len(K), eliminated=True), S.T @ K.T
+        Theta, C = program.matrix(len(K), eliminable=True), S.T @ K.T
         program.couple(
             left, [Congruence(np.eye(len(K))[None], Theta)], C / 2 / np.linalg.norm(C, 2)
         )

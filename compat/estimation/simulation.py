@@ -16,7 +16,10 @@ from compat.sets import sample
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """`errors[k, j]` is the error of `estimate` in trial j with the signal `signals[k]`."""
+    """`errors[k, j]` is the error of `estimate` in trial j with the signal `signals[k]`.
+
+    If a single signal was given as a vector, `errors` is a vector too.
+    """
 
     estimate: Estimate | LinearEstimate
     signals: Array
@@ -25,7 +28,7 @@ class Simulation:
     @property
     def quantile(self) -> float:
         """The empirical ε-risk: the 1 − ε quantile of the error, at the worst signal."""
-        return float(np.quantile(self.errors, 1 - self.estimate.problem.epsilon, axis=1).max())
+        return float(np.quantile(self.errors, 1 - self.estimate.problem.epsilon, axis=-1).max())
 
     @property
     def coverage(self) -> float:
@@ -40,7 +43,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         return (
-            f"<Simulation: {len(self.errors)} signals × {self.errors.shape[1]} trials, quantile "
+            f"<Simulation: {len(self.signals)} signals × {self.errors.shape[-1]} trials, quantile "
             f"{self.quantile:.4g}, bound {self.estimate.risk_bound:.4g}, "
             f"coverage {self.coverage:.1%}>"
         )
@@ -69,11 +72,10 @@ def simulate(
             else lower_bound(problem).signals
         )
         signals = np.vstack([hard, sample(problem.signal, 3, rng)])
-    signals = arrays.rows(signals, "signals", problem.signal.dim)[0]
+    signals, single = arrays.rows(signals, "signals", problem.signal.dim)
     if not len(signals):
         raise InputError("signals must have at least one row")
     truths = np.repeat(signals, trials, axis=0)
     values = estimate.recover(problem.observe(truths, rng), n_jobs=n_jobs)
-    return Simulation(
-        estimate, signals, problem.norm(values - truths @ problem.B.T).reshape(-1, trials)
-    )
+    errors = problem.norm(values - truths @ problem.B.T)
+    return Simulation(estimate, signals, errors if single else errors.reshape(-1, trials))

@@ -89,7 +89,7 @@ class LpBall(ConvexSet):
             w = np.resize(w, n)
             rule, form = self.LARGE_P if p > 2 else self.EUCLIDEAN, weighted(F, w, cost)
             return Step(rule, form, witness=lambda point: {"roots": point.roots(w) / radius})
-        W = program.matrix(n, eliminated=p == 1)
+        W = program.matrix(n, eliminable=p == 1)
         if p == 1:
             w, cost = program.weights(0), program.largest(Affine.scalars(W.diagonal()))
         else:

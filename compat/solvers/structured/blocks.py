@@ -12,6 +12,7 @@ import numpy as np
 from compat.arrays import Array, Indices
 from compat.solvers.structured.kernel import Kernel
 from compat.solvers.structured.stacks import Stack
+from compat.solvers.structured.system import is_run
 
 #: The number of entries in a temporary array that still sits in cache.
 CHUNK = 2**18
@@ -137,8 +138,9 @@ def _kronecker(a: Stack, b: Stack, kernel: Array | None) -> Iterator[Block]:
     for first, last in pairwise([0, *np.flatnonzero(np.diff(a.entries.i)) + 1, a.size]):
         i, j, stop = a.entries.i[first], a.entries.j[first:last], last if a is b else b.size
         if kernel is None:
-            block = Pk[j, :stop] * Pl[i, :stop]
-            block += Pl[j, :stop] * Pk[i, :stop]
+            run = slice(j[0], j[-1] + 1) if is_run(j) else j
+            block = Pk[run, :stop] * Pl[i, :stop]
+            block += Pl[run, :stop] * Pk[i, :stop]
         else:
             top = max(k[:stop].max(), l[:stop].max()) + 1
             T = (KX[j, :top].reshape(-1, len(kernel)) @ X[i, :top].T).reshape(len(j), -1)

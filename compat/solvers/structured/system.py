@@ -20,6 +20,11 @@ LONG = 40
 STRIP = 96
 
 
+def is_run(index: Indices) -> bool:
+    """Whether the places are consecutive, so that a slice serves for them with no copy."""
+    return index.tobytes() == np.arange(index[0], index[-1] + 1, dtype=index.dtype).tobytes()
+
+
 class System:
     """A symmetric matrix over primal scalars, then multipliers of equalities, then local scalars.
 
@@ -42,7 +47,7 @@ class System:
     def _add(self, i: Indices, j: Indices, block: Array) -> None:
         if i.max() < j.min():
             return
-        if (i[1:] - i[:-1] == 1).all() and (j[1:] - j[:-1] == 1).all():
+        if is_run(i) and is_run(j):
             self.matrix[i[0] : i[-1] + 1, j[0] : j[-1] + 1] += block
         else:
             np.add.at(self.matrix.ravel(), (i[:, None] * self.dense + j).ravel(), block.ravel())
@@ -122,7 +127,7 @@ class System:
         diagonal = np.einsum("ii->i", K)
         diagonal[:n] = np.abs(diagonal[:n]) + floor
         # A factorisation synchronises its threads often, so it needs a larger order to gain.
-        with blas_threads(len(K) // 8, scipy=True):
+        with blas_threads(len(K) // 4, scipy=True):
             return _cholesky(K) if n == len(K) else _lu(K, n, usual)
 
 

@@ -13,6 +13,7 @@ from compat.conic.terms import square_root
 from compat.contrasts.columns import SAFETY, Contrast, Directions, Task, best
 from compat.contrasts.diagonal import is_diagonal
 from compat.errors import SolverError
+from compat.limits import CHEAPER_DESIGN, require_memory
 from compat.model import Counts, SubGaussian
 from compat.sets.cone import Knowledge, Relaxation, relax
 from compat.sets.forms import Form, congruent, weighted
@@ -142,6 +143,7 @@ def _counts(task: Task, a: float, b: float) -> tuple[Relaxation, Array, Array]:
     Return D Θ D too, and the diagonal of D: the root of the largest z in each channel.
     """
     A, X = task.problem.A, task.problem.signal._evidence.set
+    require_memory(400.0 * len(A) ** 2, "the conic design for so many counts", CHEAPER_DESIGN)
     top = a * np.maximum(X.support(A), 0) + b
     places: list[Indices] = []
 

@@ -15,7 +15,7 @@ from compat.contrasts.columns import RESERVE, Task
 from compat.errors import CompatWarning, InputError, InputTypeError
 from compat.estimation.estimate import Estimate, Record
 from compat.limits import require_memory
-from compat.model import Problem, SubGaussian
+from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.solvers.choice import checked_options
 from compat.solvers.threads import blas_threads
@@ -143,10 +143,8 @@ def _task(
 ) -> Task:
     problem, options = checked_problem(problem), checked_options(solver, tolerance, time_limit)
     (m, n), nu = problem.A.shape, len(problem.B)
-    sizes = max(
-        n, nu if problem.loss != 2 else 0, 0 if isinstance(problem.noise, SubGaussian) else m
-    )
-    require_memory(400.0 * sizes**2 + 100.0 * (m + nu) * n, "a design of this size")
+    order = n if problem.loss == 2 else max(n, nu)
+    require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size")
     if enclosure is not None:
         if not isinstance(enclosure, tuple | list) or len(enclosure) != 2:
             raise InputTypeError("enclosure must be a pair (gamma, rho)")

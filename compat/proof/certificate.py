@@ -7,12 +7,11 @@ import numpy as np
 from compat import arrays
 from compat.arrays import Array
 from compat.checker import risk
-from compat.checker.balls import Ball
 from compat.checker.tree import Proof
 from compat.errors import CertificateError
 from compat.model import Norm, Problem
-from compat.sets.evidence import Sealer
 from compat.sets.named import unnamed
+from compat.sets.sealer import Sealer, with_room
 from compat.solvers.threads import blas_threads
 
 _NOISE = {
@@ -96,7 +95,7 @@ def seal(problem: Problem, H: Array, proof: Proof) -> Certificate:
     try:
         with np.errstate(all="ignore"):
             found = risk.risk(Sealer(), draft._claim(), proof)
-        bound = float(Ball(found.mid, 3 * found.rad).upper)
+        bound = float(with_room(found))
         if not np.isfinite(bound):
             raise CertificateError("the bound overflows")
     except (CertificateError, np.linalg.LinAlgError) as error:

@@ -152,13 +152,13 @@ def dominate(program, terms, B):
 
 
 def conic(program, terms, cost, A, B):
-    Theta = program.matrix(len(A), eliminated=True)
+    Theta = program.matrix(len(A), eliminable=True)
     scale = dominate(program, [*terms, Congruence(A[None], Theta)], B)
     return scale * (cost + Affine.scalars(Theta.diagonal()).sum())
 
 
 def counts(program, terms, cost, A, B):
-    Theta, t = program.matrix(len(A), eliminated=True), program.variable(len(A), 1.0)
+    Theta, t = program.matrix(len(A), eliminable=True), program.variable(len(A), 1.0)
     program.zero(t - Affine.scalars(Theta.diagonal()))
     scale = dominate(program, [*terms, Congruence(A[None], Theta)], B)
     return scale * (cost + program.largest(np.abs(A.T) @ t / np.abs(A).max()) + t.sum() / 10)
@@ -179,7 +179,7 @@ def corner(program, terms, loss, B):
 
 
 def one_norm(program, terms, cost, A, B):
-    Theta, u = program.matrix(len(A), eliminated=True), program.weights(len(B))
+    Theta, u = program.matrix(len(A), eliminable=True), program.weights(len(B))
     terms, _, _, constant = corner(program, [*terms, Congruence(A[None], Theta)], u, B)
     program.inequality(terms, constant)
     return cost + Affine.scalars(Theta.diagonal()).sum() + Affine.scalars(u).sum()
@@ -311,7 +311,7 @@ def test_eliminates_the_variable_of_an_l1_ball_if_it_is_the_larger():
 def test_matrix_variable_alone_gives_the_positive_part():
     C = np.random.default_rng(0).normal(size=(130, 130))
     program = Program()
-    Theta = program.matrix(130, 100.0, eliminated=True)
+    Theta = program.matrix(130, 100.0, eliminable=True)
     program.inequality([Congruence(np.eye(130)[None], Theta)], -C - C.T)
     solution = solve(program, Affine.scalars(Theta.diagonal()).sum(), Options())
     expected = np.maximum(np.linalg.eigvalsh(C + C.T), 0).sum()

@@ -46,14 +46,15 @@ def _whiten(F: Array, unit: Array) -> tuple[Array, Array]:
     if not used.any():
         return basis, kernel
     R, failed = sl.lapack.dpotrf(F.T @ F)
-    if failed or sl.lapack.dtrcon(R)[0] < 1e-6:
-        lengths = np.linalg.norm(F, axis=1)
-        order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
+    conditioning, lengths = 0 if failed else sl.lapack.dtrcon(R)[0], np.linalg.norm(F, axis=1)
+    order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
+    if conditioning < 1e-6:
         _, values, Vt = np.linalg.svd(np.linalg.qr(F[order] / lengths[order, None], mode="r"))
         rank = np.count_nonzero(values > 1e-13 * values[0])
         if rank < len(Vt):
             kernel = np.hstack([kernel, basis @ Vt[rank:].T])
             basis, F = basis @ Vt[:rank].T, F @ Vt[:rank].T
+    if conditioning < 1e-3:  # Cholesky squares the condition number, and QR does not
         R = np.linalg.qr(F[order], mode="r")
     return sl.solve_triangular(R, basis.T, trans="T", check_finite=False).T, kernel
 

@@ -360,3 +360,9 @@ def test_a_huge_idle_operand(X):
 def test_a_linear_estimate_with_no_bias():
     problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(1e-5), B=[[1, 0]], loss=1)
     assert cc.linear_estimate(problem).risk_bound == pytest.approx(1.96e-5, rel=1e-3)
+
+
+def test_a_single_point_left_by_cuts_is_not_empty():
+    M = np.random.default_rng(225).standard_normal((2, 2))
+    X = M @ cc.Box([-inf, -0.5], [inf, 0.7]) & M[:, :1] @ (cc.Simplex(1) - 1) & DIAMOND
+    assert cc.design(cc.Problem(np.eye(2), X, NOISE)).risk_bound < 1e-7

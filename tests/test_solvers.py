@@ -89,7 +89,6 @@ def test_scs_cannot_undercut_the_optimum(optimum):
     assert optimum * (1 - 1e-6) <= conic(solver="scs").risk_bound <= optimum * 1.05
 
 
-@pytest.mark.filterwarnings("ignore::compat.errors.CompatWarning")
 @pytest.mark.parametrize("lie", [lambda v: v / 2, np.zeros_like, np.negative, lambda v: v[::-1]])
 def test_a_solver_that_lies_gives_a_true_bound(lie, monkeypatch, optimum):
     solve = structured.solve
@@ -99,7 +98,9 @@ def test_a_solver_that_lies_gives_a_true_bound(lie, monkeypatch, optimum):
         return replace(solution, values=lie(solution.values), objective=solution.objective / 2)
 
     monkeypatch.setattr(structured, "solve", lying)
-    assert conic().certificate.verify() >= optimum * (1 - 1e-6)
+    with pytest.warns(cc.CompatWarning, match="infeasible"):
+        assert conic(solver="structured").certificate.verify() >= optimum * (1 - 1e-6)
+    assert conic().risk_bound == pytest.approx(optimum, rel=1e-6)
 
 
 def test_a_loose_tolerance_gives_a_bound_within_its_gap(optimum):

@@ -187,4 +187,4 @@ class Compiler:
 
 
 def _with_floor(witness: Callable[[Point], Proof], dim: int) -> Callable[[Point], Proof]:
-    return lambda point: witness(point) | {"floor": point.sliver(1e-14) / dim}
+    return lambda point: witness(point) | {"floor": point.sliver(1e-11) / dim}

@@ -69,6 +69,8 @@ class Geometry:
         ):
             return start
         best, frame, zooms = start, start.filled(), 0
+        leaves = np.hstack([1, *(n._outline.frame.scale for n in core._walk() if not n._parts)])
+        finest = 1e-9 * leaves[leaves > 0].min()  # below that, a single point shows only rounding
         signs = np.random.default_rng(0).standard_normal((3, self.set.dim))
         for _ in range(16):
             lifted = Lifted(self.set, frame)
@@ -83,8 +85,9 @@ class Geometry:
             seen = spread > 1e-3 * frame.scale
             scale = np.where(seen, np.maximum(spread, frame.scale / 10), frame.scale / 1e3)
             # A coordinate that stays unseen while others show is flat, and has no scale.
-            best, zooms = Frame(centre, scale * seen), zooms + bool(seen.any())
-            if seen.all() or zooms == 3:
+            if seen.any():
+                best, zooms = Frame(centre, scale * seen), zooms + 1
+            if seen.all() or zooms == 3 or scale.max() < finest:
                 break
             frame = Frame(centre, scale)
         return best

@@ -107,7 +107,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
             else:
                 solution = modelling.solve(program, cost, options, route)
             found.append(_inside(program, cost, solution))
-            trouble = solution.trouble
+            trouble = found[-1].trouble
         except SolverError as error:
             trouble = str(error)
         if not trouble:
@@ -123,12 +123,12 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
 
 
 def _routes(program: Program) -> list[str]:
-    """The solvers to try, in order. CVXPY is a fall-back only where it would end in good time."""
+    """The solvers to try, in order. The slower route is a fall-back only if it ends in good time."""
     general = ["MOSEK", "CLARABEL"] if mosek_is_licensed() else ["CLARABEL"]
-    ours, (seconds, memory) = structured.effort(program)[0], _general_effort(program)
-    if seconds + 1 < ours:
-        return general
-    return ["structured", *(general if seconds < 300 and memory < available_memory() else [])]
+    ours, theirs = structured.effort(program), _general_effort(program)
+    order = [(["structured"], ours), (general, theirs)]
+    (first, _), (second, (seconds, memory)) = order[::-1] if theirs[0] + 1 < ours[0] else order
+    return first + (second if seconds < 300 and memory < available_memory() else [])
 
 
 def _is_diagonal(inequality: Inequality) -> bool:
@@ -168,7 +168,10 @@ def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
     start = max(abs(float(cost.at(program.start)[0])), 1)
     share = 2.5 * violation + 1e-8 * max(solution.objective / start, 1e-22)
     objective = max(solution.objective, 0) + share * start
-    return replace(solution, values=v + share * program.start, objective=objective)
+    trouble = solution.trouble
+    if not trouble and violation * start > 1e-3 * objective + 1e-12:
+        trouble = f"{solution.solver} returned a point that is infeasible by {violation:.1e}"
+    return replace(solution, values=v + share * program.start, objective=objective, trouble=trouble)
 
 
 def _least_eigenvalue(S: Array) -> float:

@@ -123,7 +123,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
 
 
 def _routes(program: Program) -> list[str]:
-    """The solvers to try, in order. The slower route is a fall-back only if it ends in good time."""
+    """The solvers to try, in order. The slower is a fall-back only if it ends in good time."""
     general = ["MOSEK", "CLARABEL"] if mosek_is_licensed() else ["CLARABEL"]
     ours, theirs = structured.effort(program), _general_effort(program)
     order = [(["structured"], ours), (general, theirs)]
@@ -168,10 +168,11 @@ def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
     start = max(abs(float(cost.at(program.start)[0])), 1)
     share = 2.5 * violation + 1e-8 * max(solution.objective / start, 1e-22)
     objective = max(solution.objective, 0) + share * start
-    trouble = solution.trouble
-    if not trouble and violation * start > 1e-3 * objective + 1e-12:
+    solution = replace(solution, values=v + share * program.start, objective=objective)
+    if violation * start > 1e-3 * objective + 1e-12:
         trouble = f"{solution.solver} returned a point that is infeasible by {violation:.1e}"
-    return replace(solution, values=v + share * program.start, objective=objective, trouble=trouble)
+        return replace(solution, gap=np.nan, trouble=solution.trouble or trouble)
+    return solution
 
 
 def _least_eigenvalue(S: Array) -> float:

@@ -32,6 +32,8 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
     """A read-only float64 copy of `value`, whose entries are real and, by default, finite."""
     if sp.issparse(value):
         value = value.toarray()
+    elif isinstance(value, list | tuple) and any(map(sp.issparse, value)):
+        value = [array(entry, name) for entry in value]
     elif hasattr(value, "matmat"):  # a LinearOperator
         value = value.matmat(np.eye(value.shape[1]))
     elif hasattr(value, "as_explicit"):  # a SymPy matrix expression

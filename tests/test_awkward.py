@@ -366,3 +366,42 @@ def test_a_single_point_left_by_cuts_is_not_empty():
     M = np.random.default_rng(225).standard_normal((2, 2))
     X = M @ cc.Box([-inf, -0.5], [inf, 0.7]) & M[:, :1] @ (cc.Simplex(1) - 1) & DIAMOND
     assert cc.design(cc.Problem(np.eye(2), X, NOISE)).risk_bound < 1e-7
+
+
+@pytest.mark.parametrize("tighten", [False, True])
+def test_mixed_units_on_a_set_with_few_active_coordinates(tighten):
+    units = np.array([1e5, 1, 1e-5, 1])
+    X, U = (
+        np.diag(units) @ (cc.LpBall(4, 1) & cc.Polyhedron([[1, 1, 0, 0]], 0.5)),
+        np.diag(1 / units),
+    )
+    assert X.support(-U) == pytest.approx(np.ones(4))
+    estimate = cc.design(cc.Problem(U, X, cc.Gaussian(0.01), B=U), tighten=tighten)
+    assert estimate.recover(-0.9 * np.eye(4)) == pytest.approx(-0.9 * np.eye(4), abs=1e-3)
+
+
+def test_a_single_point_in_mixed_units():
+    X, U = cc.Polytope([[1e-6, 2]]) & cc.Polyhedron([[1e6, 1]], 3), np.diag([1e6, 1])
+    estimate = cc.design(cc.Problem(U, X, cc.Gaussian(0.01), B=U))
+    assert estimate.recover([1, 2]) == pytest.approx([1, 2], abs=1e-7)
+
+
+@pytest.mark.parametrize("gap", [1e-12, 1e-9, 1e-6])
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_sliver(dim, gap):
+    X = cc.LpBall(dim, 1) & cc.Polyhedron(-np.eye(1, dim), gap - 1)
+    assert X.support(np.eye(dim)[0]) == pytest.approx(1)
+    problem = cc.Problem(np.eye(dim), X, NOISE)
+    assert cc.lower_bound(problem).value <= cc.design(problem).risk_bound + 1e-9 <= 1e-5
+
+
+def test_sparse_blocks_and_a_cut_at_infinity():
+    assert cc.Spectratope([[sp.eye_array(2), sp.csr_array(np.ones((2, 2)))]]).support(
+        [1, 0]
+    ) == pytest.approx(1)
+    assert cc.Polyhedron([[1], [-1]], [inf, 2]).support([[1], [-1]]) == pytest.approx([inf, 2])
+
+
+def test_aggregating_an_estimate_with_itself_costs_nothing():
+    estimate = cc.design(cc.Problem(A, cc.LpBall(4, 3), NOISE, B=B))
+    assert cc.aggregate([estimate, estimate]).risk_bound <= 1.001 * estimate.risk_bound

@@ -123,7 +123,12 @@ def aggregate(
     )
     task = _task(leader.problem, tighten, solver, n_jobs, ball)
     U = np.hstack([part.H for part in parts])
-    own = np.concatenate([part.certificate.proof["tails"] * (part is leader) for part in parts])
+    own = np.concatenate(
+        [
+            part.certificate.proof["tails"] * (k == parts.index(leader))
+            for k, part in enumerate(parts)
+        ]
+    )
     shares = []
     if tighten and own.any():  # start from the best part too, with the others nearly switched off
         own = own / own.sum() + RESERVE / len(own)
@@ -164,7 +169,10 @@ def _estimate(task: Task, name: str | None, work: Callable[[], Contest]) -> Esti
         contrast.certificate.verify()
     solution, problem = contrast.solution, task.problem
     troubles = [solution.trouble] if solution.trouble else []
-    noise_floor = 1e-6 * problem.norm(np.abs(problem.B) @ problem.signal._geometry.frame.scale)
+    frame = problem.signal._geometry.frame
+    noise_floor = problem.norm(
+        np.abs(problem.B) @ (1e-6 * frame.scale + 1e-12 * np.abs(frame.centre))
+    )
     if contrast.bound > 1.001 * contrast.expected + noise_floor:
         troubles.append(f"the solver expected {contrast.expected:.6g}, which the checker refused")
     if problem.signal._evidence.set is not problem.signal:

@@ -70,8 +70,7 @@ def _farthest(
             found, u = (problem.norm(w), pair), _subgradient(problem, w)
         return found
 
-    centre = X._geometry.lifted.points([X._geometry.lifted.compiled.minimise(Affine.of(0.0))])
-    inside = np.vstack([centre, centre]) * (not X._core._symmetric)
+    inside = np.tile(X._geometry.inner_point, (2, 1))
     shape = B @ whiten(np.vstack([seen, np.diag(1 / frame.scale)]))[0]
     longest = np.argsort(-np.linalg.norm(shape, axis=1))[: 8 if problem.loss == np.inf else 2]
     starts = [
@@ -124,8 +123,11 @@ def lower_bound(problem: Problem, *, seed: Any = 0) -> LowerBound:
         pair = _drawn_in(_farthest(problem, alike, seen, seed), distance)
     if problem.epsilon >= 0.5 - 1e-6:
         pair[1] = pair[0]
-    if not all(signal in problem.signal for signal in pair):
-        raise SolverError("the witnesses that the solver found do not lie in the signal set")
+    middle = problem.signal._geometry.inner_point
+    for share in (0, 1e-5, 1e-2, 1):  # where the solver left a witness outside, draw both in
+        pair = pair + share * (middle - pair)
+        if all(signal in problem.signal for signal in pair):
+            break
     value = problem.norm(problem.B @ (pair[0] - pair[1])) / 2
     return LowerBound(value * (1 - 1e-9), arrays.frozen(pair))
 

@@ -63,7 +63,9 @@ def _unit_ball(value: object, role: str) -> ConvexSet:
     d = d if S._core._symmetric else np.vstack([d, np.eye(S.dim), -np.eye(S.dim)])
     points = geometry.extreme_points(d / geometry.frame.scale)
     if not S._core._symmetric and not all(-point in S for point in points):
-        raise InputError(f"{role} must be symmetric about 0: pass {S}.symmetrized()")
+        raise InputError(
+            f"{role} must be symmetric about 0: pass {S._operand_text(3)}.symmetrized()"
+        )
     # Widen the span of the points along a normal to it, until it is everything or S is flat there.
     for _ in range(S.dim):
         _, values, Vt = np.linalg.svd(points / geometry.frame.scale, full_matrices=False)

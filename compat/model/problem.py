@@ -90,11 +90,12 @@ class Problem:
         elif loss.dual_ball.dim != len(B):
             raise InputError(f"the loss has dimension {loss.dual_ball.dim}, but B shape {B.shape}")
         epsilon = arrays.number(epsilon, "epsilon")
-        if not 1e-100 < epsilon < 1:
+        if not 1e-100 <= epsilon < 1:
             hint = f"; for {epsilon:g}%, pass {min(epsilon, 100 - epsilon) / 100:g}"
             raise InputError(
                 f"epsilon is the probability of failure, in (0, 1), but is {epsilon:g}"
                 + hint * (1 < epsilon < 100)
+                + "; the least allowed is 1e-100" * (0 < epsilon < 1)
             )
         vars(self).update(A=A, signal=signal, noise=noise, B=B, loss=loss, epsilon=epsilon)
 

@@ -157,6 +157,8 @@ class Compiler:
         G = G[G.any(axis=1)]
         leading = G[np.arange(len(G)), np.abs(G * frame.scale).argmax(axis=1)]
         G = np.unique(G / leading[:, None] + 0, axis=0)
+        if len(G) > (most := max(256, 8 * X.dim)):  # each slab's proof visits every cut
+            G = np.vstack([G[:: len(G) // most + 1], np.eye(X.dim)])
         values, support = X._geometry.support(np.vstack([G, -G]))
         closed = np.isfinite(values.reshape(2, -1)).all(axis=0)
         if not closed.any():

@@ -46,7 +46,12 @@ class Frame:
         if scale is not None:
             return Frame(self.centre, np.where(known, np.minimum(self.scale, 1e4 * scale), scale))
         typical = np.median(self.scale[known]) if known.any() else np.abs(self.centre).max() or 1.0
-        return Frame(self.centre, np.where(known, self.scale, typical))
+        size = np.abs(self.centre)  # a flat coordinate in small units shows them by its value
+        unknown = np.where(size > 1e-9 * typical, np.minimum(size, typical), typical)
+        return Frame(
+            self.centre,
+            np.where(known, self.scale, np.where(self.scale < np.inf, unknown, typical)),
+        )
 
 
 def _interval(M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

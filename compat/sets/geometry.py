@@ -69,28 +69,42 @@ class Geometry:
         ):
             return start
         best, frame, zooms = start, start.filled(), 0
-        leaves = np.hstack([1, *(n._outline.frame.scale for n in core._walk() if not n._parts)])
-        finest = 1e-9 * leaves[leaves > 0].min()  # below that, a single point shows only rounding
-        signs = np.random.default_rng(0).standard_normal((3, self.set.dim))
+        finest = 1e-9 * self._least_leaf  # below that, a single point shows only rounding
+        first = frame.scale
         for _ in range(16):
-            lifted = Lifted(self.set, frame)
-            try:
-                values, answers = lifted.support(np.vstack([signs, -signs]) / frame.scale)
-            except SolverError:
+            if (points := self._probe(frame)) is None:
                 break
-            if not np.isfinite(values).all():
-                break
-            points = lifted.points(answers)
             centre, spread = points.mean(axis=0), np.ptp(points, axis=0) / 2
             seen = spread > 1e-3 * frame.scale
             scale = np.where(seen, np.maximum(spread, frame.scale / 10), frame.scale / 1e3)
-            # A coordinate that stays unseen while others show is flat, and has no scale.
-            if seen.any():
-                best, zooms = Frame(centre, scale * seen), zooms + 1
+            if seen.any():  # a coordinate that stays unseen is flat, and shrinks as the others did
+                usual = np.median(scale[seen] / first[seen])
+                best, zooms = Frame(centre, np.where(seen, scale, usual * first)), zooms + 1
             if seen.all() or zooms == 3 or scale.max() < finest:
                 break
             frame = Frame(centre, scale)
         return best
+
+    @cached_property
+    def _least_leaf(self) -> float:
+        """The least length that a leaf states, up to 1."""
+        scales = np.hstack([1, *(n._outline.frame.scale for n in self.set._walk() if not n._parts)])
+        return float(scales[scales > 0].min())
+
+    def _probe(self, frame: Frame) -> Array | None:
+        """Extreme points in a few directions, and along each axis on which those do not differ."""
+        lifted, axes = Lifted(self.set, frame), np.eye(self.set.dim)
+        d, points = np.random.default_rng(0).standard_normal((3, len(axes))), axes[:0]
+        for _ in range(2):
+            try:
+                values, answers = lifted.support(np.vstack([d, -d]) / frame.scale)
+            except SolverError:
+                return None
+            if not np.isfinite(values).all():
+                return None
+            points = np.vstack([points, *lifted.points(answers)])
+            d = axes[np.ptp(points, axis=0) / 2 <= 1e-3 * frame.scale]
+        return points
 
     @cached_property
     def frame(self) -> Frame:
@@ -140,8 +154,21 @@ class Geometry:
                 return values, proof
         if self.is_empty:
             raise InputError(f"the set is empty: {_clash(self.set)}")
-        values, answers = self.lifted.support(d)
-        return values, self.lifted.proof(answers)
+        lifted = self.lifted
+        values, answers = lifted.support(d)
+        if not np.isfinite(values).all() and self.escape is None:  # a sliver is seen from afar
+            lifted = Lifted(self.set, Frame(self.frame.centre, self.frame.scale + self._least_leaf))
+            values, answers = lifted.support(d)
+            if not np.isfinite(values).all():
+                raise SolverError(f"Clarabel could not find the support function of {self.set}")
+        return values, lifted.proof(answers)
+
+    @cached_property
+    def inner_point(self) -> Array:
+        """A point well inside the set, as far as it has an inside."""
+        if self.set._core._symmetric:
+            return np.zeros(self.set.dim)
+        return self.lifted.x.at(self.lifted.compiled.minimise(Affine.of(0.0)).values)
 
     def extreme_points(self, d: Array) -> Array:
         """For each row of d, a point of the set that maximises it."""

@@ -71,7 +71,7 @@ class LpBall(ConvexSet):
     def _member(self, lift: Lift, x: Affine, alpha: Affine, frame: Frame) -> Proof:
         if self.radius == 0:
             lift.program.zero(x)
-        elif self.p == np.inf:
+        elif self.p == np.inf or self.dim == 1:
             lift.program.nonnegative(stack([alpha * self.radius - x, alpha * self.radius + x]))
         elif self.p == 2:
             lift.program.add(Rows("second_order", stack([alpha * self.radius, x]), self.dim + 1))

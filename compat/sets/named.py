@@ -131,7 +131,7 @@ class Polyhedron(DefinedSet):
     h: Array
 
     def __init__(self, G: Any, h: Any) -> None:
-        G, h = arrays.matrix(G, "G"), arrays.vector(h, "h")
+        G, h = arrays.matrix(G, "G"), arrays.vector(h, "h", infinite=True)
         if len(h) not in (1, len(G)):
             raise InputError(
                 f"Polyhedron: G has shape {G.shape}, but h has shape {h.shape}"

@@ -12,9 +12,9 @@ from numpy import inf
 
 import compat as cc
 from compat import Box, LpBall, Polyhedron, Simplex
-from compat.display.escapes import upwards
 from compat.display.polygons import polygon
 from compat.solvers.direct import Compiled
+from compat.text import upwards
 from tests.trees import random_tree
 
 NAME = "a_b $x$ \\(y\\) \\href{u}{v} }{ <img> \x1b[2J\n"

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from compat.arrays import Array, Indices
 from compat.conic.affine import Affine, stack
@@ -72,6 +73,14 @@ class Program:
     def start(self) -> Array:
         """The starting value of v."""
         return self._start[: self.size]
+
+    @property
+    def free(self) -> NDArray[np.bool_]:
+        """Which scalars are variables, and not parameters."""
+        free = np.ones(self.size, dtype=bool)
+        for index in self.parameters:
+            free[index] = False
+        return free
 
     def allocate(self, size: int, start: Array | float = 0.0) -> Indices:
         """The places in v of `size` new scalars."""

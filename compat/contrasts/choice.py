@@ -60,7 +60,7 @@ def _coordinate(task: Task) -> Contrast:
     """The coordinate design. To tighten it, the conic bound of its H is tried too, if quick."""
     found = Coordinates(task).design()
     H, delta = found.certificate.H, found.certificate.proof["tails"]
-    if not task.tighten or task.problem.loss == np.inf or not H.size or not conic.has_time(task):
+    if not task.tighten or task.problem.loss == np.inf or not conic.has_time(task):
         return found
     if is_diagonal(task.problem):  # H is then part of the conic design's
         return found

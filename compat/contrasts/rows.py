@@ -66,18 +66,14 @@ def best_directions(task: Task, B: Array, delta: float) -> Array:
 
 
 def _sub_gaussian(task: Task, noise: SubGaussian, B: Array, delta: float) -> Array:
-    """The ball is Euclidean. Its singular basis keeps the rows apart, however ill-posed A is."""
-    scale = task.problem.signal._geometry.frame.scale
-    white = noise._whitened(task.problem.A) / noise._quantile(delta, task.tighten)
-    U = np.linalg.svd(white * scale, full_matrices=False)[0]
+    """In white channels, scaled to their threshold, the ball is Euclidean."""
+    A, scale = task.problem.A, task.problem.signal._geometry.frame.scale
+    channels = noise._singular_channels(A, scale) / float(noise._quantile(delta, task.tighten))
 
     def ball(program: Program, w: Affine) -> None:
         program.add(Rows("second_order", stack([1.0, w]), len(w) + 1))
 
-    Y = RowProblem(task, U.T @ white, ball).multipliers(B)
-    return np.asarray(
-        noise._whitened(U, transpose=True).dot(Y.T).T / float(noise._quantile(delta, task.tighten))
-    )
+    return RowProblem(task, channels.T @ A, ball).multipliers(B) @ channels.T
 
 
 def _counts(task: Task, noise: Counts, B: Array, delta: float) -> Array:

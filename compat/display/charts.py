@@ -8,9 +8,10 @@ import numpy as np
 
 from compat import arrays
 from compat.display.canvas import axes, legend
-from compat.display.escapes import counted, upwards
+from compat.display.escapes import counted
 from compat.errors import InputError
 from compat.estimation import Estimate, Simulation
+from compat.text import upwards
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

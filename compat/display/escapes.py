@@ -2,7 +2,8 @@
 
 import html
 import re
-from math import floor, log10
+
+from compat.text import escaped
 
 _LATEX = {
     "\\": r"\backslash ",
@@ -16,7 +17,7 @@ _LATEX = {
 
 def plain(text: str, width: int | None = None) -> str:
     """One line, with control characters written as escapes, cut to `width`."""
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    text = escaped(text)
     return text if width is None or len(text) <= width else text[: width - 1] + "…"
 
 
@@ -33,14 +34,6 @@ def in_latex(text: str) -> str:
 
 def in_figure(text: str, width: int | None = None) -> str:
     return plain(text, width).replace("$", r"\$")
-
-
-def upwards(bound: float, digits: int = 4) -> str:
-    """A bound in a few digits, rounded so that it is still one."""
-    text = f"{bound:.{digits}g}"
-    if bound > 0 and float(text) < bound:
-        return f"{float(text) + 10.0 ** (floor(log10(bound)) + 1 - digits):.{digits}g}"
-    return text
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

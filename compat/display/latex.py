@@ -7,11 +7,12 @@ import numpy as np
 
 from compat import arrays, sets
 from compat.algebra import facts, values
-from compat.display.escapes import in_latex, upwards
+from compat.display.escapes import in_latex
 from compat.display.trees import Branch, pruned, unnamed
 from compat.model import Discrete, Gaussian, Norm, Problem, SubGaussian
 from compat.proof import Certificate
 from compat.sets import Cone, ConvexSet
+from compat.text import upwards
 
 #: How many nodes of a set a formula shows.
 NODES = 14

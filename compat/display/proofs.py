@@ -14,13 +14,14 @@ from compat.checker.cones import Cones
 from compat.checker.matrices import Pencil
 from compat.checker.tree import Node, Proof, Reader, parts
 from compat.display.document import Block, Code, Heading, Table
-from compat.display.escapes import counted, plain, upwards
+from compat.display.escapes import counted, plain
 from compat.display.trees import label, pruned
 from compat.errors import CertificateError
 from compat.proof import Certificate
 from compat.sets import ConvexSet
 from compat.sets.cone import dual_ball
 from compat.solvers.threads import blas_threads
+from compat.text import upwards
 
 #: The nodes whose rules for quadratic forms pass on to their parts.
 OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "symmetrized")

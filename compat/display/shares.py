@@ -8,13 +8,13 @@ from compat.algebra import facts
 from compat.arrays import Array
 from compat.checker.tree import Node
 from compat.display.document import Block, Code, Heading, Table
-from compat.display.escapes import upwards
 from compat.display.proofs import Place, Transcript
 from compat.display.trees import label, pruned, unnamed
 from compat.errors import CertificateError
 from compat.estimation import Estimate
 from compat.model import Counts
 from compat.sets import ConvexSet, Sum
+from compat.text import upwards
 
 #: Below this share, an operand is idle.
 IDLE = 1e-4

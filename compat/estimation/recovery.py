@@ -105,8 +105,7 @@ class Likeliest(Fit):
         super().__init__(problem, H)
         noise, A = problem.noise, problem.A
         if isinstance(noise, SubGaussian):
-            U = np.linalg.svd(noise._whitened(A) * self.frame.scale, full_matrices=False)[0]
-            self.errors = self.residuals(noise._whitened(U, transpose=True))
+            self.errors = self.residuals(noise._singular_channels(A, self.frame.scale))
         else:
             self.typical = self._variances(np.abs(A) @ np.abs(self.frame.centre))
             self.errors = self.residuals(np.diag(1 / np.sqrt(self.typical)))

@@ -7,9 +7,9 @@ import numpy as np
 from compat.estimation.estimate import Estimate
 from compat.model import Norm, Problem, SubGaussian
 from compat.sets import ConvexSet, LpBall
-from compat.sets.base import brief
 from compat.sets.cone import dual_ball
 from compat.sets.named import printable
+from compat.text import upwards
 
 
 def summary(estimate: Estimate, with_pair: bool) -> str:
@@ -36,9 +36,9 @@ def facts(estimate: Estimate, with_pair: bool = False) -> list[tuple[str, str]]:
         *(("note", printable(note, 300)) for note in record.notes),
         (
             "risk bound",
-            f"{_upwards(estimate.risk_bound)}, exceeded with probability ≤ {problem.epsilon:g}",
+            f"{upwards(estimate.risk_bound, 6)}, exceeded with probability ≤ {problem.epsilon:g}",
         ),
-        ("no data", f"{_upwards(estimate.prior_bound)} (the prior bound)"),
+        ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
     ]
     if not problem.A.any():
         rows.append(("warning", "A = 0, so the data add nothing; use prior_centre"))
@@ -54,16 +54,6 @@ def facts(estimate: Estimate, with_pair: bool = False) -> list[tuple[str, str]]:
         )
         rows += [("", np.array2string(each, precision=4, threshold=12)) for each in (x, y)]
     return rows
-
-
-def _upwards(bound: float) -> str:
-    """Six digits, never below the bound."""
-    text = brief(bound, 0)
-    return (
-        text
-        if float(text) >= bound
-        else brief(float(text) + 10.0 ** (np.floor(np.log10(bound)) - 5), 0)
-    )
 
 
 def minimax_factor(problem: Problem) -> float | None:

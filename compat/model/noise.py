@@ -118,6 +118,14 @@ class SubGaussian(Noise):
             return M / self._level.reshape(-1, 1)
         return np.asarray(sl.solve_triangular(self._cholesky, M, lower=True, trans=int(transpose)))
 
+    def _singular_channels(self, A: Array, scale: Array) -> Array:
+        """Columns h with independent, white hᵀξ, along the singular directions of A on x/scale.
+
+        They keep the rows of a program apart, however ill-posed A is.
+        """
+        U = np.linalg.svd(self._whitened(A) * scale, full_matrices=False)[0]
+        return self._whitened(U, transpose=True)
+
     def _coloured(self, white: Array) -> Array:
         """Each row times Lᵀ."""
         return white * self._level if self.cov is None else white @ self._cholesky.T

@@ -16,6 +16,7 @@ from compat.sets.leaves import Box, Polytope
 from compat.sets.leveled import Ellitope, Spectratope
 from compat.sets.maps import Image, Moved, Preimage
 from compat.sets.operations import Associative, Product
+from compat.text import escaped
 
 
 class DefinedSet(ConvexSet):
@@ -83,8 +84,7 @@ def unnamed(X: Any) -> Any:
 
 def printable(name: str, limit: int = 80) -> str:
     """A name of moderate length, with its control characters written as escapes."""
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name[:limit])
-    return text + "…" * (len(name) > limit)
+    return escaped(name[:limit]) + "…" * (len(name) > limit)
 
 
 class Ellipsoid(DefinedSet):

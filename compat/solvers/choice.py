@@ -49,7 +49,8 @@ def solver_name(solver: object) -> str | None:
             "MOSEK is not installed or has no licence: install the 'mosek' extra and a licence "
             "file, or pass solver=None or solver='CLARABEL'"
         )
-    installed = [each for each in SEMIDEFINITE if each in modelling.cvxpy().installed_solvers()]
+    present = modelling.cvxpy().installed_solvers()
+    installed = [each for each in SEMIDEFINITE if each in present]
     if name not in installed:
         raise InputError(
             f"solver={solver!r} is unknown, not installed, or cannot take matrix inequalities: "

@@ -66,9 +66,7 @@ class Compiled:
 
     def __init__(self, program: Program) -> None:
         self.rows = program.grouped_rows()
-        self.free = np.ones(program.size, dtype=bool)
-        for index in program.parameters:
-            self.free[index] = False
+        self.free = program.free
         entries = stack([np.zeros(0), *(rows.expression for rows in self.rows)])
         matrix = entries.matrix(program.size)
         sizes = np.abs(entries.constant)

@@ -28,9 +28,7 @@ class Model:
 
     def __init__(self, program: Program) -> None:
         self.size = program.size
-        self.free = np.ones(self.size, dtype=bool)
-        for index in program.parameters:
-            self.free[index] = False
+        self.free = program.free
         self.variable = cvxpy().Variable(max(np.count_nonzero(self.free), 1))
         self.constraints = [c for rows in program.grouped_rows() for c in self._rows(rows)]
         self.constraints += [self.matrix(each) >> 0 for each in program.inequalities]

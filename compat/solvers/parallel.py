@@ -1,7 +1,6 @@
 """Many independent solves, on as many cores or machines as joblib is given."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from compat import arrays
 from compat.errors import InputError
+from compat.solvers.bars import is_watched, new_bar
 from compat.solvers.threads import blas_threads
 
 T = TypeVar("T")
@@ -17,16 +17,6 @@ T = TypeVar("T")
 def _run(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     with blas_threads(0):  # one thread everywhere, so that results do not depend on the workers
         return [work(item) for item in items]
-
-
-def _watched(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """`items`, with a progress bar if they take a while on a terminal or in a notebook."""
-    if "ipykernel" not in sys.modules and not getattr(sys.stderr, "isatty", bool)():
-        return items
-    with warnings.catch_warnings(action="ignore"):
-        from tqdm.auto import tqdm
-    bar: Iterable[T] = tqdm(items, label, total, leave=False, delay=2)
-    return bar
 
 
 def each(work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, label: str) -> list[T]:
@@ -40,4 +30,4 @@ def each(work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, lab
             runs = np.array_split(np.arange(len(items)), min(len(items), 4 * workers))
             tasks = (joblib.delayed(_run)(work, items[run[0] : run[-1] + 1]) for run in runs)
             return [result for chunk in joblib.Parallel(n_jobs)(tasks) for result in chunk]
-    return _run(work, _watched(items, len(items), label))
+    return _run(work, new_bar(iterable=items, desc=label, delay=2) if is_watched() else items)

@@ -1,19 +1,14 @@
 """A progress bar that costs nothing until a solve has proved slow."""
 
-import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from compat.solvers.bars import is_watched, new_bar
+
 #: Seconds before the bar appears.
 DELAY = 2.0
-
-
-def _watched() -> bool:
-    """Whether standard error is a terminal, or this is a notebook."""
-    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 @contextmanager
@@ -24,13 +19,11 @@ def progress(shown: Callable[[float], float]) -> Iterator[Callable[[int, float, 
 
     def report(iteration: int, objective: float, gap: float) -> None:
         nonlocal bar
-        if time.monotonic() < due or not _watched():
+        if time.monotonic() < due or not is_watched():
             return
         text = f"iteration {iteration}, bound {shown(max(objective, 0.0)):.6g}, gap {gap:.1e}"
         if bar is None:
-            with warnings.catch_warnings(action="ignore"):
-                from tqdm.auto import tqdm
-            bar = tqdm(desc=text, bar_format="Solving: {desc} [{elapsed}]", leave=False)
+            bar = new_bar(desc=text, bar_format="Solving: {desc} [{elapsed}]")
         bar.set_description_str(text)
 
     try:

@@ -138,9 +138,9 @@ Test = tuple[Callable[[Program, Affine, Affine], None], Callable[[Array, Array],
 def _gaussian(problem: Problem, epsilon: float) -> Test:
     """The best test errs with probability Φ(−d/2), for means d standard deviations apart."""
     assert isinstance(problem.noise, SubGaussian)
-    channels = problem.noise._singular_channels(problem.A, problem.signal._geometry.frame.scale)
-    seen = channels.T @ problem.A / (-2 * ndtri(epsilon))
-    white = problem.noise._whitened(problem.A) / (-2 * ndtri(epsilon))  # the final check's own
+    white = problem.noise._whitened(problem.A) / (-2 * ndtri(epsilon))
+    U = np.linalg.svd(white * problem.signal._geometry.frame.scale, full_matrices=False)[0]
+    seen = U.T @ white
 
     def alike(program: Program, x: Affine, y: Affine) -> None:
         w = program.variable(len(seen))

@@ -22,6 +22,7 @@ from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.proof import provable
 from compat.sets import queries
+from compat.solvers.deadlines import deadline, interruptible, time_limited
 from compat.solvers.routing import QUICK, checked_options
 from compat.solvers.threads import blas_threads
 
@@ -81,11 +82,13 @@ def design(
     """
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}")
-    task = _task(problem, tighten, solver, n_jobs, enclosure, tolerance, time_limit)
-    task = replace(task, seed=arrays.generator(seed))
-    if method == "central":
-        return _estimate(task, method, lambda: central.designed(task))
-    return _estimate(task, None, lambda: designed(task, method))
+    size = max(checked_problem(problem).plain.B.shape)
+    with time_limited(time_limit, reserve=PROOF * size**3):
+        task = _task(problem, tighten, solver, n_jobs, enclosure, tolerance)
+        task = replace(task, seed=arrays.generator(seed))
+        if method == "central":
+            return _estimate(task, method, lambda: central.designed(task))
+        return _estimate(task, None, lambda: designed(task, method))
 
 
 def certify(
@@ -161,16 +164,11 @@ def _task(
     n_jobs: int | None,
     enclosure: Any,
     tolerance: float | None = None,
-    time_limit: float | None = None,
 ) -> Task:
-    problem, options = (
-        checked_problem(problem).plain,
-        checked_options(solver, tolerance, time_limit),
-    )
+    problem, options = checked_problem(problem).plain, checked_options(solver, tolerance)
     (m, n), nu = problem.A.shape, len(problem.B)
     order = n if problem.loss == 2 else max(n, nu)
     require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size")
-    options.clock.reserve(PROOF * max(n, nu) ** 3)
     if enclosure is not None:
         if not isinstance(enclosure, tuple | list) or len(enclosure) != 2:
             raise InputTypeError("enclosure must be a pair (gamma, rho)")
@@ -184,13 +182,13 @@ def _task(
 def _estimate(task: Task, name: str | None, work: Callable[[], Contest]) -> Estimate:
     """Run `work`, check its winner afresh, and warn of whatever left the bound looser."""
     start = time.perf_counter()
-    with blas_threads(task.problem.signal.dim), task.options.clock.interruptible():
+    with blas_threads(task.problem.signal.dim), interruptible():
         contest = work()
         method, contrast = contest.winner()
         late = "the time limit ruled out a design" if contest.is_cut_short else ""
-        late = task.options.clock.reason or late
+        late = deadline().reason or late
         if task.tighten and name is None:
-            patience = min(QUICK, task.options.clock.left)
+            patience = min(QUICK, deadline().left)
             useless = task.has_time and is_useless(task.problem, contrast.bound, patience)
             if useless or method == "coordinate":  # the conic design's H spans the data as it is
                 contrast = with_spare_columns(task, contrast, useless)

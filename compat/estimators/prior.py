@@ -13,6 +13,7 @@ from compat.model import Norm, Problem
 from compat.proof import provable
 from compat.proof.relaxation import proved_radius
 from compat.sets import as_node, queries
+from compat.solvers.deadlines import deadline
 from compat.solvers.routing import QUICK
 from compat.solvers.solution import Options
 from compat.solvers.threads import blas_threads
@@ -52,6 +53,8 @@ def prior(problem: Problem, patience: float | None = None) -> tuple[float, Array
     """
     if problem not in _known:
         bound, centre = _least_radius(problem, patience)
+        if deadline().is_up:
+            return bound, centre
         _known[problem] = bound, frozen(np.array(centre))
     return _known[problem]
 

@@ -14,7 +14,6 @@ from compat.proof.unbounded import has_unbounded_operand, pruned
 from compat.proof.writer import ProofWriter, with_room
 from compat.sets import Operation, queries, statement, walk
 from compat.sets.base import ConvexSet, rewriting
-from compat.solvers.clock import Clock
 
 
 def mentions(proof: Any, key: str) -> bool:
@@ -91,9 +90,12 @@ class Provable:
             enclose(writer := ProofWriter(), self.statement, self._boxes.proof)
         return writer, self._boxes.proof
 
-    def support(self, d: Array, clock: Clock | None = None) -> tuple[Array, Proof]:
-        """Proved upper bounds on the support function at each row of d, and their proof."""
-        proof = queries(self.set).support(d, clock=clock)[1]
+    def support(self, d: Array) -> tuple[Array, Proof]:
+        """Proved upper bounds on the support function at each row of d, and their proof.
+
+        Past the deadline they come from the rules, without a solver, and may be loose.
+        """
+        proof = queries(self.set).support(d, timed=True)[1]
         with rigorous():
             found = Support(self.writer(self.boxes)).total(self.statement, proof, Interval.of(d))
         return with_room(found), proof

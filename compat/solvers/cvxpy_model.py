@@ -10,6 +10,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Inequality, Program, Rows, Term, Weights
 from compat.conic.program import triangle
 from compat.errors import SolverError
+from compat.solvers.deadlines import deadline
 from compat.solvers.failures import solver_errors
 from compat.solvers.solution import Options, Solution
 
@@ -87,7 +88,7 @@ class Model:
 
 def _settings(solver: str, options: Options) -> dict[str, Any]:
     """The tolerance and the time limit, in the words of each solver that takes them."""
-    left = min(max(options.clock.left, 1e-3), 1e9)
+    left = min(max(deadline().left, 1e-3), 1e9)
     tight = options.tolerance / 100  # their gaps are absolute, and the optimum may be small
     clarabel = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tight)
     if _clarabel_accepts_stalls():
@@ -126,15 +127,15 @@ def solve(program: Program, cost: Affine, options: Options, solver: str) -> Solu
             problem.unpack(answer)
     if model.variable.value is None or not np.isfinite(model.variable.value).all():
         raise SolverError(f"{solver} ended with the status {answer.status!r} and no point")
-    values, trouble = model.values(), _trouble(solver, answer.status, options)
+    values, trouble = model.values(), _trouble(solver, answer.status)
     return Solution(values, float(cost.at(values)[0]), np.nan, solver, trouble)
 
 
-def _trouble(solver: str, status: str, options: Options) -> str:
+def _trouble(solver: str, status: str) -> str:
     """Why a solver stopped early. CVXPY calls any point of MOSEK's inaccurate, however poor."""
     if status == "optimal":
         return ""
-    if solver in STEERED and options.clock.is_up:
+    if solver in STEERED and deadline().is_up:
         return f"{solver} reached the time limit"
     near = status == "optimal_inaccurate" and solver != "MOSEK"
     return "" if near else f"{solver} stopped with the status {status!r}"

@@ -7,27 +7,29 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
+from compat.solvers.deadlines import deadline
+
 #: Seconds before a bar appears.
 DELAY = 2.0
-#: Work that is forecast to take more seconds than this says so.
+#: Work that is expected to take more seconds than this says so.
 MINUTE = 60.0
 
 T = TypeVar("T")
 
 
 def announce(seconds: float, work: str) -> None:
-    if seconds > MINUTE:
+    if (seconds := min(seconds, deadline().left)) > MINUTE:
         print(f"compat: {work}: perhaps {seconds / 60:.0f} min", file=sys.stderr, flush=True)
 
 
-def paced(items: Sequence[T], label: str, limit: float = float("inf")) -> Iterator[T]:
-    """The items. If the first of them are slow: a forecast of up to `limit` seconds, and a bar."""
+def paced(items: Sequence[T], label: str) -> Iterator[T]:
+    """The items. If the first of them are slow: a word on how long all may take, and a bar."""
     start, done = time.monotonic(), 0
     while done < len(items) and time.monotonic() - start < DELAY:
         yield items[done]
         done += 1
     if rest := items[done:]:
-        announce(min((time.monotonic() - start) * len(items) / max(done, 1), limit), label)
+        announce((time.monotonic() - start) * len(items) / max(done, 1), label)
         options = {"desc": label, "initial": done, "total": len(items)}
         yield from new_bar(iterable=rest, **options) if is_watched() else rest
 

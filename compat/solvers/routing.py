@@ -2,7 +2,6 @@
 
 import importlib.util
 import logging
-import time
 import warnings
 from dataclasses import replace
 from functools import cache
@@ -16,7 +15,7 @@ from compat.errors import CompatWarning, InputError, LimitError, SolverError
 from compat.limits import CHEAPER_DESIGN, available_memory, require_memory
 from compat.solvers import cvxpy_model
 from compat.solvers.backends import DIAGONAL, Backend, named
-from compat.solvers.clock import Clock
+from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import announce
 from compat.solvers.solution import Options, Solution
 
@@ -70,24 +69,19 @@ def solver_name(solver: object) -> str | None:
     return name
 
 
-def checked_options(solver: object, tolerance: object = None, time_limit: object = None) -> Options:
-    """A caller's wishes, checked. The clock of the time limit starts now."""
+def checked_options(solver: object, tolerance: object = None) -> Options:
+    """A caller's wishes, checked."""
     gap = Options.tolerance if tolerance is None else arrays.number(tolerance, "tolerance")
     if not 0 < gap < 1:
         raise InputError(f"tolerance is a relative gap, in (0, 1), but is {gap:g}")
-    seconds = (
-        np.inf if time_limit is None else arrays.number(time_limit, "time_limit", infinite=True)
-    )
-    if seconds < 0:
-        raise InputError(f"time_limit must be at least 0 seconds, but is {seconds:g}")
     name = solver_name(solver)
-    wishes = {"time_limit": seconds < np.inf, "tolerance": gap != Options.tolerance}
+    wishes = {"time_limit": deadline().end < np.inf, "tolerance": gap != Options.tolerance}
     if name not in (None, *OWN, *cvxpy_model.STEERED) and any(wishes.values()):
         ignored = " and ".join(wish for wish, made in wishes.items() if made)
         message = f"{name} ignores {ignored}: pass solver=None or one of {cvxpy_model.STEERED}"
         warnings.warn(message, CompatWarning, stacklevel=4)
     rough = Options.rough if tolerance is None else gap
-    return Options(name, gap, rough, Clock(time.time() + seconds))
+    return Options(name, gap, rough)
 
 
 def solve(program: Program, cost: Affine, options: Options) -> Solution:
@@ -106,7 +100,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
     require_memory(memory, "the semidefinite program", CHEAPER_DESIGN)
     if seconds > options.patience:
         raise LimitError(f"the semidefinite program would take about {seconds:.0f} s")
-    announce(min(seconds, options.clock.left), "A semidefinite program")
+    announce(seconds, "A semidefinite program")
     found, troubles = [], []
     for route in routes:
         try:
@@ -118,7 +112,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
             break
         log.info("%s: %s", route.name, trouble)
         troubles.append(trouble)
-        if options.clock.is_up or (found and found[-1].gap < 1e-5):
+        if deadline().is_up or (found and found[-1].gap < 1e-5):
             break
     if not found:
         raise SolverError("; ".join(troubles))
@@ -139,14 +133,14 @@ def _routes(program: Program, options: Options) -> tuple[list[Backend], float]:
     if costs["CLARABEL"][0] + 1 < costs[routes[0].name][0] and len(routes) > len(general):
         routes = [*routes[1:], routes[0]]
     seconds, memory = costs[routes[0].name]
-    if seconds > min(QUICK, options.clock.left) and (rough := named(OWN[1])).supports(program):
+    if seconds > min(QUICK, deadline().left) and (rough := named(OWN[1])).supports(program):
         costs[rough.name] = rough.cost(program)
         gain = seconds / costs[rough.name][0]
         will_do = options.rough >= FINEST and seconds > QUICK and gain > WORTH
-        is_late = seconds > min(options.clock.left, options.patience) and gain > 1
+        is_late = seconds > min(deadline().left, options.patience) and gain > 1
         if will_do or is_late or memory > available_memory():
             routes.insert(0, rough)
-    patience, room = min(300, options.clock.left), available_memory()
+    patience, room = min(300, deadline().left), available_memory()
     later = [r for r in routes[1:] if costs[r.name][0] < patience and costs[r.name][1] < room]
     return [routes[0], *later], seconds
 

@@ -1,10 +1,9 @@
 """What a solver is asked for, and what it answers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from compat.arrays import Array
-from compat.solvers.clock import Clock
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,6 @@ class Options:
     solver: str | None = None
     tolerance: float = 1e-7
     rough: float = 0.01
-    clock: Clock = field(default_factory=Clock)
     shown: Callable[[float], float] = float
     patience: float = float("inf")
     ceiling: float = float("inf")

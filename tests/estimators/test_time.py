@@ -4,12 +4,13 @@ import signal
 import time
 from types import SimpleNamespace
 
+import joblib
 import numpy as np
 import pytest
 
 import compat as cc
 from compat.estimators.polyhedral import coordinate_design, rows
-from compat.solvers import clock, progress_bars, routing
+from compat.solvers import deadlines, parallel, progress_bars
 from compat.solvers.reweighting.state import State
 from compat.solvers.structured.newton import Iterate
 from compat.solvers.vector_programs import Compiled
@@ -35,8 +36,7 @@ def counting(monkeypatch, owner, name, action=None):
 def ticking(monkeypatch, calls):
     """Let each of the calls take a second."""
     fake = SimpleNamespace(time=lambda: len(calls), monotonic=time.monotonic)
-    for module in (clock, routing):
-        monkeypatch.setattr(module, "time", fake)
+    monkeypatch.setattr(deadlines, "time", fake)
 
 
 @pytest.mark.parametrize("method", ["auto", "central"])
@@ -73,10 +73,10 @@ def test_ctrl_c_returns_the_best_bound_so_far(monkeypatch, solver):
     try:
         steps = counting(monkeypatch, *STEPS[solver], press)
         with pytest.raises(KeyboardInterrupt):  # young work stops as usual
-            monkeypatch.setattr(clock, "LONG", np.inf)
+            monkeypatch.setattr(deadlines, "LONG", np.inf)
             cc.design(large_cases.smooth(12), solver=solver)
         steps.clear()
-        monkeypatch.setattr(clock, "LONG", 0.0)
+        monkeypatch.setattr(deadlines, "LONG", 0.0)
         with pytest.warns(cc.CompatWarning, match="interrupted"):
             estimate = cc.design(large_cases.smooth(12), solver=solver)
         assert len(steps) == 4 and estimate.certificate.verify() < np.inf
@@ -94,14 +94,27 @@ def test_with_no_time_at_all_the_set_alone_serves_and_says_so(method):
 
 
 def test_a_ctrl_c_that_reaches_the_workers_still_returns_a_bound(monkeypatch):
-    def interrupted(work, *_):
-        work.clock.interrupted = 1
+    def interrupted(*_):
+        deadlines.deadline().interrupts.append(signal.SIGINT)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(rows, "each", interrupted)
+    monkeypatch.setattr(joblib.Parallel, "__call__", interrupted)
+    monkeypatch.setattr(signal, "getsignal", lambda _: signal.default_int_handler)
     problem = cc.Problem(np.tri(4), cc.LpBall(4, np.inf), cc.Gaussian(0.01))
     with pytest.warns(cc.CompatWarning, match="rows of B were not solved"):
-        assert cc.design(problem, "coordinate", tighten=False).risk_bound == pytest.approx(4)
+        estimate = cc.design(problem, "coordinate", tighten=False, n_jobs=2)
+    assert estimate.risk_bound == pytest.approx(4)
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_workers_see_the_deadline_and_forget_it(backend):
+    def are_up():
+        return parallel.each(lambda _: deadlines.deadline().is_up, range(3), 2, "")
+
+    with joblib.parallel_config(backend):
+        with deadlines.time_limited(0), deadlines.time_limited(100):
+            assert all(are_up())
+        assert not any(are_up())
 
 
 def test_reweighting_gives_up_once_the_set_alone_does_better(monkeypatch):

@@ -14,9 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from compat.conic import Affine, Congruence, Program, Weights, conjugate, lp_norm, stack, whiten
 from compat.errors import SolverError
-from compat.solvers import clock as clocks
-from compat.solvers import progress_bars
-from compat.solvers.clock import Clock
+from compat.solvers import deadlines, progress_bars
 from compat.solvers.solution import Options
 from compat.solvers.structured import forecast, power, solve
 from compat.solvers.structured.blocks import blocks, mixed
@@ -393,7 +391,8 @@ def test_program_is_left_alone_and_nothing_is_printed(capsys):
 
 def test_expired_deadline_returns_the_start():
     program, cost = build("hull", "counts", 5, 3)
-    solution = solve(program, cost, Options(clock=Clock(0.0)))
+    with deadlines.time_limited(0):
+        solution = solve(program, cost, Options())
     np.testing.assert_allclose(solution.values, program.start, atol=1e-15)
     assert "time limit" in solution.trouble
 
@@ -411,8 +410,9 @@ def test_early_stop_is_feasible_and_its_gap_is_honest(monkeypatch, cause, steps)
         return step(point)
 
     monkeypatch.setattr(Iterate, "next", counted)
-    monkeypatch.setattr(clocks, "time", SimpleNamespace(time=lambda: taken[0]))
-    solution = solve(program, cost, Options(clock=Clock(np.inf if cause == "breakdown" else steps)))
+    monkeypatch.setattr(deadlines, "time", SimpleNamespace(time=lambda: taken[0]))
+    with deadlines.time_limited(None if cause == "breakdown" else steps):
+        solution = solve(program, cost, Options())
     assert cause in solution.trouble
     assert violation(program, solution.values) == 0
     assert solution.objective * (1 - solution.gap) <= optimum < solution.objective

@@ -20,6 +20,7 @@ from compat.model import Counts, Problem
 from compat.proof import Certificate, complete, provable
 from compat.proof.relaxation import Relaxation
 from compat.sets.maps import unshifted
+from compat.solvers.deadlines import deadline
 from compat.solvers.solution import Solution
 
 #: What spare columns may add to the ∞-norm's bound, which is to stay half of the polyhedral one.
@@ -45,7 +46,7 @@ def designed(task: Task) -> Contest:
         _by_coordinates(task, contest)
     if not contest.found:
         contest.run("polyhedral", lambda: polyhedral.designed(task, "auto").winner()[1])
-    patience = min(PATIENCE, task.options.clock.left / 2)
+    patience = min(PATIENCE, deadline().left / 2)
     if is_useless(problem, contest.winner()[1].bound, patience):
         if task.has_time:
             contest.run("no data", partial(_cone_alone, task))

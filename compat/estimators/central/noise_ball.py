@@ -13,7 +13,6 @@ from compat.checker.tree import Proof
 from compat.model import Counts, Gaussian, Problem
 from compat.proof import provable
 from compat.sets.geometry.membership import scaled
-from compat.solvers.clock import Clock
 
 #: Each quantile is raised by this factor, so that the checker's own rounding cannot undo it.
 SAFETY = 1 + 1e-7
@@ -29,13 +28,11 @@ class NoiseBall(NamedTuple):
     proof: Proof
 
 
-def noise_ball(
-    problem: Problem, H: Array, tail: float, excess: float = FINE, clock: Clock | None = None
-) -> NoiseBall:
+def noise_ball(problem: Problem, H: Array, tail: float, excess: float = FINE) -> NoiseBall:
     """The least quantile that the checker's rules give."""
     with rigorous():
         if isinstance(problem.noise, Counts):
-            q, proof = _cantelli(problem, H, tail, clock)
+            q, proof = _cantelli(problem, H, tail)
         else:
             S = tails.covariance(Interval.of(H.T), problem.noise.level)
             weights = tails.spectrum(Interval(S.mid, 8 * S.rad))
@@ -75,11 +72,11 @@ def _ruben(weights: Array, tail: float, ceiling: float, excess: float) -> NoiseB
     return NoiseBall(q, {"floor": floor / q})
 
 
-def _cantelli(problem: Problem, H: Array, tail: float, clock: Clock | None) -> NoiseBall:
+def _cantelli(problem: Problem, H: Array, tail: float) -> NoiseBall:
     tree, A, noise, proofs = provable(problem.signal), problem.A, problem.noise, []
 
     def largest(rows: Interval) -> Interval:
-        values, proof = tree.support(rows.mid @ A, clock)
+        values, proof = tree.support(rows.mid @ A)
         proofs.append(proof)
         return Interval.of(values)
 

@@ -87,7 +87,7 @@ def candidates(task: Task) -> list[Candidate]:
 def _priced(task: Task, solved: Solved, U: Array, weights: Array) -> Candidate:
     problem, H = task.problem, U * np.sqrt(weights)
     tail = (1 - SPARE) * problem.epsilon
-    joint = noise_ball(problem, H, tail, COARSE, task.options.clock).quantile
+    joint = noise_ball(problem, H, tail, COARSE).quantile
     if problem.noise.kind == "gaussian":  # its joint quantile is exact
         return Candidate(solved, U, weights, joint, None)
     directions = task.directions(U)
@@ -124,7 +124,7 @@ def proved(task: Task, candidate: Candidate) -> Contrast:
         directions, H = task.directions(spare), U * np.sqrt(weights)
         t = directions.thresholds(SPARE * directions.even, True)
         tail = (1 - SPARE if task.tighten else 1 - 1e-9) * problem.epsilon
-        quantile, proof = noise_ball(problem, H, tail, clock=task.options.clock)
+        quantile, proof = noise_ball(problem, H, tail)
         joint = H / np.sqrt(quantile), proof
         roots = np.r_[np.full(len(weights), np.sqrt(quantile)), np.zeros(len(t))]
     certificate = directions.proved(t, argument(found, roots), joint)

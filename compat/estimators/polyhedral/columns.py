@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from compat.model import Counts, Problem
 from compat.proof import Certificate, complete, provable
 from compat.sets import queries
 from compat.sets.geometry.membership import scaled
-from compat.solvers.clock import Clock
+from compat.solvers.deadlines import deadline
 from compat.solvers.solution import Options, Solution
 
 #: Every threshold is raised by this factor, so that rounding cannot push the tails past ε.
@@ -37,18 +37,14 @@ class Task:
 
     @property
     def has_time(self) -> bool:
-        return not self.options.clock.is_up
-
-    def without_time(self) -> Task:
-        """The task in which rules and closed forms stand in for every solve that they can."""
-        return replace(self, options=replace(self.options, clock=Clock(0.0)))
+        return not deadline().is_up
 
     def directions(self, U: Array) -> Directions:
-        return Directions(self.problem, U, self.options.clock)
+        return Directions(self.problem, U)
 
     def largest_means(self) -> Array:
         """The largest mean of each channel on the set, or more if the time is up."""
-        return queries(self.problem.signal).support(self.problem.A, clock=self.options.clock)[0]
+        return queries(self.problem.signal).support(self.problem.A, timed=True)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +68,11 @@ def best(candidates: list[Contrast]) -> Contrast:
 class Directions:
     """The columns of U, with what their thresholds depend on: a proved variance, and ‖u‖∞."""
 
-    def __init__(self, problem: Problem, U: Array, clock: Clock | None = None) -> None:
+    def __init__(self, problem: Problem, U: Array) -> None:
         self.problem, self.U, self.count = problem, U, U.shape[1]
         self.peak, self.proof = np.abs(U).max(axis=0), None
         if isinstance(problem.noise, Counts):
-            variance, self.proof = provable(problem.signal).support(U.T**2 @ problem.A, clock)
+            variance, self.proof = provable(problem.signal).support(U.T**2 @ problem.A)
         else:
             found = gaussian_variances(Interval.of(U.T), problem.noise.level)
             variance = Interval(found.mid, 8 * found.rad).upper

@@ -14,6 +14,7 @@ from compat.estimators.polyhedral.columns import Contrast, Task, best
 from compat.estimators.polyhedral.coordinate_design import Coordinates
 from compat.model import Counts, Norm
 from compat.sets import walk
+from compat.solvers.deadlines import deadline, time_limited
 
 #: A design is skipped if a sample of its rows forecasts this many times the best bound so far, or,
 #: if it is slow, that many.
@@ -131,9 +132,10 @@ def _both(task: Task, contest: Contest) -> None:
 
 def _conic_first(task: Task, contest: Contest) -> None:
     """Unless all is quick, neither design runs on once the set alone is seen to do as well."""
-    seconds, unsolved = coordinate_design.seconds(task), Coordinates(task.without_time())
-    is_sampled = seconds > 2 or task.options.clock.deadline < np.inf
-    blind = unsolved.forecast(unsolved.widths(task.problem.B)[0]) if is_sampled else np.inf
+    seconds, unsolved = coordinate_design.seconds(task), Coordinates(task)
+    is_sampled = seconds > 2 or deadline().end < np.inf
+    with time_limited(0):
+        blind = unsolved.forecast(unsolved.widths(task.problem.B)[0]) if is_sampled else np.inf
     options = replace(beside_coordinates(task).options, ceiling=MARGIN * blind)
     contest.run("conic", lambda: conic_design.design(replace(task, options=options)))
     if not contest.found or (seconds <= 2 and not is_too_late(task)):
@@ -147,12 +149,13 @@ def _conic_first(task: Task, contest: Contest) -> None:
     else:
         return contest.run("coordinate", lambda: _coordinate(task))
     if 1.001 * blind < bound:
-        contest.run("coordinate", unsolved.blind)
+        with time_limited(0):
+            contest.run("coordinate", unsolved.blind)
 
 
 def is_too_late(task: Task) -> bool:
     """Whether the time would run out with most of the rows of the coordinate design unsolved."""
-    return coordinate_design.seconds(task) >= 2 * task.options.clock.left
+    return coordinate_design.seconds(task) >= 2 * deadline().left
 
 
 def margin(task: Task) -> float:

@@ -48,8 +48,8 @@ class Coordinates:
 
     def widths(self, d: Array) -> tuple[Array, dict[str, object]]:
         """The largest d·z over X_s, for each row d, with its proof."""
-        tree, clock = provable(self.problem.signal), self.task.options.clock
-        (plus, support), (minus, opposite) = tree.support(d / 2, clock), tree.support(-d / 2, clock)
+        tree = provable(self.problem.signal)
+        (plus, support), (minus, opposite) = tree.support(d / 2), tree.support(-d / 2)
         return np.maximum(plus + minus, 0), {"support": support, "opposite": opposite}
 
     def directions(self, B: Array) -> Array:

@@ -1,7 +1,6 @@
 """The convex problem of one row b of B: the largest bᵀz over the z in X_s that the data allow."""
 
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from compat.model import Counts, SubGaussian
 from compat.proof import provable
 from compat.sets import queries
 from compat.sets.geometry.membership import Membership
+from compat.solvers.deadlines import deadline
 from compat.solvers.parallel import each
 from compat.solvers.vector_programs import Compiled
 
@@ -32,12 +32,11 @@ class RowProblem:
         program.zero(seen @ self.z + self.nudge - w)
         ball(program, w)
         self.compiled, self.n_jobs = Compiled(program), task.n_jobs
-        self.clock = task.options.clock
 
     def __call__(self, b: Array) -> Array:
         """The multiplier; NaN if time has run out or the solver fails."""
         try:
-            if not self.clock.is_up:
+            if not deadline().is_up:
                 answer = self.compiled.minimise((self.z * -b).sum(), rough=True)
                 if answer.status in ("solved", "inaccurate"):
                     return answer.prices[self.nudge.column]
@@ -46,12 +45,7 @@ class RowProblem:
         return np.full(len(self.nudge), np.nan)
 
     def multipliers(self, B: Array) -> Array:
-        try:
-            return np.array(each(self, list(B), self.n_jobs, "Rows of B", self.clock.left))
-        except (KeyboardInterrupt, BrokenExecutor):  # a terminal's Ctrl-C reaches the workers too
-            if self.clock.interrupted != 1:
-                raise
-            return np.full((len(B), len(self.nudge)), np.nan)
+        return np.array(each(self, list(B), self.n_jobs, "Rows of B"))
 
 
 def _unit_box(program: Program, w: Affine) -> None:

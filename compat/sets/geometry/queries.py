@@ -19,8 +19,8 @@ from compat.sets.base import ConvexSet, numeric
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node, walk
-from compat.solvers.clock import Clock
 from compat.solvers.cvxpy_model import Model, cvxpy
+from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import paced
 from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled
 
@@ -39,12 +39,13 @@ class PointProgram:
         self.compiled, self.model = Compiled(model.program), model
 
     def maximise(
-        self, objectives: list[Affine], rough: bool, clock: Clock | None = None
+        self, objectives: list[Affine], rough: bool, timed: bool = False
     ) -> tuple[Array, list[Answer]]:
-        """Each maximum, which is −∞ if the set is empty. It is a TimeoutError if the time is up."""
+        """Each maximum, which is −∞ if the set is empty. If `timed`, the deadline raises a
+        TimeoutError."""
         answers = []
-        for objective in paced(objectives, "Support functions", (clock or Clock()).left):
-            if clock and clock.is_up:
+        for objective in paced(objectives, "Support functions"):
+            if timed and deadline().is_up:
                 raise TimeoutError
             answers.append(self.compiled.minimise(-objective, rough=rough))
         special = {"unbounded": np.inf, "infeasible": -np.inf}
@@ -52,9 +53,9 @@ class PointProgram:
         return np.array([special.get(a.status, e.at(a.values)[0]) for a, e in pairs]), answers
 
     def support(
-        self, d: Array, rough: bool = False, clock: Clock | None = None
+        self, d: Array, rough: bool = False, timed: bool = False
     ) -> tuple[Array, list[Answer]]:
-        return self.maximise([(self.x * row).sum() for row in d], rough, clock)
+        return self.maximise([(self.x * row).sum() for row in d], rough, timed)
 
     def points(self, answers: list[Answer]) -> Array:
         return np.array([self.x.at(answer.values) for answer in answers])
@@ -210,13 +211,11 @@ class Queries:
         if error:
             warnings.warn(f"bounds hold for the stored factor: {message}", CompatWarning, 4)
 
-    def support(
-        self, d: Array, *, rough: bool = True, clock: Clock | None = None
-    ) -> tuple[Array, Proof]:
+    def support(self, d: Array, *, rough: bool = True, timed: bool = False) -> tuple[Array, Proof]:
         """The support function at each row of d, with multipliers that prove it where finite.
 
         Unless the checker will see them, pass `rough=False`, so that they are checked here. If
-        the `clock` runs out, the rules give upper bounds instead, where they have finite ones.
+        `timed`, upper bounds will do: past the deadline the rules give them, where they are finite.
         """
         if self.node.has_exact_support:
             values, proof = self.node.support_bound(d)
@@ -225,7 +224,7 @@ class Queries:
         self.require_nonempty("the set")
         point_program = self.point_program
         try:
-            values, answers = point_program.support(d, rough, clock)
+            values, answers = point_program.support(d, rough, timed)
         except TimeoutError:
             values, proof = self.node.support_bound(d)
             return (values, proof) if np.isfinite(values).all() else self.support(d, rough=rough)

@@ -9,6 +9,7 @@ from compat.conic import Affine, Congruence, Program
 from compat.conic.gauges import Entries
 from compat.errors import SolverError
 from compat.limits import strict_floats
+from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import progress
 from compat.solvers.reweighting.state import State, binding
 from compat.solvers.solution import Options, Solution
@@ -89,7 +90,7 @@ class Search:
     def run(self, caution: float) -> str:
         """Iterate from the start. Return why it stopped, unless the gap is closed."""
         state = self.state = State(self.program, self.cost, caution) if caution > 1 else self.state
-        smoothing, mean, clock = 1.0, None, self.options.clock
+        smoothing, mean, limit = 1.0, None, deadline()
         with progress(self.options.shown) as report:
             for step in count(1):
                 if step <= 3:
@@ -99,7 +100,7 @@ class Search:
                 )
                 dual = state.step(smoothing)
                 mean = mean.toward(dual, max(4 / (step + 3), 0.05)) if mean else dual
-                if (total := next(self.steps)) % BATCH and not clock.is_up:
+                if (total := next(self.steps)) % BATCH and not limit.is_up:
                     continue
                 upper, values = state.feasible()
                 if upper < self.upper:
@@ -110,8 +111,8 @@ class Search:
                 report(total, self.upper, self.gap)
                 if self._is_done(total):
                     break
-                if clock.is_up or total >= MOST:
-                    return clock.reason or f"no convergence in {MOST} steps"
+                if limit.is_up or total >= MOST:
+                    return limit.reason or f"no convergence in {MOST} steps"
                 if step >= TEDIOUS and self.gap > LOOSE:
                     raise SolverError("no convergence")
         return ""
@@ -130,7 +131,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
                 break
             except (np.linalg.LinAlgError, FloatingPointError, SolverError) as error:
                 logger.debug("%s", trouble := f"reweighting broke down: {error}")
-    if search.gap <= (options.rough if options.clock.is_up else LOOSE):
+    if search.gap <= (options.rough if deadline().is_up else LOOSE):
         trouble = ""
     dual = search.state.hardest if search.state.hardest.size else None
     return Solution(search.values, search.upper, search.gap, "reweighting", trouble, dual=dual)

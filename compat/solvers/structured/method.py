@@ -9,6 +9,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.errors import SolverError
 from compat.limits import strict_floats
+from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import progress
 from compat.solvers.solution import Options, Solution
 from compat.solvers.structured.elimination import EliminatedPart
@@ -21,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 ITERATIONS = 200
 #: The iterations without a gain of a tenth that count as a stall.
-PATIENCE = 12
+STALL = 12
 #: The share of the start's violations that a nearly feasible point may keep.
 NEARLY = 1e-7
 #: Shares of the start's error: the least that a gap is relative to, and what rounding can leave.
@@ -70,9 +71,9 @@ def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
         for iteration in range(1, ITERATIONS + 1):
             if not best.violation and best.gap <= options.tolerance:
                 return best, ""
-            if options.clock.is_up:
-                return best, options.clock.reason
-            if iteration - gained > (PATIENCE if best.violation or best.gap > 1e-6 else 3):
+            if deadline().is_up:
+                return best, deadline().reason
+            if iteration - gained > (STALL if best.violation or best.gap > 1e-6 else 3):
                 trouble = "progress stalled"
                 break
             try:

@@ -144,14 +144,6 @@ class SubGaussian(Noise):
     def whitened_at(self, mean: Array, M: Array, *, transpose: bool = False) -> Array:
         return self.whitened(M, transpose=transpose)
 
-    def singular_channels(self, A: Array, scale: Array) -> Array:
-        """Columns h with independent, white hᵀξ, along the singular directions of A on x/scale.
-
-        They keep the rows of a program apart, however ill-posed A is.
-        """
-        U = np.linalg.svd(self.whitened(A) * scale, full_matrices=False)[0]
-        return self.whitened(U, transpose=True)
-
     def coloured(self, white: Array) -> Array:
         """Each row times Lᵀ."""
         return white * self.level if self.cov is None else white @ self._cholesky.T

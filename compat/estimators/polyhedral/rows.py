@@ -8,6 +8,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program, Rows, stack
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
+from compat.estimators.channels import white_basis
 from compat.estimators.polyhedral.columns import Task
 from compat.model import Counts, SubGaussian
 from compat.proof import provable
@@ -69,12 +70,12 @@ def best_directions(task: Task, B: Array, delta: float) -> Array:
 def _sub_gaussian(task: Task, noise: SubGaussian, B: Array, delta: float) -> Array:
     """In white channels, scaled to their threshold, the ball is Euclidean."""
     A, scale = task.problem.A, queries(task.problem.signal).scaling.scale
-    channels = noise.singular_channels(A, scale) / float(noise.deviations(delta, task.tighten))
+    channels = white_basis(task.problem, scale=scale).H / noise.deviations(delta, task.tighten)
 
     def ball(program: Program, w: Affine) -> None:
         program.add(Rows("second_order", stack([1.0, w]), len(w) + 1))
 
-    return RowProblem(task, channels.T @ A, ball).multipliers(B) @ channels.T
+    return np.asarray(RowProblem(task, channels.T @ A, ball).multipliers(B) @ channels.T)
 
 
 def _counts(task: Task, noise: Counts, B: Array, delta: float) -> Array:

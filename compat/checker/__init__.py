@@ -6,6 +6,7 @@ every quantity is enclosed in an interval that accounts for rounding. Read it in
 ============  ==============================================================================
 intervals.py  arithmetic on arrays with error bounds
 matrices.py   semidefiniteness, and the one matrix inequality that the rules need
+proofs.py     the keys of each kind of proof
 tree.py       what each kind of node means, and how a proof is read
 polars.py     the directions in which a standard cone is bounded
 support.py    upper bounds on linear forms over a set, and boxes around its variables

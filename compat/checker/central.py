@@ -6,11 +6,12 @@ from compat.checker.claim import Claim
 from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Floats, Interval, concatenate
 from compat.checker.norms import reach
-from compat.checker.tree import Node, Proof, Reader, take
+from compat.checker.proofs import ConicArgument, ConstantArgument
+from compat.checker.tree import Reader, Statement, take
 from compat.errors import CertificateError
 
 
-def ellipsoid(reader: Reader, claim: Claim, proof: Proof, joint: int) -> Quadratic:
+def ellipsoid(reader: Reader, claim: Claim, proof: ConicArgument, joint: int) -> Quadratic:
     """A bound ‖F(x, 1) − (0, roots·Hᵀω)‖ ≤ ρ on each x of the set that passes the tests.
 
     The upper rows are the cone of the set itself, not of its symmetrisation. The lower ones are
@@ -30,9 +31,9 @@ def noise_radius(roots: Floats, joint: int) -> Interval:
     return Interval.of(np.r_[np.abs(roots[:joint]).max(initial=0), roots[joint:]]).norm()
 
 
-def constant(reader: Reader, claim: Claim, proof: Proof) -> Interval:
+def constant(reader: Reader, claim: Claim, proof: ConstantArgument) -> Interval:
     """The distance from the stated centre that an ℓr ball around B·X allows, with no data."""
-    if isinstance(claim.loss, Node):
+    if isinstance(claim.loss, Statement):
         raise CertificateError("the constant: this argument needs an ℓr loss")
     centre, radius = reach(claim.signal, Interval.of(claim.B), claim.loss)
     return radius + (centre - take(proof, "centre", "the constant", len(claim.B))).norm(claim.loss)

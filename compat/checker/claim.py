@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from compat.checker.intervals import Floats
-from compat.checker.tree import Node, Proof, take
+from compat.checker.proofs import RiskProof
+from compat.checker.tree import Statement, take
 from compat.errors import CertificateError
 
 
@@ -28,21 +29,21 @@ class Claim:
     A: Floats
     B: Floats
     H: Floats
-    signal: Node
+    signal: Statement
     noise: str
     level: Floats
-    loss: float | Node
+    loss: float | Statement
     epsilon: float
     risk_bound: float
 
 
-def kind(proof: Proof) -> str:
+def kind(proof: RiskProof) -> str:
     """Which claim a proof is for."""
     names = ("central", "constant", "midpoints", "conic")
     return next((name for name in names if name in proof), "coordinate")
 
 
-def joint(proof: Proof) -> int:
+def joint(proof: RiskProof) -> int:
     """How many of the leading columns of H are tested as one."""
     if kind(proof) != "central" or "joint" not in proof:
         return 0

@@ -9,16 +9,17 @@ its operands for the centred bound, since symmetrisation does not commute with i
 """
 
 from math import isqrt
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from compat.checker import implied
 from compat.checker.intervals import Floats, Interval, concatenate, conjugate, gather
 from compat.checker.matrices import pencil
+from compat.checker.proofs import ConeProof, ImpliedProof, SlabProof, SupportProof
 from compat.checker.support import Support, charge
 from compat.checker.tails import operator_norm
-from compat.checker.tree import Node, Proof, Reader, parts, take
+from compat.checker.tree import Reader, Statement, parts, take
 from compat.errors import CertificateError
 
 ZERO = Interval.of(0.0)
@@ -48,13 +49,18 @@ def _uncentred(F: Interval) -> Interval:
     return _offset(F[:, :-1])
 
 
+def _level_parts(node: Statement, proof: ConeProof) -> list[tuple[Statement, SupportProof]]:
+    """The sets of levels of a node, which enter its cone through their support functions."""
+    return parts(node, cast(SupportProof, proof))
+
+
 class Cones:
     """The rules for quadratic forms."""
 
     def __init__(self, reader: Reader) -> None:
         self.reader, self.support, self.hulls = reader, Support(reader), 0
 
-    def operand(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def operand(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         """The rule of a node with a variable of its own, with what else is known of that."""
         bounds = [self.rule(node, proof, centred)]
         if "slabs" in proof:
@@ -72,23 +78,24 @@ class Cones:
         F, radius, box_error = joined(bounds)
         return Quadratic(F if centred else _uncentred(F), radius, box_error)
 
-    def rule(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def rule(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         if "ignored" in proof:
             return Quadratic(Interval.of(np.zeros((0, node.dim + 1))), ZERO)
         F, radius, box_error = getattr(self, "_" + node.kind)(node, proof, centred)
         radius = self.reader.bound(proof, "radius", radius, node.label, "√(xᵀWx) ≤ √τ")
         return Quadratic(F if centred else _uncentred(F), radius, box_error)
 
-    def _slabs(self, node: Node, proof: Proof) -> Quadratic:
+    def _slabs(self, node: Statement, proof: SlabProof) -> Quadratic:
         G = Interval.of(take(proof, "directions", node.label, None, node.dim))
-        mid, roots = (take(proof, name, node.label, len(G)) for name in ("mid", "roots"))
+        mid = take(proof, "mid", node.label, len(G))
+        roots = take(proof, "roots", node.label, len(G))
         value, _, box_error = self.support.operand(node, proof["support"], concatenate([G, -G]))
         half = gather([value[: len(G)] - mid, value[len(G) :] + mid]).max()
         F = concatenate([G, -mid[:, None]], axis=1) * roots[:, None]
         box_error = box_error.reshape(2, -1).T.max()
         return Quadratic(F, (half * roots).norm(), (box_error * roots).norm())
 
-    def _implied(self, node: Node, proof: Proof, centred: bool) -> list[Quadratic]:
+    def _implied(self, node: Statement, proof: ImpliedProof, centred: bool) -> list[Quadratic]:
         if self.hulls:  # there the variable lies in αX, and these rules do not carry α
             raise CertificateError(f"{node.label}: nothing is implied below a hull")
         signed, bounds = "signs" in proof, []
@@ -99,16 +106,16 @@ class Cones:
             bounds.append(Quadratic(*implied.capped(self.support, node, proof, budget)))
         if signed and "V" in proof:  # y ≥ 0 with Σ y ≤ ρ is a simplex
             size = len(budget.Y)
-            simplex = Node(
+            simplex = Statement(
                 "polytope", size, node.label, {"vertices": budget.total * np.eye(size + 1, size)}
             )
-            F, radius, _ = self._polytope(simplex, proof, centred)
+            F, radius, _ = self._polytope(simplex, {"V": proof["V"]}, centred)
             bounds.append(
                 Quadratic(F @ concatenate([budget.Y, np.eye(1, node.dim + 1, node.dim)]), radius)
             )
         return bounds
 
-    def _ball(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _ball(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         p, roots = node.data["p"], Interval.of(take(proof, "roots", node.label, node.dim))
         F, w = roots * np.eye(node.dim), roots * roots
         tau = w.norm(conjugate(max(p / 2, 1)))
@@ -117,14 +124,14 @@ class Cones:
             tau = tau + (F.T @ F - w * np.eye(node.dim)).reshape(-1).norm(conjugate(p))
         return Quadratic(_offset(F), tau.sqrt() * node.data["radius"])
 
-    def _box(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _box(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         closed = np.isfinite(node.data["lower"]) & np.isfinite(node.data["upper"])
         box = Interval.between(*(np.where(closed, node.data[end], 0) for end in ("lower", "upper")))
         roots = take(proof, "roots", node.label, node.dim) * closed
         F = _offset(Interval.of(np.diag(roots)[closed]), Interval.of(box.mid))
         return Quadratic(F, (Interval.of(roots) * box.rad).norm())
 
-    def _polytope(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _polytope(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         F, vertices = (
             Interval.of(take(proof, "V", node.label, None, node.dim + 1)),
             node.data["vertices"],
@@ -135,24 +142,24 @@ class Cones:
         farthest = [(images[k:] - images[k]).norm().max() for k in range(len(images))]
         return Quadratic(F, gather(farthest).max() * 0.5)
 
-    def _group(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _group(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         F = Interval.of(take(proof, "V", node.label, None, node.dim))  # ‖Fx‖ ≤ Σ ‖F_g‖·‖x_g‖
         largest = np.max([operator_norm(F[:, list(g)]) for g in node.data["groups"]])
         return Quadratic(_offset(F), Interval.of(largest) * node.data["radius"])
 
-    def _nuclear(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
-        around = Node("ball", node.dim, node.label, {"p": 2.0, "radius": node.data["radius"]})
+    def _nuclear(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
+        around = Statement("ball", node.dim, node.label, {"p": 2.0, "radius": node.data["radius"]})
         return self._ball(around, proof, centred)
 
-    def _cone(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _cone(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         return Quadratic(Interval.of(np.zeros((0, node.dim + 1))), ZERO)
 
-    def _ellitope(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _ellitope(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         roots = Interval.of(take(proof, "roots", node.label, len(node.data["sizes"])))
         F = roots[np.repeat(np.arange(len(roots)), node.data["sizes"]), None] * node.data["factor"]
         return Quadratic(_offset(F), self._levels(node, proof, roots * roots).sqrt())
 
-    def _spectratope(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _spectratope(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         roots = Interval.of(take(proof, "roots", node.label, len(node.data["factor"])))
         rows, traces = [], []
         for run in node.pieces(node.data["sizes"]):  # ‖L R‖_F ≤ ‖L‖_F·‖R‖
@@ -164,13 +171,13 @@ class Cones:
             _offset(concatenate(rows)), self._levels(node, proof, gather(traces)).sqrt()
         )
 
-    def _levels(self, node: Node, proof: Proof, weights: Interval) -> Interval:
+    def _levels(self, node: Statement, proof: ConeProof, weights: Interval) -> Interval:
         """The largest weights·r over the r in the last part."""
         if not node.parts:
             return weights.sum()
-        return self.support.total(*parts(node, proof)[-1], weights[None])[0]
+        return self.support.total(*_level_parts(node, proof)[-1], weights[None])[0]
 
-    def _absolute(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _absolute(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         # Z = W − Diag w + K − Kᵀ has the same form as W − Diag w, and xᵀZx ≤ yᵀ abs(Z) y.
         F = Interval.of(take(proof, "V", node.label, None, node.dim))
         K = take(proof, "skew", node.label, node.dim, node.dim)
@@ -178,14 +185,14 @@ class Cones:
         if len(node.parts) == 2:
             roots = Interval.of(take(proof, "roots", node.label, node.dim))
             Z, tau = Z - roots * roots * np.eye(node.dim), self._levels(node, proof, roots * roots)
-        base, below = parts(node, proof)[0]
+        base, below = _level_parts(node, proof)[0]
         rows = self.support.total(base, proof["rows"], abs(Z))
         return Quadratic(_offset(F), (tau + self.support.total(base, below, rows[None])[0]).sqrt())
 
-    def _intersection(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _intersection(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         return joined([self.rule(*part, centred) for part in parts(node, proof)])
 
-    def _product(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _product(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         bounds = []
         for part, run in zip(parts(node, proof), node.pieces(), strict=True):
             F, radius, box_error = self.rule(*part, centred)
@@ -194,25 +201,25 @@ class Cones:
             bounds.append(Quadratic(F, radius, box_error))
         return joined(bounds)
 
-    def _preimage(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _preimage(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         F, radius, box_error = self.rule(*parts(node, proof)[0], centred)
         return Quadratic(concatenate([F[:, :-1] @ node.data["M"], F[:, -1:]], 1), radius, box_error)
 
-    def _moved(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _moved(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         F, radius, box_error = self.rule(*parts(node, proof)[0], centred)
         G = F[:, :-1] * Interval.of(node.data["factor"]).reciprocal()
         last = F[:, -1] - G @ node.data["shift"]
         return Quadratic(concatenate([G, last[:, None]], axis=1), radius, box_error)
 
-    def _symmetrized(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _symmetrized(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         return self.operand(*parts(node, proof)[0], False)
 
-    def _image(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _image(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         M = np.pad(node.data["M"], (0, 1))
         M[-1, -1] = centred
         return self._dominated(node, proof, M, centred, "MᵀVM ⪯ κW")
 
-    def _hull(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _hull(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         self.hulls += 1
         try:
             return self._dominated(node, proof, np.eye(node.dim + 1), True, "V ⪯ κW")
@@ -220,7 +227,7 @@ class Cones:
             self.hulls -= 1
 
     def _dominated(
-        self, node: Node, proof: Proof, M: Floats, centred: bool, inequality: str
+        self, node: Statement, proof: ConeProof, M: Floats, centred: bool, inequality: str
     ) -> Quadratic:
         """One V that is below the form of every operand, seen through M."""
         operands = parts(node, proof)

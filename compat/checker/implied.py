@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from compat.checker.intervals import Interval, concatenate
+from compat.checker.proofs import ImpliedProof
 from compat.checker.support import Support
-from compat.checker.tree import Node, Proof, take
+from compat.checker.tree import Statement, take
 from compat.errors import CertificateError
 
 
@@ -17,7 +18,7 @@ class Budget(NamedTuple):
     total: float
 
 
-def of_signs(support: Support, node: Node, proof: Proof) -> Budget:
+def of_signs(support: Support, node: Statement, proof: ImpliedProof) -> Budget:
     """Each form, less its least value, is ≥ 0. So the 1-norm of those is their sum."""
     G = Interval.of(take(proof, "directions", node.label, None, node.dim))
     found = support.total(node, proof["signs"], concatenate([-G, G.T.sum()[None]])).upper
@@ -26,7 +27,7 @@ def of_signs(support: Support, node: Node, proof: Proof) -> Budget:
     )
 
 
-def of_ball(node: Node, proof: Proof) -> Budget:
+def of_ball(node: Statement, proof: ImpliedProof) -> Budget:
     """An ℓ1 ball in the tree, at a path along which each variable is a function of x."""
     Y = Interval.of(np.eye(node.dim, node.dim + 1))
     for k in take(proof, "path", node.label, None).astype(int).tolist():
@@ -45,7 +46,9 @@ def of_ball(node: Node, proof: Proof) -> Budget:
     return Budget(Y, node.data["radius"])
 
 
-def capped(support: Support, node: Node, proof: Proof, budget: Budget) -> tuple[Interval, Interval]:
+def capped(
+    support: Support, node: Statement, proof: ImpliedProof, budget: Budget
+) -> tuple[Interval, Interval]:
     """With abs(y_i) ≤ u_i, Σ y_i²/u_i ≤ Σ abs(y_i) ≤ ρ. Return that as a factor and a radius."""
     (Y, total), root = budget, abs(Interval.of(take(proof, "root", node.label)))
     both = concatenate([Y, -Y])

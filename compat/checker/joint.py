@@ -7,8 +7,9 @@ import numpy as np
 from compat.checker import tails
 from compat.checker.claim import Claim
 from compat.checker.intervals import Floats, Interval, concatenate
+from compat.checker.proofs import JointProof, SupportProof
 from compat.checker.support import Support
-from compat.checker.tree import Proof, Reader, take
+from compat.checker.tree import Reader, take
 from compat.errors import CertificateError
 
 WHERE = "the joint test"
@@ -16,7 +17,7 @@ WHERE = "the joint test"
 MAX_SCALE = 1e6
 
 
-def joint_tail(reader: Reader, claim: Claim, H: Floats, proof: Proof) -> Interval:
+def joint_tail(reader: Reader, claim: Claim, H: Floats, proof: JointProof) -> Interval:
     """The tail that the proof states, once it is seen to hold."""
     tail = float(take(proof, "tail", WHERE))
     if not 0 < tail < 1:
@@ -42,20 +43,22 @@ def _gaussian_tail(weights: Floats, floor: float) -> float:
     )
 
 
-def _moments(reader: Reader, claim: Claim, H: Floats, proof: Proof) -> tuple[Interval, Interval]:
+def _moments(
+    reader: Reader, claim: Claim, H: Floats, proof: JointProof
+) -> tuple[Interval, Interval]:
     """The mean and the variance of ξᵀΘξ, with Θ = HHᵀ, at their largest over the means p = Ax.
 
     With V = Diag(p), Poisson counts have the mean tr ΘV and the variance 2 tr ΘVΘV + Σ Θ_ii² p_i.
     As p ≥ 0, tr ΘVΘV = Σ_i p_i Σ_j Θ_ij² p_j is bounded by the largest inner sums.
     """
 
-    def largest(name: str, rows: Interval) -> Interval:
-        return Support(reader).total(claim.signal, proof[name], rows @ claim.A)
+    def largest(support: SupportProof, rows: Interval) -> Interval:
+        return Support(reader).total(claim.signal, support, rows @ claim.A)
 
     Theta, diagonal = Interval.of(H) @ H.T, (Interval.of(H) * H).sum()
-    inner = largest("inner", Theta * Theta)
+    inner = largest(proof["inner"], Theta * Theta)
     return count_moments(
-        claim.noise, claim.level, diagonal, inner, lambda rows: largest("outer", rows)
+        claim.noise, claim.level, diagonal, inner, lambda rows: largest(proof["outer"], rows)
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from flint import arb
 
 from compat.checker.intervals import UNIT, Floats, Interval, conjugate, gather
-from compat.checker.tree import Node, everything
+from compat.checker.tree import Statement, everything
 
 
 class Reach(NamedTuple):
@@ -29,7 +29,7 @@ def _operator_norm(D: Interval, p: float, rho: float) -> Interval:
     return -gather([-bound for bound in bounds]).max()
 
 
-def reach(node: Node, D: Interval, rho: float, box: Interval | None = None) -> Reach:
+def reach(node: Statement, D: Interval, rho: float, box: Interval | None = None) -> Reach:
     """An ℓρ ball around D·X, from the tree alone. `box` holds the points of X that matter."""
     box = everything(node) if box is None else box
     origin, data = Interval.of(np.zeros(len(D))), node.data
@@ -65,7 +65,7 @@ def reach(node: Node, D: Interval, rho: float, box: Interval | None = None) -> R
         bounds.append(symmetric if node.kind == "symmetrized" else common)
     elif node.kind == "preimage" or (node.kind == "ellitope" and not node.parts):
         M = data["M"] if node.parts else data["factor"]
-        ball = Node("ball", len(M), "", {"p": 2, "radius": 1.0})
+        ball = Statement("ball", len(M), "", {"p": 2, "radius": 1.0})
         if node.parts or len(data["sizes"]) == 1:
             Y = Interval.of(D.mid @ np.linalg.pinv(M))
             inner = reach((*node.parts, ball)[0], Y, rho, Interval.of(M) @ box)

@@ -18,16 +18,17 @@ from compat.checker.intervals import Floats, Interval, concatenate, gather, rigo
 from compat.checker.joint import joint_tail
 from compat.checker.matrices import pencil
 from compat.checker.norms import psi, reach
+from compat.checker.proofs import ConicArgument, CoordinateArgument, NormProof, RiskProof
 from compat.checker.support import Support, enclose
 from compat.checker.tails import two_sided
-from compat.checker.tree import Node, Proof, Reader, take
+from compat.checker.tree import Reader, Statement, take
 from compat.errors import CertificateError
 
 #: What a proof of the wrong shape makes the rules raise.
 MISFITS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
-def verify(claim: Claim, proof: Proof, reader: Reader | None = None) -> float:
+def verify(claim: Claim, proof: RiskProof, reader: Reader | None = None) -> float:
     """The claimed bound if the proof establishes it; otherwise raise `CertificateError`."""
     reader = reader or Reader()
     try:
@@ -40,7 +41,7 @@ def verify(claim: Claim, proof: Proof, reader: Reader | None = None) -> float:
     return claim.risk_bound
 
 
-def risk(reader: Reader, claim: Claim, proof: Proof) -> Interval:
+def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     """Check the tails, and return the bound on the error that the proof gives."""
     enclose(reader, claim.signal, proof.get("boxes", {}))
     where, inequality, together = "the noise", "P(abs(hᵀξ) > 1) ≤ δ", joint(proof)
@@ -70,7 +71,7 @@ def gaussian_variances(h: Interval, level: Floats) -> Interval:
     return (h @ level * h if level.ndim == 2 else h * level * (h * level)).sum()
 
 
-def _tails(reader: Reader, claim: Claim, h: Interval, proof: Proof) -> Interval:
+def _tails(reader: Reader, claim: Claim, h: Interval, proof: RiskProof) -> Interval:
     """For each row h, a bound on the probability that abs(hᵀξ) > 1."""
     level = claim.level
     if claim.noise in ("gaussian", "subgaussian"):
@@ -84,7 +85,7 @@ def _tails(reader: Reader, claim: Claim, h: Interval, proof: Proof) -> Interval:
     return two_sided([arb(max(s, 1e-300)) for s in spread.mid.tolist()], claim.noise == "gaussian")
 
 
-def _conic(reader: Reader, claim: Claim, proof: Proof, seen: Interval) -> Interval:
+def _conic(reader: Reader, claim: Claim, proof: ConicArgument, seen: Interval) -> Interval:
     """Each abs(hᵀAz) ≤ 1 adds λ(hᵀAz)² ≤ λ to the cone of X_s."""
     roots = Interval.of(take(proof, "roots", "the contrast", len(seen)))
     F = concatenate([seen * roots[:, None], np.zeros((len(seen), 1))], axis=1)
@@ -94,12 +95,12 @@ def _conic(reader: Reader, claim: Claim, proof: Proof, seen: Interval) -> Interv
 
 
 def largest_norm(
-    reader: Reader, B: Interval, loss: float | Node, known: Quadratic, proof: Proof
+    reader: Reader, B: Interval, loss: float | Statement, known: Quadratic, proof: NormProof
 ) -> Interval:
     """Bound ‖B (x, 1)‖ over the x that obey `known`."""
     left, radius, inequality = None, known.radius + known.box_error, "BᵀB ⪯ κ(AᵀΘA + W)"
     if loss != 2:
-        ball = loss if isinstance(loss, Node) else _dual_ball(len(B), loss)
+        ball = loss if isinstance(loss, Statement) else _dual_ball(len(B), loss)
         enclose(reader, ball, proof.get("boxes", {}))
         dual = Cones(reader).operand(ball, proof["dual_ball"], False)
         left, radius = dual.F[:, :-1], radius * (dual.radius + dual.box_error)
@@ -108,18 +109,20 @@ def largest_norm(
     return (kappa.sqrt() if left is None else kappa) * radius
 
 
-def _dual_ball(dim: int, r: float) -> Node:
+def _dual_ball(dim: int, r: float) -> Statement:
     """The unit ball of the norm dual to ℓr, with its exponent rounded up."""
     p = np.inf if r == 1 else 1.0 if r == np.inf else r / (r - 1)
     while 1 < r < np.inf and Fraction(p) * (Fraction(r) - 1) < Fraction(r):
         p = float(np.nextafter(p, np.inf))
-    return Node("ball", dim, "the dual ball of the loss", {"p": p, "radius": 1.0})
+    return Statement("ball", dim, "the dual ball of the loss", {"p": p, "radius": 1.0})
 
 
-def _coordinate(reader: Reader, claim: Claim, proof: Proof, seen: Interval) -> Interval:
+def _coordinate(
+    reader: Reader, claim: Claim, proof: CoordinateArgument, seen: Interval
+) -> Interval:
     """For any y, abs(bᵀz) ≤ ‖y‖₁ + abs((b − AᵀHy)ᵀz). Ψ turns those caps into a norm."""
     where, size = "the coordinates", len(claim.B)
-    if isinstance(claim.loss, Node):
+    if isinstance(claim.loss, Statement):
         raise CertificateError(f"{where}: this argument needs an ℓr loss")
     Y = Interval.of(take(proof, "weights", where, size, len(seen)))
     d, rules = (-(Y @ seen) + claim.B) * 0.5, Support(reader)

@@ -12,8 +12,9 @@ import numpy as np
 from compat.checker.intervals import Floats, Interval, concatenate, gather
 from compat.checker.intervals import conjugate as dual
 from compat.checker.polars import dual_point
+from compat.checker.proofs import BoxProof, SupportProof
 from compat.checker.tails import operator_norm
-from compat.checker.tree import Node, Proof, Reader, parts, take
+from compat.checker.tree import Reader, Statement, parts, take
 from compat.errors import CertificateError
 
 
@@ -36,31 +37,31 @@ def charge(size: Interval, box: Interval, where: str) -> Interval:
 class Support:
     """The rules for linear forms. `targets` adds t·(x − α·mid) of operands to the left side."""
 
-    def __init__(self, reader: Reader, targets: dict[Node, Floats] | None = None) -> None:
+    def __init__(self, reader: Reader, targets: dict[Statement, Floats] | None = None) -> None:
         self.reader, self.targets = reader, targets or {}
 
-    def total(self, node: Node, proof: Proof, d: Interval) -> Interval:
+    def total(self, node: Statement, proof: SupportProof, d: Interval) -> Interval:
         """Upper bounds on d·x over an operand that is under no hull, or over the root."""
         found = self.operand(node, proof, d)
         return found.value + found.box_error
 
-    def operand(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def operand(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         """The bound for a node with a variable of its own: nothing is left over."""
         box, target = self.reader.box(node), self.targets.pop(node, np.zeros(d.mid.shape))
         value, rest, box_error = self.rule(node, proof, d + target if target.any() else d)
         box_error = box_error + charge(abs(rest), box, node.label)
         return Linear(value + (rest - target) @ box.mid, d.where(False), box_error)
 
-    def rule(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def rule(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         if "ignored" in proof:
             return Linear(_zero(d), d, _zero(d))
         found: Linear = getattr(self, "_" + node.kind)(node, proof, d)
         return found
 
-    def _ball(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _ball(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         return Linear(d.norm(dual(node.data["p"])) * node.data["radius"], d.where(False), _zero(d))
 
-    def _box(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _box(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         lower, upper = node.data["lower"], node.data["upper"]
         closed = np.isfinite(lower) & np.isfinite(upper)
         value = gather([d[:, closed] * lower[closed], d[:, closed] * upper[closed]]).max().sum()
@@ -72,29 +73,29 @@ class Support:
             value + (e * np.where(usable, end, 0)).sum(), (d - e).where(~closed), _zero(d)
         )
 
-    def _polytope(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _polytope(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         return Linear((d @ node.data["vertices"].T).max(), d.where(False), _zero(d))
 
-    def _group(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _group(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         largest = gather([d[:, list(g)].norm() for g in node.data["groups"]]).max()
         return Linear(largest * node.data["radius"], d.where(False), _zero(d))
 
-    def _nuclear(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _nuclear(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         largest = [operator_norm(d[k].reshape(node.data["rows"], -1)) for k in range(len(d))]
         return Linear(Interval.of(largest) * node.data["radius"], d.where(False), _zero(d))
 
-    def _cone(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _cone(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         z = dual_point(
             node.data["family"], -d.mid.reshape(-1, node.data["width"]), node.data["power"]
         )
         return Linear(_zero(d), d + z.reshape(*d.mid.shape), _zero(d))
 
-    def _ellitope(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _ellitope(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         y = Interval.of(take(proof, "dual", node.label, len(d), len(node.data["factor"])))
         sizes = gather([y[:, run].norm() for run in node.pieces(node.data["sizes"])])
         return self._levels(node, proof, sizes, d - y @ node.data["factor"])
 
-    def _spectratope(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _spectratope(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         y = take(proof, "dual", node.label, len(d), len(node.data["factor"]))
         duals, sizes = [], []
         for run in node.pieces(node.data["sizes"]):
@@ -108,7 +109,9 @@ class Support:
         rest = d - concatenate(duals, axis=1) @ node.data["factor"]
         return self._levels(node, proof, gather(sizes), rest)
 
-    def _levels(self, node: Node, proof: Proof, sizes: Interval, rest: Interval) -> Linear:
+    def _levels(
+        self, node: Statement, proof: SupportProof, sizes: Interval, rest: Interval
+    ) -> Linear:
         """Bound Σ sizes_k·√r_k over the r in the last part, by s·√r ≤ λr + s²/4λ or ≤ s·√top."""
         if not node.parts:
             return Linear(sizes.sum(), rest, _zero(rest))
@@ -122,7 +125,7 @@ class Support:
         value = value + self.total(levels, below, Interval.of(lam).where(good))
         return Linear(value, rest, _zero(rest))
 
-    def _absolute(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _absolute(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         base, below = parts(node, proof)[0]
         share = np.abs(take(proof, "base", node.label, len(d), node.dim))
         if len(node.parts) == 1:
@@ -132,7 +135,7 @@ class Support:
         value, rest, box_error = self._levels(node, proof, beyond, d.where(False))
         return Linear(value + self.total(base, below, Interval.of(share)), rest, box_error)
 
-    def _intersection(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _intersection(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         found = [Linear(_zero(d), d, _zero(d))]
         for part, below in parts(node, proof):
             share = Interval.of(take(below, "share", part.label, len(d), node.dim))
@@ -141,32 +144,32 @@ class Support:
                 found.append(Linear(value, rest - share, box_error))
         return Linear(*(gather(column).sum() for column in zip(*found, strict=True)))
 
-    def _product(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _product(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         pieces = zip(parts(node, proof), node.pieces(), strict=True)
         values, rests, box_errors = zip(
             *(self.rule(*p, d[:, run]) for p, run in pieces), strict=True
         )
         return Linear(gather(values).sum(), concatenate(rests, axis=1), gather(box_errors).sum())
 
-    def _preimage(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _preimage(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         y = Interval.of(take(proof, "dual", node.label, len(d), len(node.data["M"])))
         value, rest, box_error = self.rule(*parts(node, proof)[0], y)
         return Linear(value, d + (rest - y) @ node.data["M"], box_error)
 
-    def _moved(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _moved(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         value, rest, box_error = self.rule(*parts(node, proof)[0], d * node.data["factor"])
         rest = rest * Interval.of(node.data["factor"]).reciprocal()
         return Linear(value + (d - rest) @ node.data["shift"], rest, box_error)
 
-    def _image(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _image(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         value, _, box_error = self.operand(*parts(node, proof)[0], d @ node.data["M"])
         return Linear(value, d.where(False), box_error)
 
-    def _hull(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _hull(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         values, _, box_errors = zip(*(self.operand(*p, d) for p in parts(node, proof)), strict=True)
         return Linear(gather(values).max(), d.where(False), gather(box_errors).sum())
 
-    def _symmetrized(self, node: Node, proof: Proof, d: Interval) -> Linear:
+    def _symmetrized(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
         part, below = parts(node, proof)[0]
         value = self.total(part, below, d * 0.5) + self.total(part, proof["opposite"], d * -0.5)
         return Linear(value, d.where(False), _zero(d))
@@ -176,7 +179,7 @@ def _zero(d: Interval) -> Interval:
     return Interval.of(np.zeros(len(d)))
 
 
-def enclose(reader: Reader, node: Node, proof: Proof) -> list[tuple[Node, Proof]]:
+def enclose(reader: Reader, node: Statement, proof: BoxProof) -> list[tuple[Statement, BoxProof]]:
     """Prove the boxes of a tree, from the leaves up, and return those that must wait.
 
     An unbounded operand can still have a box, by virtue of a bounded set above it. So a box with
@@ -191,10 +194,8 @@ def enclose(reader: Reader, node: Node, proof: Proof) -> list[tuple[Node, Proof]
         waiting.insert(0, (node, proof))
     if "support" not in proof:
         return waiting
-    mid, rad = (
-        np.concatenate([take(box, name, part.label, part.dim) for part, box in waiting])
-        for name in ("mid", "assumed")
-    )
+    mid = np.concatenate([take(box, "mid", part.label, part.dim) for part, box in waiting])
+    rad = np.concatenate([take(box, "assumed", part.label, part.dim) for part, box in waiting])
     runs = dict(zip(dict(waiting), node.pieces([p.dim for p, _ in waiting]), strict=True))
     reader.boxes |= {part: Interval(mid[run], rad[run]) for part, run in runs.items()}
     signs = np.vstack([np.eye(len(mid)), -np.eye(len(mid))])

@@ -25,33 +25,33 @@ symmetrized     x = (y − y′)/2, with y and y′ in Y
 The root has a variable of its own, and so has an *operand*: a part of an image, a hull, a
 symmetrisation, an ellitope, a spectratope or an absolute-norm ball. Below a hull that variable
 lies in αY for some 0 ≤ α ≤ 1, where 0·Y is the recession cone, so the rules carry α along.
-
-A proof mirrors the tree: a dictionary of arrays with a list of `parts`. Its arrays are
-multipliers, which may be anything, and bounds, which are checked.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from compat.checker.intervals import Floats, Interval
 from compat.checker.matrices import Pencil
+from compat.checker.proofs import BoxProof, ConeProof, HasKappa, SupportProof
 from compat.errors import CertificateError
 
-Proof = dict[str, Any]
+#: A proof whose layout is not declared in proofs.py.
+Proof: TypeAlias = Any
+Tree = TypeVar("Tree", SupportProof, ConeProof, BoxProof)
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
-    """One occurrence of a set in a tree. `label` is for messages only."""
+class Statement:
+    """What the checker is told of one occurrence of a set. `label` is for messages only."""
 
     kind: str
     dim: int
     label: str
     data: dict[str, Any] = field(default_factory=dict)
-    parts: tuple["Node", ...] = ()
+    parts: tuple["Statement", ...] = ()
 
     def pieces(self, lengths: Sequence[int] | None = None) -> list[slice]:
         """Consecutive runs of the given lengths; by default, the coordinates of each part."""
@@ -59,8 +59,14 @@ class Node:
         return [slice(ends[k], ends[k + 1]) for k in range(len(ends) - 1)]
 
 
-def take(proof: Proof, name: str, where: str, *shape: int | None) -> Floats:
-    """A finite array of the proof, with the given shape; None stands for any length."""
+Node = Statement  # until ends.py uses the new name
+
+
+def take(proof: Mapping[str, Any], name: str, where: str, *shape: int | None) -> Floats:
+    """A finite array of the proof, with the given shape; None stands for any length.
+
+    With .ci/mypy_keys.py, mypy checks that the proof has this key, here and in `Reader.bound`.
+    """
     value = np.asarray(proof.get(name, np.nan), dtype=np.float64)
     lengths = zip(shape, value.shape, strict=False)
     fits = value.ndim == len(shape) and all(want in (None, got) for want, got in lengths)
@@ -69,15 +75,15 @@ def take(proof: Proof, name: str, where: str, *shape: int | None) -> Floats:
     return value
 
 
-def parts(node: Node, proof: Proof) -> list[tuple[Node, Proof]]:
+def parts(node: Statement, proof: Tree) -> list[tuple[Statement, Tree]]:
     """Each part of the node with its proof."""
-    proofs = proof.get("parts", [{}] * len(node.parts))
+    proofs: list[Any] = proof.get("parts", [{}] * len(node.parts))
     if len(proofs) != len(node.parts):
         raise CertificateError(f"{node.label}: the proof has the wrong number of parts")
     return list(zip(node.parts, proofs, strict=True))
 
 
-def everything(node: Node) -> Interval:
+def everything(node: Statement) -> Interval:
     """The whole space of a node, as a box."""
     return Interval(np.zeros(node.dim), np.full(node.dim, np.inf))
 
@@ -86,14 +92,14 @@ class Reader:
     """Reads a proof, and holds the boxes proved so far: abs(x − α·mid) ≤ rad, for operands."""
 
     def __init__(self) -> None:
-        self.boxes: dict[Node, Interval] = {}
+        self.boxes: dict[Statement, Interval] = {}
 
-    def box(self, node: Node) -> Interval:
+    def box(self, node: Statement) -> Interval:
         """The box around the variable of an operand; the whole space if none is proved."""
         return self.boxes.get(node, everything(node))
 
     def bound(
-        self, proof: Proof, name: str, value: Interval, where: str, inequality: str
+        self, proof: Mapping[str, Any], name: str, value: Interval, where: str, inequality: str
     ) -> Interval:
         """The bound that the proof states under `name`, once it is seen to be at least `value`."""
         stated = take(proof, name, where, *value.mid.shape)
@@ -106,7 +112,7 @@ class Reader:
             )
         return Interval.of(stated)
 
-    def gain(self, proof: Proof, pencil: Pencil, where: str, inequality: str) -> Interval:
+    def gain(self, proof: HasKappa, pencil: Pencil, where: str, inequality: str) -> Interval:
         """The factor κ that the proof states, once the matrix inequality is seen to hold for it."""
         kappa = float(take(proof, "kappa", where))
         if not pencil.holds(kappa):
@@ -115,7 +121,9 @@ class Reader:
             )
         return Interval.of(kappa)
 
-    def form(self, node: Node, proof: Proof, limits: Sequence[tuple[Interval, Interval]]) -> Floats:
+    def form(
+        self, node: Statement, proof: ConeProof, limits: Sequence[tuple[Interval, Interval]]
+    ) -> Floats:
         """The factor of the matrix V of an image or a hull.
 
         `limits` holds the pairs (M, F) for which MᵀVM ⪯ FᵀF will be checked. Only a subclass that

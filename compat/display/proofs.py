@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from compat.checker import risk
 from compat.checker.cones import Cones
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.matrices import Pencil
-from compat.checker.tree import Node, Proof, Reader, parts
+from compat.checker.proofs import ConeProof, HasKappa
+from compat.checker.tree import Reader, Statement, Tree, parts
 from compat.display.document import Block, Code, Heading, Table
 from compat.display.escapes import counted, plain
 from compat.display.trees import pruned
@@ -28,24 +29,24 @@ OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class Place(Generic[Tree]):
     """One occurrence of a set: as it was written, as the checker reads it, and its proof."""
 
     set: ConvexSet
-    node: Node
-    proof: Proof
+    node: Statement
+    proof: Tree
 
-    def below(self) -> list[Place]:
+    def below(self) -> list[Place[Tree]]:
         if self.node.kind not in OPERATIONS or "ignored" in self.proof:
             return []
         pairs = zip(as_node(self.set).children, parts(self.node, self.proof), strict=True)
         return [Place(X, *part) for X, part in pairs]
 
     def split(
-        self, written: Written, below: Callable[[Place], list[Place]] = below
-    ) -> tuple[list[Place], list[Place]]:
+        self, written: Written, below: Callable[[Place[Tree]], list[Place[Tree]]] = below
+    ) -> tuple[list[Place[Tree]], list[Place[Tree]]]:
         """This place with those that only define it, and the nearest ones that were written."""
-        own, operands = [self], list[Place]()
+        own, operands = [self], list[Place[Tree]]()
         for part in below(self):
             inner, outer = ([], [part]) if part.set in written else part.split(written, below)
             own, operands = own + inner, operands + outer
@@ -67,18 +68,18 @@ class Transcript(Reader):
             self.failure = str(error)
 
     def bound(
-        self, proof: Proof, name: str, value: Interval, where: str, inequality: str
+        self, proof: Mapping[str, Any], name: str, value: Interval, where: str, inequality: str
     ) -> Interval:
         stated = super().bound(proof, name, value, where, inequality)
         self.lines.append((where, inequality, name, stated.mid))
         return stated
 
-    def gain(self, proof: Proof, pencil: Pencil, where: str, inequality: str) -> Interval:
+    def gain(self, proof: HasKappa, pencil: Pencil, where: str, inequality: str) -> Interval:
         kappa = super().gain(proof, pencil, where, inequality)
         self.lines.append((where, inequality, "κ", kappa.mid))
         return kappa
 
-    def slabs(self, place: Place) -> float:
+    def slabs(self, place: Place[ConeProof]) -> float:
         """The √τ that the slabs of a node add to its own; 0 if it has none that make sense."""
         try:
             with rigorous():
@@ -86,7 +87,7 @@ class Transcript(Reader):
         except (CertificateError, *risk.MISFITS):
             return 0.0
 
-    def implied(self, place: Place) -> float:
+    def implied(self, place: Place[ConeProof]) -> float:
         """The τ that the implied operands of a node add to its own."""
         centred = self.kind == "central"
         with rigorous():
@@ -120,7 +121,7 @@ def of_certificate(certificate: Certificate) -> list[Block]:
         ]
     if conic and problem.loss != 2:
         ball, loss = problem.metric.dual_ball, transcript.claim.loss
-        node = loss if isinstance(loss, Node) else statement(ball)
+        node = loss if isinstance(loss, Statement) else statement(ball)
         blocks += [
             Heading("The dual ball of the loss, whose matrix is U"),
             _nodes(
@@ -137,7 +138,7 @@ def of_certificate(certificate: Certificate) -> list[Block]:
     ]
 
 
-def _nodes(transcript: Transcript, root: Place, written: Written, conic: bool) -> Table:
+def _nodes(transcript: Transcript, root: Place[Any], written: Written, conic: bool) -> Table:
     rows, top = [], pruned(root, lambda place: place.split(written)[1])
     for line, place in top.lines(lambda each: written.label(each.set)):
         proof, own = ({}, []) if place is None else (place.proof, place.split(written)[0])

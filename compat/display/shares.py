@@ -6,7 +6,8 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.checker.central import noise_radius
-from compat.checker.tree import Node
+from compat.checker.proofs import ConeProof, SupportProof
+from compat.checker.tree import Statement, Tree
 from compat.display.document import Block, Code, Heading, Table
 from compat.display.proofs import Place, Transcript
 from compat.display.trees import pruned
@@ -111,13 +112,13 @@ class _Shares:
         if transcript.failure:
             raise CertificateError(transcript.failure)
         self.transcript = transcript
-        self.of: dict[Node, float] = defaultdict(float)
+        self.of: dict[Statement, float] = defaultdict(float)
 
-    def cost(self, place: Place) -> float:
+    def cost(self, place: Place[ConeProof]) -> float:
         """The τ of a node, with that of its slabs."""
         return float(place.proof.get("radius", 0)) ** 2 + self.transcript.slabs(place) ** 2
 
-    def quadratic(self, place: Place, share: float) -> None:
+    def quadratic(self, place: Place[ConeProof], share: float) -> None:
         if cuts := self.transcript.slabs(place) ** 2:
             cuts *= share / self.cost(place)
             slabs, share = place.proof["slabs"], share - cuts
@@ -133,7 +134,7 @@ class _Shares:
         ):
             self.quadratic(part, share * fraction)
 
-    def linear(self, place: Place, d: Array, shares: Array) -> None:
+    def linear(self, place: Place[SupportProof], d: Array, shares: Array) -> None:
         """Hand down a share for each direction, as the proof of the support function splits it."""
         self.of[place.node] += float(shares.sum())
         below, node = _parts(place), place.node
@@ -151,16 +152,16 @@ class _Shares:
         for part, e, fractions in zip(below, directions, _normalised(lengths), strict=True):
             self.linear(part, e, shares * fractions)
 
-    def ranked(self, place: Place, written: Written) -> list[Place]:
+    def ranked(self, place: Place[Tree], written: Written) -> list[Place[Tree]]:
         """The operands as they were written, the weightiest first."""
         return sorted(place.split(written, _parts)[1], key=lambda part: -self.of[part.node])
 
 
-def _parts(place: Place) -> list[Place]:
+def _parts(place: Place[Tree]) -> list[Place[Tree]]:
     return [] if place.node.kind == "hull" else place.below()
 
 
-def _lengths(place: Place, d: Array) -> Array:
+def _lengths(place: Place[Tree], d: Array) -> Array:
     """The lengths of some directions, in the units of the set."""
     return np.asarray(
         np.linalg.norm(d * as_node(place.set).outer_slabs.scaling.filled().scale, axis=1)

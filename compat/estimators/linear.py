@@ -12,8 +12,8 @@ from compat.arrays import Array
 from compat.checker import tails
 from compat.checker.cones import Cones, Quadratic
 from compat.checker.intervals import Interval, rigorous
+from compat.checker.proofs import NormProof
 from compat.checker.risk import gaussian_variances, largest_norm
-from compat.checker.tree import Proof
 from compat.conic import Affine, Congruence, Program, Term, whiten
 from compat.errors import InputError, LimitError
 from compat.estimators.central import quadratic
@@ -197,7 +197,7 @@ class _Designer:
         )
         found = solve(program, dual.tau + Affine.scalars(Theta.diagonal()).sum(), self.task.options)
         norm, tree = self.problem.metric.statement(), provable(self.problem.metric.dual_ball)
-        proof: Proof = {"dual_ball": with_floors(dual, Point(found.values, found.objective))}
+        proof: NormProof = {"dual_ball": with_floors(dual, Point(found.values, found.objective))}
         writer, proof["boxes"] = tree.writer(tree.cone_boxes), tree.cone_boxes
         F = Cones(writer).operand(tree.statement, proof["dual_ball"], False).F
         R = Interval.of(whiten(F.mid[:, :-1])[0].T)

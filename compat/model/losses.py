@@ -8,7 +8,7 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
-from compat.checker.tree import Node
+from compat.checker.tree import Statement
 from compat.conic import conjugate, lp_norm
 from compat.conic.linalg import nonzero
 from compat.sets import ConvexSet, LpBall, queries, statement
@@ -66,7 +66,7 @@ class SetLoss:
     def __str__(self) -> str:
         return f"the norm dual to {unnamed(self.symmetric_ball)}"
 
-    def statement(self) -> Node:
+    def statement(self) -> Statement:
         return statement(self.dual_ball)
 
     def subgradient(self, w: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import BoxProof, SupportProof
 from compat.conic import Affine, Program, stack
 from compat.sets import as_node, queries
 from compat.sets.base import ConvexSet
@@ -25,8 +25,8 @@ class Boxes:
         self.hopeless: set[ConvexSet] = set()
         self.proof = self._visit(X, True, [])
 
-    def _visit(self, X: ConvexSet, has_variable: bool, waiting: list[Proof]) -> Proof:
-        core, proof = as_node(X), Proof()
+    def _visit(self, X: ConvexSet, has_variable: bool, waiting: list[BoxProof]) -> BoxProof:
+        core, proof = as_node(X), BoxProof()
         bounded = has_variable and queries(X).recession is None
         bounded &= not (waiting and X in self.dwarfing)
         waiting = [] if bounded else waiting
@@ -44,7 +44,7 @@ class Boxes:
             self._settle(X, waiting)
         return proof
 
-    def _settle(self, X: ConvexSet, proofs: list[Proof]) -> None:
+    def _settle(self, X: ConvexSet, proofs: list[BoxProof]) -> None:
         """Fill in the box of a bounded set, and those of the operands that wait for it."""
         scaling, signs = queries(X).scaling, np.vstack([np.eye(X.dim), -np.eye(X.dim)])
         values, support = as_node(X).support_bound(signs)
@@ -54,10 +54,10 @@ class Boxes:
         if all((extent < np.inf).all() for _, extent in boxes):
             for proof, (scaling, extent) in zip(proofs, boxes, strict=True):
                 assumed = (self.room or 1) * (2 * np.maximum(extent, 0) + 1e7 * scaling.thickness)
-                proof.update(mid=scaling.centre, assumed=assumed)
+                proof["mid"], proof["assumed"] = scaling.centre, assumed
             proofs[0]["support"] = support
 
-    def _solved(self, X: ConvexSet) -> tuple[list[tuple[Scaling, Array]], Proof]:
+    def _solved(self, X: ConvexSet) -> tuple[list[tuple[Scaling, Array]], SupportProof]:
         """How far each of those variables strays from the centre of its scaling, by a solver."""
         followed: list[tuple[ConvexSet, Affine, Scaling]] = []
         model = Membership(Program(), followed)

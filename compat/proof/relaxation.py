@@ -6,8 +6,8 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval, concatenate, rigorous
+from compat.checker.proofs import ConicArgument
 from compat.checker.risk import largest_norm
-from compat.checker.tree import Proof
 from compat.conic import Affine, Program, whiten
 from compat.errors import CertificateError
 from compat.model import Loss
@@ -56,9 +56,14 @@ class Solved:
             return None
         return np.asarray(T[: self.W.dim] @ root[len(root) - T.shape[1] :])
 
-    def proof(self) -> Proof:
-        """The multipliers, for the checker."""
-        proof = {"signal": with_floors(self.signal, self.point)}
+    def proof(self, *, free_centre: bool = False) -> ConicArgument:
+        """The multipliers, for the checker.
+
+        If the centre is free, nothing pays to move it: then the last step of the set, which is
+        the segment of its root, is left out.
+        """
+        signal = self.signal.parts[0] if free_centre else self.signal
+        proof: ConicArgument = {"signal": with_floors(signal, self.point)}
         if self.dual is not None and self.dual.node is not None:
             boxes = provable(self.dual.node).cone_boxes
             proof |= {"dual_ball": with_floors(self.dual, self.point), "boxes": boxes}
@@ -144,7 +149,7 @@ def proved_radius(
     with rigorous():
         if centred:  # the segment must outweigh the rounding of the offset too
             rounding = np.linalg.norm(shift.rad) / (found.value or 1) * found.point.cost
-            proof["signal"]["segment"] = max(proof["signal"]["segment"], np.sqrt(rounding))
+            proof["signal"]["segment"] = np.maximum(proof["signal"]["segment"], np.sqrt(rounding))
         known = Lenient(writer).operand(tree.statement, proof["signal"], centred)
         if centre is None:
             F, last = known.F.mid[:, :-1], known.F.mid[:, -1]

@@ -7,7 +7,7 @@ is added to its form. If the tree above does not bound it either, its parent is 
 
 from typing import Any
 
-from compat.checker.tree import Proof
+from compat.checker.proofs import ConeProof
 from compat.sets import ConvexSet, Operation, as_node, queries, walk
 from compat.sets.base import rebuilt
 from compat.sets.calculus.steps import Point, Step
@@ -32,7 +32,7 @@ def pruned(X: Any, hopeless: set[ConvexSet]) -> Any:
     return rebuilt(node, lambda field: pruned(field, hopeless))
 
 
-def with_floors(step: Step, point: Point) -> Proof:
+def with_floors(step: Step, point: Point) -> ConeProof:
     """The proof of a whole tree, with a sliver of its box for each operand that needs one."""
     assert step.node is not None
     proof, dwarfing = step.proof(point), queries(step.node).dwarfing

@@ -1,13 +1,15 @@
 """Completing a proof, so that the checker can confirm it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Floats, Interval
 from compat.checker.matrices import Pencil
-from compat.checker.tree import Node, Proof, Reader, parts
+from compat.checker.proofs import ConeProof, HasKappa
+from compat.checker.tree import Reader, Statement, parts
 from compat.conic import whiten
 from compat.errors import CertificateError
 
@@ -28,7 +30,7 @@ class ProofWriter(Reader):
     """
 
     def bound(
-        self, proof: Proof, name: str, value: Interval, where: str, inequality: str
+        self, proof: Any, name: str, value: Interval, where: str, inequality: str
     ) -> Interval:
         if name not in proof:
             proof[name] = with_room(value)
@@ -36,7 +38,7 @@ class ProofWriter(Reader):
                 raise CertificateError(f"{where}: no finite bound satisfies {inequality}")
         return super().bound(proof, name, value, where, inequality)
 
-    def gain(self, proof: Proof, pencil: Pencil, where: str, inequality: str) -> Interval:
+    def gain(self, proof: HasKappa, pencil: Pencil, where: str, inequality: str) -> Interval:
         if "kappa" in proof or not len(pencil.Q):
             proof.setdefault("kappa", 0.0)
             return super().gain(proof, pencil, where, inequality)
@@ -49,7 +51,9 @@ class ProofWriter(Reader):
                 return Interval.of(proof["kappa"])
         raise CertificateError(f"{where}: no finite κ satisfies {inequality}")
 
-    def form(self, node: Node, proof: Proof, limits: Sequence[tuple[Interval, Interval]]) -> Floats:
+    def form(
+        self, node: Statement, proof: ConeProof, limits: Sequence[tuple[Interval, Interval]]
+    ) -> Floats:
         for M, F in limits if "radius" not in proof and len(proof["V"]) else []:
             # An image starts from a V that is far too large. Their parallel sum keeps what W
             # allows, and leaves slack in the flat directions, whose rounding errors are large.
@@ -64,13 +68,12 @@ class ProofWriter(Reader):
 class Lenient(Cones):
     """The checker's rules, but leaving out any operand of an intersection whose proof fails."""
 
-    def _intersection(self, node: Node, proof: Proof, centred: bool) -> Quadratic:
+    def _intersection(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         bounds = []
-        for part, below in parts(node, proof):
+        for k, (part, below) in enumerate(parts(node, proof)):
             try:
                 bounds.append(self.rule(part, below, centred))
             except (CertificateError, np.linalg.LinAlgError):
-                below.clear()
-                below["ignored"] = True
+                proof["parts"][k] = below = ConeProof(ignored=True)
                 bounds.append(self.rule(part, below, centred))
         return joined(bounds)

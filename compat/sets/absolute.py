@@ -3,13 +3,13 @@
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import ConeProof, SupportProof
 from compat.conic import Affine, stack
 from compat.sets.base import ConvexSet, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Point, Rule
 from compat.sets.geometry.levels import Levels
-from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.membership import Membership, Nudges
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, inherited
@@ -59,12 +59,12 @@ class AbsoluteNormBall(Node, saved=True):
         top = top if self.fit is None else np.minimum(top, np.sqrt(self._fit.top))
         return Slabs.of_box(-top, top)
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, base = self.nodes[0].support_bound(np.abs(d))
         fit = self._fit.dual(np.zeros(d.shape))[1]
         return values, fit | {"base": np.abs(d), "parts": [base, *fit.get("parts", [])]}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         y, nudge, base = self._base.point(model, alpha)
         heights, fit = (y, {}) if self.fit is None else self._fit.heights(model, alpha)
         for limit in dict.fromkeys([y, heights]):
@@ -90,7 +90,7 @@ class AbsoluteNormBall(Node, saved=True):
         rows = [self._base.cost(program, sizes[n * i : n * i + n] / unit, unit) for i in range(n)]
         tau = self._base.cost(program, stack([program.above(row) for row in rows]) / unit, unit)
 
-        def witness(point: Point) -> Proof:
+        def witness(point: Point) -> ConeProof:
             values, rows = queries(self.children[0]).support(
                 np.abs(Z.at(point.values)).reshape(n, n)
             )

@@ -7,14 +7,14 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Rows
 from compat.conic.program import triangle
 from compat.errors import InputError
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.membership import Membership, Nudges
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 
@@ -76,10 +76,10 @@ class StandardCone(Node, saved=True):
     def cuts(self) -> Array:
         return self._entries()
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return np.where(d.any(axis=1), np.inf, 0.0), {}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         entries = self._entries() @ x
         width = len(entries) // self.count
         if self.family == "semidefinite":

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from compat import arrays
 from compat.arrays import Array, Mask
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Congruence, Program, Rows, conjugate, lp_norm, stack
 from compat.conic.gauges import Entries, Squares
 from compat.conic.linalg import RANK, left_inverse, nonzero
@@ -19,7 +19,7 @@ from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.membership import Membership, Nudges
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 
@@ -76,7 +76,7 @@ class LpBall(Node, saved=True):
     def enclose(self) -> Slabs:
         return Slabs.of_box(np.full(self.dim, -self.radius), np.full(self.dim, self.radius))
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return self.radius * lp_norm(d, conjugate(self.p)), {}
 
     def support_epigraph(self, program: Program, w: Affine) -> Affine:
@@ -85,7 +85,7 @@ class LpBall(Node, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(lp_norm(points, self.p) < self.radius)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         if self.radius == 0:
             model.program.zero(x)
         elif self.p == np.inf or self.dim == 1:
@@ -155,7 +155,7 @@ class Box(Node, saved=True):
     def cuts(self) -> Array:
         return np.asarray(np.eye(self.dim)[np.isfinite(self.lower) != np.isfinite(self.upper)])
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return (d * np.where(d > 0, self.upper, np.where(d < 0, self.lower, 0))).sum(axis=1), {}
 
     def support_epigraph(self, program: Program, w: Affine) -> Affine:
@@ -166,7 +166,7 @@ class Box(Node, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(((self.lower < points) & (points < self.upper)).all(axis=1))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         fixed = self.lower == self.upper
         for sign, end, rows, require in (
             (1, self.lower, fixed, model.program.zero),
@@ -222,7 +222,7 @@ class Polytope(Node, saved=True):
     def enclose(self) -> Slabs:
         return Slabs.of_box(self.vertices.min(axis=0), self.vertices.max(axis=0))
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return (d @ self.vertices.T).max(axis=1), {}
 
     def support_epigraph(self, program: Program, w: Affine) -> Affine:
@@ -236,7 +236,7 @@ class Polytope(Node, saved=True):
         shares += (1 - shares.sum(axis=1, keepdims=True)) / len(self.vertices)
         return np.asarray((shares > 0).all(axis=1) & (rank == self.dim))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         shares, first = Affine.scalars(model.program.weights(len(self.vertices))), self.vertices[0]
         origin = first * (np.abs(first) > 10 * np.ptp(self.vertices, axis=0))  # if it is far out
         model.program.zero(shares.sum() - alpha)

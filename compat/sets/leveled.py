@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from compat import arrays
 from compat.arrays import Array, Mask
-from compat.checker.tree import Proof
+from compat.checker.proofs import ConeProof, SupportProof
 from compat.conic import Affine, Rows, lp_norm, stack
 from compat.conic.linalg import left_inverse, nonzero
 from compat.conic.program import triangle
@@ -22,7 +22,7 @@ from compat.sets.calculus.forms import congruent
 from compat.sets.calculus.steps import Point, Rule
 from compat.sets.geometry.factors import Factor, inner_factor
 from compat.sets.geometry.levels import Levels
-from compat.sets.geometry.membership import Membership, unless_missed
+from compat.sets.geometry.membership import Membership, Nudges, unless_missed
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, inherited, is_monomial
 
@@ -88,7 +88,7 @@ class Leveled(Node):
         """The norm of a run, or its dual, for each row."""
         raise NotImplementedError
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         y = d @ self._inverse[0]
         values, proof = self._levels.dual(
             np.array([self._norm(r.T, dual=True) for r in self.runs(y.T)]).T
@@ -105,7 +105,7 @@ class Leveled(Node):
             return np.asarray((sizes**2 < self._levels.top).all(axis=1))
         return self.nodes[0].evidently_holds(sizes**2)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         heights, proof = self._levels.heights(model, alpha)
         nudge, sizes = model.program.parameter(len(self.factor)), np.array(self.sizes)
         image = self.factor @ x + nudge
@@ -174,7 +174,7 @@ class Ellitope(Leveled, saved=True):
         doubts = [(k, each.margin, each.doubt) for k, each in enumerate(factors) if each.margin]
         vars(self)["doubts"] = tuple(doubts)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         for k, margin, doubt in self.doubts:
             error = np.sum((doubt * (np.abs(scaling.centre) + scaling.scale)) ** 2)
             if error > margin * (level := self._levels.top[k]) > 0:
@@ -273,7 +273,7 @@ class Spectratope(Leveled, saved=True):
         Lambdas = [builder.program.matrix(isqrt(size)) for size in self.sizes]
         blocks = list(zip(Lambdas, self.runs(self.factor), np.sqrt(units), strict=True))
 
-        def witness(point: Point) -> Proof:
+        def witness(point: Point) -> ConeProof:
             roots = [square_root(point.values[L]).ravel() / unit for L, _, unit in blocks]
             return {"roots": np.concatenate(roots)}
 

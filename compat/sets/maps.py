@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from compat.arrays import Array, Mask
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program, total
 from compat.conic.linalg import left_inverse
 from compat.errors import InputError
@@ -15,7 +15,7 @@ from compat.sets import symbols
 from compat.sets.base import ConvexSet, bracketed, brief, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, map_arrays, unless_missed
+from compat.sets.geometry.membership import Membership, Nudges, map_arrays, unless_missed
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, Operation, as_node, inherited, is_monomial
@@ -64,7 +64,7 @@ class Image(Operation, saved=True):
             return inner.mapped(self.M)
         return Slabs.joined([inner.mapped(self.M), replace(inner, G=inner.G @ back[0])])
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proof = self.nodes[0].support_bound(d @ self.M)
         return values, {"parts": [proof]}
 
@@ -75,7 +75,7 @@ class Image(Operation, saved=True):
         steps = (points - self.M @ inner.centre) @ back * inner.scale
         return self.nodes[0].evidently_holds(inner.centre + steps) & (rank == self.dim)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         y, proof = model.operand(self.operand, alpha, scaling.sources(self.M))
         model.program.zero(self.M @ y - x)
         return {"parts": [proof]}
@@ -127,7 +127,7 @@ class Preimage(Operation, saved=True):
     def cuts(self) -> Array:
         return np.asarray(self.nodes[0].cuts() @ self.M)
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         y = d @ self._inverse[0]
         values, proof = self.nodes[0].support_bound(y)
         return unless_missed(values, d, y, self.M), {"dual": y, "parts": [proof]}
@@ -135,7 +135,7 @@ class Preimage(Operation, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return self.nodes[0].evidently_holds(points @ self.M.T)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         nudge = model.program.parameter(len(self.M))
         proof = model.member(self.operand, self.M @ x + nudge, alpha, scaling.mapped(self.M))
         return {"dual": nudge, "parts": [proof]}
@@ -184,7 +184,7 @@ class Moved(Operation):
     def cuts(self) -> Array:
         return self.nodes[0].cuts()
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proof = self.nodes[0].support_bound(d * self.factor)
         return values + d @ self.shift, {"parts": [proof]}
 
@@ -198,7 +198,7 @@ class Moved(Operation):
     def evidently_holds(self, points: Array) -> Mask:
         return self.nodes[0].evidently_holds((points - self.shift) / self.factor)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         y = (x - alpha * self.shift).merged() / self.factor
         return {
             "parts": [model.member(self.operand, y, alpha, scaling.before(self.factor, self.shift))]
@@ -244,12 +244,12 @@ class Symmetrized(Operation, saved=True):
         half = (outer.upper - outer.lower) / 2
         return Slabs(outer.G, -half, half)
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proof = self.nodes[0].support_bound(np.vstack([d, -d]) / 2)
         halves = [map_arrays(lambda entry, k=k: np.split(entry, 2)[k], proof) for k in (0, 1)]
         return values.reshape(2, -1).sum(axis=0), {"parts": halves[:1], "opposite": halves[1]}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         y, plus = model.operand(self.operand, alpha, scaling.scale, alone=True)
         other, minus = model.operand(self.operand, alpha, scaling.scale, alone=True)
         model.program.zero((y - other) / 2 - x)

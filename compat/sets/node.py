@@ -11,15 +11,15 @@ import numpy as np
 
 from compat import sets
 from compat.arrays import Array, Mask
-from compat.checker import tree
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
+from compat.checker.tree import Statement
 from compat.conic import Affine, Program
 from compat.sets.base import ConvexSet, brief
 
 if TYPE_CHECKING:
     from compat.sets.calculus.builder import Builder, Pair
     from compat.sets.calculus.steps import Rule
-    from compat.sets.geometry.membership import Membership
+    from compat.sets.geometry.membership import Membership, Nudges
     from compat.sets.geometry.scaling import Scaling, Slabs
 
 
@@ -58,11 +58,11 @@ class Node(ConvexSet, ABC):
         """Slabs that contain the set, found with no solver."""
 
     @abstractmethod
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         """Upper bounds on the support function at the rows of d, with proof. It calls no solver."""
 
     @abstractmethod
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         """Require x in αX. Return the nudges whose prices are a proof, if any are needed."""
 
     @abstractmethod
@@ -135,7 +135,7 @@ def walk(X: ConvexSet) -> Iterator[Node]:
         pending += reversed(node.nodes)
 
 
-def statement(X: ConvexSet) -> tree.Node:
+def statement(X: ConvexSet) -> Statement:
     """The tree as the checker reads it."""
     node = as_node(X)
     data = {
@@ -144,7 +144,7 @@ def statement(X: ConvexSet) -> tree.Node:
         if isinstance(v, int | float | str | tuple | np.ndarray)
     }
     data.pop("operands", None)
-    return tree.Node(node.kind, X.dim, brief(X, 1), data, tuple(map(statement, node.children)))
+    return Statement(node.kind, X.dim, brief(X, 1), data, tuple(map(statement, node.children)))
 
 
 def is_monomial(M: Array) -> bool:

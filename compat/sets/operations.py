@@ -9,14 +9,14 @@ import numpy as np
 import scipy.linalg as sl
 
 from compat.arrays import Array, Mask
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
 from compat.conic import Affine, total
 from compat.errors import InputError
 from compat.sets.base import ConvexSet, bracketed, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.steps import SUBSET, Rule
-from compat.sets.geometry.membership import Membership, scaled
+from compat.sets.geometry.membership import Membership, Nudges, scaled
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.leaves import Box
@@ -88,7 +88,7 @@ class Intersection(Associative, Operation, saved=True):
             cuts.append(np.eye(self.dim)[narrower])
         return np.vstack(cuts)
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proofs = zip(*[node.support_bound(d) for node in self.nodes], strict=True)
         best = np.argmin(values, axis=0)
         parts = [scaled(p | {"share": d}, 1.0 * (best == j)) for j, p in enumerate(proofs)]
@@ -97,7 +97,7 @@ class Intersection(Associative, Operation, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(np.all([node.evidently_holds(points) for node in self.nodes], axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         parts = []
         for X in self.operands:
             nudge = model.program.parameter(self.dim)
@@ -137,7 +137,7 @@ class Product(Associative, Operation, saved=True):
     def cuts(self) -> Array:
         return np.asarray(sl.block_diag(*[node.cuts() for node in self.nodes]))
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proofs = zip(
             *[as_node(X).support_bound(d[:, run]) for X, run in self.pieces()], strict=True
         )
@@ -147,7 +147,7 @@ class Product(Associative, Operation, saved=True):
         found = [as_node(X).evidently_holds(points[:, run]) for X, run in self.pieces()]
         return np.asarray(np.all(found, axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         return {"parts": [model.member(X, x[run], alpha, scaling[run]) for X, run in self.pieces()]}
 
     def cone_rule(self, builder: Builder) -> Pair:
@@ -175,14 +175,14 @@ class Hull(Associative, Operation, saved=True):
         lower, upper = zip(*[node.outer_slabs.box for node in self.nodes], strict=True)
         return Slabs.of_box(np.min(lower, axis=0), np.max(upper, axis=0))
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proofs = zip(*[node.support_bound(d) for node in self.nodes], strict=True)
         return np.max(values, axis=0), {"parts": list(proofs)}
 
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(np.any([node.evidently_holds(points) for node in self.nodes], axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         shares = model.program.weights(len(self.operands))
         steps, parts = [alpha * scaling.centre - x], []
         for X, index in zip(self.operands, shares[:, None], strict=True):
@@ -219,10 +219,10 @@ class Anything(Box):
     def _map(self, change: Any) -> ConvexSet:
         return self
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return super().support_bound(d)[0], {"ignored": True}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         return {"ignored": True}
 
     def cone_rule(self, builder: Builder) -> Pair:

@@ -6,7 +6,7 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array, Mask
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Rows, stack
 from compat.conic.gauges import Blocks
 from compat.conic.program import triangle
@@ -14,7 +14,7 @@ from compat.errors import InputError, InputTypeError
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.membership import Membership, Nudges
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 
@@ -31,7 +31,7 @@ class NormBall(Node):
     def enclose(self) -> Slabs:
         return Slabs.of_box(np.full(self.dim, -self.radius), np.full(self.dim, self.radius))
 
-    def support_bound(self, d: Array) -> tuple[Array, Proof]:
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return self.radius * self._norm(d, dual=True), {}
 
     def evidently_holds(self, points: Array) -> Mask:
@@ -78,7 +78,7 @@ class GroupBall(NormBall, saved=True):
         sizes = [np.linalg.norm(points[:, g], axis=1) for g in self.groups]
         return np.asarray((np.max if dual else np.sum)(sizes, axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         shares = model.program.variable(len(self.groups))
         model.program.nonnegative(alpha - shares.sum())
         for k, g in enumerate(self.groups):
@@ -119,7 +119,7 @@ class NuclearBall(NormBall, saved=True):
         values = np.linalg.svd(points.reshape(-1, self.rows, self.cols), compute_uv=False)
         return np.asarray((np.max if dual else np.sum)(values, axis=1))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         """[U x; xᵀ V] ⪰ 0 for some U and V with tr U + tr V ≤ 2α·radius."""
         order = self.rows + self.cols
         i, j, factor = triangle(order * (order + 1) // 2)

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from compat.arrays import Array, Indices
 from compat.conic import Rows
 from compat.limits import strict_floats
-from compat.solvers.structured.vector_cones import Cones, Orthant, SecondOrder
+from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
 
 #: A row with more entries than this is dense.
 LONG = 24
@@ -158,7 +158,7 @@ class Path:
                 self._step(primal, dual)
         return best
 
-    def _factor(self, cones: list[Cones], mu: float) -> Array:
+    def _factor(self, cones: list[RowCones], mu: float) -> Array:
         """The Cholesky factor of P + GᵀWᵀWG, less the rows that are too weak to matter."""
         system, diagonals, rows = self.system, [], []
         for cone, (run, width) in zip(cones, system.runs, strict=True):
@@ -186,7 +186,7 @@ class Path:
 
     def _step(self, primal: Array, dual: Array) -> None:
         system, split = self.system, self.system.split
-        cones: list[Cones] = [
+        cones: list[RowCones] = [
             (Orthant if s.shape[1] == 1 else SecondOrder)(s, z)
             for s, z in zip(split(self.s), split(self.z), strict=True)
         ]

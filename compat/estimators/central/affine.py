@@ -8,6 +8,7 @@ from compat.arrays import Array
 from compat.checker.central import noise_radius
 from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Interval, concatenate, rigorous
+from compat.checker.proofs import NormProof
 from compat.checker.risk import gaussian_variances, largest_norm
 from compat.checker.support import enclose
 from compat.errors import CertificateError
@@ -30,7 +31,7 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
     a quadratic form. What rounding leaves of Gᵀξ − Kᵀη is bounded entry by entry.
     """
     problem, ellipsoid, joint = certificate.problem, Ellipsoid(certificate), certificate.joint
-    A, B, argument, claim = problem.A, problem.B, certificate.argument, certificate.claim()
+    A, B, argument, claim = problem.A, problem.B, certificate.proof["central"], certificate.claim()
     K = ellipsoid.range[len(ellipsoid.set_rows) :] @ (B @ ellipsoid.back).T
     G, offset = ellipsoid.tests @ K, np.zeros(len(B))
     if not as_node(problem.signal).is_symmetric:
@@ -46,7 +47,9 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
         bounds = [Interval.of(np.inf)]
         for weight in (ellipsoid.rho or 1) * np.array(SEGMENTS):
             one = Quadratic(Interval.of(weight * np.eye(1, width, size - 1)), Interval.of(weight))
-            proof = {name: entry for name, entry in argument.items() if name != "kappa"}
+            proof = NormProof(
+                dual_ball=argument.get("dual_ball", {}), boxes=argument.get("boxes", {})
+            )
             with suppress(CertificateError):  # as where the set is a point, and has no rows
                 known = joined([signal, eta, one])
                 bounds.append(largest_norm(writer, error, claim.loss, known, proof))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import ImpliedProof
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.queries import queries
 from compat.sets.node import Node, as_node
@@ -27,7 +27,7 @@ class Budget(NamedTuple):
     g: Array
     total: float
     caps: Array
-    proof: Proof
+    proof: ImpliedProof
 
     @property
     def is_capped(self) -> bool:
@@ -51,7 +51,7 @@ def budgets(X: ConvexSet) -> list[Budget]:
         found.append(_with_caps(X, Y[:, :-1], Y[:, -1], radius, {"path": np.array(path, float)}))
     if forms is not None:
         values, signs = queries(X).support(np.vstack([-forms, forms.sum(axis=0)]))
-        proof = {"directions": forms, "signs": signs}
+        proof: ImpliedProof = {"directions": forms, "signs": signs}
         if np.isfinite(values).all():
             found.append(_with_caps(X, forms, values[:-1], values.sum(), proof))
     thin = [1e3 * (np.abs(each.G) @ queries(X).scaling.thickness).sum() for each in found]
@@ -81,7 +81,7 @@ def _balls(
         first += child.dim
 
 
-def _with_caps(X: ConvexSet, G: Array, g: Array, total: float, proof: Proof) -> Budget:
+def _with_caps(X: ConvexSet, G: Array, g: Array, total: float, proof: ImpliedProof) -> Budget:
     both = np.vstack([G, -G])
     values, support = as_node(X).support_bound(both)
     if not np.isfinite(values).all() and len(G) <= MAX_SOLVES:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from compat.arrays import Array, Indices
-from compat.checker.tree import Proof
+from compat.checker.proofs import ConeProof
 from compat.conic import Affine, stack
 from compat.conic.terms import square_root
 from compat.sets.base import ConvexSet
@@ -133,7 +133,7 @@ class Builder:
         if V.dim <= 16 and V.hidden > 48:  # a small variable is cheaper than so much hidden
             V = forms.below(self.program, [V])
 
-        def witness(point: Point) -> Proof:
+        def witness(point: Point) -> ConeProof:
             # The checker wants V itself. State one that is too large everywhere, by any ample
             # factors; the proof's writer lowers it until MᵀVM ⪯ W.
             G = np.diag(np.r_[1 / scaling.thickness, 1e10 * self.centred])

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import ConeProof
 from compat.conic import Affine, Program, whiten
 from compat.sets.base import ConvexSet
 from compat.sets.calculus.budgets import Budget, budgets
 from compat.sets.calculus.builder import Builder
 from compat.sets.calculus.forms import Form, added, weighted
-from compat.sets.calculus.steps import SUBSET, Point, Rule, Step, Witness
+from compat.sets.calculus.steps import SUBSET, Point, Rule, Step
 from compat.sets.geometry.membership import map_arrays
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling
@@ -111,7 +111,7 @@ class Compiler:
         index, dim = self.program.weights(1), step.W.dim
         W, s = added([step.W, weighted(np.zeros((1, dim)), index, 1.0)]), Affine.scalars(index)
 
-        def witness(point: Point) -> Proof:
+        def witness(point: Point) -> ConeProof:
             # The weight must also outweigh the errors that rounding leaves in the offsets of W.
             offsets = np.abs(step.W.root(point.values)[:, :dim]) @ np.abs(scaling.centre)
             rounding = np.sqrt(1e-14 * np.linalg.norm(offsets) * point.sliver(1))
@@ -137,7 +137,7 @@ class Compiler:
         slabs = weighted(G / half[:, None], index, centred * (G @ scaling.centre - mid) / half)
         W, lam = added([step.W, slabs]), Affine.scalars(index)
 
-        def witness(point: Point) -> Proof:
+        def witness(point: Point) -> ConeProof:
             proof, roots = map_arrays(lambda entry: entry[kept], support), point.roots(lam) / half
             return {"slabs": {"directions": G, "mid": mid, "roots": roots, "support": proof}}
 
@@ -145,23 +145,25 @@ class Compiler:
 
     def _implied(self, step: Step, budget: Budget, scaling: Scaling, centred: bool) -> Step:
         G, g, total, caps, proof = budget
-        centre, forms, tau, witnesses = G @ scaling.centre + g, [step.W], step.tau, list[Witness]()
+        centre, forms, tau = G @ scaling.centre + g, [step.W], step.tau
         if budget.is_capped:
             index, sizes = self.program.weights(1), np.sqrt(caps * total)
             forms.append(
                 weighted(G / sizes[:, None], index.repeat(len(G)), centred * centre / sizes)
             )
             tau += (w := Affine.scalars(index))
-            witnesses.append(lambda point: {"root": point.roots(w)[0] / np.sqrt(total)})
         if budget.is_simplex:
             simplex = Polytope(total * np.eye(len(G) + 1, len(G)))
             inner = self.rule(simplex, Scaling(centre, np.full(len(G), total)), centred)
             forms, tau = [*forms, inner.W.pulled(G)], tau + inner.tau
-            witnesses.append(inner.proof)
 
-        def witness(point: Point) -> Proof:
-            entries = [proof, *(each(point) for each in witnesses)]
-            return {"implied": [{k: v for entry in entries for k, v in entry.items()}]}
+        def witness(point: Point) -> ConeProof:
+            implied = proof.copy()
+            if budget.is_capped:
+                implied["root"] = point.roots(w)[0] / np.sqrt(total)
+            if budget.is_simplex:
+                implied["V"] = inner.proof(point)["V"]
+            return {"implied": [implied]}
 
         rule = SIMPLEX if budget.is_simplex else CAPPED
         return Step(rule, added(forms), tau, [step], [witness], amends=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import ConeProof
 from compat.conic import Affine
 from compat.sets.base import ConvexSet
 from compat.sets.calculus.forms import Form
@@ -56,7 +56,7 @@ class Point:
 
 
 #: Turns a point into some of a node's entries in a proof.
-Witness = Callable[[Point], Proof]
+Witness = Callable[[Point], ConeProof]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +77,10 @@ class Step:
     scalars: int = 0
     inequalities: tuple[int, ...] = ()
 
-    def proof(self, point: Point) -> Proof:
+    def proof(self, point: Point) -> ConeProof:
         """The multipliers of this node and those below it, as the checker reads them."""
         parts = [part.proof(point) for part in self.parts]
-        proof = parts[0] if self.amends else {"parts": parts} if parts else {}
+        proof: ConeProof = parts[0] if self.amends else {"parts": parts} if parts else {}
         for witness in self.witnesses:
             entries = witness(point)
             if "implied" in entries:  # a node may have several

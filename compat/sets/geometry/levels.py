@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.sets.base import ConvexSet, checked
-from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.membership import Membership, Nudges
 from compat.sets.geometry.queries import queries
 from compat.sets.leaves import Box, LpBall
 from compat.sets.node import as_node
@@ -51,13 +51,13 @@ class Levels:
         """`top`, with `thin` in place of a level that must be 0."""
         return np.where(self.top > 0, self.top, thin)
 
-    def point(self, model: Membership, alpha: Affine) -> tuple[Affine, Affine, Proof]:
+    def point(self, model: Membership, alpha: Affine) -> tuple[Affine, Affine, Nudges]:
         """A new r, lowered by a parameter whose price is the weights of the levels."""
         r, proof = model.operand(self.parts[0], alpha, None, alone=True)
         nudge = model.program.parameter(self.size)
         return r - nudge, nudge, proof
 
-    def heights(self, model: Membership, alpha: Affine) -> tuple[Affine, Proof]:
+    def heights(self, model: Membership, alpha: Affine) -> tuple[Affine, Nudges]:
         """A new vector that is at most α·√r."""
         if not self.parts:
             return alpha.spread(self.size), {}
@@ -66,11 +66,11 @@ class Levels:
         model.program.mean(alpha, r / unit, heights)
         return heights * np.sqrt(self.top), {"levels": nudge, "parts": [proof]}
 
-    def dual(self, sizes: Array) -> tuple[Array, Proof]:
+    def dual(self, sizes: Array) -> tuple[Array, SupportProof]:
         """Upper bounds on Σ sizes_k·√r_k, which are exact if the levels are a box."""
         zero = np.zeros(sizes.shape)
-        proof = {"levels": zero, "parts": [as_node(X).support_bound(zero)[1] for X in self.parts]}
-        return sizes @ np.sqrt(self.top), proof if self.parts else {}
+        parts = [as_node(X).support_bound(zero)[1] for X in self.parts]
+        return sizes @ np.sqrt(self.top), {"levels": zero, "parts": parts} if parts else {}
 
     def cost(self, program: Program, weights: Affine, units: Array) -> Affine:
         """An epigraph of φ(weights), the largest weights·r. A level of 0 costs as its unit."""
@@ -79,6 +79,6 @@ class Levels:
         cost = as_node(self.parts[0]).support_epigraph(program, weights * np.sign(self.top))
         return cost + (weights * np.where(self.top > 0, 0.0, units)).sum()
 
-    def proofs(self, weights: Array) -> list[Proof]:
+    def proofs(self, weights: Array) -> list[SupportProof]:
         """The proof of the largest weights·r, for each row of `weights`."""
         return [queries(X).support(np.atleast_2d(weights))[1] for X in self.parts]

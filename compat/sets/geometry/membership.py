@@ -9,13 +9,15 @@ import numpy as np
 
 from compat import sets
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportLayout, SupportProof
 from compat.conic import Affine, Program
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node
 
 ONE = Affine.of(1.0)
+#: A proof with a parameter of the program in the place of each multiplier.
+Nudges = SupportLayout[Affine]
 
 
 class Membership:
@@ -37,11 +39,11 @@ class Membership:
         self.dwarfing: set[ConvexSet] = set()
         self.doubts: list[tuple[float, ConvexSet]] = []
 
-    def member(self, X: ConvexSet, x: Affine, alpha: Affine, scaling: Scaling) -> Proof:
+    def member(self, X: ConvexSet, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         """Require x in αX."""
         return as_node(X).membership(self, x, alpha, scaling)
 
-    def point(self, X: ConvexSet, scaling: Scaling) -> tuple[Affine, Proof]:
+    def point(self, X: ConvexSet, scaling: Scaling) -> tuple[Affine, Nudges]:
         """A new point of X, in the given units. A solver's answer is checked in those units."""
         first = self.program.size
         found = self._point(X, scaling, ONE, scaling)
@@ -50,7 +52,7 @@ class Membership:
 
     def operand(
         self, X: ConvexSet, alpha: Affine, scale: Array | None, *, alone: bool = False
-    ) -> tuple[Affine, Proof]:
+    ) -> tuple[Affine, Nudges]:
         """A new point of an operand, whose context has the given scale."""
         model, extent = copy(self), sets.queries(X).extent
         context, own = extent.filled(scale), np.where(extent.scale < np.inf, extent.scale, 0)
@@ -67,7 +69,7 @@ class Membership:
 
     def _point(
         self, X: ConvexSet, units: Scaling, alpha: Affine, context: Scaling
-    ) -> tuple[Affine, Proof]:
+    ) -> tuple[Affine, Nudges]:
         step = self.program.variable(X.dim) * units.scale
         if self.loose is not None:
             self.loose.append((X, step, context))
@@ -84,9 +86,9 @@ def map_arrays(change: Any, proof: Any, *others: Any) -> Any:
     return proof if isinstance(proof, bool) else change(proof, *others)
 
 
-def scaled(proof: Proof, factors: Array) -> Proof:
+def scaled(proof: SupportProof, factors: Array) -> SupportProof:
     """The proof of a support function, after each direction is multiplied by a factor ≥ 0."""
-    result: Proof = map_arrays(lambda entry: entry * factors[:, None], proof)
+    result: SupportProof = map_arrays(lambda entry: entry * factors[:, None], proof)
     return result
 
 

@@ -21,7 +21,7 @@ from compat.solvers.structured.layout import MatrixInequality, RowGroup
 from compat.solvers.structured.semidefinite import Semidefinite, cholesky
 from compat.solvers.structured.system import System
 from compat.solvers.structured.term_groups import adjoint, total
-from compat.solvers.structured.vector_cones import Cones, Orthant, SecondOrder, length, reflect
+from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder, length, reflect
 
 
 class Move(NamedTuple):
@@ -85,7 +85,7 @@ class Part(ABC):
 class RowsPart(Part):
     """Rows in cones of one kind. The slack is carried along, and its residual measured anew."""
 
-    def __init__(self, group: RowGroup, cones: Cones, v: Array, feasible: bool) -> None:
+    def __init__(self, group: RowGroup, cones: RowCones, v: Array, feasible: bool) -> None:
         self.group, self.cones, self.feasible = group, cones, feasible
         self.point = cones.point
         self.residual = self._apply(v) + group.constant - cones.s
@@ -107,7 +107,7 @@ class RowsPart(Part):
             phi = power.mean(np.maximum(s, 1e-300), shares)[:, 0]
             outside = (s[:, :2].min(axis=1) <= 0) | (phi * (1 - 1e-9) <= np.abs(s[:, 2]))
         s[outside, :heads] += (np.where(typical > 0, typical, 1) + np.abs(margin))[outside, None]
-        cones: Cones
+        cones: RowCones
         if shares is not None:
             cones = power.Power(s, mu * power.central(s, shares), shares)
         elif shape[1] == 1:

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from compat.arrays import Array
-from compat.solvers.structured.vector_cones import Cones, dot, require
+from compat.solvers.structured.vector_cones import RowCones, dot, require
 
 #: The steps that the search for the boundary tries, longest first.
 STEPS = np.r_[1.25, 1.05, 1.02, 1 - 0.0025 * 1.4 ** np.arange(16), 0.5 * 0.75 ** np.arange(40)]
@@ -130,7 +130,7 @@ def _limit(s: Array, ds: Array, shares: Array) -> float:
     return float(STEPS[inside]) if inside < len(STEPS) else 0.0
 
 
-class Power(Cones):
+class Power(RowCones):
     """Power cones, each with its own exponent."""
 
     def __init__(self, s: Array, z: Array, shares: Array) -> None:

@@ -28,7 +28,7 @@ def dot(a: Array, b: Array) -> Array:
     return np.asarray(np.vecdot(a, b))[:, None]
 
 
-class Cones(ABC):
+class RowCones(ABC):
     """Cones of one kind and width."""
 
     s: Array
@@ -63,7 +63,7 @@ class Cones(ABC):
         """What ds + dz must be to reach the central path at μ, given a prediction of each."""
 
 
-class Orthant(Cones):
+class Orthant(RowCones):
     """s ≥ 0."""
 
     def __init__(self, s: Array, z: Array) -> None:
@@ -104,7 +104,7 @@ def _boost(w: Array, v: Array) -> Array:
     return moved
 
 
-class SecondOrder(Cones):
+class SecondOrder(RowCones):
     """s[0] ≥ ‖s[1:]‖₂, with the Nesterov–Todd scaling W = η(2wwᵀ − J)^½."""
 
     def __init__(self, s: Array, z: Array) -> None:

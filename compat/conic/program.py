@@ -104,6 +104,11 @@ class Program:
         powers = {"power" for gauge in self.gauges if isinstance(gauge, Entries)}
         return powers.union(rows.kind for rows in self.rows)
 
+    @property
+    def binding(self) -> list[Inequality]:
+        """The matrix inequalities, less those that only say V ⪰ 0."""
+        return [each for each in self.inequalities if len(each.terms) > 1 or each.constant.any()]
+
     def allocate(self, size: int, start: Array | float = 0.0) -> Indices:
         """The places in v of `size` new scalars."""
         index = np.arange(self.size, self.size + size)

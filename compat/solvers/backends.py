@@ -1,9 +1,6 @@
-"""The solvers of semidefinite programs. Each says what it supports, and what it would cost."""
+"""The solvers of semidefinite programs, by name."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,57 +11,31 @@ from compat.solvers.solution import Options, Solution
 from compat.solvers.vector_programs import Compiled
 
 
-class Backend(NamedTuple):
-    """`cost` gives the rough seconds and bytes of a solve."""
-
-    name: str
-    supports: Callable[[Program], bool]
-    cost: Callable[[Program], tuple[float, float]]
-    solve: Callable[[Program, Affine, Options], Solution]
-
-
-def named(name: str) -> Backend:
-    """One of the library's own methods, or a solver of CVXPY's."""
-    if name == "reweighting":
-        return Backend(name, reweighting.supports, reweighting.forecast, reweighting.solve)
-    if name == "structured":
-        return _on_rows(name, ("exponential",), structured.forecast, structured.solve)
-    return _on_rows(
-        name,
-        () if name in cvxpy_model.STEERED else ("power", "exponential"),
-        _general_cost,
-        lambda program, cost, options: cvxpy_model.solve(program, cost, options, name),
-    )
+def supports(solver: str, program: Program) -> bool:
+    """Whether one of the library's own solvers, or one of CVXPY's, takes the program."""
+    if solver == "reweighting":
+        return reweighting.supports(program)
+    if solver == "structured":
+        return "exponential" not in program.kinds
+    return solver in cvxpy_model.STEERED or program.kinds.isdisjoint(("power", "exponential"))
 
 
-def _on_rows(
-    name: str,
-    lacks: tuple[str, ...],
-    forecast: Callable[[Program], tuple[float, float]],
-    method: Callable[[Program, Affine, Options], Solution],
-) -> Backend:
-    """A solver that needs the gauges written out as rows."""
-
-    @cache  # routing asks more than once, and writing the gauges out is not cheap
-    def cost(program: Program) -> tuple[float, float]:
-        """The rows of a large polytope alone would fill the memory, so they are only counted."""
-        entries = sum(gauge.entries for gauge in program.gauges)
-        return (
-            (1e-4 * entries, 500.0 * entries) if entries > 2e7 else forecast(program.written_out())
-        )
-
-    def solve(program: Program, objective: Affine, options: Options) -> Solution:
-        found = method(program.written_out(), objective, options)
-        return replace(found, values=found.values[: program.size])
-
-    return Backend(name, lambda program: program.kinds.isdisjoint(lacks), cost, solve)
+def run(solver: str, program: Program, cost: Affine, options: Options) -> Solution:
+    """Minimise `cost` with the named solver."""
+    if solver == "diagonal":
+        return _solve_diagonal(program, cost)
+    if solver == "reweighting":
+        return reweighting.solve(program, cost, options)
+    if solver == "structured":
+        solution = structured.solve(program.written_out(), cost, options)
+    else:
+        solution = cvxpy_model.solve(program.written_out(), cost, options, solver)
+    return replace(solution, values=solution.values[: program.size])
 
 
-def _general_cost(program: Program) -> tuple[float, float]:
-    """A sparse solver factors a dense block for each inequality, with a row for every entry."""
-    blocks = np.array([len(each.constant) ** 2 / 2 for each in program.inequalities])
-    seconds = 0.02 * len(blocks) + 1e-8 * (blocks**3).sum() + 1e-4 * program.size
-    return seconds, 200 * blocks @ blocks
+def is_diagonal(program: Program) -> bool:
+    """Whether the solver "diagonal" applies, which then takes next to no time."""
+    return not program.gauges and all(map(_is_diagonal, program.inequalities))
 
 
 def _is_diagonal(inequality: Inequality) -> bool:
@@ -80,20 +51,12 @@ def _solve_diagonal(program: Program, cost: Affine) -> Solution:
     scalar = Program()
     scalar.allocate(program.size)
     scalar.rows = list(program.rows)
-    for each in program.inequalities:
-        sums = [t.sign * (t.factor**2).T @ Affine.scalars(t.index) for t in each.terms]
-        scalar.nonnegative(total([*sums, each.constant.diagonal()]))
+    for inequality in program.inequalities:
+        sums = [t.sign * (t.factor**2).T @ Affine.scalars(t.index) for t in inequality.terms]
+        scalar.nonnegative(total([*sums, inequality.constant.diagonal()]))
     answer = Compiled(scalar).minimise(cost, rough=True)
     objective = float(cost.at(answer.values)[0])
     if answer.status in ("infeasible", "unbounded"):
         raise SolverError(f"Clarabel found the diagonal program {answer.status}")
     gap = abs(objective - answer.floor) / max(objective, 1e-300)
     return Solution(answer.values, objective, gap, "diagonal")
-
-
-DIAGONAL = Backend(
-    "diagonal",
-    lambda program: not program.gauges and all(map(_is_diagonal, program.inequalities)),
-    lambda _: (0.0, 0.0),
-    lambda program, cost, _: _solve_diagonal(program, cost),
-)

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from compat.arrays import Array, Indices
 from compat.conic import Rows
 from compat.limits import strict_floats
+from compat.solvers import costs
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
 
 #: A row with more entries than this is dense.
@@ -61,10 +62,9 @@ def dense_solver(A: Any, rows: list[Rows]) -> Dense | None:
     A = sp.csr_array(A)
     lengths = np.diff(A.indptr)
     equal = np.repeat([r.kind == "zero" for r in rows], [len(r.expression) for r in rows])
-    n, k, entries = A.shape[1] - equal.sum(), np.sum(lengths > LONG), lengths[lengths > LONG].sum()
-    # The seconds of an iteration, fitted to timings.
-    ours, sparse = 6e-4 + (n**3 + 3 * k * n**2) / 8e10, entries * min(k, n) / 1.5e9
-    if ours > sparse or equal.all() or n < 1 or A.shape[0] * n > 3e7:
+    n = A.shape[1] - equal.sum()
+    ours, sparse = costs.dense_and_sparse(n, lengths[lengths > LONG])
+    if ours.seconds > sparse.seconds or equal.all() or n < 1 or A.shape[0] * n > 3e7:
         return None
     pivots = _pivots(A[equal], np.bincount(A[~equal].indices, minlength=A.shape[1]))
     return None if pivots is None else Dense(A, rows, equal, pivots)

@@ -13,8 +13,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.errors import CompatWarning, InputError, LimitError, SolverError
 from compat.limits import CHEAPER_DESIGN, available_memory, require_memory
-from compat.solvers import cvxpy_model
-from compat.solvers.backends import DIAGONAL, Backend, named
+from compat.solvers import backends, costs, cvxpy_model
 from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import announce
 from compat.solvers.solution import Options, Solution
@@ -26,6 +25,8 @@ OWN = ("structured", "reweighting")
 #: A program gets the full accuracy if that takes under so many seconds, or under so many times
 #: as long as a rough one.
 QUICK, WORTH = 5.0, 3.0
+#: The most seconds that a solver may take in place of one that has failed.
+FALL_BACK = 300.0
 #: The least gap that reweighting can be relied on to close.
 FINEST = 1e-3
 #: The CVXPY solvers that take matrix inequalities.
@@ -60,7 +61,7 @@ def solver_name(solver: object) -> str | None:
             "file with the features PTS and PTON, or pass solver=None or solver='CLARABEL'"
         )
     present = cvxpy_model.cvxpy().installed_solvers()
-    installed = [each for each in SEMIDEFINITE if each in present]
+    installed = [known for known in SEMIDEFINITE if known in present]
     if name not in installed:
         raise InputError(
             f"solver={solver!r} is unknown, not installed, or cannot take matrix inequalities: "
@@ -86,63 +87,68 @@ def checked_options(solver: object, tolerance: object = None) -> Options:
 
 def solve(program: Program, cost: Affine, options: Options) -> Solution:
     """Minimise `cost`, and push the point inside the matrix inequalities."""
-    routes, exact = _routes(program, options)
-    if not routes[0].supports(program):
-        kind = "the exponential cone" if "exponential" in program.kinds else "the power cone"
-        lack = (
-            "a rule for absolute norms and linear estimates" if options.solver == OWN[1] else kind
-        )
-        raise SolverError(
-            f"{routes[0].name} lacks {lack}, which this problem needs: "
-            "pass solver=None or solver='CLARABEL'"
-        )
-    seconds, memory = routes[0].cost(program)
-    require_memory(memory, "the semidefinite program", CHEAPER_DESIGN)
-    if seconds > options.patience:
-        raise LimitError(f"the semidefinite program would take about {seconds:.0f} s")
-    announce(seconds, "A semidefinite program")
-    found, troubles = [], []
-    for route in routes:
+    solvers, exact_forecast = ["diagonal"], 0.0
+    if options.solver or not backends.is_diagonal(program):
+        solvers, exact_forecast = _chosen(program, options)
+    solutions, troubles = [], []
+    for solver in solvers:
         try:
-            found.append(_inside(program, cost, route.solve(program, cost, options)))
-            trouble = found[-1].trouble
+            solutions.append(_inside(program, cost, backends.run(solver, program, cost, options)))
+            trouble = solutions[-1].trouble
         except SolverError as error:
             trouble = str(error)
         if not trouble:
             break
-        log.info("%s: %s", route.name, trouble)
+        log.info("%s: %s", solver, trouble)
         troubles.append(trouble)
-        if deadline().is_up or (found and found[-1].gap < 1e-5):
+        if deadline().is_up or (solutions and solutions[-1].gap < 1e-5):
             break
-    if not found:
+    if not solutions:
         raise SolverError("; ".join(troubles))
-    best = min(found, key=lambda solution: solution.objective)
-    return replace(best, note="; ".join(troubles), seconds=exact)
+    best = min(solutions, key=lambda solution: solution.objective)
+    return replace(best, note="; ".join(troubles), seconds=exact_forecast)
 
 
-def _routes(program: Program, options: Options) -> tuple[list[Backend], float]:
-    """The solvers to try, in order, and the forecast of an exact solve if the choice is ours. A
-    later solver is a fall-back only if it ends in good time."""
-    if options.solver:
-        return [named(options.solver)], 0.0
-    if DIAGONAL.supports(program):
-        return [DIAGONAL], 0.0
+def _chosen(program: Program, options: Options) -> tuple[list[str], float]:
+    """The solvers to try, in order, and the forecast of an exact solve if the choice is ours.
+
+    It is a `LimitError` if the first would take too long or too much memory. A later one is a
+    fall-back only if it would not.
+    """
     general = ["MOSEK", "CLARABEL"] if mosek_is_licensed() else ["CLARABEL"]
-    routes = [r for r in map(named, ["structured", *general]) if r.supports(program)]
-    costs = {route.name: route.cost(program) for route in routes}
-    if costs["CLARABEL"][0] + 1 < costs[routes[0].name][0] and len(routes) > len(general):
-        routes = [*routes[1:], routes[0]]
-    seconds, memory = costs[routes[0].name]
-    if seconds > min(QUICK, deadline().left) and (rough := named(OWN[1])).supports(program):
-        costs[rough.name] = rough.cost(program)
-        gain = seconds / costs[rough.name][0]
-        will_do = options.rough >= FINEST and seconds > QUICK and gain > WORTH
-        is_late = seconds > min(deadline().left, options.patience) and gain > 1
-        if will_do or is_late or memory > available_memory():
-            routes.insert(0, rough)
-    patience, room = min(300, deadline().left), available_memory()
-    later = [r for r in routes[1:] if costs[r.name][0] < patience and costs[r.name][1] < room]
-    return [routes[0], *later], seconds
+    names = [options.solver] if options.solver else ["structured", *general]
+    if not (solvers := [name for name in names if backends.supports(name, program)]):
+        lack = "the exponential cone" if "exponential" in program.kinds else "the power cone"
+        if options.solver == "reweighting":
+            lack = "a rule for absolute norms and linear estimates"
+        raise SolverError(
+            f"{options.solver} lacks {lack}, which this problem needs: "
+            "pass solver=None or solver='CLARABEL'"
+        )
+    forecasts, left = costs.semidefinite(program, solvers), deadline().left
+    if (
+        solvers[1:] == general
+        and forecasts["CLARABEL"].seconds + 1 < forecasts["structured"].seconds
+    ):
+        solvers = [*general, "structured"]
+    exact = 0.0 if options.solver else forecasts[solvers[0]].seconds
+    if exact > min(QUICK, left) and backends.supports("reweighting", program):
+        forecasts |= costs.semidefinite(program, ["reweighting"])
+        gain = exact / forecasts["reweighting"].seconds
+        will_do = options.rough >= FINEST and exact > QUICK and gain > WORTH
+        is_late = exact > min(left, options.patience) and gain > 1
+        if will_do or is_late or forecasts[solvers[0]].memory > available_memory():
+            solvers.insert(0, "reweighting")
+    first = forecasts[solvers[0]]
+    require_memory(first.memory, "the semidefinite program", CHEAPER_DESIGN)
+    if first.seconds > options.patience:
+        raise LimitError(f"the semidefinite program would take about {first.seconds:.0f} s")
+    announce(first.seconds, "A semidefinite program")
+    seconds, memory = min(FALL_BACK, left), available_memory()
+    fits = [
+        s for s in solvers[1:] if forecasts[s].seconds < seconds and forecasts[s].memory < memory
+    ]
+    return [solvers[0], *fits], exact
 
 
 def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
@@ -154,7 +160,7 @@ def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
     lowest = [rows.expression.at(v).min() for rows in program.rows if rows.kind == "nonnegative"]
     lowest += [v[gauge.top][0] - gauge.at(v) for gauge in program.gauges]
     violation = -min(
-        [0, *lowest, *(_least_eigenvalue(each.at(v)) for each in program.inequalities)]
+        [0, *lowest, *(_least_eigenvalue(matrix.at(v)) for matrix in program.inequalities)]
     )
     start = max(abs(float(cost.at(program.start)[0])), 1)
     share = 2.5 * violation + 1e-8 * max(solution.objective / start, 1e-22)

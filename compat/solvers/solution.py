@@ -32,8 +32,8 @@ class Solution:
     `gap` is the relative distance from `objective` to the dual value, NaN if the solver does not
     tell. `trouble` is empty, or says why the solver stopped early; `note` says what befell the
     solvers that were tried. `dual` is a factor R of the multiplier RRᵀ of the last matrix
-    inequality, if the solver tells. `seconds` is the forecast of an exact solve. Whether
-    to solve again is decided by that, and not by a clock, so that results can be repeated.
+    inequality, if the solver tells. `seconds` is the seconds that an exact solve was
+    forecast to take, or 0 if the caller named the solver.
     """
 
     values: Array

@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from compat.conic import Affine, Congruence, Program, Weights, conjugate, lp_norm, stack, whiten
 from compat.errors import SolverError
-from compat.solvers import deadlines, progress_bars
+from compat.solvers import costs, deadlines, progress_bars
 from compat.solvers.solution import Options
-from compat.solvers.structured import forecast, power, solve
+from compat.solvers.structured import power, solve
 from compat.solvers.structured.blocks import blocks, mixed
 from compat.solvers.structured.kernel import ERROR, Kernel, compress
 from compat.solvers.structured.layout import Layout
@@ -493,7 +493,7 @@ def test_effort_foresees_the_memory(family, n):
     solve(program, cost, Options(tolerance=0.5))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak / 2 < forecast(program)[1] < 3 * peak
+    assert peak / 2 < costs.semidefinite(program, ["structured"])["structured"].memory < 3 * peak
 
 
 @pytest.mark.parametrize("limit", [1, 2])

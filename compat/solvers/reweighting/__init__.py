@@ -9,6 +9,6 @@ where its pull meets its price. Scaling either side into feasibility gives a tru
 `matrices` and `scalars`; `prices` has the gauges.
 """
 
-from compat.solvers.reweighting.method import forecast, solve, supports
+from compat.solvers.reweighting.method import solve, supports
 
-__all__ = ["forecast", "solve", "supports"]
+__all__ = ["solve", "supports"]

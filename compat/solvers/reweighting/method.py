@@ -1,4 +1,4 @@
-"""Which programs the method takes, what it costs, and when it stops."""
+"""Which programs the method takes, and when it stops."""
 
 import logging
 from itertools import count
@@ -6,20 +6,18 @@ from itertools import count
 import numpy as np
 
 from compat.conic import Affine, Congruence, Program
-from compat.conic.gauges import Entries
 from compat.errors import SolverError
 from compat.limits import strict_floats
 from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import progress
-from compat.solvers.reweighting.state import State, binding
+from compat.solvers.reweighting.state import State
 from compat.solvers.solution import Options, Solution
 from compat.solvers.threads import blas_threads
 
 logger = logging.getLogger(__name__)
 
-#: The usual number of steps, without a hull and with one, after how many any gap that is not
-#: loose will do; and the most.
-USUAL, WITH_HULL, TEDIOUS, MOST = 70, 150, 240, 720
+#: The number of steps after which any gap that is not loose will do, and the most.
+TEDIOUS, MOST = 240, 720
 #: Past so many steps, the default gap grows in proportion, to just under 3%.
 EASING = 55
 #: The steps between two evaluations of the gap, each of which costs about one step.
@@ -32,7 +30,7 @@ LOOSE = 0.05
 
 def supports(program: Program) -> bool:
     """Whether the program has the form of the calculus, and rows that hold only diagonals."""
-    if not (inequalities := binding(program)):
+    if not (inequalities := program.binding):
         return False
     whole, inner = {index[0, 0]: index for index in program.matrices}, np.zeros(program.size, bool)
     for index in program.matrices:
@@ -46,20 +44,6 @@ def supports(program: Program) -> bool:
             return False
     expressions = [rows.expression for rows in program.rows]
     return not any(inner[e.column].any() or e.constant.any() for e in expressions)
-
-
-def forecast(program: Program) -> tuple[float, float]:
-    """Roughly the seconds and the bytes that `solve` needs. The constants are fitted."""
-    inequalities = binding(program)
-    orders = np.array([len(index) for index in program.matrices], dtype=float)
-    work = 75 * np.sum(orders**3) + 2e4 * sum(len(r.expression.row) for r in program.rows)
-    work += sum(150.0 * len(g.index) ** 3 for g in program.gauges if isinstance(g, Entries))
-    numbers = 30 * np.sum(orders**2)
-    for each in inequalities:
-        N, factors = len(each.constant), sum(term.factor.size for term in each.terms)
-        work, numbers = work + 16 * N**3 + 8 * factors * N, numbers + 12 * N**2 + 5 * factors
-    step = work / 4e10 + 5e-4 * (len(orders) + len(inequalities) + 2)
-    return float(step * (WITH_HULL if len(inequalities) > 1 else USUAL)), float(8 * numbers)
 
 
 class Search:

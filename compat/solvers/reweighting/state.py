@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compat.arrays import Array, Indices
-from compat.conic import Affine, Inequality, Program, Weights
+from compat.conic import Affine, Program, Weights
 from compat.conic.gauges import Entries
 from compat.solvers.reweighting.inequalities import Constraint, Side
 from compat.solvers.reweighting.linalg import cholesky, gram, largest_eigenvalue, ratio
@@ -34,11 +34,6 @@ class Dual(NamedTuple):
         return Dual(*map(mixed, self[:3], other[:3]), *lists)  # type: ignore[arg-type]
 
 
-def binding(program: Program) -> list[Inequality]:
-    """The inequalities, less those that say V ⪰ 0."""
-    return [each for each in program.inequalities if len(each.terms) > 1 or each.constant.any()]
-
-
 def _joined(places: list[Indices]) -> Indices:
     return np.concatenate([np.zeros(0, dtype=np.intp), *places])
 
@@ -54,7 +49,7 @@ class State:
         self.caution, self.matrices, self.values = caution, program.matrices, program.start.copy()
         self.owner = {index[0, 0]: k for k, index in enumerate(self.matrices)}
         self.roots = [cholesky(self.values[index]) for index in self.matrices]
-        self.constraints = [Constraint(each) for each in binding(program)]
+        self.constraints = [Constraint(each) for each in program.binding]
         self.gauges = {self.owner[g.index[0, 0]]: (g, pricing(g)) for g in program.gauges}
         terms = [side.term for each in self.constraints for side in each.positive]
         self.weights = np.unique(_joined([t.index for t in terms if isinstance(t, Weights)]))

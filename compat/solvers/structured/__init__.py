@@ -6,7 +6,6 @@ program into those. The geometry is in `vector_cones`, `power` and `semidefinite
 algebra in `term_groups`, `blocks`, `kernel` and `system`.
 """
 
-from compat.solvers.structured.forecast import forecast
 from compat.solvers.structured.method import solve
 
-__all__ = ["forecast", "solve"]
+__all__ = ["solve"]

@@ -29,8 +29,8 @@ NEARLY = 1e-7
 NEGLIGIBLE, ROUNDING = 1e-24, 1e-14
 
 
-class Record(NamedTuple):
-    """What is kept of an iterate. Of two records, the better has the lesser first two fields."""
+class Snapshot(NamedTuple):
+    """What is kept of an iterate. Of two snapshots, the better has the lesser first two fields."""
 
     violation: float
     error: float
@@ -58,14 +58,14 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
     return Solution(values, best.objective, best.gap, "structured", trouble, dual=best.dual)
 
 
-def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
+def _iterate(layout: Layout, options: Options) -> tuple[Snapshot, str]:
     """The best iterate, and why it is the last unless it meets the tolerance."""
     try:
         point = Iterate.start(layout)
     except (np.linalg.LinAlgError, FloatingPointError) as error:
         raise SolverError(f"the structured solver could not start: {error}") from error
     scale = point.error or 1.0
-    best = milestone = _record(point, scale)
+    best = milestone = _snapshot(point, scale)
     gained, trouble = 0, f"no convergence in {ITERATIONS} iterations"
     with progress(options.shown) as report:
         for iteration in range(1, ITERATIONS + 1):
@@ -81,11 +81,11 @@ def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
             except (np.linalg.LinAlgError, FloatingPointError) as error:
                 trouble = f"numerical breakdown ({error})"
                 break
-            now = _record(point, scale)
+            now = _snapshot(point, scale)
             logger.debug("%3d: violation %.0e, error %.1e, objective %.9e", iteration, *now[:3])
             if now.violation < 0.9 * milestone.violation or now.error < 0.9 * milestone.error:
                 milestone, gained = now, iteration
-            best = min(best, now, key=lambda record: record[:2])
+            best = min(best, now, key=lambda snapshot: snapshot[:2])
             report(iteration, best.objective, best.gap)
     logger.debug("stopped: %s", trouble)
     if best.violation:
@@ -95,9 +95,9 @@ def _iterate(layout: Layout, options: Options) -> tuple[Record, str]:
     return best, trouble
 
 
-def _record(point: Iterate, scale: float) -> Record:
+def _snapshot(point: Iterate, scale: float) -> Snapshot:
     violation = point.infeasibility if point.infeasibility > NEARLY else 0.0
     gap = point.error / max(abs(point.objective), NEGLIGIBLE * scale)
     last = EliminatedPart if point.layout.hosts_last else MatrixPart
     duals = [None, *(part.dual for part in point.parts if isinstance(part, last))]
-    return Record(violation, point.error, point.objective, gap, point.v, point.theta, duals[-1])
+    return Snapshot(violation, point.error, point.objective, gap, point.v, point.theta, duals[-1])

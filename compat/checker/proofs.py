@@ -123,8 +123,8 @@ class CoordinateArgument(TypedDict, total=False):
     #: Each row of B is a combination of the rows of HᵀA with these weights, plus a remainder.
     weights: Floats
     #: The proofs for half of the remainder, and for the negative of that.
-    support: Required[SupportProof]
-    opposite: Required[SupportProof]
+    support: SupportProof
+    opposite: SupportProof
     #: The ball is a multiple of ‖gamma·Bz‖_rho ≤ 1, and `log_price` is for `norms.psi`.
     gamma: Floats
     rho: float
@@ -139,6 +139,9 @@ class ConstantArgument(TypedDict):
     """The estimate that ignores the data."""
 
     centre: Floats
+
+
+Argument = ConicArgument | CoordinateArgument | ConstantArgument
 
 
 class JointProof(TypedDict, total=False):

@@ -49,19 +49,19 @@ def _abscissae(ax: Axes, grid: Any, size: int, name: str) -> arrays.Array:
 
 def _contrast(estimate: Estimate, ax: Axes | None, grid: Any, count: int) -> Axes:
     """Some columns of H, one above the other: the weightiest, or else evenly spaced ones."""
-    H, roots = estimate.H, estimate.certificate.argument.get("roots")
+    H, argument = estimate.H, estimate.certificate.argument
     ax, count = axes(ax), min(count, H.shape[1])
     t = _abscissae(ax, grid, len(H), "channel of the observation")
     chosen = np.linspace(0, H.shape[1] - 1, count).round().astype(int)
-    if roots is not None:
+    if "roots" in argument:
         sizes = np.linalg.norm(H, axis=0) if estimate.certificate.joint else 1
-        chosen = np.argsort(-np.abs(roots) * sizes, kind="stable")[:count]
+        chosen = np.argsort(-np.abs(argument["roots"]) * sizes, kind="stable")[:count]
     for row, h in enumerate(H.T[chosen]):
         ax.axhline(-row, color="0.85", linewidth=0.8)
         peak = h[np.abs(h).argmax()] or 1.0
         ax.plot(t, 0.45 * h / abs(peak) - row, marker="o" * (len(H) <= FEW), markersize=3)
     ax.set_yticks(-np.arange(count), [f"H[:, {j}]" for j in chosen])
-    which = "the weightiest" if roots is not None else "evenly spaced"
+    which = "the weightiest" if "roots" in argument else "evenly spaced"
     some = (
         f"{count} of {H.shape[1]} columns, {which}"
         if count < H.shape[1]

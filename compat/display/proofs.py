@@ -110,16 +110,15 @@ def of_certificate(certificate: Certificate) -> list[Block]:
     argument = certificate.argument
     conic = "signal" in argument
     if certificate.kind != "constant":
-        root = Place(
-            problem.signal, transcript.claim.signal, argument["signal" if conic else "support"]
-        )
+        proof: Any = argument.get("signal") if conic else argument.get("support")
+        root = Place(problem.signal, transcript.claim.signal, proof)
         pairs = _PAIRS + (_CONIC if conic else _COORDINATE)
         blocks += [
             Heading("The signal set, node by node"),
             _CENTRAL if certificate.kind == "central" else pairs,
             _nodes(transcript, root, Written.signal(problem), conic),
         ]
-    if conic and problem.loss != 2:
+    if "signal" in argument and problem.loss != 2:
         ball, loss = problem.metric.dual_ball, transcript.claim.loss
         node = loss if isinstance(loss, Statement) else statement(ball)
         blocks += [

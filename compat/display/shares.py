@@ -1,6 +1,7 @@
 """Which operands carry the bound of an estimate, read off the multipliers of its proof."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def of_estimate(estimate: Estimate) -> list[Block]:
     if estimate.certificate.kind == "constant":
         return [heading, "The set alone: no use of the data lowers its radius."]
     if "signal" in argument:
-        root = Place(problem.signal, node, argument["signal"])
+        root: Place[Any] = Place(problem.signal, node, argument["signal"])
         data = float(noise_radius(argument["roots"], estimate.certificate.joint).mid) ** 2
         implied = shares.transcript.implied(root)
         total = data + implied + shares.cost(root) or 1.0
@@ -44,12 +45,13 @@ def of_estimate(estimate: Estimate) -> list[Block]:
             "costs of the operands. The shares are of μ + τ."
         )
     else:
+        argument = estimate.certificate.proof["coordinate"]
         root = Place(problem.signal, node, argument["support"])
         sizes, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
         data, total = float(sizes.sum()), float(caps.sum()) or 1.0
         remainder = (problem.B - argument["weights"] @ estimate.H.T @ problem.A) / 2
-        for side, sign in (("support", 1), ("opposite", -1)):
-            place = Place(problem.signal, node, argument[side])
+        for side, sign in ((argument["support"], 1), (argument["opposite"], -1)):
+            place = Place(problem.signal, node, side)
             shares.linear(place, sign * remainder, np.maximum(caps - sizes, 0) / total / 2)
         method = (
             "The bound comes from a cap on the error of each coordinate: part of it is noise, and "

@@ -140,10 +140,8 @@ def aggregate(
         if part.problem != parts[0].problem:
             raise InputError(f"estimates 0 and {k} are for different problems")
     leader = min(parts, key=lambda part: part.risk_bound)
-    argument = leader.certificate.argument
-    ball = (
-        (1 / argument["axes"], argument["rho"]) if argument.get("axes", np.zeros(1)).all() else None
-    )
+    rows = leader.certificate.argument
+    ball = (1 / rows["axes"], rows["rho"]) if "axes" in rows and rows["axes"].all() else None
     task = _task(leader.problem, tighten, solver, n_jobs, ball)
     U = np.hstack([part.H for part in parts])
     own = np.concatenate(

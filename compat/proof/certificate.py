@@ -9,7 +9,7 @@ from compat.arrays import Array
 from compat.checker import risk
 from compat.checker.claim import Claim, joint, kind
 from compat.checker.intervals import Interval, rigorous
-from compat.checker.tree import Proof
+from compat.checker.proofs import Argument, RiskProof
 from compat.errors import CertificateError
 from compat.model import Problem
 from compat.proof.trees import provable
@@ -68,7 +68,7 @@ class Certificate:
     problem: Problem
     H: Array
     risk_bound: float
-    proof: Proof
+    proof: RiskProof
 
     def __repr__(self) -> str:
         return (
@@ -113,10 +113,15 @@ class Certificate:
         return np.asarray(self.proof["tails"])
 
     @property
-    def argument(self) -> Proof:
+    def argument(self) -> Argument:
         """The multipliers and bounds behind the risk."""
-        names = (self.kind,) if self.kind != "midpoints" else ("conic", "coordinate")
-        return next(dict(self.proof[name]) for name in names if name in self.proof)
+        proof = self.proof
+        return (
+            proof.get("central")
+            or proof.get("constant")
+            or proof.get("conic")
+            or proof["coordinate"]
+        )
 
     @property
     def plain(self) -> "Certificate":
@@ -155,13 +160,14 @@ def _completed(draft: Certificate) -> Interval:
     try:
         return risk.risk(writer, claim, proof)
     except (CertificateError, np.linalg.LinAlgError):
-        if "signal" not in draft.argument:
+        argument = draft.argument
+        if "signal" not in argument:
             raise
-    Lenient(writer).operand(claim.signal, draft.argument["signal"], draft.kind == "central")
+    Lenient(writer).operand(claim.signal, argument["signal"], draft.kind == "central")
     return risk.risk(ProofWriter(), claim, proof)
 
 
-def complete(problem: Problem, H: Array, proof: Proof) -> Certificate:
+def complete(problem: Problem, H: Array, proof: RiskProof) -> Certificate:
     """A certificate whose bound is what the checker finds for the multipliers in `proof`.
 
     Its proof is a copy, with the bounds filled in.

@@ -6,7 +6,7 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval, concatenate, rigorous
-from compat.checker.proofs import ConicArgument
+from compat.checker.proofs import ConicArgument, NormProof
 from compat.checker.risk import largest_norm
 from compat.conic import Affine, Program, whiten
 from compat.errors import CertificateError
@@ -68,6 +68,13 @@ class Solved:
             boxes = provable(self.dual.node).cone_boxes
             proof |= {"dual_ball": with_floors(self.dual, self.point), "boxes": boxes}
         return proof
+
+
+def dual_ball_of(argument: ConicArgument) -> NormProof:
+    """What an argument proves of the loss alone, for use with another quadratic form."""
+    if "dual_ball" not in argument:
+        return {}
+    return {"dual_ball": argument["dual_ball"], "boxes": argument.get("boxes", {})}
 
 
 def _bound(cost: float, unit: float, dual: Step | None) -> float:
@@ -145,7 +152,7 @@ def proved_radius(
         B.mid, loss, options, local
     )
     proof = found.proof()
-    writer = tree.writer(tree.boxes_for(proof))
+    writer = tree.writer(tree.boxes_for(proof["signal"]))
     with rigorous():
         if centred:  # the segment must outweigh the rounding of the offset too
             rounding = np.linalg.norm(shift.rad) / (found.value or 1) * found.point.cost

@@ -2,12 +2,11 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
+from compat.checker.proofs import BoxProof, ConeProof, SupportProof
 from compat.checker.support import Support, enclose
-from compat.checker.tree import Proof
 from compat.errors import CertificateError
 from compat.proof.boxes import Boxes
 from compat.proof.unbounded import has_unbounded_operand, pruned
@@ -16,16 +15,8 @@ from compat.sets import Operation, queries, statement, walk
 from compat.sets.base import ConvexSet, rewriting
 
 
-def mentions(proof: Any, key: str) -> bool:
-    pending = [proof]
-    while pending:
-        if isinstance(entry := pending.pop(), dict):
-            if key in entry:
-                return True
-            pending += entry.values()
-        elif isinstance(entry, list):
-            pending += entry
-    return False
+def _has_implied(proof: ConeProof) -> bool:
+    return "implied" in proof or any(map(_has_implied, proof.get("parts", [])))
 
 
 def provable(X: ConvexSet) -> "Provable":
@@ -56,28 +47,28 @@ class Provable:
         return Boxes(self.set)
 
     @property
-    def boxes(self) -> Proof:
+    def boxes(self) -> BoxProof:
         """The proof of the boxes, which every bound on a linear form needs."""
         return self._enclosed[1]
 
     @cached_property
-    def cone_boxes(self) -> Proof:
+    def cone_boxes(self) -> BoxProof:
         """The boxes if a cone of the set needs them: for levels, cuts or unbounded operands."""
         nodes = list(walk(self.set))
         leveled = any(node.children for node in nodes if not isinstance(node, Operation))
         cut = any(len(node.cuts()) for node in nodes if not node.owns_children)
         return self.boxes if self.has_loose or queries(self.set).dwarfing or leveled or cut else {}
 
-    def boxes_for(self, proof: Proof) -> Proof:
+    def boxes_for(self, proof: ConeProof) -> BoxProof:
         """The boxes that the multipliers of a cone need."""
-        return self.boxes if mentions(proof, "implied") else self.cone_boxes
+        return self.boxes if _has_implied(proof) else self.cone_boxes
 
-    def writer(self, boxes: Proof) -> ProofWriter:
+    def writer(self, boxes: BoxProof) -> ProofWriter:
         """A writer that holds `boxes`, which are all of them or none."""
         return self._enclosed[0] if boxes else ProofWriter()
 
     @cached_property
-    def _enclosed(self) -> tuple[ProofWriter, Proof]:
+    def _enclosed(self) -> tuple[ProofWriter, BoxProof]:
         """A writer that holds the boxes, and their proof: roomier ones if the first will not do."""
         for room in (1, 1e3):
             with suppress(CertificateError):
@@ -85,12 +76,12 @@ class Provable:
             self._boxes = Boxes(self.set, room)
         return self._enclose()
 
-    def _enclose(self) -> tuple[ProofWriter, Proof]:
+    def _enclose(self) -> tuple[ProofWriter, BoxProof]:
         with rigorous():
             enclose(writer := ProofWriter(), self.statement, self._boxes.proof)
         return writer, self._boxes.proof
 
-    def support(self, d: Array) -> tuple[Array, Proof]:
+    def support(self, d: Array) -> tuple[Array, SupportProof]:
         """Proved upper bounds on the support function at each row of d, and their proof.
 
         Past the deadline they come from the rules, without a solver, and may be loose.

@@ -8,12 +8,12 @@ from compat.arrays import Array
 from compat.checker.central import noise_radius
 from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Interval, concatenate, rigorous
-from compat.checker.proofs import NormProof
 from compat.checker.risk import gaussian_variances, largest_norm
 from compat.checker.support import enclose
 from compat.errors import CertificateError
 from compat.estimators.central.centres import Ellipsoid
 from compat.proof import Certificate
+from compat.proof.relaxation import dual_ball_of
 from compat.proof.writer import ProofWriter
 from compat.sets import as_node
 
@@ -47,12 +47,11 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
         bounds = [Interval.of(np.inf)]
         for weight in (ellipsoid.rho or 1) * np.array(SEGMENTS):
             one = Quadratic(Interval.of(weight * np.eye(1, width, size - 1)), Interval.of(weight))
-            proof = NormProof(
-                dual_ball=argument.get("dual_ball", {}), boxes=argument.get("boxes", {})
-            )
             with suppress(CertificateError):  # as where the set is a point, and has no rows
                 known = joined([signal, eta, one])
-                bounds.append(largest_norm(writer, error, claim.loss, known, proof))
+                bounds.append(
+                    largest_norm(writer, error, claim.loss, known, dual_ball_of(argument))
+                )
         bound = min(bounds, key=lambda each: float(each.upper))
         rest = Interval.of(K.T) @ (Interval.of(certificate.H) * argument["roots"]).T - G.T
         units = 2 * problem.norm(np.eye(len(B)))

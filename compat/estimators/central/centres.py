@@ -42,14 +42,16 @@ class Ellipsoid:
         problem, claim, reader = certificate.problem, certificate.claim(), Reader()
         with rigorous():
             enclose(reader, claim.signal, certificate.proof.get("boxes", {}))
-            F, radius, error = ellipsoid(reader, claim, certificate.argument, certificate.joint)
+            F, radius, error = ellipsoid(
+                reader, claim, certificate.proof["central"], certificate.joint
+            )
             self.rho = float((radius + error).upper)
         self.problem, self.scaling = problem, queries(problem.signal).scaling
         centre, scale = self.scaling.centre, self.scaling.scale
         gain = certificate.risk_bound / self.rho if self.rho else 0.0
         own = F[: len(F) - certificate.H.shape[1]]
         self.set_rows = np.c_[own.mid[:, :-1] * scale, own.mid @ np.r_[centre, 1]]
-        self.tests = certificate.H * certificate.argument["roots"]
+        self.tests = certificate.H * certificate.proof["central"]["roots"]
         self.rows = np.vstack([self.set_rows[:, :-1], self.tests.T @ problem.A * scale])
         T = whiten(self.rows)[0]
         self.range, triangle = np.linalg.qr(self.rows @ T)
@@ -131,7 +133,7 @@ class CentralRecovery:
             balls = self.ellipsoid(omega)
             ball = next((each for each in balls if each.radius <= bound * (1 + 1e-8)), balls[-1])
         else:
-            ball = Ball(self.certificate.argument["centre"], bound)
+            ball = Ball(self.certificate.proof["constant"]["centre"], bound)
         distance, room = problem.norm(typical.value - ball.centre), max(bound - ball.radius, 0)
         share = (1 if distance <= room else room / distance) if self.tighten else 0
         start = typical.signal if ball.signal is None else ball.signal

@@ -14,7 +14,7 @@ from compat.estimators.polyhedral import contest as polyhedral
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.contest import Contest
 from compat.estimators.polyhedral.coordinate_design import Coordinates
-from compat.estimators.polyhedral.spare import spare_directions, with_spare_columns
+from compat.estimators.polyhedral.spare import capped_rows, spare_directions, with_spare_columns
 from compat.estimators.prior import PATIENCE, is_useless
 from compat.model import Counts, Problem
 from compat.proof import Certificate, complete, provable
@@ -93,10 +93,8 @@ def _padded(task: Task, contrast: Contrast) -> Contrast:
 def _midpoints(task: Task, contrast: Contrast) -> Contrast:
     """The same tests and argument, for the midpoints of the ranges of the rows of B."""
     old = _padded(task, contrast).certificate
-    argument = {
-        k: v for k, v in old.argument.items() if k not in ("gamma", "rho", "axes", "log_price")
-    }
-    new = complete(old.problem, old.H, old.proof | {old.kind: argument, "midpoints": True})
+    argument = capped_rows(old.proof["coordinate"])
+    new = complete(old.problem, old.H, old.proof | {"coordinate": argument, "midpoints": True})
     return Contrast(
         new, contrast.expected * new.risk_bound / (contrast.bound or 1), contrast.solution
     )

@@ -9,7 +9,7 @@ from compat.arrays import Array
 from compat.checker import tails
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.joint import MAX_SCALE, count_moments
-from compat.checker.tree import Proof
+from compat.checker.proofs import JointProof
 from compat.model import Counts, Gaussian, Problem
 from compat.proof import provable
 from compat.sets.geometry.membership import scaled
@@ -25,7 +25,7 @@ class NoiseBall(NamedTuple):
     """P(‖Hᵀξ‖₂² > quantile) ≤ the tail asked for, and the proof of that for H/√quantile."""
 
     quantile: float
-    proof: Proof
+    proof: JointProof
 
 
 def noise_ball(problem: Problem, H: Array, tail: float, excess: float = FINE) -> NoiseBall:

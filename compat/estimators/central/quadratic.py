@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import RiskProof
 from compat.estimators.central.noise_ball import COARSE, noise_ball
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import conic_design
@@ -105,11 +105,9 @@ def _tangent(weights: Array, quantile: float) -> Array:
     return np.asarray(1 / (1 - a * theta))
 
 
-def argument(found: Solved, roots: Array) -> Proof:
-    """The multipliers, less the root's segment: the centre is free, so nothing pays to move it."""
-    proof = found.proof()
-    del proof["signal"]["segment"]
-    return {"central": proof | {"roots": roots}}
+def argument(found: Solved, roots: Array) -> RiskProof:
+    """The central argument, with the given root for each column of H."""
+    return {"central": found.proof(free_centre=True) | {"roots": roots}}
 
 
 def proved(task: Task, candidate: Candidate) -> Contrast:

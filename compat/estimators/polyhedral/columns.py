@@ -9,8 +9,8 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval
+from compat.checker.proofs import JointProof, RiskProof
 from compat.checker.risk import gaussian_variances
-from compat.checker.tree import Proof
 from compat.model import Counts, Problem
 from compat.proof import Certificate, complete, provable
 from compat.sets import queries
@@ -110,13 +110,14 @@ class Directions:
         return min(found, key=lambda pair: pair[0])[1]
 
     def proved(
-        self, thresholds: Array, argument: Proof, joint: tuple[Array, Proof] | None = None
+        self, thresholds: Array, argument: RiskProof, joint: tuple[Array, JointProof] | None = None
     ) -> Certificate:
         """The certificate of U/thresholds, given the argument for its risk. `joint` holds columns
         to put in front, which are tested as one, and the proof of their tail."""
         tree, H = provable(self.problem.signal), self.U / thresholds
         linear = self.proof is not None or "coordinate" in argument
-        proof = argument | {"boxes": tree.boxes if linear else tree.boxes_for(argument)}
+        conic = argument.get("conic") or argument.get("central") or {"signal": {}}
+        proof = argument | {"boxes": tree.boxes if linear else tree.boxes_for(conic["signal"])}
         if self.proof is not None:
             proof["variances"] = scaled(self.proof, 1 / thresholds**2)
         if joint is not None:

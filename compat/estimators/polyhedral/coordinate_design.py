@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from compat.arrays import Array
+from compat.checker.proofs import CoordinateArgument
 from compat.conic import lp_norm
 from compat.errors import CompatWarning, InputError
 from compat.estimators.diagonal import is_diagonal
@@ -46,7 +47,7 @@ class Coordinates:
         self.missed += int(np.isnan(multipliers).any(axis=1).sum())
         return np.nan_to_num(multipliers)
 
-    def widths(self, d: Array) -> tuple[Array, dict[str, object]]:
+    def widths(self, d: Array) -> tuple[Array, CoordinateArgument]:
         """The largest d·z over X_s, for each row d, with its proof."""
         tree = provable(self.problem.signal)
         (plus, support), (minus, opposite) = tree.support(d / 2), tree.support(-d / 2)

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.norms import reach
-from compat.checker.tree import Proof
+from compat.checker.proofs import CoordinateArgument
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.model import Problem
@@ -50,7 +50,7 @@ class Enclosure:
         slopes = np.maximum(values - np.exp(price) * weights / theta, 0) * (caps < axes)
         return unit * float(np.exp(price) + np.maximum(profits, 0).sum()) ** (1 / r), slopes, price
 
-    def proof(self, caps: Array, r: float) -> Proof:
+    def proof(self, caps: Array, r: float) -> CoordinateArgument:
         if np.inf in (r, self.rho):
             return {}
         return {"gamma": self.gamma, "rho": self.rho, "log_price": self.psi(caps, r)[2]}

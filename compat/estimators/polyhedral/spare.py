@@ -6,11 +6,13 @@ Intervals, the recovery and the test of the model see only what H sees.
 import numpy as np
 
 from compat.arrays import Array
+from compat.checker.proofs import CoordinateArgument, RiskProof
 from compat.conic.linalg import nonzero
 from compat.estimators.polyhedral.columns import Contrast, Task
 from compat.estimators.polyhedral.enclosure import Enclosure
 from compat.model import Problem, SubGaussian
 from compat.proof import Certificate
+from compat.proof.relaxation import dual_ball_of
 from compat.sets import queries
 
 #: The most that spare columns add to a useful bound, as a share of it.
@@ -62,14 +64,22 @@ def with_spare_columns(
     return Contrast(certificate, growth * contrast.expected, contrast.solution)
 
 
-def _restated(old: Certificate, t: Array) -> dict[str, object]:
+def capped_rows(old: CoordinateArgument) -> CoordinateArgument:
+    """The multipliers that cap each row of B, with no enclosing ball."""
+    return {"weights": old["weights"], "support": old["support"], "opposite": old["opposite"]}
+
+
+def _restated(old: Certificate, t: Array) -> RiskProof:
     """The old argument, for columns divided by t and new ones that it does not use."""
-    weights = "roots" if old.kind == "conic" else "weights"
-    argument = {k: v for k, v in old.argument.items() if k not in ("kappa", "caps")}
-    grown = np.zeros((*argument[weights].shape[:-1], len(t)))
-    grown[..., : old.H.shape[1]] = argument[weights]
-    if "gamma" in argument:  # the ball's price was set for the old caps
-        gamma, caps = argument["gamma"], old.argument["caps"] + np.abs(grown) @ (t - 1)
-        ball = Enclosure(gamma, argument["rho"], float((gamma * argument["axes"]).max()))
+    new_columns = (0, len(t) - old.H.shape[1])
+    if conic := old.proof.get("conic"):
+        roots = np.pad(conic["roots"], new_columns) * t
+        return {"conic": {"signal": conic["signal"], "roots": roots, **dual_ball_of(conic)}}
+    rows = old.proof["coordinate"]
+    weights = np.pad(rows["weights"], ((0, 0), new_columns))
+    argument = capped_rows(rows) | {"weights": weights * t}
+    if "gamma" in rows:  # the ball's price was set for the old caps
+        gamma, caps = rows["gamma"], rows["caps"] + np.abs(weights) @ (t - 1)
+        ball = Enclosure(gamma, rows["rho"], float((gamma * rows["axes"]).max()))
         argument |= ball.proof(caps, old.problem.metric.exponent or 2)
-    return {old.kind: argument | {weights: grown * t}}
+    return {"coordinate": argument}

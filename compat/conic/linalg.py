@@ -55,7 +55,7 @@ def _whiten(F: Array, unit: Array) -> tuple[Array, Array]:
     order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
     if conditioning < 1e-6:
         _, values, Vt = np.linalg.svd(np.linalg.qr(F[order] / lengths[order, None], mode="r"))
-        rank = np.count_nonzero(values > RANK * values[0])
+        rank = np.count_nonzero(values > RANK * values.max(initial=0))
         if rank < len(Vt):
             kernel = np.hstack([kernel, basis @ Vt[rank:].T])
             basis, F = basis @ Vt[:rank].T, F @ Vt[:rank].T

@@ -35,6 +35,8 @@ OPTIMAL = 1e-6
 #: The factor between the units of one solve and the next: well above the error of the first.
 REFINEMENT = 1e-4
 
+#: Settings that stop early. On a degenerate program the last steps can spoil a good point.
+_LOOSE = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ENOUGH)
 #: Settings to try in turn, until Clarabel reaches its tolerance.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {},
@@ -44,6 +46,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
         "static_regularization_constant": 1e-11,
     },
     {"max_step_fraction": 0.7, "min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-8},
+    _LOOSE,
 )
 #: Settings for a near miss only, as their verdicts of infeasibility are not to be trusted.
 _POLISH = {"static_regularization_enable": False}
@@ -246,9 +249,8 @@ def _ray(q: Array, A: Any, cones: list[Any]) -> Array | None:
 def quick_solve(q: Array, A: Any, b: Array, rows: list[Rows]) -> Array:
     """A v that minimises q·v with b + A v in the cones of `rows`, for well scaled data."""
     cones, none = [cone for each in rows for cone in _cones(each)], sp.csc_array((len(q),) * 2)
-    loose = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ENOUGH)
-    for attempt in _ATTEMPTS:
-        result = _clarabel(none, q, sp.csc_array(-A), b, cones, loose | attempt)
+    for attempt in _ATTEMPTS[:-1]:
+        result = _clarabel(none, q, sp.csc_array(-A), b, cones, _LOOSE | attempt)
         if str(result.status).endswith("Solved"):
             return np.array(result.x)
     raise SolverError(f"Clarabel ended with the status {result.status}")

@@ -133,10 +133,11 @@ class Queries:
         d, points = np.random.default_rng(0).standard_normal((3, len(axes))), axes[:0]
         for _ in range(2):
             try:
-                values, answers = point_program.support(np.vstack([d, -d]) / scaling.scale)
+                values, answers = point_program.support(np.vstack([d, -d]) / scaling.scale, True)
             except SolverError:
                 return None
-            if not np.isfinite(values).all():
+            floors = np.array([answer.floor for answer in answers])
+            if not (np.isfinite(values).all() and np.allclose(values, -floors, SEEN, SEEN)):
                 return None
             points = np.vstack([points, *point_program.points(answers)])
             d = axes[np.ptp(points, axis=0) / 2 <= SEEN * scaling.scale]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,8 +15,10 @@ from compat.errors import InputError, SolverError
 from compat.estimators.many_signals import many_signals
 from compat.model import Counts, Discrete, Problem, SubGaussian
 from compat.model.problem import checked_problem
-from compat.sets import as_node, queries
+from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
+from compat.sets.roundings import from_inside
+from compat.solvers.feasibility import feasible_steps
 from compat.solvers.threads import blas_threads
 from compat.solvers.vector_programs import Compiled
 
@@ -35,36 +37,47 @@ class LowerBound:
     method: str = "pair"
 
 
-def _farthest(
-    problem: Problem, alike: Callable[[Program, Affine, Affine], None], seen: Array, seed: Any
-) -> Array:
-    """Signals x and y that are `alike`, with ‖B(x − y)‖ at a local maximum, from several starts.
+class Ascent(NamedTuple):
+    """A pair with ‖B(x − y)‖ = `length`, and the `tangent` of the norm there. `lifted` has a row
+    for each signal that is not a mirror image: its variables, followed by those of its operands."""
+
+    length: float
+    tangent: Array
+    lifted: Array
+
+
+#: Adds to a program that two signals look alike.
+Constraint = Callable[[Program, Affine, Affine], None]
+
+
+def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, seed: Any) -> Array:
+    """Points x and y of X that are `alike`, with ‖B(x − y)‖ at a local maximum.
 
     The norm is convex, so maximising its tangent never lowers it. `seen` guides the starts.
     """
-    program, X, B = Program(), problem.signal, problem.B
-    scaling, rng = queries(X).scaling, arrays.generator(seed)
+    program, geometry, B = Program(), queries(X), problem.B
+    scaling, rng = geometry.scaling, arrays.generator(seed)
     x = Membership(program).point(X, scaling)[0]
     mirrored = as_node(X).is_symmetric and not isinstance(problem.noise, Counts)
     y = -x if mirrored else Membership(program).point(X, scaling)[0]
     alike(program, x, y)
-    compiled, both = Compiled(program), stack([x, y])
+    compiled, single = Compiled(program), geometry.point_program
+    centre = single.compiled.minimise(Affine.of(0.0), rough=True).values
 
-    def climb(u: Array, steps: int) -> tuple[float, Array]:
-        found = 0.0, inside
+    def climb(u: Array, steps: int) -> Ascent:
+        best = Ascent(0.0, u, centre[None])
         for _ in range(steps):
             try:
                 answer = compiled.minimise(((y - x) * (u @ B)).sum())
             except SolverError:
                 break
-            pair = both.at(answer.values).reshape(2, -1)
-            w = B @ (pair[0] - pair[1])
-            if answer.status != "solved" or problem.norm(w) <= (1 + 1e-6) * found[0]:
+            w = B @ (x - y).at(answer.values)
+            if answer.status != "solved" or problem.norm(w) <= (1 + 1e-6) * best.length:
                 break
-            found, u = (problem.norm(w), pair), problem.metric.subgradient(w)
-        return found
+            lifted = np.array([answer.values[run] for _, run in program.points])
+            best = Ascent(problem.norm(w), u := problem.metric.subgradient(w), lifted)
+        return best
 
-    inside = np.tile(queries(X).inner_point, (2, 1))
     shape = B @ whiten(np.vstack([seen, np.diag(1 / scaling.scale)]))[0]
     longest = np.argsort(-np.linalg.norm(shape, axis=1))[: 8 if problem.loss == np.inf else 2]
     starts = [
@@ -72,10 +85,11 @@ def _farthest(
         *(np.eye(1, len(B), k)[0] for k in longest),
     ]
     starts += list(rng.standard_normal((6, shape.shape[1])) @ shape.T)
-    early = sorted((climb(u, 3) for u in starts), key=lambda found: -found[0])[:3]
-    late = [climb(problem.metric.subgradient(B @ (pair[0] - pair[1])), 30) for _, pair in early]
-    pair = max(early + late, key=lambda found: found[0])[1]
-    return np.asarray(pair + 1e-8 * (inside - pair))
+    early = sorted((climb(u, 3) for u in starts), key=lambda ascent: -ascent.length)[:3]
+    late = [climb(ascent.tangent, 30) for ascent in early]
+    lifted = max(early + late, key=lambda ascent: ascent.length).lifted
+    steps = feasible_steps(single.model.program, centre, lifted)[[0, -1], : X.dim] * scaling.scale
+    return np.asarray(steps * [[1], [-1]] if mirrored else single.x.at(centre) + steps)
 
 
 def worst_pair(problem: Problem, H: Array, joint: int) -> Array:
@@ -93,7 +107,7 @@ def worst_pair(problem: Problem, H: Array, joint: int) -> Array:
         return float(max(np.abs(r).max(initial=0), np.linalg.norm(r[:joint])) / 2)
 
     with blas_threads(0):
-        return _drawn_in(_farthest(problem, alike, seen, 0), distance)
+        return _drawn_in(_farthest(problem, problem.signal, alike, seen, 0), distance)
 
 
 def _drawn_in(pair: Array, distance: Callable[[Array, Array], float]) -> Array:
@@ -122,40 +136,31 @@ def lower_bound(problem: Problem, method: str = "pair", *, seed: Any = 0) -> Low
     if not isinstance(method, str) or method not in ("pair", "best"):
         raise InputError(f"method must be 'pair' or 'best', not {method!r}")
     plain = checked_problem(problem).plain
-    found = _two_signals(plain, seed)
+    pair = _two_signals(plain, seed)
     many = many_signals(plain, arrays.generator(seed)) if method == "best" else 0.0
-    value, winner = (many, "many") if many > found.value else (found.value, "pair")
-    return LowerBound(value, found.signals[:, : problem.signal.dim], winner)
+    value, winner = (many, "many") if many > pair.value else (pair.value, "pair")
+    return LowerBound(value, pair.signals[:, : problem.signal.dim], winner)
 
 
 def _two_signals(problem: Problem, seed: Any) -> LowerBound:
     rule = _gaussian if isinstance(problem.noise, SubGaussian) else _hellinger
     with blas_threads(0):
         alike, distance, seen = rule(problem, min(problem.epsilon, 0.5 - 1e-6))
-        pair = _drawn_in(_farthest(problem, alike, seen, seed), distance)
+        pair = _drawn_in(
+            _farthest(problem, from_inside(problem.signal), alike, seen, seed), distance
+        )
     if problem.epsilon >= 0.5 - 1e-6:
         pair[1] = pair[0]
-    geometry = queries(problem.signal)
-    for share in (0, 1e-5, 1e-2):  # where the solver left a witness outside, draw both in
-        pair = pair + share * (geometry.inner_point - pair)
-        if all(signal in problem.signal for signal in pair):
-            return _witnessed(problem, pair)
-    return LowerBound(0.0, arrays.frozen(np.tile(geometry.inner_point, (2, 1))))
-
-
-def _witnessed(problem: Problem, pair: Array) -> LowerBound:
-    """The bound of a pair, once it is drawn together by as much as it may stray from the set."""
-    geometry, B, middle = queries(problem.signal), problem.B, pair.mean(axis=0)
-    strays = (
-        (sum(np.abs(geometry.offset(x)).max() for x in pair) + 1e-10) * B * geometry.scaling.scale
-    )
-    length, doubt = problem.norm(B @ (pair[0] - pair[1])), problem.norm(strays.T).sum()
+    # The pair is drawn together by as much as rounding may have moved it out of the set.
+    B, middle = problem.B, pair.mean(axis=0)
+    rounding = 1e-10 * queries(problem.signal).scaling.scale + np.spacing(np.abs(pair)).sum(axis=0)
+    length, doubt = problem.norm(B @ (pair[0] - pair[1])), problem.norm((B * rounding).T).sum()
     pair = middle + (pair - middle) * (1 - doubt / length if doubt < length else 0)
     value = problem.norm(B @ (pair[0] - pair[1])) / 2
     return LowerBound(value * (1 - 1e-9), arrays.frozen(pair))
 
 
-Test = tuple[Callable[[Program, Affine, Affine], None], Callable[[Array, Array], float], Array]
+Test = tuple[Constraint, Callable[[Array, Array], float], Array]
 
 
 def _gaussian(problem: Problem, epsilon: float) -> Test:

@@ -18,6 +18,7 @@ from compat.estimators.polyhedral.columns import Task
 from compat.estimators.polyhedral.conic_design import columnwise, spectral, white_basis
 from compat.model import Problem, SubGaussian
 from compat.sets import as_node, queries
+from compat.sets.roundings import from_inside
 from compat.solvers.solution import Options
 from compat.solvers.threads import blas_threads
 
@@ -31,7 +32,7 @@ LEVELS = (1.0, 2.0, 4.0, 8.0)
 
 def many_signals(problem: Problem, rng: np.random.Generator) -> float:
     """The bound; 0 for counts, or where the set or the loss would need a solver for each draw."""
-    X, noise = as_node(problem.signal), problem.noise
+    X, noise = as_node(from_inside(problem.signal)), problem.noise
     quick = problem.metric.exponent or as_node(problem.metric.dual_ball).has_exact_support
     centre = queries(problem.signal).inner_point
     if not (isinstance(noise, SubGaussian) and quick and X.evidently_holds(centre[None])[0]):

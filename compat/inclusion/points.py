@@ -158,13 +158,13 @@ def _corners(rows: Array, Y: ConvexSet) -> Iterator[tuple[Array, Array]]:
 
 def _candidates(X: ConvexSet, Y: ConvexSet) -> Iterator[tuple[Array, Array]]:
     """Extreme points of a steady set, each with its blur."""
-    for part in _bounded_parts(X, Y):
+    for part in bounded_parts(X, Y):
         for d in _directions(part, Y):
             with suppress(SolverError):
                 yield (x := extreme_point(part, d)), blur(part, x)
 
 
-def _bounded_parts(X: ConvexSet, Y: ConvexSet) -> Iterator[ConvexSet]:
+def bounded_parts(X: ConvexSet, Y: ConvexSet) -> Iterator[ConvexSet]:
     """X or, if it is unbounded, its parts in two boxes: one that dwarfs Y, and a far larger one."""
     if queries(X).recession is None:
         yield X

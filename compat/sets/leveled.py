@@ -1,6 +1,6 @@
 """Ellitopes and spectratopes: blocks of linear forms, with sizes bounded by a set of levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import isqrt
 from typing import Any, Self
@@ -139,8 +139,8 @@ def _entries(value: Any, name: str) -> list[Any]:
 class Ellitope(Leveled, saved=True):
     """xᵀR_k x ≤ r_k for all k, for some r ≥ 0 in the set `levels` (by default, r_k = 1).
 
-    Each form R_k ⪰ 0 is factored once, with F_kᵀF_k just below it, and the factors then define
-    the set.
+    Each form R_k ⪰ 0 is factored once, with F_kᵀF_k just below it. Equality, queries and saved
+    files go by the factors; `is_subset` and `lower_bound` allow for their rounding.
 
     >>> Ellitope([np.diag([1, 0]), np.diag([0, 4])]).support([1, 1])
     1.5
@@ -151,6 +151,8 @@ class Ellitope(Leveled, saved=True):
     spectratope_order = property(lambda self: sum(self.sizes))
     #: For each singular form: its place, and the margin and the doubt of its factor.
     doubts: tuple[tuple[int, float, Array], ...] = ()
+    #: How each form that the user wrote relates to its factor; empty if all factors are exact.
+    roundings: tuple[Factor, ...] = ()
 
     RULE = Rule(
         "ellitope",
@@ -171,8 +173,14 @@ class Ellitope(Leveled, saved=True):
 
     def _adopt(self, factors: list[Factor], levels: ConvexSet | None) -> None:
         self._assemble([factor.F for factor in factors], levels)
-        doubts = [(k, each.margin, each.doubt) for k, each in enumerate(factors) if each.margin]
-        vars(self)["doubts"] = tuple(doubts)
+        doubts = [(k, form.margin, form.doubt) for k, form in enumerate(factors) if form.margin]
+        exact = all(np.array_equal(factor.F, factor.above) for factor in factors)
+        vars(self).update(doubts=tuple(doubts), roundings=() if exact else tuple(factors))
+
+    def _map(self, change: Callable[[Any], Any]) -> ConvexSet:
+        mapped = super()._map(change)
+        vars(mapped).update(doubts=self.doubts, roundings=self.roundings)
+        return mapped
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
         for k, margin, doubt in self.doubts:
@@ -205,9 +213,11 @@ class Ellitope(Leveled, saved=True):
             order = np.c_[np.arange(count), count + np.arange(len(runs)).reshape(count, size)]
             model.program.add(Rows("second_order", stack([heights, runs])[order.ravel()], size + 1))
 
+    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        return self.ELLIPSOID if len(self.sizes) == 1 else self.RULE
+
     def cone_rule(self, builder: Builder) -> Pair:
         """W = Σ λ_k R_k and τ = φ(λ) (section 4.5.1)."""
-        builder.cite(self.ELLIPSOID if len(self.sizes) == 1 else self.RULE)
         lam = builder.weights(np.sqrt(self._units(builder.scaling)))
         W = builder.squares(lam[np.repeat(np.arange(len(lam)), self.sizes)], self.factor)
         return W, self._phi(builder, lam)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from compat.arrays import Array
+from compat.arrays import Array, Mask
 from compat.conic import Program, Rows
 from compat.conic.program import triangle
 
@@ -64,12 +64,16 @@ class Yardstick:
 
     def holds(self, slack: Array, tolerance: float) -> bool:
         """Whether rows with these values lie in their cones, to within `tolerance` units."""
+        return bool(self.inside(slack, tolerance * self.units)[self.units > 0].all())
+
+    def inside(self, slack: Array, allowance: Array) -> Mask:
+        """For each cone, whether its rows lie in it once they may move by its `allowance`. A
+        negative allowance asks that they lie so far inside."""
+        verdicts = [np.zeros(0, dtype=bool)]
         for rows, first, last in zip(self.rows, self.ends, self.ends[1:], strict=False):
-            units = self.units[self.cone[first : last : rows.width]]
-            e = slack[first:last].reshape(-1, rows.width)[units > 0]
-            if len(e) and not _inside(rows, e, tolerance * units[units > 0]).all():
-                return False
-        return True
+            own = allowance[self.cone[first : last : rows.width]]
+            verdicts.append(_inside(rows, slack[first:last].reshape(-1, rows.width), own))
+        return np.concatenate(verdicts)
 
 
 def _inside(rows: Rows, e: Array, room: Array) -> Any:

@@ -19,17 +19,18 @@ def test_an_ill_conditioned_form_keeps_its_points(k):
     assert 1 <= found / np.hypot(k, 1) <= 1 + 1e-5
 
 
-def test_factors_are_below_their_forms_in_exact_arithmetic():
+def test_factors_enclose_their_forms_in_exact_arithmetic():
     rng = np.random.default_rng(0)
     for _ in range(200):
         n = rng.integers(1, 5)
         G = rng.standard_normal((rng.integers(1, 6), n))
         G *= 10.0 ** rng.uniform(-7, 0, (len(G), 1)) * 10.0 ** rng.integers(-5, 5, n)
-        F, margin, doubt = inner_factor(Q := G.T @ G, "Q")
+        F, margin, doubt, larger, excess, _ = inner_factor(Q := G.T @ G, "Q")
+        tiny = np.eye(n, dtype=int) * Fraction(1, 10**99)
+        outer = exact(larger).T @ exact(larger) + np.diag(exact(excess) ** 2)
+        assert exactly_definite(outer - exact(Q) + tiny)
         above = (1 - Fraction(margin)) * exact(Q) + np.diag(exact(doubt) ** 2)
-        assert exactly_definite(
-            above - exact(F).T @ exact(F) + np.eye(n, dtype=int) * Fraction(1, 10**99)
-        )
+        assert exactly_definite(above - exact(F).T @ exact(F) + tiny)
         assert np.allclose(
             F.T @ F / (1 - 0.75 * margin) ** 2,
             Q,

@@ -6,6 +6,7 @@ from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from flint import arb_mat
 
 from compat import arrays
@@ -27,42 +28,53 @@ class Factor(NamedTuple):
 
     For a definite Q there is no doubt. No floating-point F has just the kernel of a singular Q,
     so there the margin outweighs the doubt only on a set that is not too long.
+
+    From the other side, xᵀQx ≤ ‖above x‖² + ‖excess·x‖², and a definite Q has no excess either.
+    `Q` is kept as a sparse array.
     """
 
     F: Array
     margin: float
     doubt: Array
+    above: Array
+    excess: Array
+    Q: Any
 
 
 def inner_factor(value: Any, name: str, *, triangular: bool = False) -> Factor:
     """A factor of a semidefinite form, with as few rows as its rank."""
     F, Q = arrays.root(value, name), arrays.matrix(value, name)
-    used, doubt = Q.any(axis=0) | Q.any(axis=1), np.zeros(len(Q))
+    used, margin, (doubt, excess) = Q.any(axis=0) | Q.any(axis=1), 0.0, np.zeros((2, len(Q)))
+    own, above = np.ix_(used, used), np.zeros(F.shape)
     if np.count_nonzero(Q) == np.count_nonzero(Q.diagonal() > 0):
         pairs = zip(F.max(axis=1), Q.diagonal()[used], strict=True)
-        above = np.array([Fraction(root) ** 2 > Fraction(q) for root, q in pairs], dtype=bool)
-        return Factor(np.where(above[:, None], np.nextafter(F, 0), F), 0.0, doubt)
-    with rigorous():
-        if len(F) < used.sum():
-            F = np.array(F)
-            F[:, used], margin, doubt[used] = _singular(Q[np.ix_(used, used)], F[:, used], name)
-            return Factor(F, margin, doubt)
+        errors = np.array([Fraction(root) ** 2 - Fraction(q) for root, q in pairs])[:, None]
+        F, above = np.nextafter(F, F * (errors <= 0)), np.nextafter(F, F + F * (errors < 0))
+    elif len(F) < used.sum():
+        F = np.array(F)
+        F[:, used], margin, doubt[used], above[:, used], excess[used] = _singular(
+            Q[own], F[:, used], name
+        )
+    else:
         F = np.array(np.linalg.qr(F, mode="r") if triangular else F)
-        F[:, used] = _definite(Q[np.ix_(used, used)], F[:, used], name)
-    return Factor(F, 0.0, doubt)
+        F[:, used], above[:, used] = _definite(Q[own], F[:, used], name)
+    return Factor(F, margin, doubt, above, excess, sp.csr_array(Q))
 
 
-def _definite(Q: Array, F: Array, name: str) -> Array:
-    """F, corrected and shrunk until FᵀF ≺ Q is proved in the basis where both are nearly I."""
+@rigorous()
+def _definite(Q: Array, F: Array, name: str) -> tuple[Array, Array]:
+    """F, corrected and shrunk until FᵀF ≺ Q is proved in the basis where both are nearly I; and
+    the same from above."""
     for attempt in range(4):
         unit = np.linalg.norm(F, axis=0)
         T = np.linalg.inv(F / unit) / unit[:, None]
         G = Interval.of(T.T) @ (_precise_product(Q, T) if attempt else Interval.of(Q) @ T)
         G = (G + G.T) * 0.5
         margin = 2 * float((G - _gram(F, T)).norm(1).max().upper)
-        shrunk = F * (1 - margin)
-        if margin <= (HARMFUL if attempt > 1 else HARMLESS) and is_definite(G - _gram(shrunk, T)):
-            return shrunk
+        below, above = F * (1 - margin), F * (1 + margin)
+        small = margin <= (HARMFUL if attempt > 1 else HARMLESS)
+        if small and is_definite(G - _gram(below, T)) and is_definite(_gram(above, T) - G):
+            return below, above
         if attempt and is_definite(G):
             F = np.linalg.cholesky(G.mid).T @ F
     raise _refusal(name)
@@ -90,7 +102,8 @@ def _plain_product(first: Array, *others: Array) -> Interval:
     return reduce(Interval.__matmul__, others, Interval.of(first))
 
 
-def _singular(Q: Array, F: Array, name: str) -> Factor:
+@rigorous()
+def _singular(Q: Array, F: Array, name: str) -> tuple[Array, float, Array, Array, Array]:
     """Nyström's factor, and the least doubt that is proved in a basis (T, K) of its range and its
     kernel. Where Q is exactly semidefinite, that is of second order in the rounding."""
     unit = np.sqrt(np.where(Q.diagonal() > 0, Q.diagonal(), np.abs(Q).max()))
@@ -103,17 +116,24 @@ def _singular(Q: Array, F: Array, name: str) -> Factor:
         G = product(Z.T, Q, Z)
         return (G + G.T) * 0.5
 
+    def cover(gap: Interval, start: float) -> Array:
+        """Nearly the least multiple of the units, as a diagonal, that makes the gap definite."""
+        for size in np.geomspace(max(1.5 * start, 1e-30), 1, 40):
+            if is_definite(gap + D * size):
+                return np.asarray(1.001 * np.sqrt(size) * unit)
+        raise _refusal(name)
+
     QT = (product(Q, T).mid + product(Q.T, T).mid) / 2 if (Q != Q.T).any() else product(Q, T).mid
-    if is_definite(G := form(T)):
-        F = np.linalg.solve(np.linalg.cholesky(G.mid), QT.T)
-        Z = np.c_[T, K - T @ np.linalg.solve(G.mid, QT.T @ K)]
-        G, D = form(Z), _gram(np.diag(unit), Z)
-        S = G[len(F) :, len(F) :]
-        lack = max(-np.linalg.eigvalsh(S.mid)[0], 0) + S.rad.sum(axis=1).max()
-        rounding = 8 * float((G[: len(F), : len(F)] - _gram(F, T)).norm(1).max().upper)
-        margin = min(max(HARMLESS, rounding, lack * (LENGTH / values[-1]) ** 2), HARMFUL)
-        FZ = product(F := F * (1 - 0.75 * margin), Z)
-        for size in np.geomspace(max(1.5 * lack, 1e-30), 1, 40):
-            if is_definite(G * (1 - margin) + D * size - FZ.T @ FZ):
-                return Factor(F, margin, 1.001 * np.sqrt(size) * unit)
-    raise _refusal(name)
+    if not is_definite(G := form(T)):
+        raise _refusal(name)
+    F = np.linalg.solve(np.linalg.cholesky(G.mid), QT.T)
+    Z = np.c_[T, K - T @ np.linalg.solve(G.mid, QT.T @ K)]
+    G, D = form(Z), _gram(np.diag(unit), Z)
+    S = G[len(F) :, len(F) :]
+    lack, surplus = np.maximum(np.linalg.eigvalsh(S.mid)[[0, -1]] * [-1, 1], 0) + S.rad.sum(1).max()
+    rounding = 8 * float((G[: len(F), : len(F)] - _gram(F, T)).norm(1).max().upper)
+    margin = float(min(max(HARMLESS, rounding, lack * (LENGTH / values[-1]) ** 2), HARMFUL))
+    below, above = F * (1 - 0.75 * margin), F * (1 + 0.75 * margin)
+    low, high = product(below, Z), product(above, Z)
+    doubt, excess = cover(G * (1 - margin) - low.T @ low, lack), cover(high.T @ high - G, surplus)
+    return below, margin, doubt, above, excess

@@ -1,0 +1,45 @@
+"""From points that nearly obey a program's constraints, steps that truly stay within them.
+
+A small violation says little of the distance to the feasible set: two discs that touch hold one
+point, but a segment of length √δ violates them by only δ. Convexity repairs a violation wherever a
+constraint has slack at some other point. A constraint with no such slack must not change at all.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from compat.arrays import Array
+from compat.conic import Program, stack
+from compat.conic.linalg import nonzero
+from compat.solvers.residuals import Yardstick
+
+#: The rounding error of a row, as a share of the sum of the sizes of its terms.
+ROUNDING = 1e-15
+#: Slack counts only if it is this many times the largest violation at the same point.
+CLEAR = 100
+
+
+def feasible_steps(program: Program, centre: Array, points: Array) -> Array:
+    """For each row of `points`, a step from `centre` that comes as near to it as is safe.
+
+    `centre` is a solver's point from the middle of the feasible set. The steps stay feasible from
+    the exactly feasible point that it stands for.
+    """
+    cones, free = program.grouped_rows(), program.free
+    rows = stack([np.zeros(0), *(cone.expression for cone in cones)])
+    A, slack = rows.matrix(program.size), rows.at(centre)
+    yardstick, steps = Yardstick(program, cones, A[:, free]), (points - centre) * free
+    violation = min((t for t in np.logspace(-15, 0, 16) if yardstick.holds(slack, t)), default=1)
+    sizes = np.abs(rows.constant) + abs(A) @ (np.abs(centre) + np.abs(steps).max(axis=0))
+    margin = violation * yardstick.units + ROUNDING * np.bincount(yardstick.cone, sizes)
+    active = ~yardstick.inside(slack, -CLEAR * margin)
+    held = (A[active[yardstick.cone]][:, free] @ sp.diags_array(yardstick.resolution)).toarray()
+    held /= nonzero(np.linalg.norm(held, axis=1))[:, None]
+    drift = held @ (steps[:, free] / yardstick.resolution).T
+    steps[:, free] -= np.linalg.lstsq(held, drift)[0].T * yardstick.resolution
+    for step in steps:
+        for share in 1 - np.logspace(-10, 0, 41):
+            if yardstick.inside(slack + share * (A @ step), -margin)[~active].all():
+                break
+        step *= share
+    return np.asarray(steps)

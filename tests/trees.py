@@ -87,6 +87,65 @@ def named_leaf(rng, dim):
     )
 
 
+def _nearly_dependent(rng, rows, columns):
+    """A matrix whose singular values fall from 1 to between 1e-4 and 1e-16."""
+    U, values, Vt = np.linalg.svd(rng.standard_normal((rows, columns)), full_matrices=False)
+    return U * np.geomspace(1, 10 ** -rng.uniform(4, 16), len(values)) @ Vt
+
+
+def dependent_leaf(rng, dim):
+    """The same, with nearly dependent vertices or rows."""
+    kind, count, ball = rng.integers(6), dim + rng.integers(1, 5), cc.LpBall(dim, 2, 2)
+    M = _nearly_dependent(rng, count, dim)
+    if kind == 0:
+        M = np.exp(-np.outer(np.geomspace(0.1, 10, count), np.linspace(0, rng.random() ** 4, dim)))
+    if kind <= 1:
+        return cc.Polytope(np.vstack([M - M.mean(axis=0), np.zeros(dim)]))
+    if kind == 2:
+        return M.T @ leaf(rng, count)
+    if kind == 3:
+        return leaf(rng, count).preimage(M) & ball
+    if kind == 4:
+        return cc.Polyhedron(M, rng.uniform(0.01, 0.3, count)) & ball
+    return cc.Ellipsoid(M.T @ M) & ball
+
+
+def sliver_leaf(rng, dim):
+    """The same, from two operands that overlap by 1e-2 to 1e-12 of their size."""
+    kind, overlap, u = rng.integers(4), 10 ** -rng.uniform(2, 12), rng.standard_normal(dim)
+    u = u / np.linalg.norm(u) if rng.random() < 0.5 else np.eye(dim)[0]
+    ball, cube = cc.LpBall(dim, 2, 1 + overlap), cc.LpBall(dim, np.inf, 1 + overlap)
+    if kind == 0:
+        return (ball + u) & (ball - u)
+    if kind == 1:
+        return (ball + u) & cc.Polyhedron([u], 0)
+    if kind == 2:
+        return (cube + np.sign(u)) & (cube - np.sign(u))
+    return leaf(rng, dim) & cc.Polyhedron([u, -u], overlap)
+
+
+def lifted_leaf(rng, dim):
+    """The same, as the projection of a set with unbounded auxiliary variables."""
+    kind, x, y = rng.integers(7), cp.Variable(dim), cp.Variable(dim)
+    if kind == 0:
+        return np.eye(dim, dim + 1) @ (leaf(rng, dim) * cc.Nonnegative(1))
+    if kind == 1:
+        above = cc.Polyhedron(np.c_[rng.standard_normal((2, dim)), -np.ones(2)], 0)
+        return np.eye(dim, dim + 1) @ (above & leaf(rng, dim).preimage(np.eye(dim, dim + 1)))
+    constraints = [
+        [cp.dotsort(cp.abs(x), rng.uniform(0.5, 2, dim)) <= 1],
+        [cp.sum_largest(cp.abs(x), dim) <= 1],
+        [cp.norm(x) <= 1, x <= y],
+        [cp.norm(x, 1) <= 1, x + y >= 0, y >= 0],
+        [cp.abs(x) <= 1, cp.norm(x) <= y[0], cp.exp(x[0]) <= y[-1]],
+    ]
+    return cc.from_cvxpy(x, constraints[kind - 2])
+
+
+#: Leaves that strain the numerics, for `random_tree` and `random_problem`.
+HARD_LEAVES = (dependent_leaf, sliver_leaf, lifted_leaf)
+
+
 def unbounded(rng, dim):
     """A set around the origin that is, as a rule, unbounded."""
     kind, rows = rng.integers(4), rng.standard_normal((max(dim - 1, 1), dim))

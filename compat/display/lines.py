@@ -17,13 +17,10 @@ from compat.errors import SolverError
 from compat.sets import (
     Box,
     ConvexSet,
-    Ellitope,
     Hull,
     Image,
-    LpBall,
     Node,
     Operation,
-    Polytope,
     Preimage,
     Product,
     Smooth,
@@ -35,7 +32,6 @@ from compat.sets.base import rebuilt, rewriting
 from compat.sets.calculus.compiler import SEGMENT, SLABS
 from compat.sets.calculus.steps import Rule, Step
 from compat.sets.conic_cuts import StandardCone
-from compat.sets.maps import Moved
 
 _CUTS = StandardCone.RULE
 _SUM = Rule(
@@ -102,7 +98,7 @@ def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
     below = node.children if isinstance(node, Operation) else ()
     inner = _centres_operands(node, centred)
     parts = [symbolic(Y, inner, whole=node.owns_children) for Y in below]
-    line = Line(X, _rule(node, centred), centred, parts)
+    line = Line(X, node.chosen_rule(centred), centred, parts)
     if whole:
         with rewriting():
             cut = _has_slabs(_generic(X))
@@ -120,22 +116,6 @@ def _has_slabs(X: ConvexSet) -> bool:
         if queries(X).recession is not None:
             return any(np.isfinite(queries(X).support(np.array([g, -g]))[0]).all() for g in G)
     return True
-
-
-def _rule(node: Node, centred: bool) -> Rule:
-    """The rule that `cone_rule` cites."""
-    match node:
-        case LpBall() if node.p > 2:
-            return node.LARGE_P
-        case LpBall() if node.p < 2 and node.dim > 1:
-            return node.SMALL_P if node.p > 1 else node.DIAMOND
-        case Ellitope() if len(node.sizes) == 1:
-            return node.ELLIPSOID
-        case Polytope() if not centred:
-            return node.PAIRS
-        case Moved() if node.factor == 1:
-            return node.SHIFT
-    return node.RULE
 
 
 def _generic(value: Any) -> Any:

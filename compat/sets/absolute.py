@@ -1,10 +1,11 @@
 """The unit ball of a general absolute norm."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from compat.arrays import Array
 from compat.checker.proofs import ConeProof, SupportProof
-from compat.conic import Affine, stack
+from compat.conic import Affine, Program, stack
 from compat.sets.base import ConvexSet, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Point, Rule
@@ -74,21 +75,29 @@ class AbsoluteNormBall(Node, saved=True):
     def cone_rule(self, builder: Builder) -> Pair:
         """W = W′ + Diag(w) ⪰ 0 and τ = [p⁺]*(W′) + r*(w) (section 4.5.2).
 
-        [p⁺]*(W′) is the least p*(the p* of each row of Z) over Z = W′ + K − Kᵀ. With no fit there
-        is no w. The safe fit x_i² ≤ c_i·abs(x_i) would add nothing, since a diagonal part of W′
-        already costs no more than it does.
+        With φ and ψ for the support functions of the base and of the fit, that is
+
+            τ = φ(φ(|Z_1|), …, φ(|Z_n|)) + ψ(w),    Z = W − Diag(w) + K − Kᵀ,
+
+        for any K, where the Z_i are the rows of Z. It holds since xᵀZx = xᵀWx − Σ w_i x_i², and
+        xᵀZx ≤ yᵀ|Z|y for |x| ≤ y. With no fit there is no w. The safe fit x_i² ≤ c_i·abs(x_i)
+        would add nothing, since a diagonal part of W′ already costs no more than it does.
         """
         program, n, unit = builder.program, self.dim, self._base.units(builder.scaling.thickness)
+
+        def phi(sizes: Affine) -> Affine:
+            """φ(sizes/unit)."""
+            return self._base.cost(program, sizes / unit, unit)
+
+        # Matrices are flattened by rows. The program holds each entry times unit_i·unit_j.
         (W, index), areas = builder.matrix(unit), np.outer(unit, unit).ravel()
-        place, sign = np.zeros((n, n), dtype=np.intp), np.sign(np.subtract.outer(*[range(n)] * 2))
-        place[sign > 0] = place.T[sign > 0] = program.allocate(n * (n - 1) // 2)
-        K = Affine.scalars(place) * ((sign > 0).ravel() / areas)
+        K, K_transposed = (entries / areas for entries in _lower_triangular(program, n))
         w = builder.weights(np.full(n, np.inf) if self.fit is None else unit, start=0.5)
-        Z = (Affine.scalars(index) + Affine.scalars(place) * sign.ravel()) / areas
-        Z -= w[np.arange(n).repeat(n)] * np.eye(n).ravel()
-        sizes = program.magnitude(Z * areas)
-        rows = [self._base.cost(program, sizes[n * i : n * i + n] / unit, unit) for i in range(n)]
-        tau = self._base.cost(program, stack([program.above(row) for row in rows]) / unit, unit)
+        diag_w = w[np.arange(n).repeat(n)] * np.eye(n).ravel()
+        Z = Affine.scalars(index) / areas - diag_w + K - K_transposed
+        abs_Z = program.magnitude(Z * areas)
+        row_costs = [phi(abs_Z[n * i : n * i + n]) for i in range(n)]
+        tau = phi(stack([program.above(cost) for cost in row_costs]))
 
         def witness(point: Point) -> ConeProof:
             values, rows = queries(self.children[0]).support(
@@ -99,3 +108,11 @@ class AbsoluteNormBall(Node, saved=True):
 
         builder.record(witness)
         return W, tau + self._fit.cost(program, w, unit**2)
+
+
+def _lower_triangular(program: Program, n: int) -> tuple[Affine, Affine]:
+    """A new n × n matrix that is zero on and above its diagonal, and its transpose."""
+    i, j = np.tril_indices(n, -1)
+    entries = Affine.scalars(program.allocate(len(i)))
+    K = entries.mapped(sp.eye_array(n * n, format="csc")[:, n * i + j])
+    return K, K[np.arange(n * n).reshape(n, n).T.ravel()]

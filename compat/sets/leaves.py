@@ -13,11 +13,11 @@ from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Congruence, Program, Rows, conjugate, lp_norm, stack
 from compat.conic.gauges import Entries, Squares
-from compat.conic.linalg import RANK, left_inverse, nonzero
+from compat.conic.linalg import left_inverse, nonzero
 from compat.errors import InputError
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
-from compat.sets.calculus.forms import Form
+from compat.sets.calculus.forms import Form, Span
 from compat.sets.calculus.steps import Rule
 from compat.sets.geometry.membership import Membership, Nudges
 from compat.sets.geometry.scaling import Scaling, Slabs
@@ -26,6 +26,9 @@ from compat.sets.node import Node
 #: Pairs of vertices grow quadratically. Past this many coefficients, a cone for the best shift of a
 #: polytope serves for its symmetrisation.
 MAX_PAIRS = 4e7
+#: Where a polytope is thinner than this share of its size, a slab stands in for it. The slab costs
+#: about that share of a bound, and the rounding in an exact rule 1e-16 over that share.
+THIN = 1e-8
 
 
 class LpBall(Node, saved=True):
@@ -96,17 +99,20 @@ class LpBall(Node, saved=True):
             model.program.nonnegative(alpha - model.program.norm(x / self.radius, self.p))
         return {}
 
+    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        if self.p >= 2 or self.dim == 1 or diagonal:  # below 2, a diagonal W costs as at p = 2
+            return self.LARGE_P if self.p > 2 else self.RULE
+        return self.SMALL_P if self.p > 1 else self.DIAMOND
+
     def cone_rule(self, builder: Builder) -> Pair:
         """The cones of section 4.5.2. For p ≥ 2 it is Hölder's inequality on Σ w_i x_i². For
         p < 2, W = W′ + Diag(w), and Hölder's inequality bounds xᵀW′x entry by entry."""
         n, p, norm = self.dim, self.p, builder.program.norm
         rho = builder.thickened(self.radius)
-        if p >= 2 or n == 1 or builder.diagonal:  # below 2, a diagonal W costs as at p = 2
-            builder.cite(self.LARGE_P if p > 2 else self.RULE)
+        if builder.rule in (self.RULE, self.LARGE_P):
             w = builder.weights(np.full(n, rho), equal=p <= 2)
             tau = norm(w * rho**2, conjugate(p / 2), signed=False) if p > 2 else w[:1] * rho**2
             return builder.squares(w, np.eye(n)), tau
-        builder.cite(self.SMALL_P if p > 1 else self.DIAMOND)
         W, index = builder.matrix(np.full(n, rho))
         w = builder.weights(np.full(n, rho if p > 1 else np.inf), start=0.5)
         if p == 1:  # the largest entry of W ⪰ 0 is on its diagonal, and w does not help
@@ -243,32 +249,40 @@ class Polytope(Node, saved=True):
         model.program.zero((self.vertices - origin).T @ shares + alpha * origin - x)
         return {}
 
+    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        Y = self._affine_hull.coordinates
+        if not centred and (len(Y) * np.count_nonzero(Y, axis=1).max()) ** 2 < MAX_PAIRS:
+            return self.PAIRS
+        return replace(self.RULE, exact=centred)
+
     def cone_rule(self, builder: Builder) -> Pair:
         """A convex form is largest at a vertex. Those of (X − X)/2 are halved differences.
 
         W acts on the coordinates y of the affine hull, and on (y, 1) unless pairs are used.
         """
-        edges, Y = self._affine_hull()
-        rank, size = Y.shape[1], (len(Y) * np.count_nonzero(Y, axis=1).max()) ** 2
-        if not builder.centred and size < MAX_PAIRS:
+        span = self._affine_hull
+        Y, rank = span.coordinates, len(span.chart)
+        if builder.rule is self.PAIRS:
             i, j = np.triu_indices(len(Y), 1)
             points, origin = (sp.csr_array(Y)[i] - sp.csr_array(Y)[j]) / 2, None
-            builder.cite(self.PAIRS)
         else:
             points, origin = sp.csr_array(np.column_stack([Y, np.ones(len(Y))])), self.vertices[0]
-            builder.cite(replace(self.RULE, exact=builder.centred))
         if not (order := points.shape[1]):
-            return builder.on_span(Form(rank, ()), edges, origin), Affine.of(0.0)
+            return builder.on_span(Form(rank, ()), span, origin), Affine.of(0.0)
         W = builder.program.matrix(order)
         tau = builder.program.gauge(Squares, W, points)
         form = Form(rank, (Congruence(np.eye(order, rank + 1)[None], W),))
-        return builder.on_span(form, edges, origin), tau
+        return builder.on_span(form, span, origin), tau
 
-    def _affine_hull(self) -> tuple[Array, Array]:
-        """Independent edges from the first vertex, and the coordinates of every vertex in them."""
+    @property
+    def _affine_hull(self) -> Span:
+        """The span of the edges from the first vertex, with some of them as its basis."""
         edges = self.vertices - self.vertices[0]
-        R, order = sl.qr((edges / nonzero(np.abs(edges).max(axis=0))).T, mode="r", pivoting=True)
-        rank = np.count_nonzero(np.abs(R.diagonal()) > RANK * np.abs(R[0, 0]))
+        unit = nonzero(np.abs(edges).max(axis=0))
+        Q, R, order = sl.qr((edges / unit).T, pivoting=True)
+        rank = np.count_nonzero(np.abs(R.diagonal()) > THIN * np.abs(R[0, 0]))
+        chart = sl.solve_triangular(R[:rank, :rank], Q[:, :rank].T) / unit
         Y = np.empty((len(edges), rank))
         Y[order] = sl.solve_triangular(R[:rank, :rank], R[:rank]).T
-        return edges[order[:rank]], Y * (np.abs(Y) > 1e-14)
+        residuals = np.abs(edges - Y @ edges[order[:rank]]).max(axis=0)
+        return Span(Y * (np.abs(Y) > 1e-14), chart, Q[:, rank:].T / unit, residuals)

@@ -204,9 +204,11 @@ class Moved(Operation):
             "parts": [model.member(self.operand, y, alpha, scaling.before(self.factor, self.shift))]
         }
 
+    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        return self.SHIFT if self.factor == 1 else self.RULE
+
     def cone_rule(self, builder: Builder) -> Pair:
         """The inverse image under x ↦ (x − shift)/factor."""
-        builder.cite(self.SHIFT if self.factor == 1 else self.RULE)
         W, tau = builder.moved(self.operand, self.factor, self.shift)
         return (W if self.factor == 1 else builder.pullback(W, np.eye(self.dim) / self.factor)), tau
 

@@ -30,7 +30,7 @@ class Node(ConvexSet, ABC):
     """
 
     kind: ClassVar[str]
-    #: The rule that `explain` shows, unless `cone_rule` cites another.
+    #: The rule that `explain` shows, unless `chosen_rule` picks another.
     RULE: ClassVar[Rule]
     #: Whether each child has a variable of its own, rather than a view of this node's.
     owns_children: ClassVar[bool] = False
@@ -74,6 +74,13 @@ class Node(ConvexSet, ABC):
         with the forms of its operands, and it spares a matrix variable. `Form` says how W
         carries a centre and hidden coordinates.
         """
+
+    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        """The rule that `cone_rule` applies: for the set if `centred`, else for (X − X)/2.
+
+        With `diagonal`, only diagonal forms are needed.
+        """
+        return self.RULE
 
     def evidently_holds(self, points: Array) -> Mask:
         """For each row, whether it is seen to lie in the set with no solver."""

@@ -14,10 +14,10 @@ from compat.conic import Affine, stack
 from compat.conic.terms import square_root
 from compat.sets.base import ConvexSet
 from compat.sets.calculus import forms
-from compat.sets.calculus.forms import Form
-from compat.sets.calculus.steps import Point, Rule, Step, Witness
+from compat.sets.calculus.forms import Form, Span
+from compat.sets.calculus.steps import Point, Step, Witness
 from compat.sets.geometry.queries import queries
-from compat.sets.geometry.scaling import Scaling
+from compat.sets.geometry.scaling import FLAT, Scaling
 from compat.sets.node import Node
 
 if TYPE_CHECKING:
@@ -25,6 +25,15 @@ if TYPE_CHECKING:
 
 #: A form W and a cost τ.
 Pair = tuple[Form, Affine]
+
+#: An image of at most `SMALL_IMAGE` coordinates gets a matrix variable once it hides more than
+#: `MANY_HIDDEN`: hidden coordinates enlarge every inequality that uses the form, and so cost more.
+SMALL_IMAGE, MANY_HIDDEN = 16, 48
+#: The V that an image first states rises across a thin slab by at least this share of the total
+#: cost: as much as the solver's gap, so too little to show in a bound.
+SLAB_SHARE = 1e-8
+#: It also exceeds the solver's own slab by this factor, so that lowering it to fit loses nothing.
+SLAB_HEADROOM = 30
 
 
 class Builder:
@@ -38,18 +47,14 @@ class Builder:
     def __init__(self, compiler: Compiler, node: Node, scaling: Scaling, centred: bool) -> None:
         self.compiler, self.node, self.scaling, self.centred = compiler, node, scaling, centred
         self.program, self.diagonal = compiler.program, compiler.diagonal
-        self._rule, self._thin = node.RULE, Affine.of(0.0)
+        self.rule, self._thin = node.chosen_rule(centred, self.diagonal), Affine.of(0.0)
         self._parts: list[Step] = []
         self._witnesses: list[Witness] = []
 
     def step(self) -> Step:
         """Apply the rule of the node."""
         W, tau = self.node.cone_rule(self)
-        return Step(self._rule, W, tau + self._thin, self._parts, self._witnesses)
-
-    def cite(self, rule: Rule) -> None:
-        """Name the rule that is applied, if it is not the node's usual one."""
-        self._rule = rule
+        return Step(self.rule, W, tau + self._thin, self._parts, self._witnesses)
 
     def record(self, witness: Witness) -> None:
         self._witnesses.append(witness)
@@ -130,23 +135,26 @@ class Builder:
         scaling, inner = self.scaling, self._source
         offset = scaling.centre - M @ inner.centre if self.centred else None
         V, self._thin = forms.pushed(self.program, W, M, inner.scale, scaling, offset)
-        if V.dim <= 16 and V.hidden > 48:  # a small variable is cheaper than so much hidden
+        if V.dim <= SMALL_IMAGE and V.hidden > MANY_HIDDEN:
             V = forms.below(self.program, [V])
 
         def witness(point: Point) -> ConeProof:
-            # The checker wants V itself. State one that is too large everywhere, by any ample
-            # factors; the proof's writer lowers it until MᵀVM ⪯ W.
-            G = np.diag(np.r_[1 / scaling.thickness, 1e10 * self.centred])
+            # The checker wants V itself. State V = ρ²GᵀG, which is too large everywhere, with
+            # G(x, 1) = ((x − centre)/thickness, 1/FLAT). The writer lowers it until MᵀVM ⪯ W.
+            G = np.diag(np.r_[1 / scaling.thickness, self.centred / FLAT])
             G[:-1, -1] = -scaling.centre / scaling.thickness * self.centred
-            return {"V": max(point.sliver(1e-8), 30 * point.roots(self._thin)[0]) * G}
+            rho = max(point.sliver(SLAB_SHARE), SLAB_HEADROOM * point.roots(self._thin)[0])
+            return {"V": rho * G}
 
         self.record(witness)
         return V
 
-    def on_span(self, W: Form, edges: Array, origin: Array | None) -> Form:
-        """The form of x = origin + edgesᵀy, from that of y. With no origin, x is a difference."""
-        scaling, offset = self.scaling, None if origin is None else self.scaling.centre - origin
-        V, self._thin = forms.pushed(self.program, W, edges.T, np.ones(W.dim), scaling, offset)
+    def on_span(self, W: Form, span: Span, origin: Array | None) -> Form:
+        """The form of x, from that of the coordinates of x − origin in the `span`. With no origin,
+        x is a difference."""
+        scaling, thickness = self.scaling, self.scaling.thickness + span.residuals
+        V, self._thin = forms.with_slab(self.program, W.pulled(span.chart), span.normals, thickness)
+        V = V if origin is None else V.pulled(offset=scaling.centre - origin)
         self.record(lambda point: {"V": V.absolute_root(point.values, scaling.centre)})
         return V if self.centred else V.uncentred()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,6 +72,19 @@ class Form:
         return replace(self, terms=tuple(replace(t, factor=t.factor * keep) for t in self.terms))
 
 
+class Span(NamedTuple):
+    """A subspace that nearly holds some vectors.
+
+    The `chart` maps each vector to its row of `coordinates`. The rows of `normals` vanish on the
+    subspace. No vector is further from it than `residuals`, entry by entry.
+    """
+
+    coordinates: Array
+    chart: Array
+    normals: Array
+    residuals: Array
+
+
 def weighted(F: Array, index: Indices, offsets: Array | float = 0.0) -> Form:
     """Σ v[index_p]·(f_p·x + offset_p)², over the rows f_p of F."""
     factor = np.column_stack([F, np.broadcast_to(offsets, len(F))])
@@ -109,15 +123,19 @@ def pushed(
     result = form.pulled(inner[:, None] * np.hstack([back, Vt[rank:].T]))
     kernel = M.shape[1] - rank
     columns = np.r_[:dim, dim + 1 : dim + 1 + kernel, dim, dim + 1 + kernel : result.order]
-    result, weight = (
-        result.placed(columns, dim, kernel + form.hidden),
-        program.weights(int(rank < dim)),
-    )
-    if rank < dim:
-        normals = U[:, rank:].T / unit
-        normals /= np.linalg.norm(normals * scaling.thickness, axis=1, keepdims=True)
-        result = added([result, weighted(normals, weight.repeat(len(normals)))])
-    return result.pulled(offset=offset), Affine.scalars(weight).sum()
+    result = result.placed(columns, dim, kernel + form.hidden)
+    result, cost = with_slab(program, result, U[:, rank:].T / unit, scaling.thickness)
+    return result.pulled(offset=offset), cost
+
+
+def with_slab(
+    program: Program, form: Form, normals: Array, thickness: Array
+) -> tuple[Form, Affine]:
+    """The form plus a thin slab across the `normals`, if there are any, and the slab's cost."""
+    weight = program.weights(min(len(normals), 1))
+    normals = normals / np.linalg.norm(normals * thickness, axis=1, keepdims=True)
+    slab = weighted(normals, weight.repeat(len(normals)))
+    return added([form, slab]), Affine.scalars(weight).sum()
 
 
 def below(program: Program, forms: Sequence[Form]) -> Form:

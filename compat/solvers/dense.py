@@ -18,6 +18,7 @@ from compat.arrays import Array, Indices
 from compat.conic import Rows
 from compat.limits import strict_floats
 from compat.solvers import costs
+from compat.solvers.structured import mehrotra
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
 
 #: A row with more entries than this is dense.
@@ -26,7 +27,7 @@ LONG = 24
 AIM, ITERATIONS = 5e-10, 70
 
 
-class Found(NamedTuple):
+class PrimalDual(NamedTuple):
     """A primal and a dual point, and the largest of their relative residuals and gap."""
 
     error: float
@@ -41,10 +42,10 @@ def _pivots(E: Any, uses: Indices) -> Indices | None:
     rank = (uses.max(initial=0) + 1 - uses) * len(uses) + np.arange(len(uses))
     while (pending := pivots < 0).any():
         scores = sp.csr_array(pattern.multiply(rank * (pending @ pattern == 1)))
-        found = pending & (scores.sum(axis=1) > 0)
-        if not found.any():
+        ready = pending & (scores.sum(axis=1) > 0)
+        if not ready.any():
             return None
-        pivots[found] = scores.max(axis=1).toarray().ravel()[found] % len(uses)
+        pivots[ready] = scores.max(axis=1).toarray().ravel()[ready] % len(uses)
     return pivots
 
 
@@ -57,7 +58,7 @@ def _distinct(G: Array, chosen: Indices) -> tuple[Array, Any]:
 
 def dense_solver(A: Any, rows: list[Rows]) -> Dense | None:
     """The method for b + A v in the cones of `rows`, if it applies and beats a sparse solver."""
-    if any(each.kind not in ("zero", "nonnegative", "second_order") for each in rows):
+    if any(block.kind not in ("zero", "nonnegative", "second_order") for block in rows):
         return None
     A = sp.csr_array(A)
     lengths = np.diff(A.indptr)
@@ -92,9 +93,9 @@ class Dense:
         squares = sp.csr_array(sp.kron(short, ones)).multiply(sp.kron(ones, short))
         self.filled, place = np.unique(squares.indices, return_inverse=True)
         self.squares = sp.csr_array((squares.data, place, squares.indptr)).T if len(place) else None
-        cones = [each for each in rows if each.kind != "zero"]
-        ends = np.cumsum([0] + [len(each.expression) for each in cones])
-        self.runs = [(slice(*ends[k : k + 2]), each.width) for k, each in enumerate(cones)]
+        cones = [block for block in rows if block.kind != "zero"]
+        ends = np.cumsum([0] + [len(block.expression) for block in cones])
+        self.runs = [(slice(*ends[k : k + 2]), block.width) for k, block in enumerate(cones)]
         self.heads = np.hstack([np.arange(run.start, run.stop, w) for run, w in self.runs])
 
     def times(self, y: Array) -> Array:
@@ -107,7 +108,7 @@ class Dense:
     def split(self, x: Array) -> list[Array]:
         return [x[run].reshape(-1, width) for run, width in self.runs]
 
-    def __call__(self, hessian: Any, q: Array, b: Array) -> Found:
+    def __call__(self, hessian: Any, q: Array, b: Array) -> PrimalDual:
         """Minimise q·v + vᵀPv/2, where `hessian` is the upper triangle of P."""
         P, origin = hessian + sp.triu(hessian, 1).T, np.zeros(len(q))
         origin[self.pivots] = -self.back @ b[self.equal]
@@ -117,7 +118,7 @@ class Dense:
         v, z = origin + self.Z @ y, np.zeros(len(b))
         z[~self.equal] = cones
         z[self.equal] = (q + P @ v - cones @ self.C)[self.pivots] @ self.back
-        return Found(error, v, z)
+        return PrimalDual(error, v, z)
 
 
 def _joined(parts: Any) -> Array:
@@ -125,7 +126,7 @@ def _joined(parts: Any) -> Array:
 
 
 class Path:
-    """Mehrotra's method for the least q·y + yᵀPy/2 with s = h + G y in the cones."""
+    """The central path to the least q·y + yᵀPy/2 with s = h + G y in the cones."""
 
     def __init__(self, system: Dense, P: Array | None, q: Array, h: Array) -> None:
         self.system, self.P, self.q, self.h = system, P, q, h
@@ -135,9 +136,9 @@ class Path:
             cone[:, 0] = np.maximum(np.abs(cone[:, 0]), 2 * tail) + 0.1
         self.z[system.heads] = 0.1 / self.s[system.heads]
 
-    def follow(self, constant: float) -> Found:
+    def follow(self, constant: float) -> PrimalDual:
         """The best iterate."""
-        system, best, gained = self.system, Found(np.inf, self.y, self.z), 0
+        system, best, gained = self.system, PrimalDual(np.inf, self.y, self.z), 0
         with strict_floats(), suppress(np.linalg.LinAlgError, FloatingPointError):
             for iteration in range(ITERATIONS):
                 bend = 0 * self.y if self.P is None else self.P @ self.y
@@ -152,7 +153,7 @@ class Path:
                     ]
                 )
                 if error < best.error:
-                    best, gained = Found(float(error), self.y, self.z), iteration
+                    best, gained = PrimalDual(float(error), self.y, self.z), iteration
                 if error < AIM or iteration - gained > (1 if best.error < 1e-7 else 12):
                     break
                 self._step(primal, dual)
@@ -190,35 +191,23 @@ class Path:
             (Orthant if s.shape[1] == 1 else SecondOrder)(s, z)
             for s, z in zip(split(self.s), split(self.z), strict=True)
         ]
-        point = _joined(cone.point for cone in cones)
-        mu = float(self.s @ self.z) / len(system.heads)
-        factor = self._factor(cones, mu)
+        gap, degree = float(self.s @ self.z), len(system.heads)
+        factor = self._factor(cones, gap / degree)
 
         def scaled(x: Array) -> Array:
-            return _joined(cone.scale(part) for cone, part in zip(cones, split(x), strict=True))
+            return _joined(cone.scale(rows) for cone, rows in zip(cones, split(x), strict=True))
 
-        def direction(target: Array, passes: int) -> tuple[Array, Array, Array, Array, Array]:
-            """dy, the change of s, the scaled steps ds and dz, and how far each side can go."""
-            dy, change, dz = 0 * self.y, primal, target - scaled(primal)
-            for _ in range(passes):
+        def newton(targets: list[Array], accurate: bool) -> tuple[Array, list[tuple[Array, Array]]]:
+            """The steps of y and s, joined, and the scaled steps of each cone."""
+            target = _joined(targets)
+            dy, ds, dz = 0 * self.y, primal, target - scaled(primal)
+            for _ in range(2 if accurate and gap < 1e-3 else 1):
                 left = system.adjoint(scaled(dz)) - dual - (0 if self.P is None else self.P @ dy)
                 moved = system.times(more := sl.lapack.dpotrs(factor, left)[0])
-                dy, change, dz = dy + more, change + moved, dz - scaled(moved)
-            steps = zip(cones, split(target - dz), split(dz), strict=True)
-            lengths = np.min([cone.limits(a, b) for cone, a, b in steps], axis=0)
-            return (
-                dy,
-                change,
-                target - dz,
-                dz,
-                lengths if self.P is None else lengths.min().repeat(2),
-            )
+                dy, ds, dz = dy + more, ds + moved, dz - scaled(moved)
+            return np.concatenate([dy, ds]), list(zip(split(target - dz), split(dz), strict=True))
 
-        _, _, ds, dz, lengths = direction(-point, 1)
-        a, b = np.minimum(lengths, 1)
-        mu *= min((point + a * ds) @ (point + b * dz) / (point @ point), 1) ** 3
-        steps = zip(cones, split(min(1, 2 * min(a, b)) * ds), split(dz), strict=True)
-        target = _joined(cone.target(mu, ds, dz) for cone, ds, dz in steps)
-        dy, change, _, dz, lengths = direction(target, 2 if point @ point < 1e-3 else 1)
-        a, b = np.minimum((0.9 + 0.09 * min(1, *lengths)) * lengths, 1)
-        self.y, self.s, self.z = self.y + a * dy, self.s + a * change, self.z + b * scaled(dz)
+        d = mehrotra.step(cones, degree, newton, equal_lengths=self.P is not None)
+        move, n = d.primal * d.dv, len(self.y)
+        self.y, self.s = self.y + move[:n], self.s + move[n:]
+        self.z = self.z + d.dual * scaled(_joined(dz for _, dz in d.steps))

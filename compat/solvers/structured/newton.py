@@ -1,44 +1,28 @@
-"""An iterate of the primal-dual method, and Mehrotra's step from it to the next."""
+"""An iterate of the primal-dual method, and Newton's equations at it."""
 
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from compat.arrays import Array
+from compat.solvers.structured import mehrotra
 from compat.solvers.structured.elimination import EliminatedPart
 from compat.solvers.structured.layout import Layout
 from compat.solvers.structured.parts import MatrixPart, Move, Part, RowsPart
 from compat.solvers.structured.system import Solver, System
 
-#: The share of the way to the boundary that the shortest and the longest steps go.
-CAUTIOUS, BOLD = 0.8, 0.99
-#: A prediction that cannot go this far has its second-order term damped in proportion.
-TRUSTED = 0.5
-#: A direction is refined until its residual costs less than this share of ⟨s, z⟩.
-ACCURACY = 1e-3
+#: A direction is refined until its residual costs less than this share of ⟨s, z⟩, but at most
+#: so many times.
+ACCURACY, REFINEMENTS = 1e-3, 4
 
 
 def _require_finite(values: Array | list[float], what: str) -> None:
     """Matrix products and LAPACK overflow in silence."""
     if not np.isfinite(values).all():
         raise FloatingPointError(f"{what} is not finite")
-
-
-class Direction(NamedTuple):
-    """The step of v, the scaled steps (ds, dz) of each part, and how far the two sides can go."""
-
-    dv: Array
-    steps: list[tuple[Array, Array]]
-    primal: float
-    dual: float
-
-    @property
-    def shortest(self) -> float:
-        """The length that both sides can go, up to a full step."""
-        return min(1.0, self.primal, self.dual)
 
 
 class Iterate:
@@ -81,25 +65,13 @@ class Iterate:
 
     def next(self) -> Iterate:
         """The iterate after one predictor-corrector step. Raises `LinAlgError` on a breakdown."""
-        solve, parts = self._factor(), self.parts
-        d = self._direction(solve, [-part.point for part in parts], refinements=0)
-        predicted = sum(
-            float(np.vdot(part.point + min(1, d.primal) * ds, part.point + min(1, d.dual) * dz))
-            for part, (ds, dz) in zip(parts, d.steps, strict=True)
-        )
-        mu = min(1, predicted / (self.products or 1)) ** 2 * self.products / self.layout.degree
-        d = self._corrected(solve, d, mu)
+        layout, newton = self.layout, partial(self._newton, self._factor())
         # Where a factorisation costs far more than a direction, correct the correction.
-        for _ in range(2 if self.layout.dense > max(500, 5 * self.layout.order) else 0):
-            again = self._corrected(solve, d, mu) if d.shortest < 1 else d
-            if again.shortest <= d.shortest:
-                break
-            d = again
-        fraction = CAUTIOUS + (BOLD - CAUTIOUS) * d.shortest
-        primal, dual = min(1.0, fraction * d.primal), min(1.0, fraction * d.dual)
+        recorrections = 2 if layout.dense > max(500, 5 * layout.order) else 0
+        d = mehrotra.step(self.parts, layout.degree, newton, recorrections=recorrections)
         for cut in (1, 0.9, 0.6, 0.2):
             with suppress(np.linalg.LinAlgError):
-                return self._moved(d, cut * primal, cut * dual)
+                return self._moved(d, cut * d.primal, cut * d.dual)
         raise np.linalg.LinAlgError("no step stays inside the cones")
 
     def _coupled(self, v: Array) -> Array:
@@ -120,16 +92,9 @@ class Iterate:
         floor = 1e-9 * (self.products or 1) / layout.degree / max(1, size) ** 2
         return system.factor(floor, (abs(self.objective) + self.products) / size**2)
 
-    def _corrected(self, solve: Solver, guess: Direction, mu: float) -> Direction:
-        """The direction to the central path at μ, with its second-order term from `guess`."""
-        trust = min(1, guess.shortest / TRUSTED)
-        targets = [
-            part.target(mu, trust * ds, dz)
-            for part, (ds, dz) in zip(self.parts, guess.steps, strict=True)
-        ]
-        return self._direction(solve, targets, refinements=4)
-
-    def _direction(self, solve: Solver, targets: list[Array], refinements: int) -> Direction:
+    def _newton(
+        self, solve: Solver, targets: list[Array], accurate: bool
+    ) -> tuple[Array, list[tuple[Array, Array]]]:
         """Solve the Newton equations, refining against the parts rather than the matrix."""
         parts = self.parts
 
@@ -146,8 +111,8 @@ class Iterate:
         dv = np.zeros(len(self.v))
         reactions = [part.reaction(t) for part, t in zip(parts, targets, strict=True)]
         dv, reactions = balanced(dv, reactions, imbalance(dv, reactions))
-        left = imbalance(dv, reactions) if refinements else dv
-        for _ in range(refinements):
+        left = imbalance(dv, reactions) if accurate else dv
+        for _ in range(REFINEMENTS if accurate else 0):
             if self._effect(left) <= ACCURACY * self.products:
                 break
             trial = balanced(dv, reactions, left)
@@ -155,12 +120,9 @@ class Iterate:
             if self._effect(after) >= self._effect(left):
                 break
             (dv, reactions), left = trial, after
-        steps = [part.steps(t, r) for part, t, r in zip(parts, targets, reactions, strict=True)]
-        limits = [part.limits(*step) for part, step in zip(parts, steps, strict=True)]
-        primal, dual = np.min([(np.inf, np.inf), *limits], axis=0).tolist()
-        return Direction(dv, steps, primal, dual)
+        return dv, [part.steps(t, r) for part, t, r in zip(parts, targets, reactions, strict=True)]
 
-    def _moved(self, d: Direction, primal: float, dual: float) -> Iterate:
+    def _moved(self, d: mehrotra.Direction, primal: float, dual: float) -> Iterate:
         lengths = np.full(len(self.v), primal, dtype=float)
         lengths[self.layout.multipliers] = dual
         move = Move(self.v + lengths * d.dv, d.dv, primal, dual)

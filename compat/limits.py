@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Literal
 
@@ -18,10 +19,13 @@ MAX_NODES = 100_000
 MAX_ENTRY = 1e100
 #: Bytes in a saved file, once unpacked.
 MAX_FILE_BYTES = 8 * 2**30
+#: NumPy's limit on the axes of an array.
+MAX_AXES = 64
 
 CHEAPER_DESIGN = (
     "method='coordinate', the default solver and tolerance, the 2-norm loss, or a lower dimension"
 )
+_HELD: ContextVar[float | None] = ContextVar("held", default=None)
 
 
 def available_memory() -> float:
@@ -54,8 +58,20 @@ def cgroup_caps(root: Path) -> Iterator[int]:
                 yield int((root / "sys/fs/cgroup" / controllers / each / name).read_text())
 
 
+@contextmanager
+def adding_memory() -> Iterator[None]:
+    """Within this context, `require_memory` adds up its requests, for things that stay."""
+    token = _HELD.set(0.0)
+    try:
+        yield
+    finally:
+        _HELD.reset(token)
+
+
 def require_memory(needed: float, work: str, cheaper: str = "a lower dimension") -> None:
     """Refuse work that would need more bytes than there are."""
+    if (held := _HELD.get()) is not None:
+        _HELD.set(needed := needed + held)
     if needed > 1e8 and needed > (available := available_memory()):
         raise LimitError(
             f"{work} would need about {needed / 1e9:.3g} GB of memory, and "

@@ -4,9 +4,7 @@ import json
 import os
 import re
 import secrets
-import tokenize
 import zipfile
-import zlib
 from contextlib import suppress
 from math import prod
 from pathlib import Path
@@ -16,29 +14,30 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
-from compat.errors import CompatError, FileError, FileFormatError, InputTypeError, LimitError
-from compat.io.encoding import decode, encode
-from compat.limits import MAX_FILE_BYTES, available_memory
+from compat.errors import FileError, FileFormatError, InputTypeError, LimitError
+from compat.io.encoding import decode, encode, names, with_sets
+from compat.limits import MAX_FILE_BYTES, adding_memory, available_memory
 from compat.model import Discrete, Gaussian, Noise, Norm, Poisson, Problem, SubGaussian
+from compat.model.problem import as_given
 from compat.proof import Certificate
 from compat.proof.confidence import FitCertificate, Tests
 from compat.sets import ConvexSet
 
-#: The newest format. A file gets the oldest that can hold it.
-VERSION = 2
-_FIRST_CLASSES = {
-    *("LpBall", "Box", "Polytope", "Ellitope", "Spectratope", "AbsoluteNormBall", "Ellipsoid"),
-    *("Simplex", "Polyhedron", "SpectralBall", "Named", "Intersection", "Hull", "Product", "Sum"),
-    *("Image", "Preimage", "Scaled", "Translated", "Symmetrized"),
+#: The names that each format added to version 1: classes of set, keys in any JSON tree (of proofs,
+#: or fields of sets), entries of the archive, methods and kinds of noise. A file gets the oldest
+#: version that has all of its names, so a new name must not occur in an older format: "fit", for one,
+#: is also a field of `AbsoluteNormBall`.
+ADDED = {
+    2: {
+        *("Nonnegative", "Monotone", "ConvexSequence", "Smooth", "TotalVariation", "GroupBall"),
+        *("NuclearBall", "Spectrahedron", "DensityMatrices", "CorrelationMatrices", "StandardCone"),
+        *("central", "constant", "midpoints", "joint", "implied", "fit_numbers", "model_numbers"),
+    },
 }
+#: The newest format.
+VERSION = max(ADDED)
 _TESTS = ("data", "exposure", "tails", "limits", "level")
 _METHODS = ("conic", "coordinate", "certify", "aggregate", "central")
-
-#: What readers of zip archives, arrays and JSON raise on damaged input.
-_DAMAGE = (
-    *(ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, OSError, RuntimeError),
-    *(SyntaxError, TypeError, ValueError, zipfile.BadZipFile, zlib.error, tokenize.TokenError),
-)
 
 
 def _path(path: object) -> Path:
@@ -50,13 +49,7 @@ def _path(path: object) -> Path:
 def write(certificate: Certificate, about: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Save an estimate."""
     entries = {"H": certificate.H, "risk_bound": certificate.risk_bound, "about": json.dumps(about)}
-    _write(
-        certificate.problem,
-        entries,
-        {"proof": certificate.proof},
-        about["method"] == "central",
-        path,
-    )
+    _write(certificate.problem, entries, {"proof": certificate.proof}, path, about["method"])
 
 
 def write_fit(
@@ -66,15 +59,15 @@ def write_fit(
     tests = certificate.tests
     entries = {"H": tests.H, "lower": certificate.lower, "upper": certificate.upper}
     fit = about | {name: getattr(tests, name) for name in _TESTS}
-    _write(tests.problem, entries, {"proof": certificate.proof, "fit": fit}, True, path)
+    _write(tests.problem, entries, {"proof": certificate.proof, "fit": fit}, path)
 
 
 def _write(
     problem: Problem,
     entries: dict[str, Any],
     trees: dict[str, Any],
-    new: bool,
     path: str | os.PathLike[str],
+    method: str = "",
 ) -> None:
     """Write to a new file beside `path`, and only then put it in its place."""
     target, loss = _path(path).resolve(), problem.metric.exponent or problem.metric.dual_ball
@@ -84,14 +77,11 @@ def _write(
         trees["model"] = [imaginary, problem.background, problem.response_error]
     for name, value in trees.items():
         entries[name], entries[f"{name}_numbers"] = encode(value)
-    classes = set(re.findall(r'"set":"(\w+)"', entries["signal"] + entries["loss"]))
-    new |= "model" in trees or not classes <= _FIRST_CLASSES or '"implied":' in entries["proof"]
-    entries |= {"format_version": 2 if new else 1, "A": problem.A.real, "B": problem.B}
-    entries |= {
-        "epsilon": problem.epsilon,
-        "noise": problem.noise.kind,
-        "noise_level": problem.noise.level,
-    }
+    noise = problem.noise
+    entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
+    entries |= {"noise": noise.kind, "noise_level": noise.level}
+    used = {*entries, noise.kind, method}.union(*(names(entries[tree]) for tree in trees))
+    entries["format_version"] = max([1, *(version for version in ADDED if used & ADDED[version])])
     if (size := sum(np.asarray(entry).nbytes for entry in entries.values())) > MAX_FILE_BYTES:
         raise LimitError(f"the file would hold {size} bytes; the limit is {MAX_FILE_BYTES}")
     draft = target.with_name(f".compat-{secrets.token_hex(8)}.tmp")
@@ -119,7 +109,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Certificate | FitCertificate, di
             return _contents(_entries(file))
     except FileFormatError as error:
         raise FileFormatError(f"{path}: {error}") from None
-    except (CompatError, *_DAMAGE) as error:
+    except Exception as error:  # readers of archives, arrays and JSON raise nearly every kind
         raise FileFormatError(f"{path}: the file is damaged: {error!r:.300}") from error
 
 
@@ -133,6 +123,11 @@ def _entries(file: IO[bytes]) -> dict[str, Any]:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if "format_version" not in members:
             raise FileFormatError("this is a foreign archive, not a saved compat estimate")
+        for info in archive.infolist():
+            # Other methods unpack without a limit, whatever size they declare.
+            if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise FileFormatError("the file is damaged: it has an unknown kind of compression")
+            archive.open(info).close()  # this compares the name in the index with the entry's own
         size = sum(info.file_size for info in members.values())
         if size > (limit := min(MAX_FILE_BYTES, available_memory() / 4)):
             raise FileFormatError(f"the file declares huge arrays: {size} bytes, limit {limit:.0f}")
@@ -149,11 +144,12 @@ def _entries(file: IO[bytes]) -> dict[str, Any]:
             raise FileFormatError(f"the file is damaged: it lacks the entries {missing}")
         entries = {name: _array(archive, members[name], "U").item() for name in texts}
         entries |= {name: _array(archive, members[name], "iuf").astype(float) for name in numbers}
-    for name in trees:
-        with_sets = name not in ("proof", "fit")
-        entries[name] = decode(
-            entries[name], entries[f"{name}_numbers"].ravel(), with_sets=with_sets
-        )
+    (m, n), wanted = arrays.matrix(entries["A"], "A").shape, len(arrays.matrix(entries["B"], "B"))
+    largest = {"signal": n, "loss": wanted, "model": 2 * m}
+    with adding_memory():
+        for name in trees:
+            tree = decode(entries[name], entries[f"{name}_numbers"].ravel())
+            entries[name] = with_sets(tree, largest[name]) if name in largest else tree
     return entries
 
 
@@ -175,7 +171,10 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str) -> Any:
         if prod(shape) * dtype.itemsize > info.file_size or max(shape, default=0) > 10**9:
             raise FileFormatError(f"{info.filename} declares a huge array, of shape {shape}")
         member.seek(0)
-        return np.lib.format.read_array(member, allow_pickle=False)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # the checksum is tested only at the end
+            raise FileFormatError(f"the file is damaged: {info.filename} is longer than its array")
+        return array
 
 
 def _noise(kind: str, level: Any) -> Noise:
@@ -192,11 +191,11 @@ def _problem(entries: dict[str, Any]) -> Problem:
     loss = Norm._stated(loss) if isinstance(loss, ConvexSet) else loss
     imaginary, b, E = entries.get("model", [None] * 3)
     if imaginary is not None:
-        A = A + 1j * imaginary
-        b = b[: len(A)] + 1j * b[len(A) :] if isinstance(b, np.ndarray) else b
+        A = A + 1j * imaginary.reshape(A.shape)
     noise = _noise(entries["noise"], entries["noise_level"])
+    given = {name: entries[name] for name in ("signal", "B", "epsilon")}
     return Problem._stated(
-        A, entries["signal"], noise, entries["B"], loss, entries["epsilon"], b, E
+        A=A, noise=noise, loss=loss, background=as_given(b, A), response_error=E, **given
     )
 
 

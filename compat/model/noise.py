@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from compat import arrays
 from compat.arrays import Array
 from compat.errors import CompatWarning, InputError
+from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.base import brief
 from compat.sets.geometry.factors import inner_factor
@@ -28,7 +29,7 @@ def require_nonnegative(X: ConvexSet, need: str, room: float = FEASIBLE) -> None
             )
 
 
-class Noise(ABC):
+class Noise(Rebuilt, ABC):
     """An observation scheme: the law of ω, given its mean Ax."""
 
     #: The checker's name for the scheme, and its one parameter.
@@ -69,13 +70,13 @@ class Noise(ABC):
         """L⁻¹M, or L⁻ᵀM, where LLᵀ is about the covariance at this mean."""
         return M / self.spread(mean, 1)[:, None]
 
-    def _check_size(self, channels: int) -> None:  # noqa: B027
+    def _check_size(self, channels: int) -> None:
         """Refuse a number of channels that the scheme was not stated for."""
 
-    def _check_model(self, A: Array, X: ConvexSet) -> None:  # noqa: B027
+    def _check_model(self, A: Array, X: ConvexSet) -> None:
         """Refuse a model that breaks the assumptions of the scheme."""
 
-    def _check_observations(self, omega: Array) -> None:  # noqa: B027
+    def _check_observations(self, omega: Array) -> None:
         """Refuse rows that the scheme could not have produced."""
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from compat.errors import InputError
 from compat.model.losses import SetLoss
+from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.base import bracketed, numeric
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Norm:
+class Norm(Rebuilt):
     """The norm ‖w‖ = max uᵀw over the u in `dual_ball`, or the norm whose unit ball is `ball`.
 
     The set must be symmetric, bounded and solid; a `ball` must also have a polar in the language.
@@ -36,8 +37,11 @@ class Norm:
             dual_ball = polar(_unit_ball(ball, "the ball of the norm"))
         vars(self)["dual_ball"] = _unit_ball(dual_ball, "the dual ball of the norm")
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"dual_ball": self.dual_ball}
+
     @classmethod
-    def _stated(cls, dual_ball: ConvexSet) -> Self:
+    def _stated(cls, dual_ball: Any = None, **_: Any) -> Self:
         """A norm taken without a solver's checks."""
         self = cls.__new__(cls)
         vars(self)["dual_ball"] = dual_ball

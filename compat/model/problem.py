@@ -15,13 +15,14 @@ from compat.model import extension
 from compat.model.losses import Loss, LpLoss
 from compat.model.noise import Counts, Noise, SubGaussian
 from compat.model.norms import Norm
+from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, queries, walk
 from compat.sets.base import brief, numeric
 from compat.solvers.threads import blas_threads
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Problem:
+class Problem(Rebuilt):
     """Estimate Bx from ω = Ax + ξ, knowing that x lies in a convex set.
 
     Parameters
@@ -61,6 +62,8 @@ class Problem:
     background: Any
     response_error: Array | None
 
+    _kept = ("_origin",)
+
     def __init__(
         self,
         A: Any,
@@ -73,31 +76,7 @@ class Problem:
         background: Any = None,
         response_error: Any = None,
     ) -> None:
-        self._fill(A, signal, noise, B, loss, epsilon, background, response_error)
-        with blas_threads(signal.dim):
-            queries(signal).require_nonempty("the signal set")
-            queries(signal).require_faithful()
-            noise._check_model(self.A, signal)
-            extension.check_sets(signal, self.background, self.response_error, noise)
-
-    @classmethod
-    def _stated(cls, *values: Any) -> Self:
-        """A problem checked without a solver: its proof vouches for the rest."""
-        self = cls.__new__(cls)
-        self._fill(*values)
-        return self
-
-    def _fill(
-        self,
-        A: Any,
-        signal: Any,
-        noise: Any,
-        B: Any,
-        loss: Any,
-        epsilon: Any,
-        b: Any = None,
-        E: Any = None,
-    ) -> None:
+        b, E = background, response_error
         n = numeric(signal, "the signal set").dim
         require_memory(100.0 * max(node.dim for node in walk(signal)) ** 2, "a set of this size")
         if not isinstance(noise, Noise):
@@ -139,6 +118,23 @@ class Problem:
         A = arrays.frozen(A + 1j * imaginary) if imaginary.any() else A
         vars(self).update(A=A, signal=signal, noise=noise, B=B, loss=loss, epsilon=epsilon)
         vars(self).update(background=b, response_error=E)
+        if not vars(self).pop("_without_solver", False):
+            with blas_threads(n):
+                queries(signal).require_nonempty("the signal set")
+                queries(signal).require_faithful()
+                noise._check_model(A, signal)
+                extension.check_sets(signal, b, E, noise)
+
+    @classmethod
+    def _stated(cls, **arguments: Any) -> Self:
+        """A problem without the checks that take a solver: it has passed them, or has a proof."""
+        self = cls.__new__(cls)
+        vars(self)["_without_solver"] = True
+        cls.__init__(self, **arguments)
+        return self
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"background": as_given(self.background, self.A)}
 
     @property
     def is_complex(self) -> bool:
@@ -168,7 +164,9 @@ class Problem:
 
     def _derived(self, A: Array, X: ConvexSet, noise: Noise) -> "Problem":
         B = np.pad(self.B, ((0, 0), (0, X.dim - self.signal.dim)))
-        problem = Problem._stated(A, X, noise, B, self.loss, self.epsilon)
+        problem = Problem._stated(
+            A=A, signal=X, noise=noise, B=B, loss=self.loss, epsilon=self.epsilon
+        )
         vars(problem)["_origin"] = self
         return problem
 
@@ -245,6 +243,12 @@ class Problem:
             f"Problem(A={brief(self.A, 0)}, signal={self.signal}, noise={self.noise}, "
             f"B={brief(self.B, 0)}, loss={brief(self.loss, 0)}, epsilon={self.epsilon:g}{extras})"
         )
+
+
+def as_given(b: Any, A: Array) -> Any:
+    """A background as the constructor takes it. Beside a complex A, a problem holds a vector as
+    its real parts followed by its imaginary parts."""
+    return b[: len(A)] + 1j * b[len(A) :] if np.iscomplexobj(A) and isinstance(b, np.ndarray) else b
 
 
 def _spelled(loss: str) -> float:

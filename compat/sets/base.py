@@ -16,6 +16,7 @@ from compat import arrays, sets  # the classes in `sets` derive from this one, s
 from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.limits import MAX_DEPTH, MAX_NODES
+from compat.pickles import Rebuilt
 
 if TYPE_CHECKING:
     from compat.proof.cone import Cone
@@ -35,7 +36,7 @@ def rewriting() -> Iterator[None]:
         _UNLIMITED.reset(token)
 
 
-class ConvexSet:
+class ConvexSet(Rebuilt):
     """A closed convex set, as an immutable expression tree.
 
     Sets combine by ``&`` (intersection), ``|`` (convex hull), ``+`` and ``-`` (Minkowski sum, or
@@ -66,11 +67,14 @@ class ConvexSet:
     #: Whether the node has a definition that its fields need not determine.
     _defined: ClassVar[bool] = False
 
+    _kept: ClassVar[tuple[str, ...]] = ("doubts", "roundings")
+
     __array_ufunc__ = None
     __array_priority__ = __pandas_priority__ = 10_000
 
     def __init_subclass__(cls, *, saved: bool = False) -> None:
         if saved:
+            super().__init_subclass__()
             SAVED[cls.__name__] = cls
 
     def _declare(self, dim: int, /, **fields: Any) -> None:
@@ -136,15 +140,32 @@ class ConvexSet:
 
     __delattr__ = __setattr__
 
+    def _arguments(self) -> dict[str, Any]:
+        return self.fields
+
+    @classmethod
+    def _stated(cls, **arguments: Any) -> Self:
+        with rewriting():
+            return cls._from_fields(**arguments)
+
     def __getstate__(self) -> dict[str, Any]:
-        caches = ("_queries", "_provable", "outer_slabs")
-        return {name: value for name, value in vars(self).items() if name not in caches}
+        """For a class from outside the library: the attributes, less those that are cached."""
+        return {name: value for name, value in vars(self).items() if not self._is_cache(name)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        """Earlier releases pickled all attributes. Such a set is built again from its fields."""
+        if "fields" in state and SAVED.get(type(self).__name__) is type(self):
+            kept = {name: state[name] for name in self._kept if name in state}
+            state = vars(self._stated(**state["fields"])) | kept
+        vars(self).update({name: state[name] for name in state if not self._is_cache(name)})
         for value in self.fields.values():
             if isinstance(value, np.ndarray):
                 arrays.frozen(value)
+
+    @classmethod
+    def _is_cache(cls, name: str) -> bool:
+        cached = isinstance(getattr(cls, name, None), cached_property)
+        return cached or name in ("_queries", "_provable")
 
     def __repr__(self) -> str:
         return self._text(3)

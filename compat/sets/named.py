@@ -88,6 +88,7 @@ class Ellipsoid(DefinedSet, saved=True):
     """xᵀQx ≤ 1, for Q ⪰ 0. A singular Q gives a cylinder."""
 
     factor: Array
+    _kept = ("definition",)
 
     def __init__(self, Q: Any) -> None:
         ellitope = Ellitope.__new__(Ellitope)
@@ -177,6 +178,7 @@ class Scaled(DefinedSet, saved=True):
                 "* scales a set by a number: for the image under a matrix, write M @ X"
             )
         factor = symbols.scalar(factor, "the factor")
+        require_memory(16.0 * len(zero) ** 2 * (factor == 0), "a set scaled by 0")
         definition = Image(operand, np.diag(zero)) if factor == 0 else Moved(operand, factor, zero)
         super().__init__(definition, operand=operand, factor=factor)
 
@@ -214,6 +216,7 @@ class Sum(Associative, saved=True):
     @cached_property
     def definition(self) -> ConvexSet:
         sets = list(self.operands)
+        require_memory(16.0 * len(sets) * self.dim**2, f"a sum of {len(sets)} sets")
         with rewriting():
             while len(sets) > 1:  # eight at a time, so that no product grows large
                 groups = [sets[first : first + 8] for first in range(0, len(sets), 8)]

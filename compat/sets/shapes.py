@@ -7,8 +7,8 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
-from compat.errors import InputError
-from compat.limits import require_memory
+from compat.errors import InputError, LimitError
+from compat.limits import MAX_AXES, require_memory
 from compat.sets import symbols
 from compat.sets.base import ConvexSet
 from compat.sets.conic_cuts import StandardCone
@@ -16,11 +16,14 @@ from compat.sets.leaves import Box, LpBall
 from compat.sets.named import DefinedSet, Polyhedron
 from compat.sets.sparsity import GroupBall
 
+#: The coefficients of higher differences are past the range of floating point.
+MAX_ORDER = 1029
+
 
 def _shape(shape: Any) -> tuple[int, ...]:
     sizes = tuple(arrays.count(size, "shape") for size in (shape if np.ndim(shape) else [shape]))
-    if not sizes:
-        raise InputError("shape must be a number, or a tuple of numbers")
+    if not 0 < len(sizes) < MAX_AXES:
+        raise InputError(f"shape must be a number, or a tuple of fewer than {MAX_AXES} numbers")
     require_memory(40.0 * len(sizes) * prod(sizes) ** 2, f"a set of shape {sizes}")
     return sizes
 
@@ -29,8 +32,11 @@ def _differences(shape: tuple[int, ...], order: int) -> Array:
     """Those of an array that is flattened row by row, along each axis in turn; 0 if it has none."""
     n = prod(shape)
     units = np.eye(n).reshape(*shape, n)
-    D = np.vstack([np.diff(units, order, axis).reshape(-1, n) for axis in range(len(shape))])
-    return D if len(D) else np.zeros((1, n))
+    axes = [axis for axis, size in enumerate(shape) if size > order]
+    if axes and order > MAX_ORDER:
+        raise LimitError(f"differences of order {order} overflow: the limit is {MAX_ORDER}")
+    rows = [np.diff(units, order, axis).reshape(-1, n) for axis in axes]
+    return np.vstack(rows) if rows else np.zeros((1, n))
 
 
 class Monotone(DefinedSet, saved=True):

@@ -4,11 +4,15 @@ import io
 import json
 import zipfile
 from pathlib import Path
+from typing import is_typeddict
 
 import numpy as np
 import pytest
 
 import compat as cc
+from compat.checker import proofs
+from compat.io.files import ADDED, VERSION
+from compat.sets.base import SAVED
 from tests.cases import A5, A
 from tests.trees import random_problem
 
@@ -64,9 +68,33 @@ def test_released_files_open(file):
 
 
 def test_every_version_has_a_file():
-    from compat.io.files import VERSION
-
     assert {int(np.load(file)["format_version"]) for file in RELEASED} == set(range(1, VERSION + 1))
+
+
+@pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
+def test_a_file_gets_the_oldest_version_that_can_hold_it(file, tmp_path):
+    cc.load(file).save(tmp_path / "again.npz")
+    assert np.load(tmp_path / "again.npz")["format_version"] == np.load(file)["format_version"]
+
+
+#: The classes of set and the keys of proofs that the first release knew. This never grows.
+FIRST_NAMES = """
+    LpBall Box Polytope Ellitope Spectratope AbsoluteNormBall Ellipsoid Simplex Polyhedron Named
+    SpectralBall Intersection Hull Product Sum Image Preimage Scaled Translated Symmetrized
+    parts ignored share dual levels base opposite mid assumed support rad directions roots V skew
+    rows slabs floor segment radius kappa dual_ball boxes signal weights gamma rho log_price caps
+    axes variances spreads tails conic coordinate
+"""
+
+
+def test_every_class_of_set_and_every_key_of_a_proof_has_a_version():
+    # The keys of these kinds occur only below a key of version 2.
+    inner = {proofs.ImpliedProof, proofs.JointProof, proofs.ConstantArgument}
+    kinds = {kind for kind in vars(proofs).values() if is_typeddict(kind)} - inner
+    classes = {name for name, kind in SAVED.items() if kind.__module__.startswith("compat")}
+    names = classes.union(*(kind.__annotations__ for kind in kinds))
+    assert names - set(FIRST_NAMES.split()) <= set().union(*ADDED.values())
+    assert set(FIRST_NAMES.split()).isdisjoint(set().union(*ADDED.values()))
 
 
 def test_a_set_from_outside_is_saved_as_its_definition(tmp_path):
@@ -107,12 +135,12 @@ def test_refusals_say_which_it_is(path):
     refused("foreign")
     np.savez(path, A=A5)
     refused("foreign")
-    np.savez(path, **entries | {"format_version": 3})
+    np.savez(path, **entries | {"format_version": VERSION + 1})
     refused("newer format")
     np.savez(path, **entries | {"H": np.array([print])})
     refused("holds the type object")
     np.savez(path, **entries | {"signal": '{"set":"Simplex","fields":{"dim":100000000}}'})
-    refused("GB of memory")
+    refused("huge set")
     np.savez(path, **{name: entry for name, entry in entries.items() if name != "A"})
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(

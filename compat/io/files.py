@@ -25,8 +25,8 @@ from compat.sets import ConvexSet
 
 #: The names that each format added to version 1: classes of set, keys in any JSON tree (of proofs,
 #: or fields of sets), entries of the archive, methods and kinds of noise. A file gets the oldest
-#: version that has all of its names, so a new name must not occur in an older format: "fit", for one,
-#: is also a field of `AbsoluteNormBall`.
+#: version that has all of its names, so a new name must not occur in an older format: "fit", for
+#: one, is also a field of `AbsoluteNormBall`.
 ADDED = {
     2: {
         *("Nonnegative", "Monotone", "ConvexSequence", "Smooth", "TotalVariation", "GroupBall"),

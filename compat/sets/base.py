@@ -67,8 +67,6 @@ class ConvexSet(Rebuilt):
     #: Whether the node has a definition that its fields need not determine.
     _defined: ClassVar[bool] = False
 
-    _kept: ClassVar[tuple[str, ...]] = ("doubts", "roundings")
-
     __array_ufunc__ = None
     __array_priority__ = __pandas_priority__ = 10_000
 

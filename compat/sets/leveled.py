@@ -153,6 +153,7 @@ class Ellitope(Leveled, saved=True):
     doubts: tuple[tuple[int, float, Array], ...] = ()
     #: How each form that the user wrote relates to its factor; empty if all factors are exact.
     roundings: tuple[Factor, ...] = ()
+    _kept = ("doubts", "roundings")
 
     RULE = Rule(
         "ellitope",

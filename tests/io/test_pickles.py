@@ -91,8 +91,9 @@ def test_a_derived_problem_remembers_the_stated_one(name):
 
 
 @pytest.mark.parametrize("build", [cc.Ellipsoid, lambda Q: cc.Ellitope([Q])])
-def test_the_doubt_about_a_singular_form_is_kept(build):
-    X = build(np.outer([1, 1 / 3, 0.7], [1, 1 / 3, 0.7]))
+def test_the_form_that_was_written_is_kept_beside_its_factor(build):
+    X = build(Q := np.outer([1, 1 / 3, 0.7], [1, 1 / 3, 0.7]))
     (old,), (new,) = as_node(X).doubts, as_node(twin(X)).doubts
     assert old[1] == new[1] > 0
     assert np.array_equal(old[2], new[2])
+    assert np.array_equal(as_node(twin(X)).roundings[0].Q.toarray(), Q)

@@ -25,7 +25,7 @@ def test_factors_enclose_their_forms_in_exact_arithmetic():
         n = rng.integers(1, 5)
         G = rng.standard_normal((rng.integers(1, 6), n))
         G *= 10.0 ** rng.uniform(-7, 0, (len(G), 1)) * 10.0 ** rng.integers(-5, 5, n)
-        F, margin, doubt, larger, excess, _ = inner_factor(Q := G.T @ G, "Q")
+        F, margin, doubt, larger, excess, _ = vars(inner_factor(Q := G.T @ G, "Q")).values()
         tiny = np.eye(n, dtype=int) * Fraction(1, 10**99)
         outer = exact(larger).T @ exact(larger) + np.diag(exact(excess) ** 2)
         assert exactly_definite(outer - exact(Q) + tiny)

@@ -1,9 +1,10 @@
 """Factors of quadratic forms and covariances, which provably err on the safe side."""
 
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
 from operator import mul
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.matrices import is_definite
 from compat.errors import InputError
+from compat.pickles import Rebuilt
 
 #: A factor is recomputed in higher precision rather than shrunk by more than this.
 HARMLESS = 2e-8
@@ -23,7 +25,8 @@ HARMFUL = 1e-3
 LENGTH = 300
 
 
-class Factor(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Factor(Rebuilt):
     """‖F x‖² ≤ (1 − margin)·xᵀQx + ‖doubt·x‖² for all x, where `doubt` is a diagonal.
 
     For a definite Q there is no doubt. No floating-point F has just the kernel of a singular Q,

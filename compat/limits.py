@@ -1,5 +1,6 @@
 """The limits on size, and refusing work that would not fit in memory or in floating point."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -36,6 +37,10 @@ def available_memory() -> float:
 
         caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    elif windows := getattr(ctypes, "windll", None):
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX: its size, then the total memory
+        windows.kernel32.GlobalMemoryStatusEx(status)
+        caps.append(status[1])
     return min(cap for cap in [*caps, *cgroup_caps(Path("/"))] if cap > 0)
 
 

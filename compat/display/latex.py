@@ -1,5 +1,6 @@
 """Sets, cones, problems and certificates as formulas."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -85,7 +86,9 @@ def number(value: Any) -> str:
     if arrays.is_symbolic(value):
         import sympy
 
-        return "{" + str(sympy.latex(value)) + "}"
+        # A name such as \alpha_{1} is meant as LaTeX. One with any other mark stays text.
+        odd = [s for s in value.free_symbols if re.search(r"[^\w\\{}^',+\-]", s.name)]
+        return "{" + str(sympy.latex(value, symbol_names={s: in_latex(s.name) for s in odd})) + "}"
     text = value if isinstance(value, str) else f"{value:g}"
     mantissa, _, exponent = text.partition("e")
     if not exponent:

@@ -13,6 +13,7 @@ from compat.display.latex import formula, number
 from compat.display.lines import Line
 from compat.sets import AbsoluteNormBall, ConvexSet, LpBall, Node, as_node
 from compat.sets.base import brief
+from compat.text import escaped
 
 _GREEK = {"lambda": "λ", "lamda": "λ", "Lambda": "Λ", "Lamda": "Λ", "tau": "τ", "rho": "ρ"}
 _GREEK |= {"phi": "φ", "psi": "ψ"}
@@ -131,7 +132,7 @@ def _support(name: str, name_latex: str, form: str, form_latex: str, T: ConvexSe
 
 def _atom(value: Any) -> Formula:
     """A number or a SymPy expression, in brackets unless it is a single word."""
-    text = " ".join(str(value).split()) if arrays.is_symbolic(value) else f"{value:g}"
+    text = escaped(" ".join(str(value).split())) if arrays.is_symbolic(value) else f"{value:g}"
     if re.fullmatch(r"[\w.]+", text):
         return Formula(text, number(value))
     return Formula(f"({text})", rf"\left({number(value)}\right)")

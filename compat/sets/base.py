@@ -17,6 +17,7 @@ from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.limits import MAX_DEPTH, MAX_NODES
 from compat.pickles import Rebuilt
+from compat.text import escaped
 
 if TYPE_CHECKING:
     from compat.proof.cone import Cone
@@ -306,7 +307,7 @@ def brief(value: object, depth: int) -> str:
             return f"[{', '.join(f'{entry:g}' for entry in value)}]"
         return f"<{'×'.join(map(str, value.shape))} array>"
     text = f"{value:g}" if isinstance(value, float) else repr(value)
-    text = " ".join(text.split()) if arrays.is_symbolic(value) else text
+    text = escaped(" ".join(text.split())) if arrays.is_symbolic(value) else text
     return text if len(text) <= 60 else text[:59] + "…"
 
 
@@ -337,6 +338,6 @@ def numeric(value: object, role: str) -> ConvexSet:
     """`value`, if it is a set with no free symbols."""
     X = checked(value, role)
     if X.free_symbols:
-        names = ", ".join(sorted(map(str, X.free_symbols)))
+        names = escaped(", ".join(sorted(map(str, X.free_symbols))))
         raise InputError(f"{role} has the free symbols {names}: give them values with subs")
     return X

@@ -8,7 +8,7 @@ import numpy as np
 from compat import arrays
 from compat.errors import InputError, InputTypeError
 from compat.limits import strict_floats
-from compat.sets.base import ConvexSet
+from compat.sets.base import ConvexSet, brief
 
 
 def has_symbols(value: Any) -> bool:
@@ -74,7 +74,7 @@ def substitute(X: ConvexSet, *arguments: Any) -> ConvexSet:
 
 def _value(symbol: Any, value: Any) -> Any:
     """`value`, if it can stand for the symbol."""
-    name = f"the value of {symbol}"
+    name = f"the value of {brief(symbol, 0)}"
     if symbol.is_Matrix:
         if not arrays.is_symbolic(value):
             value = arrays.array(value, name)

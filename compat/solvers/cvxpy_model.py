@@ -1,5 +1,6 @@
 """The cone language in CVXPY."""
 
+import signal
 from functools import cache
 from typing import Any
 
@@ -16,6 +17,7 @@ from compat.solvers.solution import Options, Solution
 
 #: The solvers that are told the tolerance and the time limit.
 STEERED = ("CLARABEL", "SCS", "MOSEK")
+SCS_INTERRUPTED = -5
 
 
 @cache
@@ -122,7 +124,10 @@ def solve(program: Program, cost: Affine, options: Options, solver: str) -> Solu
     with solver_errors(solver), np.errstate(all="ignore"):
         problem = cp.Problem(cp.Minimize(cp.sum(model.expression(cost))), model.constraints)
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
-        answer = chain.invert(chain.solve_via_data(problem, data, solver_opts=settings), inverse)
+        raw = chain.solve_via_data(problem, data, solver_opts=settings)
+        if solver == "SCS" and raw["info"]["status_val"] == SCS_INTERRUPTED:
+            signal.raise_signal(signal.SIGINT)  # SCS took the Ctrl-C that was meant for Python
+        answer = chain.invert(raw, inverse)
         if answer.status in cp.settings.SOLUTION_PRESENT:
             problem.unpack(answer)
     if model.variable.value is None or not np.isfinite(model.variable.value).all():

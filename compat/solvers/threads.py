@@ -19,7 +19,7 @@ THREADED_ORDER = 400
 
 _lock = threading.Lock()
 _callers: list[int] = []
-_requests: list[list[int]] = []
+_requests: list[tuple[threading.Thread, list[int]]] = []
 
 
 @cache
@@ -33,8 +33,14 @@ def _pools() -> list[tuple[Any, bool]]:
 
 
 def _apply() -> None:
-    for (pool, _), count in zip(_pools(), _requests[-1] if _requests else _callers, strict=True):
-        pool.set_num_threads(count)
+    """Obey the latest request. With OpenMP or MKL each thread may have a count of its own, so
+    there only the requests of this thread matter."""
+    own = [request for request in _requests if request[0] is threading.current_thread()]
+    for k, (pool, _) in enumerate(_pools()):
+        requests = _requests if getattr(pool, "threading_layer", "") == "pthreads" else own
+        pool.set_num_threads((requests[-1][1] if requests else _callers)[k])
+        # From version 3.8, threadpoolctl ignores all other threads until this one lets go.
+        getattr(pool, "clear_controlling_thread", lambda: None)()
 
 
 @contextmanager
@@ -48,11 +54,11 @@ def blas_threads(order: int, *, scipy: bool = False) -> Iterator[None]:
     with _lock:
         if not _requests:
             _callers[:] = [pool.num_threads for pool, _ in _pools()]
-        request = [
+        counts = [
             count if order >= THREADED_ORDER and (scipy or not private) else 1
             for (_, private), count in zip(_pools(), _callers, strict=True)
         ]
-        _requests.append(request)
+        _requests.append(request := (threading.current_thread(), counts))
         _apply()
     try:
         yield

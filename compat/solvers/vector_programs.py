@@ -227,7 +227,8 @@ def _clarabel(
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.chordal_decomposition_enable = False
-    settings.direct_solve_method = "qdldl" if len(q) < 1500 else "auto"  # measured
+    if len(q) < 1500:  # measured; above that the default serves, whose name depends on the version
+        settings.direct_solve_method = "qdldl"
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = REQUESTED
     for name, value in changes.items():
         setattr(settings, name, value)

@@ -284,3 +284,12 @@ def test_a_new_figure_is_made_and_not_shown(monkeypatch):
 def test_refusals(action, message):
     with pytest.raises(cc.CompatError, match=message):
         action()
+
+
+def test_the_names_of_symbols_stay_text():
+    r, M = sympy.Symbol(NAME, positive=True), sympy.MatrixSymbol(NAME + "M", 2, 2)
+    for X in (LpBall(2, 2, r), r * SEGMENT, DISC.image(M), DISC.preimage(sympy.diag(r, 1))):
+        assert "\x1b" not in repr(X) + str(cc.explain(X))
+        for markup in (X._repr_latex_(), X.cone()._repr_latex_(), cc.explain(X)._repr_html_()):
+            assert not any(mark in markup for mark in ("\x1b", "<img", r"\href", "$x$"))
+    assert r"\hat{\rho}_1" in LpBall(2, 2, sympy.Symbol(r"\hat{\rho}_1"))._repr_latex_()

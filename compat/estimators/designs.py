@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,24 +11,20 @@ import numpy as np
 from compat import arrays
 from compat.conic import lp_norm
 from compat.errors import CompatWarning, InputError, InputTypeError
-from compat.estimators.central import contest as central
 from compat.estimators.estimate import Estimate, Record
+from compat.estimators.planner import Plan
 from compat.estimators.polyhedral.columns import RESERVE, Task
-from compat.estimators.polyhedral.contest import Contest, certified, designed
-from compat.estimators.polyhedral.spare import with_spare_columns
-from compat.estimators.prior import is_useless
 from compat.limits import require_memory
 from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.proof import provable
 from compat.sets import queries
-from compat.solvers.deadlines import deadline, interruptible, time_limited
-from compat.solvers.routing import QUICK, checked_options
+from compat.solvers import costs
+from compat.solvers.deadlines import interruptible, time_limited
+from compat.solvers.routing import checked_options
 from compat.solvers.threads import blas_threads
 
 METHODS = ("auto", "conic", "coordinate", "central")
-#: About the seconds that a proof and its check take, over the cube of the dimension.
-PROOF = 1.5e-8
 
 
 def design(
@@ -57,7 +53,7 @@ def design(
         no spare columns, and the centre itself.
     solver : str, optional
         For the semidefinite programs: "structured" (exact), "reweighting" (rough, for large
-        problems), or a CVXPY solver such as "MOSEK". By default the forecast time decides.
+        problems), or a CVXPY solver such as "MOSEK". By default the sizes decide.
     seed : int
         For the paper's random contrast for counts.
     tolerance : float, optional
@@ -83,12 +79,10 @@ def design(
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}")
     size = max(checked_problem(problem).plain.B.shape)
-    with time_limited(time_limit, reserve=PROOF * size**3):
+    with time_limited(time_limit, reserve=costs.proof(size).seconds):
         task = _task(problem, tighten, solver, n_jobs, enclosure, tolerance)
         task = replace(task, seed=arrays.generator(seed))
-        if method == "central":
-            return _estimate(task, method, lambda: central.designed(task))
-        return _estimate(task, None, lambda: designed(task, method))
+        return _estimate(Plan(task, method), method if method == "central" else None)
 
 
 def certify(
@@ -115,7 +109,7 @@ def certify(
         )
     lengths = lp_norm(U.T, np.inf)
     U = U[:, lengths > 0] / lengths[lengths > 0]
-    return _estimate(task, "certify", lambda: certified(task, U, []))
+    return _estimate(Plan(task, "certify", U), "certify")
 
 
 def aggregate(
@@ -126,33 +120,36 @@ def aggregate(
     n_jobs: int | None = None,
 ) -> Estimate:
     """One estimate with the columns of several for one problem, nearly as good as their best."""
-    parts = list(estimates) if np.iterable(estimates) else [None]
-    if not all(isinstance(part, Estimate) for part in parts):
+    estimates = list(estimates) if np.iterable(estimates) else [None]
+    if not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise InputTypeError("aggregate takes a list of polyhedral estimates")
-    if any(part.certificate.kind not in ("conic", "coordinate") for part in parts):
+    if any(estimate.certificate.kind not in ("conic", "coordinate") for estimate in estimates):
         raise InputTypeError(
             "aggregate takes polyhedral estimates. To use the directions of a central one, pass "
             "its H to certify"
         )
-    if not parts:
+    if not estimates:
         raise InputError("aggregate needs at least one estimate")
-    for k, part in enumerate(parts):
-        if part.problem != parts[0].problem:
+    for k, estimate in enumerate(estimates):
+        if estimate.problem != estimates[0].problem:
             raise InputError(f"estimates 0 and {k} are for different problems")
-    leader = min(parts, key=lambda part: part.risk_bound)
+    leader = min(estimates, key=lambda estimate: estimate.risk_bound)
     rows = leader.certificate.argument
     ball = (1 / rows["axes"], rows["rho"]) if "axes" in rows and rows["axes"].all() else None
     task = _task(leader.problem, tighten, solver, n_jobs, ball)
-    U = np.hstack([part.H for part in parts])
+    U = np.hstack([estimate.H for estimate in estimates])
     own = np.concatenate(
-        [part.certificate.tails * (k == parts.index(leader)) for k, part in enumerate(parts)]
+        [
+            estimate.certificate.tails * (k == estimates.index(leader))
+            for k, estimate in enumerate(estimates)
+        ]
     )
     shares = []
-    if tighten and own.any():  # start from the best part too, with the others nearly switched off
+    if tighten and own.any():  # start from the best one too, with the others nearly switched off
         own = own / own.sum() + RESERVE / len(own)
         shares.append(leader.problem.epsilon * own / own.sum())
-    thorough = any(part.certificate.kind == "conic" for part in parts)
-    return _estimate(task, "aggregate", lambda: certified(task, U, shares, thorough=thorough))
+    thorough = any(estimate.certificate.kind == "conic" for estimate in estimates)
+    return _estimate(Plan(task, "certify", U, shares, thorough), "aggregate")
 
 
 def _task(
@@ -177,22 +174,14 @@ def _task(
     return Task(problem, bool(tighten), options, n_jobs=n_jobs, enclosure=enclosure)
 
 
-def _estimate(task: Task, name: str | None, work: Callable[[], Contest]) -> Estimate:
-    """Run `work`, check its winner afresh, and warn of whatever left the bound looser."""
-    start = time.perf_counter()
+def _estimate(plan: Plan, name: str | None) -> Estimate:
+    """Run the plan, check its winner afresh, and warn of whatever left the bound looser."""
+    start, task = time.perf_counter(), plan.task
     with blas_threads(task.problem.signal.dim), interruptible():
-        contest = work()
-        method, contrast = contest.winner()
-        late = "the time limit ruled out a design" if contest.is_cut_short else ""
-        late = deadline().reason or late
-        if task.tighten and name is None:
-            patience = min(QUICK, deadline().left)
-            useless = task.has_time and is_useless(task.problem, contrast.bound, patience)
-            if useless or method == "coordinate":  # the conic design's H spans the data as it is
-                contrast = with_spare_columns(task, contrast, useless)
+        method, contrast = plan.run()
         contrast.certificate.verify()
     solution, problem = contrast.solution, task.problem
-    troubles = [solution.trouble or late] if solution.trouble or late else []
+    troubles = [early_end] if (early_end := solution.trouble or plan.why_cut_short) else []
     scaling = queries(problem.signal).scaling
     noise_floor = problem.norm(
         np.abs(problem.B) @ (1e-6 * scaling.scale + 1e-12 * np.abs(scaling.centre))
@@ -206,7 +195,7 @@ def _estimate(task: Task, name: str | None, work: Callable[[], Contest]) -> Esti
         warnings.warn(message, CompatWarning, stacklevel=3)
     notes = tuple(dict.fromkeys(filter(None, [solution.note, *troubles])))
     record = Record(
-        time.perf_counter() - start, solution.solver, solution.gap, tuple(contest.lines), notes
+        time.perf_counter() - start, solution.solver, solution.gap, tuple(plan.lines), notes
     )
     return Estimate(
         replace(contrast.certificate, problem=problem.stated), name or method, task.tighten, record

@@ -19,9 +19,10 @@ from compat.errors import InputError, LimitError
 from compat.estimators.central import quadratic
 from compat.estimators.central.affine import affine_centre
 from compat.estimators.central.noise_ball import chernoff_rate
+from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
+from compat.estimators.planner import best_quadratic
 from compat.estimators.polyhedral.columns import SAFETY, Task
-from compat.estimators.polyhedral.conic_design import white_basis
 from compat.model import Norm, Problem, SubGaussian
 from compat.model.problem import checked_problem
 from compat.proof import provable
@@ -100,8 +101,8 @@ class _Designer:
 
     def __init__(self, task: Task, noise: SubGaussian) -> None:
         self.task, self.problem = task, task.problem
-        Q, self.seen = white_basis(noise, task.problem.A)
-        self.channels, self.noise = noise.whitened(Q, transpose=True), noise
+        self.channels, self.noise = white_basis(task.problem).H, noise
+        self.seen = self.channels.T @ task.problem.A
         self.ball = provable(task.problem.metric.dual_ball).set
         self.diagonal = is_diagonal(task.problem)
 
@@ -144,7 +145,7 @@ class _Designer:
 
     def central(self) -> LinearEstimate:
         """The central design's, whose proof charges the bias and the noise together."""
-        best = min(quadratic.candidates(self.task), key=lambda candidate: candidate.bound)
+        best = best_quadratic(self.task)
         certificate = quadratic.proved(replace(self.task, tighten=False), best).certificate
         G, offset, bound = affine_centre(certificate)
         found = self.judged(G, None if as_node(self.problem.signal).is_symmetric else offset)

@@ -13,9 +13,10 @@ from scipy.special import bdtrik, betaincinv
 
 from compat.arrays import Array, Mask
 from compat.errors import CertificateError, LimitError, SolverError
+from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral.columns import Task
-from compat.estimators.polyhedral.conic_design import columnwise, spectral, white_basis
+from compat.estimators.polyhedral.conic_design import columnwise, spectral
 from compat.model import Problem, SubGaussian
 from compat.sets import as_node, queries
 from compat.sets.roundings import from_inside
@@ -27,7 +28,7 @@ DOUBT = 5e-10
 #: The draws that choose a cloud, and the fresh ones, in batches, that bound what it gives.
 PILOT, BATCHES, BATCH = 1000, 20, 5000
 #: The shapes of the clouds are the hardest signals of the conic design at these noise levels.
-LEVELS = (1.0, 2.0, 4.0, 8.0)
+NOISE_LEVELS = (1.0, 2.0, 4.0, 8.0)
 
 
 def many_signals(problem: Problem, rng: np.random.Generator) -> float:
@@ -38,13 +39,15 @@ def many_signals(problem: Problem, rng: np.random.Generator) -> float:
     if not (isinstance(noise, SubGaussian) and quick and X.evidently_holds(centre[None])[0]):
         return 0.0
     with blas_threads(X.dim):
-        seen, found = white_basis(noise, problem.A)[1], [(0.0, np.zeros((X.dim, 1)))]
+        seen, clouds = white_basis(problem).H.T @ problem.A, [(0.0, np.zeros((X.dim, 1)))]
         for R in _shapes(problem, seen):
             g = rng.standard_normal((PILOT, R.shape[1]))
             for scale, missed in _scales(lambda x: X.evidently_holds(centre + x), g @ R.T):
                 errors = problem.norm(g @ _posterior(problem, seen, scale * R).T)
-                found.append((np.quantile(errors, (1 - problem.epsilon) * (1 - missed)), scale * R))
-        R = max(found, key=lambda pair: pair[0])[1]
+                clouds.append(
+                    (np.quantile(errors, (1 - problem.epsilon) * (1 - missed)), scale * R)
+                )
+        R = max(clouds, key=lambda pair: pair[0])[1]
         spread, outside, batches = _posterior(problem, seen, R), 0, []
         for _ in range(BATCHES):
             g = rng.standard_normal((BATCH, R.shape[1]))
@@ -59,7 +62,7 @@ def many_signals(problem: Problem, rng: np.random.Generator) -> float:
 
 def _shapes(problem: Problem, seen: Array) -> Iterator[Array]:
     task = Task(problem, True, Options("structured", tolerance=1e-3, patience=120))
-    for level in LEVELS:
+    for level in NOISE_LEVELS:
         try:
             if is_diagonal(problem):
                 white = problem.A / np.reshape(problem.noise.level, (-1, 1))

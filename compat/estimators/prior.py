@@ -53,7 +53,7 @@ def prior(problem: Problem, patience: float | None = None) -> tuple[float, Array
     """
     if problem not in _known:
         bound, centre = _least_radius(problem, patience)
-        if deadline().is_up:
+        if deadline().left < np.inf:  # a bound that may have been cut short is not kept
             return bound, centre
         _known[problem] = bound, frozen(np.array(centre))
     return _known[problem]
@@ -74,16 +74,16 @@ def _least_radius(problem: Problem, patience: float | None) -> tuple[float, Arra
             options = Options(patience=patience or 0.0)
         if isinstance(loss, Norm):
             return proved_radius(X, B, None, problem.metric, options, tighten=True)
-        found = [_ball(problem, loss)]
+        radii = [_ball(problem, loss)]
         try:
             if loss < np.inf:
                 diagonal = is_diagonal(problem)
-                found.append(proved_radius(X, B, None, problem.metric, options, diagonal, True))
+                radii.append(proved_radius(X, B, None, problem.metric, options, diagonal, True))
         except (LimitError, SolverError, CertificateError) as error:
             if is_hurried and isinstance(error, LimitError):
                 raise
-        if len(found) == 1 or as_node(X).has_exact_support or problem.B.size <= 1024:
+        if len(radii) == 1 or as_node(X).has_exact_support or problem.B.size <= 1024:
             upper, lower = (sign * provable(X).support(sign * B.mid)[0] for sign in (1, -1))
             box = Interval.between(lower, upper)
-            found.append((float(Interval.of(box.rad).norm(loss).upper), box.mid))
-        return min(found, key=lambda pair: pair[0])
+            radii.append((float(Interval.of(box.rad).norm(loss).upper), box.mid))
+        return min(radii, key=lambda pair: pair[0])

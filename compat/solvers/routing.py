@@ -106,7 +106,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
     if not solutions:
         raise SolverError("; ".join(troubles))
     best = min(solutions, key=lambda solution: solution.objective)
-    return replace(best, note="; ".join(troubles), seconds=exact_forecast)
+    return replace(best, note="; ".join(troubles), exact_forecast=exact_forecast)
 
 
 def _chosen(program: Program, options: Options) -> tuple[list[str], float]:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from compat.arrays import Array
 
 
@@ -32,7 +34,7 @@ class Solution:
     `gap` is the relative distance from `objective` to the dual value, NaN if the solver does not
     tell. `trouble` is empty, or says why the solver stopped early; `note` says what befell the
     solvers that were tried. `dual` is a factor R of the multiplier RRᵀ of the last matrix
-    inequality, if the solver tells. `seconds` is the seconds that an exact solve was
+    inequality, if the solver tells. `exact_forecast` is the seconds that an exact solve was
     forecast to take, or 0 if the caller named the solver.
     """
 
@@ -43,4 +45,8 @@ class Solution:
     trouble: str = ""
     note: str = ""
     dual: Array | None = None
-    seconds: float = 0.0
+    exact_forecast: float = 0.0
+
+
+#: What stands for a solution where no semidefinite program was needed.
+CLOSED_FORM = Solution(np.zeros(0), np.nan, np.nan, "closed form")

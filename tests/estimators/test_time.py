@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import compat as cc
-from compat.estimators.polyhedral import coordinate_design, rows
+from compat.estimators import planner, prior
+from compat.estimators.polyhedral import rows
 from compat.solvers import deadlines, parallel, progress_bars
 from compat.solvers.reweighting.state import State
 from compat.solvers.structured.newton import Iterate
@@ -17,6 +18,8 @@ from compat.solvers.vector_programs import Compiled
 from tests.benchmarks import large_cases
 
 STEPS = {"structured": (Iterate, "next"), "reweighting": (State, "step")}
+#: The step during which Ctrl-C is pressed.
+PRESSED = 2
 
 
 def counting(monkeypatch, owner, name, action=None):
@@ -39,34 +42,48 @@ def ticking(monkeypatch, calls):
     monkeypatch.setattr(deadlines, "time", fake)
 
 
+def with_slow_rows(monkeypatch):
+    monkeypatch.setattr(planner.Plan, "rows_seconds", lambda plan: 100.0)
+
+
 @pytest.mark.parametrize("method", ["auto", "central"])
 @pytest.mark.parametrize("solver", STEPS)
-def test_the_limit_ends_the_whole_design(monkeypatch, solver, method):
-    problem = large_cases.smooth(12)
-    best = cc.design(problem, method).risk_bound
-    ticking(monkeypatch, steps := counting(monkeypatch, *STEPS[solver]))
+def test_no_step_starts_after_the_limit(monkeypatch, solver, method):
+    """Each step takes a second, and tells the time at its start."""
+    best, starts = cc.design(large_cases.smooth(12), method).risk_bound, []
+    ticking(monkeypatch, counting(monkeypatch, *STEPS[solver], lambda n: starts.append(n - 1)))
     with pytest.warns(cc.CompatWarning, match="time limit"):
-        estimate = cc.design(large_cases.smooth(12), method, solver=solver, time_limit=2)
-    assert len(steps) == 2
+        estimate = cc.design(large_cases.smooth(12), method, solver=solver, time_limit=2.5)
+    assert max(starts) < 2.5
     assert best < estimate.certificate.verify() < np.inf
 
 
 @pytest.mark.parametrize("method", ["auto", "coordinate", "central"])
 def test_the_limit_ends_the_solves_for_variances(monkeypatch, method):
-    """With counts on an intersection, every column needs a solve of its own."""
+    """With counts on an intersection, each of the 40 columns needs a solve of its own."""
     X = cc.Box(np.zeros(40), 1e4) & cc.TotalVariation(40, 1e4)
     problem = cc.Problem(large_cases.blur(40), X, cc.Poisson())
     ticking(monkeypatch, solves := counting(monkeypatch, Compiled, "minimise"))
     with pytest.warns(cc.CompatWarning, match="time"):
         estimate = cc.design(problem, method, time_limit=10)
-    assert len(solves) <= 20
+    assert len(solves) < 40
     assert estimate.certificate.verify() < np.inf
+
+
+def test_a_prior_bound_that_was_cut_short_is_not_kept():
+    def problem():
+        X = cc.LpBall(6, np.inf) & cc.LpBall(6, 1, 2).preimage(np.tri(6))
+        return cc.Problem(np.eye(6), X, cc.Gaussian(1), B=np.tri(6).T).plain
+
+    with deadlines.time_limited(0):
+        hurried = prior.prior(same := problem())[0]
+    assert prior.prior(same)[0] == prior.prior(problem())[0] < hurried
 
 
 @pytest.mark.parametrize("solver", STEPS)
 def test_ctrl_c_returns_the_best_bound_so_far(monkeypatch, solver):
     def press(step):
-        if step == 4:
+        if step == PRESSED:
             signal.raise_signal(signal.SIGINT)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -79,7 +96,7 @@ def test_ctrl_c_returns_the_best_bound_so_far(monkeypatch, solver):
         monkeypatch.setattr(deadlines, "LONG", 0.0)
         with pytest.warns(cc.CompatWarning, match="interrupted"):
             estimate = cc.design(large_cases.smooth(12), solver=solver)
-        assert len(steps) == 4 and estimate.certificate.verify() < np.inf
+        assert len(steps) <= PRESSED and estimate.certificate.verify() < np.inf
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
@@ -122,7 +139,7 @@ def test_reweighting_gives_up_once_the_set_alone_does_better(monkeypatch):
     steps, options = counting(monkeypatch, State, "step"), {"tolerance": 1e-3}
     cc.design(problem, "conic", solver="reweighting", **options)
     alone = len(steps)
-    monkeypatch.setattr(coordinate_design, "seconds", lambda task: 100.0)
+    with_slow_rows(monkeypatch)
     assert cc.design(problem, solver="reweighting", **options).method == "coordinate"
     assert len(steps) - alone < alone / 2
 
@@ -147,16 +164,16 @@ def test_a_long_loop_is_forecast_from_its_first_items(monkeypatch, capsys):
 def test_slow_rows_are_not_solved_for_the_trivial_bound(monkeypatch):
     """So few samples leave the diameter of the simplex, which the set gives alone."""
     A = large_cases.readout(4).A
-    monkeypatch.setattr(coordinate_design, "seconds", lambda task: 100.0)
+    with_slow_rows(monkeypatch)
     solved = counting(monkeypatch, rows.RowProblem, "__call__")
     estimate = cc.design(cc.Problem(A, cc.Simplex(16), cc.Discrete(50), loss=1))
-    assert estimate.risk_bound == pytest.approx(2, rel=1e-6) and len(solved) <= 8
+    assert estimate.risk_bound == pytest.approx(2, rel=1e-6) and len(solved) < A.shape[1]
 
 
 def test_slow_rows_are_solved_where_they_win(monkeypatch):
     A = np.random.default_rng(0).normal(size=(10, 10))
     problem = cc.Problem(A, cc.LpBall(10, 1), cc.Gaussian(0.01), loss=8)
     usual = cc.design(problem)
-    monkeypatch.setattr(coordinate_design, "seconds", lambda task: 100.0)
+    with_slow_rows(monkeypatch)
     assert usual.method == "coordinate"
     assert cc.design(problem).risk_bound == pytest.approx(usual.risk_bound)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from compat.model import Counts, Problem
 from compat.proof import Certificate, complete, provable
 from compat.sets import queries
 from compat.sets.geometry.membership import scaled
-from compat.solvers.deadlines import deadline
 from compat.solvers.solution import Options, Solution
 
 #: Every threshold is raised by this factor, so that rounding cannot push the tails past ε.
@@ -35,12 +35,9 @@ class Task:
     n_jobs: int | None = None
     enclosure: tuple[Array, float] | None = None
 
-    @property
-    def has_time(self) -> bool:
-        return not deadline().is_up
-
-    def directions(self, U: Array) -> Directions:
-        return Directions(self.problem, U)
+    def solving(self, **changes: Any) -> Task:
+        """The task with these changes to its options."""
+        return replace(self, options=replace(self.options, **changes))
 
     def largest_means(self) -> Array:
         """The largest mean of each channel on the set, or more if the time is up."""
@@ -49,7 +46,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """A proved contrast, the bound that the solver expected of it, and how it was found."""
+    """A proved contrast, the bound that the solver expected of it, and its solve."""
 
     certificate: Certificate
     expected: float
@@ -58,11 +55,6 @@ class Contrast:
     @property
     def bound(self) -> float:
         return self.certificate.risk_bound
-
-
-def best(candidates: list[Contrast]) -> Contrast:
-    """The candidate with the least bound. H is chosen before any data, so this costs no ε."""
-    return min(candidates, key=lambda candidate: candidate.bound)
 
 
 class Directions:
@@ -74,8 +66,8 @@ class Directions:
         if isinstance(problem.noise, Counts):
             variance, self.proof = provable(problem.signal).support(U.T**2 @ problem.A)
         else:
-            found = gaussian_variances(Interval.of(U.T), problem.noise.level)
-            variance = Interval(found.mid, 8 * found.rad).upper
+            exact = gaussian_variances(Interval.of(U.T), problem.noise.level)
+            variance = Interval(exact.mid, 8 * exact.rad).upper
         self.variance = np.maximum(variance, 0)
 
     @property
@@ -96,18 +88,18 @@ class Directions:
         like their power `curvature`. At the optimum, each share is proportional to that derivative
         times the elasticity of the threshold; this is a damped iteration towards that.
         """
-        found, step = [], 1 / (1 + curvature / 4)
+        visited, step = [], 1 / (1 + curvature / 4)
         for _ in range(12 + int(2 * curvature)):
             t = self.thresholds(delta, True)
             value, slopes = cost(t)
-            found.append((value, delta))
-            wanted = slopes * np.log(t / self.thresholds(delta * (1 + 1e-6), True))
-            if not wanted.sum() > 0:
+            visited.append((value, delta))
+            ideal = slopes * np.log(t / self.thresholds(delta * (1 + 1e-6), True))
+            if not ideal.sum() > 0:
                 break
-            wanted = (1 - RESERVE) * self.problem.epsilon * wanted / wanted.sum()
-            delta = delta ** (1 - step) * (wanted + RESERVE * self.even) ** step
+            ideal = (1 - RESERVE) * self.problem.epsilon * ideal / ideal.sum()
+            delta = delta ** (1 - step) * (ideal + RESERVE * self.even) ** step
             delta *= self.problem.epsilon / delta.sum()
-        return min(found, key=lambda pair: pair[0])[1]
+        return min(visited, key=lambda pair: pair[0])[1]
 
     def proved(
         self, thresholds: Array, argument: RiskProof, joint: tuple[Array, JointProof] | None = None

@@ -1,5 +1,6 @@
 """The conic design (section 4.4): compile, solve for Θ = H Diag(λ) Hᵀ, extract H, prove."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,35 +11,28 @@ from compat.arrays import Array
 from compat.conic import Affine
 from compat.conic.terms import square_root
 from compat.errors import SolverError
+from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
-from compat.estimators.polyhedral.columns import SAFETY, Contrast, Directions, Task, best
+from compat.estimators.polyhedral.columns import SAFETY, Contrast, Directions, Task
 from compat.limits import CHEAPER_DESIGN, require_memory
 from compat.model import Counts, SubGaussian
 from compat.proof import provable
 from compat.proof.relaxation import Relaxation, Solved
 from compat.sets import as_node, queries
 from compat.sets.calculus.forms import congruent, weighted
-from compat.solvers.routing import QUICK
-from compat.solvers.solution import Solution
+from compat.solvers.deadlines import deadline
 
 #: Past this many channels, H has no columns outside the range of A, where they tell nothing.
 FULL_CONTRAST = 512
 
 
-def design(task: Task) -> Contrast:
-    """The conic design for any scheme."""
+def design(task: Task) -> Iterator[Contrast]:
+    """The conic design for any scheme, and then its refinement, if there is one."""
     noise = task.problem.noise
     if isinstance(noise, SubGaussian):
         return _sub_gaussian(task, noise)
     assert isinstance(noise, Counts)
-    if not task.tighten:
-        return _paper_counts(task, noise)
-    # The paper's program costs more than this one, term by term, so its bound is higher than this
-    # one's value. It needs solving only if the tightened bound is higher too.
-    found, first = _tight_counts(task, noise)
-    if found.bound <= 2 * first.value or not may_repeat(task, first.solution):
-        return found
-    return best([found, _paper_counts(task, noise)])
+    return _tight_counts(task, noise) if task.tighten else iter([_paper_counts(task, noise)])
 
 
 def _compile(task: Task, diagonal: bool = False, centred: bool = False) -> Relaxation:
@@ -54,11 +48,11 @@ def _solve(task: Task, relaxation: Relaxation, centred: bool = False) -> Solved:
     return relaxation.solve(task.problem.B, task.problem.metric, options)
 
 
-def _proved(found: Solved, directions: Directions, t: Array, weights: Array) -> Contrast:
-    """The contrast U/t, where `found` was solved with Θ = U Diag(weights) Uᵀ."""
+def _proved(solved: Solved, directions: Directions, t: Array, weights: Array) -> Contrast:
+    """The contrast U/t, where `solved` was solved with Θ = U Diag(weights) Uᵀ."""
     roots = np.sqrt(np.maximum(weights, 0)) * t
-    certificate = directions.proved(t, {"conic": found.proof() | {"roots": roots}})
-    return Contrast(certificate, 2 * found.value_with(float(roots @ roots)), found.solution)
+    certificate = directions.proved(t, {"conic": solved.proof() | {"roots": roots}})
+    return Contrast(certificate, 2 * solved.value_with(float(roots @ roots)), solved.solution)
 
 
 def reallocated(directions: Directions, weights: Array, delta: Array) -> Array:
@@ -67,18 +61,13 @@ def reallocated(directions: Directions, weights: Array, delta: Array) -> Array:
     return directions.allocate(lambda t: (float(weights @ t**2), weights * t**2), delta)
 
 
-def may_repeat(task: Task, solution: Solution) -> bool:
-    """Whether to solve once more for the last percent or two of the bound."""
-    return task.has_time and solution.seconds <= QUICK
-
-
 def spectral(task: Task, seen: Array, *, centred: bool = False) -> tuple[Solved, Array]:
     """Solve with the term seenᵀ Θ seen at the cost tr Θ, and return Θ too."""
     relaxation = _compile(task, centred=centred)
     Theta = relaxation.program.matrix(len(seen))
     relaxation.add(congruent(seen[None], Theta), Affine.scalars(Theta.diagonal()).sum())
-    found = _solve(task, relaxation, centred)
-    return found, found.point.values[Theta]
+    solved = _solve(task, relaxation, centred)
+    return solved, solved.point.values[Theta]
 
 
 def columnwise(
@@ -88,61 +77,49 @@ def columnwise(
     relaxation = _compile(task, diagonal, centred)
     lam = relaxation.program.weights(len(seen))
     relaxation.add(weighted(seen, lam), Affine.scalars(lam).sum())
-    found = _solve(task, relaxation, centred)
-    return found, found.point.values[lam]
+    solved = _solve(task, relaxation, centred)
+    return solved, solved.point.values[lam]
 
 
-def fixed(task: Task, directions: Directions, delta: Array, rounds: int = 2) -> Contrast:
+def fixed(task: Task, directions: Directions, delta: Array) -> Iterator[Contrast]:
     """The conic bound of given directions. To tighten, alternate between λ and the shares of ε."""
-    seen, candidates = directions.U.T @ task.problem.A, []
+    seen = directions.U.T @ task.problem.A
     diagonal = is_diagonal(task.problem) and bool((np.count_nonzero(seen, axis=1) <= 1).all())
-    for _ in range(rounds if task.tighten else 1):
+    for _ in range(2):
         t = directions.thresholds(delta, task.tighten)
-        found, lam = columnwise(task, seen / t[:, None], diagonal)
+        solved, lam = columnwise(task, seen / t[:, None], diagonal)
         delta = reallocated(directions, lam / t**2, delta) if task.tighten else delta
         final = directions.thresholds(delta, task.tighten)
-        candidates.append(_proved(found, directions, final, lam / t**2))
-        if not may_repeat(task, found.solution) or np.allclose(final, t, rtol=1e-3, atol=0):
-            break
-    return best(candidates)
+        yield _proved(solved, directions, final, lam / t**2)
+        if np.allclose(final, t, rtol=1e-3, atol=0):
+            return
 
 
-def white_basis(noise: SubGaussian, A: Array) -> tuple[Array, Array]:
-    """Orthonormal combinations of the whitened channels, as columns, and what they see of x."""
-    white, (m, n) = noise.whitened(A), A.shape
-    Q, seen = np.linalg.qr(white) if m > n else (np.eye(m), white)
-    return Q, seen
-
-
-def _sub_gaussian(task: Task, noise: SubGaussian) -> Contrast:
+def _sub_gaussian(task: Task, noise: SubGaussian) -> Iterator[Contrast]:
     """Here the columns of H are the eigenvectors of Θ, in a basis where the noise is white.
 
     With its own share of ε for each, the cost Σ λ_j t_j² is concave in Θ. Tightening solves the
-    paper's program, then the same at the typical threshold, then for the tangent of the cost.
+    paper's program, and then the same at the typical threshold.
     """
-    problem, m = task.problem, len(task.problem.A)
+    problem, (m, n) = task.problem, task.problem.A.shape
     if is_diagonal(problem):
-        directions = task.directions(np.eye(m))
-        return fixed(task, directions, directions.even)
-    Q, seen = white_basis(noise, problem.A)
-    rank, candidates = len(seen), []
-    rest = np.linalg.qr(Q, mode="complete")[0][:, rank:] if rank < m <= FULL_CONTRAST else Q[:, :0]
-    metric = np.eye(rank) / (SAFETY * noise.deviations(problem.epsilon / m, False))
-    for attempt in range(3 if task.tighten else 1):
-        found, Theta = spectral(task, metric.T @ seen)
-        weights, U = np.linalg.eigh(metric @ Theta @ metric.T)
-        weights, U = np.r_[weights[::-1], np.zeros(rest.shape[1])], U[:, ::-1]
-        directions = task.directions(noise.whitened(np.c_[Q @ U, rest], transpose=True))
+        directions = Directions(problem, np.eye(m))
+        yield from fixed(task, directions, directions.even)
+        return
+    basis = white_basis(problem, complete=m <= FULL_CONTRAST).H
+    informative, blind = basis[:, :n], basis[:, n:]
+    threshold = SAFETY * noise.deviations(problem.epsilon / m, False)
+    for _ in range(2 if task.tighten else 1):
+        solved, Theta = spectral(task, informative.T @ problem.A / threshold)
+        weights, U = np.linalg.eigh(Theta / threshold**2)
+        weights = np.pad(weights[::-1], (0, blind.shape[1]))
+        directions = Directions(problem, np.c_[informative @ U[:, ::-1], blind])
         delta = np.full(directions.count, problem.epsilon / m)
         if task.tighten:
             delta = reallocated(directions, weights, directions.even)
         t = directions.thresholds(delta, task.tighten)
-        candidates.append(_proved(found, directions, t, weights))
-        if not may_repeat(task, found.solution):
-            break
-        typical = np.sqrt(np.average(t**2, weights=np.maximum(weights, 0) + 1e-300))
-        metric = U / (t[:rank] if attempt else typical)
-    return best(candidates)
+        yield _proved(solved, directions, t, weights)
+        threshold = np.sqrt(np.average(t**2, weights=np.maximum(weights, 0) + 1e-300))
 
 
 def _counts(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
@@ -159,8 +136,8 @@ def _counts(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
     epigraph = queries(X).epigraph if (A < 0).any() else as_node(X).support_epigraph
     mu = epigraph(program, (a * A.T / top) @ t) + program.above(t * (b / top))
     relaxation.add(congruent((A / np.sqrt(top)[:, None])[None], Theta), mu)
-    found = _solve(task, relaxation)
-    return found, found.point.values[Theta], np.sqrt(top)
+    solved = _solve(task, relaxation)
+    return solved, solved.point.values[Theta], np.sqrt(top)
 
 
 def _paper_counts(task: Task, noise: Counts) -> Contrast:
@@ -171,26 +148,26 @@ def _paper_counts(task: Task, noise: Counts) -> Contrast:
     problem, m = task.problem, len(task.problem.A)
     kappa, rng = 6 * np.log(2 * np.sqrt(3) * m**2), arrays.generator(task.seed)
     a, b = noise.paper_weights(problem.epsilon / m)
-    found, Theta, unit = _counts(task, kappa * a, kappa * b)
+    solved, Theta, unit = _counts(task, kappa * a, kappa * b)
     Q = square_root(Theta).T / unit[:, None]
     diagonal = (Q**2).sum(axis=1)
     mu = kappa * (a * problem.signal.support(diagonal @ problem.A) + b * diagonal.max())
     for _ in range(64):
         H = np.sqrt(m / mu) * dct(Q * rng.choice([-1, 1], m), norm="ortho")
-        directions = task.directions(H)
+        directions = Directions(task.problem, H)
         if (directions.thresholds(directions.even, False) <= 1).all():
-            return _proved(found, directions, np.ones(m), np.full(m, mu / m))
+            return _proved(solved, directions, np.ones(m), np.full(m, mu / m))
     raise SolverError("64 random contrasts in a row had a column that was too long")
 
 
-def _tight_counts(task: Task, noise: Counts) -> tuple[Contrast, Solved]:
-    """Solve with ϰ = 1, take the eigenvectors of Θ, and bound that H. Return that solve too."""
+def _tight_counts(task: Task, noise: Counts) -> Iterator[Contrast]:
+    """Solve with ϰ = 1, take the eigenvectors of Θ, and bound that H."""
     a, b = noise.bernstein(task.problem.epsilon / len(task.problem.A))
-    found, Theta, unit = _counts(task, a, b**2)
+    solved, Theta, unit = _counts(task, a, b**2)
     weights, U = np.linalg.eigh(Theta)
-    directions = task.directions(U[:, ::-1] / unit[:, None])
+    directions = Directions(task.problem, U[:, ::-1] / unit[:, None])
     delta = reallocated(directions, weights[::-1], directions.even)
-    if not task.has_time:  # Θ itself serves, at the price that the thresholds set
-        t = directions.thresholds(delta, True)
-        return _proved(found, directions, t, weights[::-1]), found
-    return fixed(task, directions, delta), found
+    if deadline().is_up:  # Θ itself serves, at the cost that the thresholds set
+        yield _proved(solved, directions, directions.thresholds(delta, True), weights[::-1])
+    else:
+        yield from fixed(task, directions, delta)

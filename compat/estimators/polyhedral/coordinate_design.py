@@ -1,6 +1,7 @@
 """The coordinate design: a cap ς on each entry of Bz, and then Ψ(ς) for the norm."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,15 +13,11 @@ from compat.conic import lp_norm
 from compat.errors import CompatWarning, InputError
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import enclosure
-from compat.estimators.polyhedral.columns import Contrast, Directions, Task, best
+from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.rows import best_directions, best_weights
 from compat.model import Norm, SubGaussian
 from compat.proof import provable
-from compat.sets import walk
-from compat.solvers.solution import Solution
-
-#: Past a forecast of so many seconds, the design is run only if a sample shows it to win.
-SLOW = 10.0
+from compat.solvers.solution import CLOSED_FORM
 
 
 class Coordinates:
@@ -34,13 +31,13 @@ class Coordinates:
 
     @cached_property
     def enclosures(self) -> list[enclosure.Enclosure]:
-        found = enclosure.derive(self.problem)
+        balls = enclosure.derive(self.problem)
         if self.task.enclosure is not None:
-            found.append(enclosure.prove(self.problem, *self.task.enclosure))
-            if not found[-1].radius <= 1 + 1e-6:
-                message = f"the enclosure was proved only when widened {found[-1].radius:.6g} times"
+            balls.append(enclosure.prove(self.problem, *self.task.enclosure))
+            if not balls[-1].radius <= 1 + 1e-6:
+                message = f"the enclosure was proved only when widened {balls[-1].radius:.6g} times"
                 warnings.warn(message, CompatWarning, stacklevel=2)
-        return found
+        return balls
 
     def _solved(self, multipliers: Array) -> Array:
         """A row that was not solved makes no use of the data."""
@@ -68,71 +65,57 @@ class Coordinates:
         )
         return np.asarray(G * (noise < self.widths(B)[0])[:, None])
 
-    def design(self) -> Contrast:
-        """One column for each row of B whose cap the data lower."""
+    def design(self) -> Iterator[Contrast]:
+        """One column for each row of B whose cap the data lower. To tighten, each column then
+        serves every row."""
         problem, tighten = self.problem, self.task.tighten
         G = self.directions(problem.B)
         alone = self.widths(problem.B)[0]
         useful = alone > 0
         useful[useful] = self._caps(G[useful], problem.B[useful]) < (1 - 1e-7) * alone[useful]
         if not useful.any():
-            return self.blind()
+            yield self.blind()
+            return
         lengths = lp_norm(G[useful], np.inf)
-        directions = self.task.directions(G[useful].T / lengths)
+        directions = Directions(self.problem, G[useful].T / lengths)
         delta = directions.even if tighten else np.full(len(lengths), problem.epsilon / len(G))
         weights = np.eye(len(G))[:, useful] * lengths
-        found = self._bound(directions, delta, weights)
-        if tighten and self.task.has_time and not is_diagonal(problem):
-            found = best([found, self.fixed(directions, found.certificate.tails, rounds=1)])
-        return found
+        yield (contrast := self._bound(directions, delta, weights))
+        if tighten and not is_diagonal(problem):
+            yield self.fixed(directions, contrast.certificate.tails)
 
     def blind(self) -> Contrast:
         """The bound of the set alone. H keeps one column all the same, which no row uses."""
-        first = self.task.directions(np.eye(len(self.problem.A), 1))
+        first = Directions(self.problem, np.eye(len(self.problem.A), 1))
         return self._bound(first, first.even, np.zeros((len(self.problem.B), 1)))
 
     def _caps(self, G: Array, B: Array) -> Array:
         """The cap of each row of B that its own g gives."""
-        directions = self.task.directions(G.T)
+        directions = Directions(self.problem, G.T)
         delta = np.full(len(G), self.problem.epsilon / len(self.problem.B))
         widths = self.widths(B - G @ self.problem.A)[0]
         return directions.thresholds(delta, self.task.tighten) + widths
 
-    def sampled_caps(self) -> Array:
-        """Roughly the caps of `design`: from a few of the rows, unless all are quick."""
-        B, whole = self.problem.B, seconds(self.task)
-        if whole > SLOW:  # about a second's worth
-            count = min(int(np.clip(len(B) / whole, 3, 8)), len(B))
-            rows = (np.arange(count) + 0.5) * len(B) // count
-        else:
-            rows = np.linspace(
-                0, len(B) - 1, len(B) if is_diagonal(self.problem) else min(8, len(B))
-            )
-        sample = B[rows.round().astype(int)]
-        return np.resize(self._caps(self.directions(sample), sample), len(B))
+    def caps(self, B: Array) -> Array:
+        """Roughly the caps that `design` gives these rows."""
+        return self._caps(self.directions(B), B)
 
-    def forecast(self, caps: Array) -> float:
+    def bound_from(self, caps: Array) -> float:
         """Roughly the bound that these caps give."""
         return 2 * min(ball.psi(caps, self.r)[0] for ball in self.enclosures)
 
-    def fixed(self, directions: Directions, delta: Array, rounds: int = 2) -> Contrast:
+    def fixed(self, directions: Directions, delta: Array) -> Contrast:
         """The bound of given directions, with every column serving every row."""
-        candidates = []
-        for _ in range(rounds if self.task.tighten else 1):
-            t = directions.thresholds(delta, self.task.tighten)
-            weights = self._solved(best_weights(self.task, directions.U / t)) / t
-            candidates.append(self._bound(directions, delta, weights))
-            delta = candidates[-1].certificate.tails
-            if not self.task.has_time:
-                break
-        return best(candidates)
+        t = directions.thresholds(delta, self.task.tighten)
+        weights = self._solved(best_weights(self.task, directions.U / t)) / t
+        return self._bound(directions, delta, weights)
 
     def _bound(self, directions: Directions, delta: Array, weights: Array) -> Contrast:
         """The contrast in which row ℓ of B is estimated by (U·weights_ℓ)ᵀω."""
         problem, tighten, sizes = self.problem, self.task.tighten, np.abs(weights)
         widths, argument = self.widths(problem.B - weights @ (directions.U.T @ problem.A))
         t = directions.thresholds(delta, tighten)
-        ball = min(self.enclosures, key=lambda each: each.psi(widths + sizes @ t, self.r)[0])
+        ball = min(self.enclosures, key=lambda ball: ball.psi(widths + sizes @ t, self.r)[0])
 
         def cost(t: Array) -> tuple[float, Array]:
             caps = widths + sizes @ t
@@ -144,20 +127,9 @@ class Coordinates:
             t = directions.thresholds(delta, True)
         argument |= {"weights": weights * t} | ball.proof(widths + sizes @ t, self.r)
         certificate = directions.proved(t, {"coordinate": argument})
-        solution = Solution(np.zeros(0), np.nan, np.nan, "CLARABEL")
-        if is_diagonal(problem) or not weights.any():
-            solution = replace(solution, solver="closed form")
+        is_closed = is_diagonal(problem) or not weights.any()
+        solution = CLOSED_FORM if is_closed else replace(CLOSED_FORM, solver="CLARABEL")
         if self.missed:
             trouble = f"{self.missed} rows of B were not solved, for lack of time or by a failure"
             solution = replace(solution, trouble=trouble)
         return Contrast(certificate, 2 * cost(t)[0], solution)
-
-
-def seconds(task: Task) -> float:
-    """Roughly how long the coordinate design takes."""
-    problem = task.problem
-    if is_diagonal(problem):
-        return 0.0
-    size = sum(node.dim for node in walk(problem.signal) if not node.children)
-    rank = min(problem.A.shape) if isinstance(problem.noise, SubGaussian) else 3 * len(problem.A)
-    return len(problem.B) * (2e-3 + 1e-4 * size + 2e-6 * size * rank + 5e-9 * size * rank**2)

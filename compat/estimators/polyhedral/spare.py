@@ -8,7 +8,8 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.proofs import CoordinateArgument, RiskProof
 from compat.conic.linalg import nonzero
-from compat.estimators.polyhedral.columns import Contrast, Task
+from compat.estimators.channels import white_basis
+from compat.estimators.polyhedral.columns import Contrast, Directions
 from compat.estimators.polyhedral.enclosure import Enclosure
 from compat.model import Problem, SubGaussian
 from compat.proof import Certificate
@@ -28,21 +29,14 @@ LEADING = 8
 def spare_directions(problem: Problem) -> Array:
     """The singular directions of A on the set, in the metric of the noise; for counts, whose
     thresholds follow each channel's own mean, the channels and the leading few."""
-    A, noise, scaling = problem.A, problem.noise, queries(problem.signal).scaling
-    m = len(A)
-    if isinstance(noise, SubGaussian):
-        if noise.cov is None and m <= CHANNELS and np.count_nonzero(A, axis=0).max() <= 1:
-            return np.eye(m)
-        white = noise.whitened(A) * scaling.scale
-        return noise.whitened(np.linalg.svd(white, m <= CHANNELS)[0], transpose=True)
-    spread = np.sqrt(nonzero(np.abs(A) @ (np.abs(scaling.centre) + scaling.scale)))[:, None]
-    U = np.linalg.svd(A / spread * scaling.scale, full_matrices=False)[0] / spread
-    return np.asarray(U if m > CHANNELS else np.c_[np.eye(m), U[:, :LEADING]])
+    A, scaling, is_short = problem.A, queries(problem.signal).scaling, len(problem.A) <= CHANNELS
+    if isinstance(problem.noise, SubGaussian):
+        return white_basis(problem, scale=scaling.scale, complete=is_short).H
+    U = white_basis(problem, np.abs(A) @ (np.abs(scaling.centre) + scaling.scale), scaling.scale).H
+    return np.asarray(np.c_[np.eye(len(A)), U[:, :LEADING]] if is_short else U)
 
 
-def with_spare_columns(
-    task: Task, contrast: Contrast, useless: bool, cost: float = COST
-) -> Contrast:
+def with_spare_columns(contrast: Contrast, useless: bool, cost: float = COST) -> Contrast:
     """The same contrast and argument, with a share of ε moved to the directions that H lacks."""
     old = contrast.certificate
     problem, H, tails = old.problem, old.H, old.tails
@@ -53,7 +47,7 @@ def with_spare_columns(
     served = np.isin(kept, first) & (useless | (kept >= old_count))
     if not served.any():
         return contrast
-    directions = task.directions(np.c_[H, unit[:, kept[old_count:]]])
+    directions = Directions(problem, np.c_[H, unit[:, kept[old_count:]]])
     for share in [MOST] if useless else 0.5 * 0.8 ** np.arange(100):
         delta = np.pad((1 - share) * tails, (0, len(kept) - old_count))
         delta[served] += max(problem.epsilon - delta.sum(), share * tails.sum()) / served.sum()
@@ -78,7 +72,7 @@ def _restated(old: Certificate, t: Array) -> RiskProof:
     rows = old.proof["coordinate"]
     weights = np.pad(rows["weights"], ((0, 0), new_columns))
     argument = capped_rows(rows) | {"weights": weights * t}
-    if "gamma" in rows:  # the ball's price was set for the old caps
+    if "gamma" in rows:  # the ball's multiplier was set for the old caps
         gamma, caps = rows["gamma"], rows["caps"] + np.abs(weights) @ (t - 1)
         ball = Enclosure(gamma, rows["rho"], float((gamma * rows["axes"]).max()))
         argument |= ball.proof(caps, old.problem.metric.exponent or 2)

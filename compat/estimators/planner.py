@@ -1,0 +1,443 @@
+"""Which methods a call runs, in what order, and for how long.
+
+`METHODS`, at the end of this file, is the whole policy. `Plan.run` goes down that table once. It
+runs each row that applies, unless it has an objection or too little time, and the least proved
+bound wins. The methods themselves compile, solve, extract H and prove, and decide nothing.
+
+Time enters only as a forecast from `compat.solvers.costs`, or as the caller's deadline. So without
+a time limit, the same call always runs the same methods.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.errors import CertificateError, CompatError, LimitError, SolverError
+from compat.estimators import prior
+from compat.estimators.central import arguments, quadratic
+from compat.estimators.diagonal import is_diagonal
+from compat.estimators.polyhedral import conic_design
+from compat.estimators.polyhedral.columns import Contrast, Directions, Task
+from compat.estimators.polyhedral.coordinate_design import Coordinates
+from compat.estimators.polyhedral.spare import COST, with_spare_columns
+from compat.model import Counts, Norm
+from compat.sets import walk
+from compat.sets.maps import unshifted
+from compat.solvers import costs
+from compat.solvers.deadlines import deadline, time_limited
+from compat.solvers.routing import QUICK
+
+#: Up to so many seconds the coordinate design is simply run, and past so many it is slow.
+BRIEF, SLOW = 2.0, 10.0
+#: It is left out if a sample of its rows forecasts this many times the best bound so far, or, if
+#: it is slow, that many.
+MARGIN, CLEAR_WIN = 1.25, 0.95
+#: That forecast ignores what tightening gains, which for a central bound is up to this factor more.
+TIGHTENING = 1.2
+#: The quadratic design's cost only stands in for the quantile of the noise, so a smaller gap would
+#: buy nothing; past so many unknowns, nothing that is worth its time.
+GAP, LARGE, LARGE_GAP = 1e-5, 200, 1e-3
+#: Where that stand-in is fair, a second solve gains up to 2%, which is worth so many seconds.
+SECOND_SOLVE = 1.5
+#: What spare columns may add to the ∞-norm's central bound, which is half of the polyhedral one.
+NEGLIGIBLE = 1e-8
+
+
+class Method(NamedTuple):
+    """A row of the table. Its functions take the plan, as it stands when the row is reached."""
+
+    #: What the summary calls it. Up to any comma, this is the design that gets the credit.
+    name: str
+    #: Whether it applies.
+    when: Callable[[Plan], bool]
+    #: The forecast of its seconds, with 0 for a semidefinite program, which the solvers forecast
+    #: once it is compiled. None for a method that needs no solver, and so runs past the deadline.
+    cost: Callable[[Plan], float] | None
+    #: Its proved contrasts, of which the best counts.
+    run: Callable[[Plan, Task], Iterable[Contrast]]
+    #: The longest forecast at which its semidefinite program is still solved.
+    patience: Callable[[Plan], float] = lambda plan: inf
+    #: A reason why it cannot win, or nothing.
+    objection: Callable[[Plan], str] = lambda plan: ""
+
+
+@dataclass
+class Plan:
+    """One call of `design`, `certify` or `aggregate`, and what its methods have given so far."""
+
+    task: Task
+    #: The `method` that `design` was given, or "certify" for given directions.
+    call: str
+    #: For "certify": the directions, the shares of ε to start from besides even ones, and whether
+    #: the conic bound is wanted however long it takes.
+    U: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    shares: list[Array] = field(default_factory=list)
+    thorough: bool = False
+    #: The best contrast of each design, the error of each that failed, and a line on each attempt.
+    contrasts: dict[str, Contrast] = field(default_factory=dict)
+    failures: dict[str, CompatError] = field(default_factory=dict)
+    lines: list[str] = field(default_factory=list)
+    #: Why a method was left out or ended early; empty if the time sufficed.
+    why_cut_short: str = ""
+
+    def __post_init__(self) -> None:
+        self.problem = self.task.problem
+        self.is_auto, self.is_central = self.call == "auto", self.call == "central"
+        self.has_lr_loss = not isinstance(self.problem.loss, Norm)
+
+    def run(self) -> tuple[str, Contrast]:
+        """The name of the winning design, and its contrast."""
+        for method in METHODS:
+            if not method.when(self):
+                continue
+            if self.contrasts and method.cost and self.is_too_late(method.cost(self)):
+                self.why_cut_short = "the time limit ruled out a design"
+                outcome = "not used, as time ran out"
+            elif self.contrasts and (objection := method.objection(self)):
+                outcome = f"not used, as {objection}"
+            else:
+                outcome = self._attempt(method)
+            self.lines.append(f"{method.name}: {outcome}")
+        self.why_cut_short = deadline().reason or self.why_cut_short
+        if not self.contrasts:
+            raise next(iter(self.failures.values()))
+        name, contrast = min(self.contrasts.items(), key=lambda item: item[1].bound)
+        if self.task.tighten and self.call in ("auto", "conic", "coordinate"):
+            patience = min(QUICK, deadline().left)
+            useless = patience > 0 and prior.is_useless(self.problem, contrast.bound, patience)
+            if useless or name == "coordinate":  # the conic design's H spans the data as it is
+                contrast = with_spare_columns(contrast, useless)
+        return name, contrast
+
+    def _attempt(self, method: Method) -> str:
+        """Keep the method's best contrast. Return its bound, or why there is none, in words."""
+        design, contrasts = method.name.partition(",")[0], []
+        try:
+            for contrast in method.run(self, self.task.solving(patience=method.patience(self))):
+                contrasts.append(contrast)
+        except (LimitError, SolverError, CertificateError) as error:
+            if not contrasts:
+                self.failures.setdefault(design, error)
+                return f"not used, as {error}"
+        if not contrasts:
+            return "not proved"
+        best = min(contrasts, key=lambda contrast: contrast.bound)
+        if design not in self.contrasts or best.bound <= self.contrasts[design].bound:
+            self.contrasts[design] = best
+        return f"{best.bound:.6g}"
+
+    @cached_property
+    def directions(self) -> Directions:
+        return Directions(self.problem, self.U)
+
+    @property
+    def bound(self) -> float:
+        """The least bound so far."""
+        return min(contrast.bound for contrast in self.contrasts.values())
+
+    def is_too_late(self, seconds: float) -> bool:
+        """Whether the time would run out with most of such work undone."""
+        return seconds >= 2 * deadline().left
+
+    def rows_seconds(self) -> float:
+        """The forecast of the coordinate design, which solves a problem for each row of B."""
+        A, X = self.problem.A, self.problem.signal
+        if is_diagonal(self.problem):
+            return 0.0
+        size = sum(node.dim for node in walk(X) if not node.children)
+        rank = 3 * len(A) if isinstance(self.problem.noise, Counts) else min(A.shape)
+        return costs.rows(len(self.problem.B), size, rank).seconds
+
+    @property
+    def coordinates_compete(self) -> bool:
+        """Whether the call leaves the choice to us, and the coordinate design has a chance.
+
+        It has none in the central design where the cones are tight to a logarithm: the quadratic
+        bound then beats twice that of any linear estimate, which is what it would give.
+        """
+        if not self.has_lr_loss or not self.is_central:
+            return self.has_lr_loss and self.is_auto
+        r = self.problem.metric.exponent or inf
+        return r > 2 or not unshifted(self.problem.signal).spectratope_order
+
+    @property
+    def why_coordinates_are_best(self) -> str:
+        """The theorem by which no other design can win, or nothing."""
+        problem = self.problem
+        if problem.loss == inf and len(problem.A) >= len(problem.B):
+            return "no contrast with as many columns is better for the ∞-norm"
+        if self.is_central and len(problem.B) == 1 and isinstance(problem.noise, Counts):
+            return "one test is best for one linear functional of counts"
+        return ""
+
+    @property
+    def coordinates_are_likely(self) -> bool:
+        """Whether they tend to win: for sparse sets, the ∞-norm, and the paper's counts."""
+        return (
+            any(node.exponent < 2 for node in walk(self.problem.signal))
+            or self.problem.loss == inf
+            or (isinstance(self.problem.noise, Counts) and not self.task.tighten)
+        )
+
+    @cached_property
+    def coordinates_lead(self) -> bool:
+        """Whether they go first: they are sure to win, or likely to and not slow."""
+        if not (self.is_auto or self.is_central) or not self.has_lr_loss:
+            return False
+        is_likely = self.is_auto and self.coordinates_are_likely and self.rows_seconds() <= SLOW
+        is_sure = bool(self.why_coordinates_are_best)
+        return (is_sure or is_likely) and not self.is_too_late(self.rows_seconds())
+
+    @cached_property
+    def blind_bound(self) -> float:
+        """About the polyhedral bound of the set alone. It serves to end slow work that cannot beat
+        it, and so is ∞ where all is brief."""
+        is_brief = self.rows_seconds() <= BRIEF and deadline().end == inf
+        if not (self.is_auto and self.has_lr_loss) or self.coordinates_lead or is_brief:
+            return inf
+        with time_limited(0):
+            coordinates = Coordinates(self.task)
+            return coordinates.bound_from(coordinates.widths(self.problem.B)[0])
+
+    @cached_property
+    def data_are_useless(self) -> bool:
+        """Whether the best design is no better than a constant estimate."""
+        patience = min(prior.PATIENCE, deadline().left / 2)
+        return bool(self.contrasts) and prior.is_useless(self.problem, self.bound, patience)
+
+    def has_only_failed(self, kind: type[CompatError] | tuple[type[CompatError], ...]) -> bool:
+        """Whether there is no contrast yet, and the first failure was of this kind."""
+        return not self.contrasts and isinstance(next(iter(self.failures.values()), None), kind)
+
+
+def _beside_coordinates(plan: Plan) -> float:
+    """A semidefinite program may take ten times as long as its rival, and in any case five
+    seconds, or ten minutes if it is the likelier to win."""
+    least = QUICK if plan.coordinates_are_likely else 600
+    return max(least, 10 * plan.rows_seconds()) if plan.coordinates_compete else inf
+
+
+def _coordinates_have_won(plan: Plan) -> str:
+    return plan.why_coordinates_are_best if "coordinate" in plan.contrasts else ""
+
+
+def _sample_loses(plan: Plan) -> str:
+    """Solve three to eight rows, about a second's worth, and see if the design could win."""
+    seconds, B, coordinates = plan.rows_seconds(), plan.problem.B, Coordinates(plan.task)
+    if plan.is_auto and seconds <= BRIEF:
+        return ""
+    count = int(np.clip(len(B) / seconds, 3, 8)) if seconds > SLOW else 8 if seconds else len(B)
+    sample = B[np.unique((2 * np.arange(count) + 1) * len(B) // (2 * count))]
+    caps = np.resize(coordinates.caps(sample), len(B))
+    bar = MARGIN * plan.bound if seconds <= SLOW else CLEAR_WIN * min(plan.bound, plan.blind_bound)
+    if plan.is_central and plan.problem.norm(caps) <= bar:  # the bound of the midpoints
+        return ""
+    if (forecast := coordinates.bound_from(caps)) <= bar * (TIGHTENING if plan.is_central else 1):
+        return ""
+    forecast = min(forecast, plan.problem.norm(caps)) if plan.is_central else forecast
+    return f"a sample of its rows forecasts {forecast:.3g}"
+
+
+def _while_quick(rounds: Iterable[Contrast]) -> Iterator[Contrast]:
+    """A method's first round, and the next, for a few percent more, if an exact solve is quick."""
+    for contrast in rounds:
+        yield contrast
+        if deadline().is_up or contrast.solution.exact_forecast > QUICK:
+            return
+
+
+def best_quadratic(task: Task) -> quadratic.Candidate:
+    """The quadratic design's first solve, or its second if that is worth its time and better."""
+    is_small = is_diagonal(task.problem) or task.problem.signal.dim <= LARGE
+    gap = max(task.options.tolerance, GAP, 0 if is_small else min(LARGE_GAP, task.options.rough))
+    first = next(candidates := quadratic.candidates(task.solving(tolerance=gap)))
+    is_slow = first.solved.solution.exact_forecast > SECOND_SOLVE
+    if deadline().is_up or (first.is_fair and is_slow):
+        return first
+    return min([first, *candidates], key=lambda candidate: candidate.bound)
+
+
+def _coordinate(plan: Plan, task: Task) -> Iterator[Contrast]:
+    contrast = min(_while_quick(Coordinates(task).design()), key=lambda contrast: contrast.bound)
+    if plan.is_central and task.tighten:  # the midpoints will need the spare columns too
+        contrast = with_spare_columns(
+            contrast, False, NEGLIGIBLE if plan.problem.loss == inf else COST
+        )
+    yield contrast
+
+
+def _conic(plan: Plan, task: Task) -> Iterator[Contrast]:
+    return _while_quick(conic_design.design(task.solving(ceiling=MARGIN * plan.blind_bound)))
+
+
+def _conic_bound_of_rows(plan: Plan, task: Task) -> Iterator[Contrast]:
+    certificate = plan.contrasts["coordinate"].certificate
+    directions = Directions(plan.problem, certificate.H)
+    return _while_quick(conic_design.fixed(task, directions, certificate.tails))
+
+
+def _midpoints(plan: Plan, task: Task) -> Iterator[Contrast]:
+    for design in ("coordinate", "conic") if plan.problem.loss == inf else ("coordinate",):
+        if design in plan.contrasts:
+            yield arguments.midpoints(plan.contrasts[design])
+
+
+def _blind(plan: Plan, task: Task) -> Iterable[Contrast]:
+    with time_limited(0):
+        return [Coordinates(task).blind()]
+
+
+def _fall_back(plan: Plan, rounds: Iterable[Contrast]) -> Iterator[Contrast]:
+    trouble = f"this is a fall-back, as {next(iter(plan.failures.values()))}"
+    for contrast in _while_quick(rounds):
+        yield replace(contrast, solution=replace(contrast.solution, trouble=trouble))
+
+
+def _given_by_rows(plan: Plan, task: Task) -> Iterator[Contrast]:
+    coordinates, directions = Coordinates(task), plan.directions
+    return (coordinates.fixed(directions, delta) for delta in [directions.even, *plan.shares])
+
+
+def _given_by_cones(plan: Plan, task: Task) -> Iterator[Contrast]:
+    for delta in [plan.directions.even, *plan.shares]:
+        yield from _while_quick(conic_design.fixed(task, plan.directions, delta))
+
+
+def _once_compiled(plan: Plan) -> float:
+    return 0.0
+
+
+METHODS = (
+    # One convex problem for each row of B.
+    Method(
+        "coordinate",
+        when=lambda plan: plan.call == "coordinate" or plan.coordinates_lead,
+        cost=Plan.rows_seconds,
+        run=_coordinate,
+    ),
+    # The paper's semidefinite program, read as a radius.
+    Method(
+        "quadratic",
+        when=lambda plan: plan.is_central,
+        objection=_coordinates_have_won,
+        cost=_once_compiled,
+        patience=_beside_coordinates,
+        run=lambda plan, task: [quadratic.proved(task, best_quadratic(task))],
+    ),
+    # The same program, read as a diameter. The central design needs it for the midpoints of the
+    # ∞-norm, or if the quadratic design broke down.
+    Method(
+        "conic",
+        when=lambda plan: (
+            plan.call in ("auto", "conic")
+            or (plan.is_central and plan.problem.loss == inf)
+            or (plan.is_central and plan.has_only_failed((SolverError, CertificateError)))
+        ),
+        objection=_coordinates_have_won,
+        cost=_once_compiled,
+        patience=_beside_coordinates,
+        run=_conic,
+    ),
+    # The coordinate design, if it did not go first.
+    Method(
+        "coordinate",
+        when=lambda plan: (
+            not plan.coordinates_lead
+            and (
+                plan.coordinates_compete
+                or (plan.is_central and plan.has_lr_loss and not plan.contrasts)
+            )
+        ),
+        objection=_sample_loses,
+        cost=Plan.rows_seconds,
+        run=_coordinate,
+    ),
+    # If the checker refused every proof: a point well inside the cones, which rounding harms less,
+    # and then linear functionals alone.
+    Method(
+        "conic, to a gap of 3%",
+        when=lambda plan: plan.call != "certify" and plan.has_only_failed(CertificateError),
+        cost=_once_compiled,
+        run=lambda plan, task: _fall_back(plan, conic_design.design(task.solving(tolerance=0.03))),
+    ),
+    Method(
+        "coordinate",
+        when=lambda plan: (
+            plan.call == "conic" and plan.has_lr_loss and plan.has_only_failed(CertificateError)
+        ),
+        cost=Plan.rows_seconds,
+        run=lambda plan, task: _fall_back(plan, Coordinates(task).design()),
+    ),
+    # The midpoint of each row's range over the polyhedral confidence set errs by half that range.
+    Method(
+        "midpoints",
+        when=lambda plan: (
+            plan.is_central
+            and (
+                "coordinate" in plan.contrasts
+                or ("conic" in plan.contrasts and plan.problem.loss == inf)
+            )
+        ),
+        cost=None,
+        run=_midpoints,
+    ),
+    # The coordinate design's H can have a smaller conic bound, except for the ∞-norm, where its
+    # own is exact, and for a diagonal problem, where that H is part of the conic design's.
+    Method(
+        "coordinate, by the conic bound of its H",
+        when=lambda plan: (
+            "coordinate" in plan.contrasts
+            and plan.task.tighten
+            and plan.problem.loss != inf
+            and not is_diagonal(plan.problem)
+        ),
+        cost=_once_compiled,
+        patience=lambda plan: max(0.5, plan.rows_seconds() / 2),
+        run=_conic_bound_of_rows,
+    ),
+    # Where the data do not help, the set alone gives the bound.
+    Method(
+        "coordinate, from the set alone",
+        when=lambda plan: (
+            plan.contrasts.keys() == {"conic"} and 1.001 * plan.blind_bound < plan.bound
+        ),
+        cost=None,
+        run=_blind,
+    ),
+    Method(
+        "no data, by the cone",
+        when=lambda plan: plan.is_central and plan.data_are_useless,
+        cost=_once_compiled,
+        patience=lambda plan: prior.PATIENCE,
+        run=lambda plan, task: [arguments.cone_alone(task)],
+    ),
+    Method(
+        "no data, in closed form",
+        when=lambda plan: plan.is_central and plan.has_lr_loss and plan.data_are_useless,
+        cost=None,
+        run=lambda plan, task: arguments.closed_forms(task),
+    ),
+    # The two bounds of given directions. For the ∞-norm the first is exact.
+    Method(
+        "coordinate",
+        when=lambda plan: plan.call == "certify" and plan.has_lr_loss,
+        cost=Plan.rows_seconds,
+        run=_given_by_rows,
+    ),
+    Method(
+        "conic",
+        when=lambda plan: plan.call == "certify" and plan.problem.loss != inf,
+        cost=_once_compiled,
+        patience=lambda plan: (
+            inf if plan.thorough or not plan.has_lr_loss else max(QUICK, 10 * plan.rows_seconds())
+        ),
+        run=_given_by_cones,
+    ),
+)

@@ -191,9 +191,9 @@ class Plan:
         """Whether they go first: they are sure to win, or likely to and not slow."""
         if not (self.is_auto or self.is_central) or not self.has_lr_loss:
             return False
-        is_likely = self.is_auto and self.coordinates_are_likely and self.rows_seconds() <= SLOW
-        is_sure = bool(self.why_coordinates_are_best)
-        return (is_sure or is_likely) and not self.is_too_late(self.rows_seconds())
+        is_likely = self.coordinates_are_likely if self.is_auto else self.problem.loss == inf
+        is_sure, seconds = bool(self.why_coordinates_are_best), self.rows_seconds()
+        return (is_sure or (is_likely and seconds <= SLOW)) and not self.is_too_late(seconds)
 
     @cached_property
     def blind_bound(self) -> float:

@@ -89,11 +89,11 @@ def linear_estimate(
     with blas_threads(problem.signal.dim):
         if not tighten:
             return designer.judged(designer.paper(np.inf))
-        found = [designer.central()]
+        estimates = [designer.central()]
         if problem.loss != 2:  # the paper's G can win where one entry of the error dominates
             with suppress(LimitError):
-                found.append(designer.judged(designer.paper(patience=1.0)))
-        return min(found, key=lambda estimate: estimate.risk_bound)
+                estimates.append(designer.judged(designer.paper(patience=1.0)))
+        return min(estimates, key=lambda estimate: estimate.risk_bound)
 
 
 class _Designer:
@@ -138,9 +138,9 @@ class _Designer:
             right = [Congruence(np.eye(len(K))[None], Theta)]
             program.couple(left, right, np.zeros((len(C), len(K))), (K, white, np.diag(1 / sizes)))
             cost += (dual.tau + Affine.scalars(Theta.diagonal()).sum()) / 2
-        found = solve(program, cost, replace(self.task.options, patience=patience))
+        solution = solve(program, cost, replace(self.task.options, patience=patience))
         return np.asarray(
-            self.channels @ U @ (found.values[K] * free / sizes[:, None] / rows) * unit
+            self.channels @ U @ (solution.values[K] * free / sizes[:, None] / rows) * unit
         )
 
     def central(self) -> LinearEstimate:
@@ -148,8 +148,8 @@ class _Designer:
         best = best_quadratic(self.task)
         certificate = quadratic.proved(replace(self.task, tighten=False), best).certificate
         G, offset, bound = affine_centre(certificate)
-        found = self.judged(G, None if as_node(self.problem.signal).is_symmetric else offset)
-        return replace(found, risk_bound=min(found.risk_bound, bound))
+        estimate = self.judged(G, None if as_node(self.problem.signal).is_symmetric else offset)
+        return replace(estimate, risk_bound=min(estimate.risk_bound, bound))
 
     def judged(self, G: Array, offset: Array | None = None) -> LinearEstimate:
         """The estimate with this G, by default with the best offset, and its separate bounds."""
@@ -168,14 +168,14 @@ class _Designer:
             level, rows = self.noise.level, self._metric(G)
             weights = tails.spectrum(tails.covariance(rows, level))
             mean = Interval.of(weights).sum().sqrt()
-            found = [mean * Interval.of(problem.epsilon).reciprocal()]  # Markov's inequality
+            quantiles = [mean * Interval.of(problem.epsilon).reciprocal()]  # Markov's inequality
             if self.task.tighten and weights.any():
                 rate = chernoff_rate(weights, problem.epsilon)
-                found.append(tails.chernoff(weights, rate, problem.epsilon).sqrt())
+                quantiles.append(tails.chernoff(weights, rate, problem.epsilon).sqrt())
                 if not isinstance(problem.loss, Norm):  # a union bound on the entries
                     spread = gaussian_variances(Interval.of(G.T), level).sqrt()
-                    found.append((spread * self._quantile(G.shape[1])).norm(problem.loss))
-            expected, *risks = (float((each + bias).upper) for each in (mean, *found))
+                    quantiles.append((spread * self._quantile(G.shape[1])).norm(problem.loss))
+            expected, *risks = (float((noise + bias).upper) for noise in (mean, *quantiles))
         return LinearEstimate(
             problem.stated, G, arrays.frozen(offset), expected, float(np.nanmin(risks)), bias
         )
@@ -183,8 +183,8 @@ class _Designer:
     def _quantile(self, count: int) -> float:
         """A z that `count` standard forms of the noise are proved to stay within, at level ε."""
         z = SAFETY * float(self.noise.deviations(self.problem.epsilon / count, True))
-        each = tails.two_sided([1 / arb(z) ** 2], self.noise.kind == "gaussian")
-        return z if (each * count).upper[0] <= self.problem.epsilon else np.inf
+        tail = tails.two_sided([1 / arb(z) ** 2], self.noise.kind == "gaussian")
+        return z if (tail * count).upper[0] <= self.problem.epsilon else np.inf
 
     def _metric(self, G: Array) -> Interval:
         """A matrix R with ‖Gᵀξ‖ ≤ ‖Rξ‖₂ for all ξ, in the loss, and tr RΣRᵀ nearly least."""
@@ -196,9 +196,13 @@ class _Designer:
         program.couple(
             left, [Congruence(np.eye(len(K))[None], Theta)], C / 2 / np.linalg.norm(C, 2)
         )
-        found = solve(program, dual.tau + Affine.scalars(Theta.diagonal()).sum(), self.task.options)
+        solution = solve(
+            program, dual.tau + Affine.scalars(Theta.diagonal()).sum(), self.task.options
+        )
         norm, tree = self.problem.metric.statement(), provable(self.problem.metric.dual_ball)
-        proof: NormProof = {"dual_ball": with_floors(dual, Point(found.values, found.objective))}
+        proof: NormProof = {
+            "dual_ball": with_floors(dual, Point(solution.values, solution.objective))
+        }
         writer, proof["boxes"] = tree.writer(tree.cone_boxes), tree.cone_boxes
         F = Cones(writer).operand(tree.statement, proof["dual_ball"], False).F
         R = Interval.of(whiten(F.mid[:, :-1])[0].T)

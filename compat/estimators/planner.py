@@ -1,8 +1,8 @@
 """Which methods a call runs, in what order, and for how long.
 
-`METHODS`, at the end of this file, is the whole policy. `Plan.run` goes down that table once. It
-runs each row that applies, unless it has an objection or too little time, and the least proved
-bound wins. The methods themselves compile, solve, extract H and prove, and decide nothing.
+`METHODS`, at the end of this file, is the table of them. `Plan.run` goes down it once, and runs
+each row that applies, unless there is an objection or too little time. The least proved bound
+wins. The methods themselves compile, solve, extract H and prove, and decide nothing.
 
 Time enters only as a forecast from `compat.solvers.costs`, or as the caller's deadline. So without
 a time limit, the same call always runs the same methods.
@@ -55,13 +55,15 @@ class Method(NamedTuple):
 
     #: What the summary calls it. Up to any comma, this is the design that gets the credit.
     name: str
-    #: Whether it applies.
-    when: Callable[[Plan], bool]
+    #: The values of `Plan.call` that it serves.
+    calls: tuple[str, ...]
     #: The forecast of its seconds, with 0 for a semidefinite program, which the solvers forecast
     #: once it is compiled. None for a method that needs no solver, and so runs past the deadline.
     cost: Callable[[Plan], float] | None
     #: Its proved contrasts, of which the best counts.
     run: Callable[[Plan, Task], Iterable[Contrast]]
+    #: What else must hold for it to apply.
+    when: Callable[[Plan], bool] = lambda plan: True
     #: The longest forecast at which its semidefinite program is still solved.
     patience: Callable[[Plan], float] = lambda plan: inf
     #: A reason why it cannot win, or nothing.
@@ -95,7 +97,7 @@ class Plan:
     def run(self) -> tuple[str, Contrast]:
         """The name of the winning design, and its contrast."""
         for method in METHODS:
-            if not method.when(self):
+            if self.call not in method.calls or not method.when(self):
                 continue
             if self.contrasts and method.cost and self.is_too_late(method.cost(self)):
                 self.why_cut_short = "the time limit ruled out a design"
@@ -141,6 +143,12 @@ class Plan:
     def bound(self) -> float:
         """The least bound so far."""
         return min(contrast.bound for contrast in self.contrasts.values())
+
+    @property
+    def capped(self) -> list[Contrast]:
+        """The contrasts so far whose arguments bound each entry of the error."""
+        designs = ("coordinate", "conic") if self.problem.loss == inf else ("coordinate",)
+        return [self.contrasts[design] for design in designs if design in self.contrasts]
 
     def is_too_late(self, seconds: float) -> bool:
         """Whether the time would run out with most of such work undone."""
@@ -212,16 +220,20 @@ class Plan:
         patience = min(prior.PATIENCE, deadline().left / 2)
         return bool(self.contrasts) and prior.is_useless(self.problem, self.bound, patience)
 
-    def has_only_failed(self, kind: type[CompatError] | tuple[type[CompatError], ...]) -> bool:
-        """Whether there is no contrast yet, and the first failure was of this kind."""
-        return not self.contrasts and isinstance(next(iter(self.failures.values()), None), kind)
+    def has_only_failed(self, *kinds: type[CompatError]) -> bool:
+        """Whether there is no contrast yet, and the first failure was of one of these kinds."""
+        return not self.contrasts and isinstance(next(iter(self.failures.values()), None), kinds)
+
+
+def _ten_times_the_rows(plan: Plan, least: float) -> float:
+    return max(least, 10 * plan.rows_seconds()) if plan.has_lr_loss else inf
 
 
 def _beside_coordinates(plan: Plan) -> float:
     """A semidefinite program may take ten times as long as its rival, and in any case five
     seconds, or ten minutes if it is the likelier to win."""
     least = QUICK if plan.coordinates_are_likely else 600
-    return max(least, 10 * plan.rows_seconds()) if plan.coordinates_compete else inf
+    return _ten_times_the_rows(plan, least) if plan.coordinates_compete else inf
 
 
 def _coordinates_have_won(plan: Plan) -> str:
@@ -233,8 +245,12 @@ def _sample_loses(plan: Plan) -> str:
     seconds, B, coordinates = plan.rows_seconds(), plan.problem.B, Coordinates(plan.task)
     if plan.is_auto and seconds <= BRIEF:
         return ""
-    count = int(np.clip(len(B) / seconds, 3, 8)) if seconds > SLOW else 8 if seconds else len(B)
-    sample = B[np.unique((2 * np.arange(count) + 1) * len(B) // (2 * count))]
+    if seconds > SLOW:
+        count = min(int(np.clip(len(B) / seconds, 3, 8)), len(B))
+        places = (np.arange(count) + 0.5) * len(B) // count
+    else:  # the first and the last row are often the hardest
+        places = np.linspace(0, len(B) - 1, min(8, len(B)) if seconds else len(B))
+    sample = B[places.round().astype(int)]
     caps = np.resize(coordinates.caps(sample), len(B))
     bar = MARGIN * plan.bound if seconds <= SLOW else CLEAR_WIN * min(plan.bound, plan.blind_bound)
     if plan.is_central and plan.problem.norm(caps) <= bar:  # the bound of the midpoints
@@ -283,12 +299,6 @@ def _conic_bound_of_rows(plan: Plan, task: Task) -> Iterator[Contrast]:
     return _while_quick(conic_design.fixed(task, directions, certificate.tails))
 
 
-def _midpoints(plan: Plan, task: Task) -> Iterator[Contrast]:
-    for design in ("coordinate", "conic") if plan.problem.loss == inf else ("coordinate",):
-        if design in plan.contrasts:
-            yield arguments.midpoints(plan.contrasts[design])
-
-
 def _blind(plan: Plan, task: Task) -> Iterable[Contrast]:
     with time_limited(0):
         return [Coordinates(task).blind()]
@@ -318,6 +328,7 @@ METHODS = (
     # One convex problem for each row of B.
     Method(
         "coordinate",
+        calls=("coordinate", "auto", "central"),
         when=lambda plan: plan.call == "coordinate" or plan.coordinates_lead,
         cost=Plan.rows_seconds,
         run=_coordinate,
@@ -325,35 +336,35 @@ METHODS = (
     # The paper's semidefinite program, read as a radius.
     Method(
         "quadratic",
-        when=lambda plan: plan.is_central,
+        calls=("central",),
         objection=_coordinates_have_won,
         cost=_once_compiled,
         patience=_beside_coordinates,
         run=lambda plan, task: [quadratic.proved(task, best_quadratic(task))],
     ),
-    # The same program, read as a diameter. The central design needs it for the midpoints of the
-    # ∞-norm, or if the quadratic design broke down.
+    # The same program, read as a diameter. The central design needs it only for the midpoints of
+    # the ∞-norm, or if the quadratic design broke down.
     Method(
         "conic",
+        calls=("conic", "auto", "central"),
         when=lambda plan: (
-            plan.call in ("auto", "conic")
-            or (plan.is_central and plan.problem.loss == inf)
-            or (plan.is_central and plan.has_only_failed((SolverError, CertificateError)))
+            not plan.is_central
+            or plan.problem.loss == inf
+            or plan.has_only_failed(SolverError, CertificateError)
         ),
         objection=_coordinates_have_won,
         cost=_once_compiled,
         patience=_beside_coordinates,
         run=_conic,
     ),
-    # The coordinate design, if it did not go first.
+    # The coordinate design, if it did not go first, and has a chance or is all that is left.
     Method(
         "coordinate",
+        calls=("auto", "central"),
         when=lambda plan: (
-            not plan.coordinates_lead
-            and (
-                plan.coordinates_compete
-                or (plan.is_central and plan.has_lr_loss and not plan.contrasts)
-            )
+            plan.has_lr_loss
+            and not plan.coordinates_lead
+            and (plan.coordinates_compete or not plan.contrasts)
         ),
         objection=_sample_loses,
         cost=Plan.rows_seconds,
@@ -363,40 +374,35 @@ METHODS = (
     # and then linear functionals alone.
     Method(
         "conic, to a gap of 3%",
-        when=lambda plan: plan.call != "certify" and plan.has_only_failed(CertificateError),
+        calls=("conic", "coordinate", "auto", "central"),
+        when=lambda plan: plan.has_only_failed(CertificateError),
         cost=_once_compiled,
         run=lambda plan, task: _fall_back(plan, conic_design.design(task.solving(tolerance=0.03))),
     ),
     Method(
         "coordinate",
-        when=lambda plan: (
-            plan.call == "conic" and plan.has_lr_loss and plan.has_only_failed(CertificateError)
-        ),
+        calls=("conic",),
+        when=lambda plan: plan.has_lr_loss and plan.has_only_failed(CertificateError),
         cost=Plan.rows_seconds,
         run=lambda plan, task: _fall_back(plan, Coordinates(task).design()),
     ),
     # The midpoint of each row's range over the polyhedral confidence set errs by half that range.
     Method(
         "midpoints",
-        when=lambda plan: (
-            plan.is_central
-            and (
-                "coordinate" in plan.contrasts
-                or ("conic" in plan.contrasts and plan.problem.loss == inf)
-            )
-        ),
+        calls=("central",),
+        when=lambda plan: bool(plan.capped),
         cost=None,
-        run=_midpoints,
+        run=lambda plan, task: map(arguments.midpoints, plan.capped),
     ),
     # The coordinate design's H can have a smaller conic bound, except for the ∞-norm, where its
     # own is exact, and for a diagonal problem, where that H is part of the conic design's.
     Method(
         "coordinate, by the conic bound of its H",
+        calls=("coordinate", "auto", "central"),
         when=lambda plan: (
             "coordinate" in plan.contrasts
             and plan.task.tighten
-            and plan.problem.loss != inf
-            and not is_diagonal(plan.problem)
+            and not (plan.problem.loss == inf or is_diagonal(plan.problem))
         ),
         cost=_once_compiled,
         patience=lambda plan: max(0.5, plan.rows_seconds() / 2),
@@ -405,39 +411,42 @@ METHODS = (
     # Where the data do not help, the set alone gives the bound.
     Method(
         "coordinate, from the set alone",
+        calls=("auto",),
         when=lambda plan: (
-            plan.contrasts.keys() == {"conic"} and 1.001 * plan.blind_bound < plan.bound
+            set(plan.contrasts) == {"conic"} and 1.001 * plan.blind_bound < plan.bound
         ),
         cost=None,
         run=_blind,
     ),
     Method(
         "no data, by the cone",
-        when=lambda plan: plan.is_central and plan.data_are_useless,
+        calls=("central",),
+        when=lambda plan: plan.data_are_useless,
         cost=_once_compiled,
         patience=lambda plan: prior.PATIENCE,
         run=lambda plan, task: [arguments.cone_alone(task)],
     ),
     Method(
         "no data, in closed form",
-        when=lambda plan: plan.is_central and plan.has_lr_loss and plan.data_are_useless,
+        calls=("central",),
+        when=lambda plan: plan.has_lr_loss and plan.data_are_useless,
         cost=None,
         run=lambda plan, task: arguments.closed_forms(task),
     ),
     # The two bounds of given directions. For the ∞-norm the first is exact.
     Method(
         "coordinate",
-        when=lambda plan: plan.call == "certify" and plan.has_lr_loss,
+        calls=("certify",),
+        when=lambda plan: plan.has_lr_loss,
         cost=Plan.rows_seconds,
         run=_given_by_rows,
     ),
     Method(
         "conic",
-        when=lambda plan: plan.call == "certify" and plan.problem.loss != inf,
+        calls=("certify",),
+        when=lambda plan: plan.problem.loss != inf,
         cost=_once_compiled,
-        patience=lambda plan: (
-            inf if plan.thorough or not plan.has_lr_loss else max(QUICK, 10 * plan.rows_seconds())
-        ),
+        patience=lambda plan: inf if plan.thorough else _ten_times_the_rows(plan, QUICK),
         run=_given_by_cones,
     ),
 )

@@ -66,7 +66,7 @@ def facts(
         rows.append(
             ("worst pair", f"{problem.norm(problem.B @ (x - y)):.6g} apart, and alike to H")
         )
-        rows += [("", np.array2string(each, precision=4, threshold=12)) for each in (x, y)]
+        rows += [("", np.array2string(u, precision=4, threshold=12)) for u in (x, y)]
     return rows
 
 

@@ -37,7 +37,7 @@ class Model:
         self.free = program.free
         self.variable = cvxpy().Variable(max(np.count_nonzero(self.free), 1))
         self.constraints = [c for rows in program.grouped_rows() for c in self._rows(rows)]
-        self.constraints += [self.matrix(each) >> 0 for each in program.inequalities]
+        self.constraints += [self.matrix(inequality) >> 0 for inequality in program.inequalities]
 
     def expression(self, e: Affine) -> Any:
         """An affine vector."""

@@ -121,8 +121,8 @@ class Dense:
         return PrimalDual(error, v, z)
 
 
-def _joined(parts: Any) -> Array:
-    return np.concatenate([part.ravel() for part in parts])
+def _joined(blocks: Any) -> Array:
+    return np.concatenate([block.ravel() for block in blocks])
 
 
 class Path:

@@ -28,10 +28,10 @@ def paced(items: Sequence[T], label: str) -> Iterator[T]:
     while done < len(items) and time.monotonic() - start < DELAY:
         yield items[done]
         done += 1
-    if rest := items[done:]:
+    if remaining := items[done:]:
         announce((time.monotonic() - start) * len(items) / max(done, 1), label)
         options = {"desc": label, "initial": done, "total": len(items)}
-        yield from new_bar(iterable=rest, **options) if is_watched() else rest
+        yield from new_bar(iterable=remaining, **options) if is_watched() else remaining
 
 
 def is_watched() -> bool:

@@ -37,8 +37,8 @@ class Yardstick:
     """
 
     def __init__(self, program: Program, rows: list[Rows], A: Any) -> None:
-        self.rows, self.ends = rows, np.cumsum([0] + [len(each.expression) for each in rows])
-        widths = [np.full(len(each.expression) // each.width, each.width) for each in rows]
+        self.rows, self.ends = rows, np.cumsum([0] + [len(block.expression) for block in rows])
+        widths = [np.full(len(block.expression) // block.width, block.width) for block in rows]
         widths_of_all = np.concatenate([np.zeros(0, dtype=np.intp), *widths])
         self.cone = np.repeat(np.arange(len(widths_of_all)), widths_of_all)
         resolution, witness = np.zeros(program.size), np.zeros(program.size, dtype=bool)

@@ -163,7 +163,7 @@ class Compiled:
             feasible = status != "unbounded" and self._yardstick.holds(reached, FEASIBLE)
             duals.append(answer)
             if squares is None:  # the coarsest dual holds over the widest range
-                gaps = [(cost.at(point)[0] - each.floor) / unit for each in duals]
+                gaps = [(cost.at(point)[0] - dual.floor) / unit for dual in duals]
                 size = max(1.0, abs(float(q @ v)))
                 k = next((k for k, gap in enumerate(gaps) if gap <= OPTIMAL * size), -1)
                 answer, error = duals[k], gaps[k] / size
@@ -187,8 +187,8 @@ class Compiled:
 
     def _run(self, hessian: Any, q: Array, A: Any, b: Array) -> tuple[Status, Array, Array, float]:
         """The status, the primal and dual points and their error, at the best of some settings."""
-        if A is self.A and self._dense and (found := self._dense(hessian, q, b)).error < ENOUGH:
-            return "solved", found.v, found.z, found.error
+        if A is self.A and self._dense and (dense := self._dense(hessian, q, b)).error < ENOUGH:
+            return "solved", dense.v, dense.z, dense.error
         cones = [cone for rows in self.rows for cone in _cones(rows)]
         results = []
         for attempt in _ATTEMPTS:
@@ -203,7 +203,7 @@ class Compiled:
                 return "unbounded", v, z, 0.0
             if error < ENOUGH:
                 break
-        error, v, z = min(results, key=lambda each: each[0])
+        error, v, z = min(results, key=lambda attempt: attempt[0])
         if FEASIBLE / 2 < error <= OPTIMAL:
             result = _clarabel(hessian, q, -A, b, cones, _POLISH)
             if str(result.status).endswith("Solved") and _error(result) < error:
@@ -243,13 +243,13 @@ def _ray(q: Array, A: Any, cones: list[Any]) -> Array | None:
     b = np.r_[np.zeros(A.shape[0]), np.ones(2 * size)]
     cones = [*cones, clarabel.NonnegativeConeT(2 * size)]
     result = _clarabel(sp.csc_array((size, size)), q, boxed, b, cones, {})
-    found = str(result.status).endswith("Solved") and result.obj_val < -1e-4
-    return np.array(result.x) if found and result.r_prim < 1e-9 else None
+    descends = str(result.status).endswith("Solved") and result.obj_val < -1e-4
+    return np.array(result.x) if descends and result.r_prim < 1e-9 else None
 
 
 def quick_solve(q: Array, A: Any, b: Array, rows: list[Rows]) -> Array:
     """A v that minimises q·v with b + A v in the cones of `rows`, for well scaled data."""
-    cones, none = [cone for each in rows for cone in _cones(each)], sp.csc_array((len(q),) * 2)
+    cones, none = [cone for block in rows for cone in _cones(block)], sp.csc_array((len(q),) * 2)
     for attempt in _ATTEMPTS[:-1]:
         result = _clarabel(none, q, sp.csc_array(-A), b, cones, _LOOSE | attempt)
         if str(result.status).endswith("Solved"):

@@ -28,8 +28,8 @@ class Enclosure:
     radius: float
 
     def psi(self, caps: Array, r: float) -> tuple[float, Array, float]:
-        """Roughly the largest ‖y‖_r with abs(y) ≤ caps in the ball, its slopes in the logarithms
-        of the caps, up to a factor, and the logarithm of the price of the ball's budget."""
+        """Roughly the largest ‖y‖_r with abs(y) ≤ caps in the ball; its slopes in the logarithms
+        of the caps, up to a factor; and the logarithm of the ball's multiplier."""
         axes = self.radius / self.gamma
         y = np.minimum(caps, axes)
         unit = float(nonzero(y.max()))
@@ -40,15 +40,23 @@ class Enclosure:
         used, theta = weights > 0, r / self.rho
         ratios = r * np.log(y[used] / unit) - np.log(weights[used]) + np.log(min(theta, 1))
         low, high = ratios.min() - 1, ratios.max() + np.log(len(y)) + 1
-        for _ in range(60):  # at the right price, what is bought fills the budget
-            price = (low + high) / 2
-            shares = np.minimum((ratios - price) / max(1 - theta, 1e-12), 0)
-            low, high = (price, high) if logsumexp(shares, b=weights[used]) > 0 else (low, price)
-        bought = np.zeros(len(y))
-        bought[used] = np.exp(shares)
-        profits = (y / unit) ** r * bought**theta - np.exp(price) * weights * bought
-        slopes = np.maximum(values - np.exp(price) * weights / theta, 0) * (caps < axes)
-        return unit * float(np.exp(price) + np.maximum(profits, 0).sum()) ** (1 / r), slopes, price
+        for _ in range(60):  # at the right multiplier, the ball's constraint is active
+            log_multiplier = (low + high) / 2
+            shares = np.minimum((ratios - log_multiplier) / max(1 - theta, 1e-12), 0)
+            low, high = (
+                (log_multiplier, high)
+                if logsumexp(shares, b=weights[used]) > 0
+                else (low, log_multiplier)
+            )
+        fractions = np.zeros(len(y))
+        fractions[used] = np.exp(shares)
+        gains = (y / unit) ** r * fractions**theta - np.exp(log_multiplier) * weights * fractions
+        slopes = np.maximum(values - np.exp(log_multiplier) * weights / theta, 0) * (caps < axes)
+        return (
+            unit * float(np.exp(log_multiplier) + np.maximum(gains, 0).sum()) ** (1 / r),
+            slopes,
+            log_multiplier,
+        )
 
     def proof(self, caps: Array, r: float) -> CoordinateArgument:
         if np.inf in (r, self.rho):
@@ -61,23 +69,23 @@ def prove(problem: Problem, gamma: Array, rho: float) -> Enclosure:
     tree = provable(problem.signal)
     box = tree.writer(tree.boxes).box(tree.statement)
     with rigorous():
-        found = reach(tree.statement, Interval.of(problem.B) * gamma[:, None], rho, box)
-    return Enclosure(gamma, rho, float(found.radius.upper))
+        ball = reach(tree.statement, Interval.of(problem.B) * gamma[:, None], rho, box)
+    return Enclosure(gamma, rho, float(ball.radius.upper))
 
 
 def derive(problem: Problem) -> list[Enclosure]:
     """Balls worth trying: for the exponent of each leaf, even and scaled to the rows' extents."""
     X, B = provable(problem.signal).set, problem.B
-    found = [Enclosure(np.ones(len(B)), np.inf, np.inf)]
+    balls = [Enclosure(np.ones(len(B)), np.inf, np.inf)]
     exponents = {node.exponent for node in walk(X)}
     if problem.loss == np.inf or exponents == {np.inf}:
-        return found
+        return balls
     extents = as_node(X).support_bound(B)[0] + as_node(X).support_bound(-B)[0]
     known = np.isfinite(extents) & (extents > 0)
     shapes = [np.ones(len(B))]
     if known.any() and np.ptp(extents[known]) > 0:
         shapes.append(1 / np.where(known, extents, extents[known].max()))
-    found += [
+    balls += [
         prove(problem, gamma, rho) for rho in sorted(exponents - {np.inf})[:4] for gamma in shapes
     ]
-    return found[:1] + [each for each in found[1:] if np.isfinite(each.radius)]
+    return balls[:1] + [ball for ball in balls[1:] if np.isfinite(ball.radius)]

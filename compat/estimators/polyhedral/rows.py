@@ -29,8 +29,8 @@ class RowProblem:
     def __init__(self, task: Task, seen: Array, ball: Callable[[Program, Affine], None]) -> None:
         program, X = Program(), provable(task.problem.signal).set.symmetrized()
         self.z, _ = Membership(program).point(X, queries(X).scaling)
-        w, self.nudge = program.variable(len(seen)), program.parameter(len(seen))
-        program.zero(seen @ self.z + self.nudge - w)
+        w, self.perturbation = program.variable(len(seen)), program.parameter(len(seen))
+        program.zero(seen @ self.z + self.perturbation - w)
         ball(program, w)
         self.compiled, self.n_jobs = Compiled(program), task.n_jobs
 
@@ -40,10 +40,10 @@ class RowProblem:
             if not deadline().is_up:
                 answer = self.compiled.minimise((self.z * -b).sum(), rough=True)
                 if answer.status in ("solved", "inaccurate"):
-                    return answer.prices[self.nudge.column]
+                    return answer.prices[self.perturbation.column]
         except SolverError:
             pass
-        return np.full(len(self.nudge), np.nan)
+        return np.full(len(self.perturbation), np.nan)
 
     def multipliers(self, B: Array) -> Array:
         return np.array(each(self, list(B), self.n_jobs, "Rows of B"))

@@ -59,5 +59,5 @@ def _stiff(slope: Array, curvature: Array, stiffness: Array, Q: Array, S: Array)
 
     diagonal = curvature + stiffness.mean() * np.outer((Q * Q).sum(axis=0), (S * S).sum(axis=0))
     operator = LinearOperator((slope.size, slope.size), product, dtype=float)
-    found = cg(operator, slope.ravel(), M=sp.diags_array(1 / diagonal.ravel()), maxiter=4)[0]
-    return np.asarray(found.reshape(slope.shape))
+    solution = cg(operator, slope.ravel(), M=sp.diags_array(1 / diagonal.ravel()), maxiter=4)[0]
+    return np.asarray(solution.reshape(slope.shape))

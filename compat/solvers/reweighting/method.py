@@ -35,11 +35,14 @@ def supports(program: Program) -> bool:
     whole, inner = {index[0, 0]: index for index in program.matrices}, np.zeros(program.size, bool)
     for index in program.matrices:
         inner[index] = ~np.eye(len(index), dtype=bool)
-    for each in inequalities:
-        is_last, negative = each is inequalities[-1], [t for t in each.terms if t.sign < 0]
-        if each.constant.any() != is_last or len(negative) != (not is_last):
+    for inequality in inequalities:
+        is_last, negative = (
+            inequality is inequalities[-1],
+            [t for t in inequality.terms if t.sign < 0],
+        )
+        if inequality.constant.any() != is_last or len(negative) != (not is_last):
             return False
-        terms = [t for t in each.terms if isinstance(t, Congruence) or t.sign < 0]
+        terms = [t for t in inequality.terms if isinstance(t, Congruence) or t.sign < 0]
         if not all(np.array_equal(t.index, whole.get(t.index.flat[0], ())) for t in terms):
             return False
     expressions = [rows.expression for rows in program.rows]

@@ -85,10 +85,13 @@ class EntriesPricing(Pricing):
     def _split(self, V: Array, least: float = 0) -> tuple[Array, float]:
         """The w that minimises ‖V − Diag(w)‖_q + max w, and that norm, if it is above `least`."""
         q, unit = self.q, max(np.abs(V).max(), least)
-        d, rest = V.diagonal() / unit, np.sum(np.abs((V - np.diag(V.diagonal())) / unit) ** q)
+        d, off_diagonal = (
+            V.diagonal() / unit,
+            np.sum(np.abs((V - np.diag(V.diagonal())) / unit) ** q),
+        )
 
         def norm(t: float) -> float:
-            total = rest + np.sum(np.maximum(d - t, 0) ** q)
+            total = off_diagonal + np.sum(np.maximum(d - t, 0) ** q)
             return float(max(total ** (1 / q), least / unit, np.abs(d.max() - t), 1e-100))
 
         def slope(t: float) -> float:

@@ -57,12 +57,12 @@ class Scalars:
 
     def cost(self, u: Array, size: float) -> tuple[float, Array]:
         """φ(u), and the values of the `others` that attain it."""
-        k, rest = self.count, np.zeros(0)
+        k, others = self.count, np.zeros(0)
         if len(self.others):
             b = self.A[:, :k] @ u[self.tied] / size
-            rest = size * quick_solve(self.costs[k:], self.A[:, k:], b, self.rows)
+            others = size * quick_solve(self.costs[k:], self.A[:, k:], b, self.rows)
         free = self.linear[~self.tied] @ u[~self.tied]
-        return float(free + self.costs @ np.r_[u[self.tied], rest]), rest
+        return float(free + self.costs @ np.r_[u[self.tied], others]), others
 
     def polar(self, prices: Array) -> float:
         """The largest prices·u over the u ≥ 0 with φ(u) ≤ 1."""

@@ -49,9 +49,9 @@ class State:
         self.caution, self.matrices, self.values = caution, program.matrices, program.start.copy()
         self.owner = {index[0, 0]: k for k, index in enumerate(self.matrices)}
         self.roots = [cholesky(self.values[index]) for index in self.matrices]
-        self.constraints = [Constraint(each) for each in program.binding]
+        self.constraints = [Constraint(constraint) for constraint in program.binding]
         self.gauges = {self.owner[g.index[0, 0]]: (g, pricing(g)) for g in program.gauges}
-        terms = [side.term for each in self.constraints for side in each.positive]
+        terms = [side.term for constraint in self.constraints for side in constraint.positive]
         self.weights = np.unique(_joined([t.index for t in terms if isinstance(t, Weights)]))
         held = _joined([cost.column, *(rows.expression.column for rows in program.rows)])
         diagonals = [d for index in self.matrices if np.isin(d := index.diagonal(), held).any()]
@@ -115,10 +115,10 @@ class State:
     def _reweight(self, mu: float) -> tuple[float, Array, list[Forces]]:
         pull = np.zeros(len(self.values))
         forces = [Forces(*np.zeros((3, *index.shape))) for index in self.matrices]
-        for each in self.constraints:
-            C = each.factor(self.values)
-            self.hardest, value = each.reweight(self.values, C, self.size, mu, self.caution)
-            for side in each.positive + each.negative:
+        for constraint in self.constraints:
+            C = constraint.factor(self.values)
+            self.hardest, value = constraint.reweight(self.values, C, self.size, mu, self.caution)
+            for side in constraint.positive + constraint.negative:
                 image, term = side.rows @ self.hardest, side.term
                 if isinstance(term, Weights):
                     np.add.at(pull, term.index[side.used], np.vecdot(image, image))
@@ -131,9 +131,9 @@ class State:
     def feasible(self) -> tuple[float, Array]:
         """A point that obeys every constraint, and its cost."""
         values, roots, (*hulls, last) = self.values.copy(), list(self.roots), self.constraints
-        for each in hulls:  # the inner ones come first
-            k = self._matrix(each.negative[0])
-            roots[k] = each.clipped(values, roots[k])
+        for constraint in hulls:  # the inner ones come first
+            k = self._matrix(constraint.negative[0])
+            roots[k] = constraint.clipped(values, roots[k])
             values[self.matrices[k]] = gram(roots[k])
         for gauge, own in self.gauges.values():
             own.settle(values)
@@ -145,9 +145,13 @@ class State:
     def lower_bound(self, dual: Dual) -> float:
         """The value of the multipliers, once they are scaled so that no pull exceeds its price."""
         needed, scales = np.zeros(len(self.values)), dict[int, float]()
-        for each in reversed(self.constraints):
-            scale = scales.get(self._matrix(each.negative[0]), 0.0) if each.negative else 1.0
-            for side in each.positive:
+        for constraint in reversed(self.constraints):
+            scale = (
+                scales.get(self._matrix(constraint.negative[0]), 0.0)
+                if constraint.negative
+                else 1.0
+            )
+            for side in constraint.positive:
                 if isinstance(side.term, Weights):
                     needed[side.term.index] = scale * dual.pull[side.term.index]
                     continue

@@ -57,9 +57,11 @@ class Layout:
         choice, self._length = presolve.eliminable(program), program.size
         if choice and len(choice.copied):
             program = presolve.with_copies(program, choice.copied)
-        rest = [q for q in program.inequalities if not choice or q not in (choice.own, choice.host)]
-        scalar = [presolve.as_row(q) for q in rest if len(q.constant) == 1]
-        rest = [q for q in rest if len(q.constant) > 1]
+        ordinary = [
+            q for q in program.inequalities if not choice or q not in (choice.own, choice.host)
+        ]
+        scalar = [presolve.as_row(q) for q in ordinary if len(q.constant) == 1]
+        ordinary = [q for q in ordinary if len(q.constant) > 1]
         merged = presolve.merge(program.rows + scalar)
         zero = [rows.expression for rows, _ in merged if rows.kind == "zero"]
         equalities = presolve.independent(zero[0]) if zero else Affine.of(np.zeros(0))
@@ -82,7 +84,7 @@ class Layout:
         self.offset = -self.cost
         self.offset[self.multipliers] = equalities.constant
         self.coupling = self._couple(equalities)
-        self.inequalities = [self._gather(q) for q in rest]
+        self.inequalities = [self._gather(q) for q in ordinary]
         self.hosts_last = bool(choice and choice.host is program.inequalities[-1])
         self.groups = []
         for rows, alpha in merged:

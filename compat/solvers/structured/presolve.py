@@ -130,19 +130,19 @@ def independent(equalities: Affine) -> Affine:
     E.eliminate_zeros()
     private = np.bincount(E.indices, minlength=E.shape[1]) == 1
     keep = abs(E) @ private > 0
-    rest = np.flatnonzero(~keep)
-    if not len(rest):
+    doubtful = np.flatnonzero(~keep)
+    if not len(doubtful):
         return equalities
-    M = E[rest][:, np.unique(E[rest].indices)].toarray()
+    M = E[doubtful][:, np.unique(E[doubtful].indices)].toarray()
     lengths = np.linalg.norm(M, axis=1)
     lengths[lengths == 0] = 1
     R, order = sl.qr(M.T / lengths, mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(R.diagonal()) > 1e-11)
-    constant = (equalities.constant[rest] / lengths)[order]
+    constant = (equalities.constant[doubtful] / lengths)[order]
     implied = constant[:rank] @ np.linalg.solve(R[:rank, :rank], R[:rank, rank:])
     if np.abs(implied - constant[rank:]).max(initial=0) > 1e-7 * (1 + np.abs(constant).max()):
         raise SolverError("the equalities of the program contradict each other")
-    keep[rest[order[:rank]]] = True
+    keep[doubtful[order[:rank]]] = True
     return equalities[np.flatnonzero(keep)]
 
 

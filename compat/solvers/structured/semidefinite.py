@@ -32,13 +32,13 @@ def least_eigenvalue(X: Array) -> float:
         T[k - 1, :k] = Q[:k] @ image
         image -= T[k - 1, :k] @ Q[:k]
         image -= (Q[:k] @ image) @ Q[:k]
-        rest = np.sqrt(image @ image)
-        if k % 8 == 0 or rest < 1e-8:
+        remainder = np.sqrt(image @ image)
+        if k % 8 == 0 or remainder < 1e-8:
             values, vectors = np.linalg.eigh(T[:k, :k])
-            error = rest * abs(vectors[-1, 0])
+            error = remainder * abs(vectors[-1, 0])
             if error < 5e-3 * max(1, -values[0]):
                 break
-        Q[k] = image / rest
+        Q[k] = image / remainder
     return float(values[0] - error)
 
 

@@ -107,15 +107,15 @@ class System:
         diagonal, link = H.diagonal()[n:] * (1 + 1e-15) + floor, H[n:, :n]
         ratio = sp.diags_array(1 / diagonal) @ link
         self._add_sparse(H[:n, :n] - link.T @ ratio)
-        local, rest = B[:, n:] / diagonal, B[:, :n] - B[:, n:] @ ratio
+        local, reduced = B[:, n:] / diagonal, B[:, :n] - B[:, n:] @ ratio
         middle = np.linalg.inv(np.diag(signs) + local @ B[:, n:].T)
-        self._add_product(rest, middle @ rest)
+        self._add_product(reduced, middle @ reduced)
         solve = dense()
 
         def solve_all(g: Array) -> Array:
             shared = local @ g[n:]
-            v = solve(g[:n] - g[n:] @ ratio - (middle @ shared) @ rest)
-            pull = middle @ (rest @ v + shared)
+            v = solve(g[:n] - g[n:] @ ratio - (middle @ shared) @ reduced)
+            pull = middle @ (reduced @ v + shared)
             return np.concatenate([v, g[n:] / diagonal - ratio @ v - pull @ local])
 
         return solve_all

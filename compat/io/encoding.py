@@ -94,9 +94,11 @@ def with_sets(item: Any, largest: int) -> Any:
         built, nodes = [], 0
         for entry in item:
             built.append(with_sets(entry, largest))
-            if (nodes := nodes + getattr(built[-1], "_nodes", 0)) > MAX_NODES:
+            if (nodes := nodes + getattr(built[-1], "_nodes", 1)) > MAX_NODES:
                 raise FileFormatError(f"the file declares a set of over {MAX_NODES} nodes")
         return built
+    if isinstance(item, np.ndarray) and not item.size:  # it can have any number of rows for free
+        raise FileFormatError("the file is damaged: a set has an empty array")
     if not isinstance(item, dict):
         return item
     kind, fields = SAVED[item["set"]], item["fields"]

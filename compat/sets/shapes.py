@@ -16,8 +16,8 @@ from compat.sets.leaves import Box, LpBall
 from compat.sets.named import DefinedSet, Polyhedron
 from compat.sets.sparsity import GroupBall
 
-#: The coefficients of higher differences are past the range of floating point.
-MAX_ORDER = 1029
+#: No sequence that fits in memory has differences of a higher order.
+MAX_ORDER = 10**7
 
 
 def _shape(shape: Any) -> tuple[int, ...]:
@@ -33,8 +33,8 @@ def _differences(shape: tuple[int, ...], order: int) -> Array:
     n = prod(shape)
     units = np.eye(n).reshape(*shape, n)
     axes = [axis for axis, size in enumerate(shape) if size > order]
-    if axes and order > MAX_ORDER:
-        raise LimitError(f"differences of order {order} overflow: the limit is {MAX_ORDER}")
+    if order > MAX_ORDER:
+        raise LimitError(f"order is {order}, past the limit of {MAX_ORDER}")
     rows = [np.diff(units, order, axis).reshape(-1, n) for axis in axes]
     return np.vstack(rows) if rows else np.zeros((1, n))
 

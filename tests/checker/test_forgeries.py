@@ -13,6 +13,7 @@ import compat as cc
 from compat import gallery
 from compat.sets.geometry.membership import map_arrays
 from tests.cases import ARRAYS, A, B
+from tests.claims import assert_proves_its_bound_and_no_less
 
 
 def smooth(radius=1.0, sigma=0.05):
@@ -55,7 +56,7 @@ def test_the_gallery_verifies_with_no_solver(name, tmp_path, monkeypatch):
     estimate.save(tmp_path / "design.npz")
     monkeypatch.delattr("clarabel.DefaultSolver")
     monkeypatch.delattr("compat.solvers.structured.solve")
-    assert cc.load(tmp_path / "design.npz").certificate.verify() == estimate.risk_bound
+    assert cc.load(tmp_path / "design.npz").risk_bound == estimate.risk_bound  # load checks it
 
 
 @pytest.mark.parametrize("method", ["conic", "coordinate"])
@@ -128,4 +129,4 @@ def test_a_proof_is_only_read(method):
         return tuple(map(frozen, proof)) if isinstance(proof, list) else proof
 
     certificate = cc.design(gallery.every_rule(), method, tighten=False).certificate
-    assert replace(certificate, proof=frozen(certificate.proof)).verify() == certificate.risk_bound
+    assert_proves_its_bound_and_no_less(replace(certificate, proof=frozen(certificate.proof)))

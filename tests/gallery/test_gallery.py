@@ -6,6 +6,7 @@ import pytest
 import compat as cc
 from compat import gallery
 from compat.sets import walk
+from tests.claims import assert_proves_its_bound_and_no_less
 
 
 @pytest.mark.parametrize("name", gallery.PROBLEMS)
@@ -13,7 +14,8 @@ def test_the_default_design_is_proved_and_useful(name):
     problem, x = gallery.example(name)
     estimate = cc.design(problem)
     assert x in problem.signal
-    assert estimate.certificate.verify() <= estimate.risk_bound < 0.7 * estimate.prior_bound
+    assert_proves_its_bound_and_no_less(estimate.certificate)
+    assert estimate.risk_bound < 0.7 * estimate.prior_bound
     error = problem.norm(estimate.recover(problem.observe(x, seed=0)) - problem.B @ x)
     assert error <= estimate.risk_bound
 

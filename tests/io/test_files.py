@@ -14,6 +14,7 @@ from compat.checker import proofs
 from compat.io.files import ADDED, VERSION
 from compat.sets.base import SAVED
 from tests.cases import A5, A
+from tests.claims import assert_proves_its_bound_and_no_less
 from tests.trees import random_problem
 
 RELEASED = sorted(Path(__file__).parent.with_name("files").glob("*.npz"))
@@ -210,4 +211,4 @@ def test_a_reader_with_53_bits_confirms_a_new_file(monkeypatch, noise):
     """The first release left Arb at that precision."""
     estimate = cc.design(cc.Problem(np.tri(12), cc.LpBall(12, 3), noise))
     monkeypatch.setattr("compat.checker.intervals.PRECISION", 53)
-    assert estimate.certificate.verify() == estimate.risk_bound
+    assert_proves_its_bound_and_no_less(estimate.certificate)

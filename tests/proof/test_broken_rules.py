@@ -8,8 +8,9 @@ from numpy import inf
 
 import compat as cc
 from compat import sets
+from compat.proof.relaxation import Relaxation
 from compat.sets import leaves, maps
-from compat.sets.calculus.compiler import Compiler
+from compat.sets.calculus.compiler import SEGMENT, SLABS, Compiler
 from tests.cases import ARRAYS, A, B, a
 
 CUBE, FAR = cc.LpBall(4, inf), cc.LpBall(4, 2, 0.3) + 2 * a
@@ -22,6 +23,8 @@ RULES = {
     "ℓ2 ball": (sets.LpBall, cc.LpBall(4, 2)),
     "ℓ4 ball": (sets.LpBall, cc.LpBall(4, 4)),
     "box": (sets.Box, cc.Box(0, [1, 2, 3, 4])),
+    "group ball": (sets.GroupBall, cc.GroupBall([[0, 3], [1, 2]], 2)),
+    "nuclear ball": (sets.NuclearBall, cc.NuclearBall(2, 2, 2)),
     "polytope": (leaves.Polytope, cc.Polytope(ARRAYS["Wide"].T)),
     "ellitope": (sets.Ellitope, cc.Ellitope(FORMS, cc.LpBall(3, 3))),
     "spectratope": (sets.Spectratope, cc.SpectralBall(2, 2)),
@@ -36,6 +39,10 @@ RULES = {
     "translation": (maps.Moved, FAR),
     "symmetrisation": (sets.Symmetrized, cc.Simplex(4).symmetrized()),
 }
+
+
+def doubled(W):
+    return replace(W, terms=tuple(replace(t, factor=t.factor * 2**0.5) for t in W.terms))
 
 
 def assert_caught(X, sabotage, sigma=0.05):
@@ -55,9 +62,7 @@ def test_a_broken_rule_is_caught(rule, fault, monkeypatch):
 
     def broken(*arguments):
         W, tau = sound(*arguments)
-        if fault == "half the cost":
-            return W, tau / 2
-        return replace(W, terms=tuple(replace(t, factor=t.factor * 2**0.5) for t in W.terms)), tau
+        return (W, tau / 2) if fault == "half the cost" else (doubled(W), tau)
 
     assert_caught(X, lambda: monkeypatch.setattr(kind, "cone_rule", broken))
 
@@ -84,3 +89,35 @@ def test_a_free_slab_or_segment_is_caught(name, X, monkeypatch):
         return replace(step, tau=(step.tau + step.parts[0].tau) / 2)
 
     assert_caught(X, lambda: monkeypatch.setattr(Compiler, name, broken), sigma=5)
+
+
+#: Sets whose bound on ‖x‖² comes from what their operands imply together, and its true maximum.
+IMPLIED = {
+    "an ℓ1 ball with caps": (cc.LpBall(9, inf) & cc.LpBall(9, 1, 3), 3),
+    "signs and a total": (cc.Polyhedron(np.r_[-np.eye(5), np.ones((1, 5))], [0] * 5 + [2]), 4),
+    "an ℓ1 ball under a map": (cc.LpBall(9, inf) & cc.LpBall(9, 1, 6).preimage(2 * np.eye(9)), 3),
+}
+
+
+@pytest.mark.parametrize("fault", ["half the cost", "twice the form"])
+@pytest.mark.parametrize("name", IMPLIED)
+def test_a_broken_implied_rule_is_caught(name, fault, monkeypatch):
+    """The solver is led below the true maximum, and the checker's number stays above it."""
+    (X, largest), sound, V = IMPLIED[name], Compiler._stamp, np.eye(IMPLIED[name][0].dim)
+    assert X.cone(tighten=True).bound(V) < 1.001 * largest < 0.9 * X.cone().bound(V)
+
+    def broken(self, step, *others):
+        if step.amends and step.node is None and step.rule not in (SLABS, SEGMENT):
+            halved = replace(step, tau=(step.tau + step.parts[0].tau) / 2)
+            step = halved if fault == "half the cost" else replace(step, W=doubled(step.W))
+        return sound(self, step, *others)
+
+    promised, solve = [], Relaxation.solve
+
+    def recorded(*arguments):
+        promised.append(solved := solve(*arguments))
+        return solved
+
+    monkeypatch.setattr(Compiler, "_stamp", broken)
+    monkeypatch.setattr(Relaxation, "solve", recorded)
+    assert X.cone(tighten=True).bound(V) >= largest > 1.2 * promised[-1].value ** 2

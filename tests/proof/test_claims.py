@@ -1,7 +1,5 @@
 """The printed claim is the checked one, and a proof that fails gives way to a looser one."""
 
-from dataclasses import replace
-
 import flint
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ from numpy import inf
 import compat as cc
 from compat.checker.cones import Cones
 from compat.estimators.polyhedral import conic_design
+from tests.claims import assert_proves_its_bound_and_no_less
 
 
 def test_the_printed_loss_is_the_checked_one(tmp_path):
@@ -73,5 +72,5 @@ def test_a_proof_holds_at_any_precision_of_the_caller(monkeypatch):
     monkeypatch.setattr(flint.ctx, "prec", 300)
     certificate = cc.design(cc.Problem(np.tri(4), cc.LpBall(4, inf), cc.Gaussian(0.05))).certificate
     flint.ctx.prec = 30
-    assert replace(certificate).verify() == certificate.risk_bound
+    assert_proves_its_bound_and_no_less(certificate)
     assert flint.ctx.prec == 30

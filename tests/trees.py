@@ -125,21 +125,16 @@ def sliver_leaf(rng, dim):
 
 
 def lifted_leaf(rng, dim):
-    """The same, as the projection of a set with unbounded auxiliary variables."""
-    kind, x, y = rng.integers(7), cp.Variable(dim), cp.Variable(dim)
-    if kind == 0:
-        return np.eye(dim, dim + 1) @ (leaf(rng, dim) * cc.Nonnegative(1))
-    if kind == 1:
-        above = cc.Polyhedron(np.c_[rng.standard_normal((2, dim)), -np.ones(2)], 0)
-        return np.eye(dim, dim + 1) @ (above & leaf(rng, dim).preimage(np.eye(dim, dim + 1)))
+    """The same, from CVXPY constraints whose auxiliary variables are unbounded."""
+    x, y, z = cp.Variable(dim), cp.Variable(dim), cp.Variable(dim)
     constraints = [
         [cp.dotsort(cp.abs(x), rng.uniform(0.5, 2, dim)) <= 1],
         [cp.sum_largest(cp.abs(x), dim) <= 1],
         [cp.norm(x) <= 1, x <= y],
-        [cp.norm(x, 1) <= 1, x + y >= 0, y >= 0],
+        [cp.norm(x, 1) <= 1, x == y - z, y >= 0, z >= 0],
         [cp.abs(x) <= 1, cp.norm(x) <= y[0], cp.exp(x[0]) <= y[-1]],
     ]
-    return cc.from_cvxpy(x, constraints[kind - 2])
+    return cc.from_cvxpy(x, constraints[rng.integers(5)])
 
 
 #: Leaves that strain the numerics, for `random_tree` and `random_problem`.

@@ -1,5 +1,6 @@
 """Any set that CVXPY can write with the standard cones."""
 
+from itertools import compress
 from math import isqrt
 from typing import Any, NamedTuple
 
@@ -8,8 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from compat import arrays
-from compat.arrays import Array
+from compat.arrays import Array, Mask
 from compat.errors import InputError, InputTypeError
+from compat.sets.auxiliary import essential
 from compat.sets.base import ConvexSet
 from compat.sets.conic_cuts import StandardCone
 from compat.sets.leaves import Box
@@ -24,10 +26,11 @@ HEARSAY = 1e-2
 def from_cvxpy(variable: Any, constraints: Any) -> ConvexSet:
     """The values of a CVXPY variable that some constraints allow, flattened row by row.
 
-    Any other variable in the constraints means "for some value". The set is CVXPY's conic form,
-    kept as numbers, so parameters count at their present values, and exponents as CVXPY rounds
-    them. Queries use that form itself. A cone sees only the range of each of its entries, so a set
-    of the library's own gives smaller bounds.
+    Any other variable in the constraints means "for some value", and need not be bounded if linear
+    constraints, or bounds on a norm, a sum of squares or exp, are all that it relaxes. The set is
+    CVXPY's conic form, kept as numbers, so parameters count at their present values, and exponents
+    as CVXPY rounds them. Queries use that form itself. A cone sees only the range of each of its
+    entries, so a set of the library's own gives smaller bounds.
 
     >>> import cvxpy as cp
     >>> x = cp.Variable(2)
@@ -83,8 +86,9 @@ class Block(NamedTuple):
 
 def _conic_set(rows: Array, dims: Any, n: int) -> ConvexSet:
     """The first n entries of the v with b − A v in the cones, in units that suit a solver."""
-    first, lifted = dims.zero + dims.nonneg, rows.shape[1] - 1
-    linear, blocks = rows[:first], _blocks(rows[first:], dims)
+    first = dims.zero + dims.nonneg
+    linear, blocks = _bounded(rows[:first], dims.zero, _blocks(rows[first:], dims), n)
+    first, lifted = len(linear), linear.shape[1] - 1
     factors, units = _balance(linear, dims.zero, blocks, n)
     units = np.append(units if lifted > n else np.ones(n), 1)
     lower = np.where(np.arange(first) < dims.zero, linear[:, -1], -np.inf)
@@ -103,6 +107,29 @@ def _conic_set(rows: Array, dims: Any, n: int) -> ConvexSet:
         found.append((cone - both[:, -1]).preimage(-both[:, :-1]))
     X = intersection(*found)
     return X.image(np.eye(n, lifted) * units[:-1]) if lifted > n else X
+
+
+def _bounded(linear: Array, equal: int, blocks: list[Block], n: int) -> tuple[Array, list[Block]]:
+    """The same set, without the rows and the auxiliary variables that let those run off."""
+    rows, count = np.vstack([linear, *(block.rows for block in blocks)]), len(linear)
+    sizes = [1] * count + [len(block.rows) for block in blocks]
+    constraint = np.repeat(np.arange(len(sizes)), sizes)
+    one_sided = np.concatenate([np.arange(count) >= equal, *map(_epigraph_row, blocks)])
+    needed, free = essential(rows[:, n:-1] * (rows[:, -1:] < np.inf), constraint, one_sided)
+    columns, kept = np.r_[:n, n + free, -1], np.isin(np.arange(len(sizes)), constraint[needed])
+    blocks = [b._replace(rows=b.rows[:, columns]) for b in compress(blocks, kept[count:])]
+    return linear[kept[:count]][:, columns], blocks
+
+
+def _epigraph_row(block: Block) -> Mask:
+    """Marks the t of a cone that says t ≥ ‖z‖, or t ≥ ‖z‖²/c or t ≥ c·exp(z/c) for a constant c."""
+    marks = np.zeros(len(block.rows), dtype=bool)
+    if block.rotated or block.family == "exponential":
+        c = 0 if block.rotated else 1
+        marks[c + 1] = block.rows[c, -1] > 0 and not block.rows[c, :-1].any()
+    else:
+        marks[0] = block.family == "second_order"
+    return marks
 
 
 def _blocks(rows: Array, dims: Any) -> list[Block]:

@@ -139,8 +139,7 @@ def test_other_variables_mean_for_some_value():
 
 
 def test_what_cannot_be_proved_is_left_out_with_a_warning():
-    x, y = cp.Variable(2), cp.Variable()
-    X = cc.from_cvxpy(x, [x[0] + x[1] <= y, y >= x[0]]) & cc.LpBall(2)
+    X = (np.eye(2, 3) @ cc.Polyhedron([[1, 1, -1], [1, 0, -1]], 0)) & cc.LpBall(2)
     with pytest.warns(cc.CompatWarning, match="leaves out"):
         assert cc.design(cc.Problem([[1, 0]], X, cc.Gaussian(0.01))).risk_bound < 2.1
 

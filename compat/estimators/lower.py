@@ -18,7 +18,6 @@ from compat.model.problem import checked_problem
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.sets.roundings import from_inside
-from compat.solvers.feasibility import feasible_steps
 from compat.solvers.threads import blas_threads
 from compat.solvers.vector_programs import Compiled
 
@@ -61,11 +60,10 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     mirrored = as_node(X).is_symmetric and not isinstance(problem.noise, Counts)
     y = -x if mirrored else Membership(program).point(X, scaling)[0]
     alike(program, x, y)
-    compiled, single = Compiled(program), geometry.point_program
-    centre = single.compiled.minimise(Affine.of(0.0), rough=True).values
+    compiled = Compiled(program)
 
     def climb(u: Array, steps: int) -> Ascent:
-        best = Ascent(0.0, u, centre[None])
+        best = Ascent(0.0, u, geometry.middle.values[None])
         for _ in range(steps):
             try:
                 answer = compiled.minimise(((y - x) * (u @ B)).sum())
@@ -87,9 +85,8 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     starts += list(rng.standard_normal((6, shape.shape[1])) @ shape.T)
     early = sorted((climb(u, 3) for u in starts), key=lambda ascent: -ascent.length)[:3]
     late = [climb(ascent.tangent, 30) for ascent in early]
-    lifted = max(early + late, key=lambda ascent: ascent.length).lifted
-    steps = feasible_steps(single.model.program, centre, lifted)[[0, -1], : X.dim] * scaling.scale
-    return np.asarray(steps * [[1], [-1]] if mirrored else single.x.at(centre) + steps)
+    centre, steps = geometry.repaired(max(early + late, key=lambda ascent: ascent.length).lifted)
+    return np.asarray(steps[0] * [[1], [-1]] if mirrored else centre + steps[[0, -1]])
 
 
 def worst_pair(problem: Problem, H: Array, joint: int) -> Array:

@@ -129,13 +129,16 @@ class Cone:
             points = np.vstack([*starts, geometry.inner_point])
             for _ in range(30):  # the form is convex, so the maximum of its tangent is no lower
                 before = np.sum((points @ V) * points, axis=1)
-                points = geometry.extreme_points(points @ V)
+                points = geometry.extreme_points(points @ V, rough=True)
                 values = np.sum((points @ V) * points, axis=1)
                 if np.allclose(values, before, rtol=1e-7, atol=0):
                     break
                 points = points[np.argsort(-values)[: max(len(points) // 2, 3)]]
-        point = points[np.sum((points @ V) * points, axis=1).argmax()]
-        return Gap(upper, point, min(float(point @ V @ point), upper))
+        best = points[np.sum((points @ V) * points, axis=1).argmax()]
+        [answer] = geometry.point_program.support((V @ best)[None], rough=True)[1]
+        centre, [step] = geometry.repaired(answer.values[None])
+        point = centre + step
+        return Gap(upper, point, float(point @ V @ point))
 
     def _bound(self, V: Array, F: Array, options: Options) -> float:
         X = self.set

@@ -1,5 +1,8 @@
 """Answers are for the set that was written, however nearly degenerate it is."""
 
+from contextlib import suppress
+
+import cvxpy as cp
 import numpy as np
 import pytest
 import sympy
@@ -7,7 +10,7 @@ from numpy import inf
 
 import compat as cc
 from compat.sets import queries
-from tests.trees import named_leaf, random_problem
+from tests.trees import HARD_LEAVES, named_leaf, random_problem
 
 DISC, Q = cc.LpBall(2), np.array([[2.0, 1], [1, 3]])
 OVAL, STRIP = cc.Ellipsoid(Q), cc.Ellipsoid([[1, 1], [1, 1]])
@@ -127,3 +130,61 @@ def test_a_polytope_of_curves(method):
         for X in (cc.Polytope(curves), curves.T @ cc.Simplex(41))
     )
     assert direct == pytest.approx(mixed, rel=1e-3)
+
+
+@pytest.mark.parametrize("R", [1e4, 1e7, 1e12, 1e30])
+def test_far_points_of_unbounded_polyhedra(R):
+    wedge, line = cc.Polyhedron([[-1, 1], [-1, -1]], 0), cc.Box([0], 0).preimage([[1, -1]])
+    assert [[R, y] in wedge for y in (1, R / 2, R, 1.001 * R)] == [True, True, True, False]
+    assert ([R, R] in line, [R, 1.001 * R] in line) == (True, False)
+
+
+@pytest.mark.parametrize("level", [5, 15, 20, 25, 40])
+def test_far_points_of_curved_sets_are_not_guessed(level):
+    x = cp.Variable(1)
+    X = cc.from_cvxpy(x, [cp.log(x) >= level])
+    for factor in (1e-9, 0.01, 0.9, 1.1, 100):
+        with suppress(*[cc.SolverError] * (level > 5)):
+            assert ([factor * np.exp(level)] in X) == (factor > 1)
+    assert [1e12] not in cc.from_cvxpy(x, [cp.exp(x) + cp.exp(-x) <= 3])
+
+
+LIFTED = {
+    "sorted": lambda x, y, z: [cp.dotsort(cp.abs(x), np.array([3.0, 2, 1])) <= 1],
+    "split": lambda x, y, z: [cp.norm(x, 1) <= 1, x == y - z, y >= 0, z >= 0],
+    "potential": lambda x, y, z: [x[1:] == cp.diff(y), cp.norm(x) <= 1],
+    "epigraphs": lambda x, y, z: [cp.abs(x) <= 1, cp.norm(x) <= y[0], cp.exp(x) <= z],
+    "squares": lambda x, y, z: [cp.abs(x) <= 1, cp.sum_squares(cp.abs(x)) <= y[0], y <= inf],
+}
+
+
+@pytest.mark.parametrize("name", LIFTED)
+def test_unbounded_auxiliary_variables(name):
+    """Answering ω itself errs by at most 0.28 with probability 0.95."""
+    x, d = cp.Variable(3), np.array([1, -2, 0.5])
+    constraints = LIFTED[name](x, cp.Variable(3), cp.Variable(3))
+    X = cc.from_cvxpy(x, constraints)
+    truth = cp.Problem(cp.Maximize(d @ x), constraints).solve("CLARABEL")
+    assert X.support(d) == pytest.approx(truth, rel=1e-6)
+    assert cc.design(cc.Problem(np.eye(3), X, cc.Gaussian(0.1)), "central").risk_bound <= 0.29
+
+
+def test_a_direction_that_only_nearly_relaxes_drops_nothing():
+    """The last two constraints allow only y_1 ≤ 0, though y = (1, 1) breaks them by just 1e-12."""
+    x, y = cp.Variable(1), cp.Variable(2)
+    rows = [x <= y[0], y[0] <= y[1], y[1] <= (1 - 1e-12) * y[0]]
+    assert cc.from_cvxpy(x, rows).definition.operand.dim == 3
+
+
+@pytest.mark.filterwarnings("ignore::compat.CompatWarning")
+@pytest.mark.parametrize("leaf", HARD_LEAVES)
+@pytest.mark.parametrize(
+    "seed", [0, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 20))]
+)
+def test_hard_trees(seed, leaf):
+    """What is attained never exceeds what is proved. Neither side is clipped to the other."""
+    problem = random_problem(seed, leaf)
+    estimate = cc.design(problem, "conic" if seed % 3 == 1 else "central")
+    assert cc.lower_bound(problem).value <= estimate.risk_bound
+    gap = problem.signal.cone().gap(V := problem.B.T @ problem.B)
+    assert gap.lower == gap.point @ V @ gap.point <= gap.upper

@@ -21,6 +21,7 @@ from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node, walk
 from compat.solvers.cvxpy_model import Model, cvxpy
 from compat.solvers.deadlines import deadline
+from compat.solvers.feasibility import feasible_steps
 from compat.solvers.progress_bars import paced
 from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled
 
@@ -28,6 +29,10 @@ from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled
 SEEN = 1e-3
 #: A maximum this many times the scale of a set is a solver's way to diverge.
 UNBOUNDED = 1e12
+#: This many times the scale from the centre, a solver no longer resolves a curved cone.
+FAR = 1e8
+#: A point of a set may stray from it by this share of its distance from the centre.
+DRIFT = 1e-10
 
 
 class PointProgram:
@@ -164,12 +169,15 @@ class Queries:
         return frozenset(self.point_program.model.dwarfing if flat else ())
 
     @cached_property
+    def middle(self) -> Answer:
+        """The solve with no objective, which ends well inside the set."""
+        return self.point_program.compiled.minimise(Affine.of(0.0), rough=True)
+
+    @cached_property
     def is_empty(self) -> bool:
         if self.node.is_nonempty:
             return False
-        return (
-            self.point_program.compiled.minimise(Affine.of(0.0), rough=True).status == "infeasible"
-        )
+        return self.middle.status == "infeasible"
 
     @cached_property
     def recession(self) -> Array | None:
@@ -247,42 +255,60 @@ class Queries:
             return np.zeros(self.set.dim)
         return self.point_program.x.at(self.point_program.compiled.minimise(Affine.of(0.0)).values)
 
-    def extreme_points(self, d: Array) -> Array:
-        """For each row of d, a point of the set that maximises it."""
-        return self.point_program.points(self.point_program.support(d)[1])
+    def extreme_points(self, d: Array, rough: bool = False) -> Array:
+        """For each row of d, a point of the set that maximises it; if `rough`, an unchecked one."""
+        return self.point_program.points(self.point_program.support(d, rough)[1])
 
-    @cached_property
-    def _distance(self) -> tuple[Compiled, Affine, Affine, Affine]:
+    def repaired(self, lifted: Array) -> tuple[Array, Array]:
+        """An inner point, and for each solution of the `point_program`, a step towards it that
+        stays in the set."""
+        single, centre = self.point_program, self.middle.values
+        steps = feasible_steps(single.model.program, centre, lifted)
+        return single.x.at(centre), steps[:, : self.set.dim] * self.scaling.scale
+
+    def _distance_program(self, scaling: Scaling) -> tuple[Compiled, Affine, Affine, Affine]:
         program = Program()
-        u = (
-            Membership(program).point(self.set, self.scaling)[0] - self.scaling.centre
-        ) / self.scaling.scale
+        u = (Membership(program).point(self.set, scaling)[0] - scaling.centre) / scaling.scale
         target = program.parameter(self.set.dim)
         distance = program.norm(u - target, np.inf)
         return Compiled(program), target, distance, u
 
+    @cached_property
+    def _distance(self) -> tuple[Compiled, Affine, Affine, Affine]:
+        return self._distance_program(self.scaling)
+
     def offset(self, x: Array) -> Array:
         """From x to a checked point of the set, in the set's units; infinite if none is near."""
-        compiled, target, distance, u = self._distance
-        point = (x - self.scaling.centre) / self.scaling.scale
+        own = scaling = self.scaling
+        doubt = f"Clarabel could not tell whether the point lies in {self.set}"
+        reach = np.abs((x - own.centre) / own.scale).max()
+        distant = reach > FEASIBLE / DRIFT
+        if distant and (self.is_empty or self.recession is not None):
+            if reach > FAR and any(node.kind == "cone" for node in walk(self.set)):
+                raise SolverError(f"{doubt}: write the constraints in units nearer to the point's")
+            # Solve about the point, in units in which it may stray by the usual tolerance.
+            scaling = Scaling(x, own.scale + DRIFT / FEASIBLE * np.abs(x - own.centre))
+        program = self._distance if scaling is own else self._distance_program(scaling)
+        (compiled, target, distance, u), point = program, (x - scaling.centre) / scaling.scale
         answer = compiled.minimise(distance, {target: point}, rough=True)
         offset = u.at(answer.values) - point
         if answer.feasible and (answer.status == "solved" or np.abs(offset).max() <= FEASIBLE):
-            return np.asarray(offset)
-        if answer.floor > FEASIBLE or answer.status == "infeasible":
+            return np.asarray(offset * scaling.scale / own.scale)
+        beyond = self.is_empty or (distant and scaling is own)
+        if beyond or (answer.status != "infeasible" and answer.floor > FEASIBLE):
             return np.full(len(x), np.inf)
-        raise SolverError(f"Clarabel could not tell whether the point lies in {self.set}")
+        raise SolverError(doubt)
 
     def contains(self, x: Array) -> bool:
         scale, (lower, upper) = self.scaling.scale, self.node.outer_slabs.box
         slack = FEASIBLE * scale + 1e-14 * np.abs(x)
-        if ((x < lower - slack) | (x > upper + slack)).any() or self.is_empty:
+        if ((x < lower - slack) | (x > upper + slack)).any():
             return False
-        slack, offset = (slack + 1e-10 * np.abs(x - self.scaling.centre)) / scale, self.offset(x)
+        slack, offset = (slack + DRIFT * np.abs(x - self.scaling.centre)) / scale, self.offset(x)
         if slack.min() < np.abs(offset).max() <= slack.max():
             # A large coordinate may be off by its own rounding, which excuses none of the others.
             offset = self.offset(x + scale * offset * (np.abs(offset) <= slack - FEASIBLE))
-        return bool((np.abs(offset) <= slack).all())
+        return bool((np.abs(offset) <= slack).all()) and not self.is_empty
 
     def project(self, x: Array) -> Array:
         self.require_nonempty("the set")

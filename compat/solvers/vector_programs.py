@@ -190,9 +190,14 @@ class Compiled:
         if A is self.A and self._dense and (dense := self._dense(hessian, q, b)).error < ENOUGH:
             return "solved", dense.v, dense.z, dense.error
         cones = [cone for rows in self.rows for cone in _cones(rows)]
-        results = []
+        results: list[tuple[float, Array, Array]] = []
         for attempt in _ATTEMPTS:
-            result = _clarabel(hessian, q, -A, b, cones, attempt)
+            try:
+                result = _clarabel(hessian, q, -A, b, cones, attempt)
+            except SolverError:  # a panic in an eigenvalue routine may not recur
+                if results or attempt is not _ATTEMPTS[-1]:
+                    continue
+                raise
             v, z, name = np.array(result.x), np.array(result.z), str(result.status)
             results.append((error := _error(result), v, z))
             # A near miss counts only if z shows that no point of a plausible size is feasible.

@@ -10,6 +10,7 @@ from numpy import inf
 
 import compat as cc
 from compat.sets import queries
+from compat.solvers import vector_programs
 from tests.trees import HARD_LEAVES, named_leaf, random_problem
 
 DISC, Q = cc.LpBall(2), np.array([[2.0, 1], [1, 3]])
@@ -188,3 +189,15 @@ def test_hard_trees(seed, leaf):
     assert cc.lower_bound(problem).value <= estimate.risk_bound
     gap = problem.signal.cone().gap(V := problem.B.T @ problem.B)
     assert gap.lower == gap.point @ V @ gap.point <= gap.upper
+
+
+def test_a_panic_of_the_solver_moves_on_to_its_next_settings(monkeypatch):
+    solve = vector_programs._clarabel
+
+    def fragile(*arguments):
+        if not arguments[-1]:
+            raise cc.SolverError("Clarabel failed: Eigval error")
+        return solve(*arguments)
+
+    monkeypatch.setattr(vector_programs, "_clarabel", fragile)
+    assert cc.DensityMatrices(2).support([1, 0, 0, 3]) == pytest.approx(3)

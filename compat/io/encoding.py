@@ -115,6 +115,4 @@ def with_sets(item: Any, largest: int) -> Any:
 
 def _require_dimension(dim: int, largest: int) -> None:
     if dim > largest:
-        raise FileFormatError(
-            f"the file declares a huge set: its matrices allow dimension {largest}"
-        )
+        raise FileFormatError(f"the file declares a huge set, of a dimension above {largest}")

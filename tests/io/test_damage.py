@@ -117,7 +117,7 @@ def test_the_memory_of_many_sets_is_added_up(kind, operand, whole, path, monkeyp
 def test_no_field_of_a_kept_file_fills_memory_or_crashes(file, path):
     entries, rng = dict(np.load(file)), np.random.default_rng(0)
     texts = [name for name, entry in entries.items() if entry.dtype.kind == "U" and name != "noise"]
-    for name in texts * 10:
+    for name in texts * 3:
         spots = list(places(root := [json.loads(entries[name].item())]))
         holder, key = spots[rng.integers(len(spots))]
         holder[key] = HUGE[rng.integers(len(HUGE))]

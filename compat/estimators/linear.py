@@ -1,6 +1,5 @@
 """The linear rival Gᵀω + offset, for sub-Gaussian noise."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from compat.checker.intervals import Interval, rigorous
 from compat.checker.proofs import NormProof
 from compat.checker.risk import gaussian_variances, largest_norm
 from compat.conic import Affine, Congruence, Program, Term, whiten
-from compat.errors import InputError, LimitError
+from compat.errors import InputError
 from compat.estimators.central import quadratic
 from compat.estimators.central.affine import affine_centre
 from compat.estimators.central.noise_ball import chernoff_rate
@@ -87,13 +86,7 @@ def linear_estimate(
         raise InputError(f"the linear estimate needs sub-Gaussian noise, not {problem.noise}")
     designer = _Designer(Task(problem, tighten, checked_options(solver)), problem.noise)
     with blas_threads(problem.signal.dim):
-        if not tighten:
-            return designer.judged(designer.paper(np.inf))
-        estimates = [designer.central()]
-        if problem.loss != 2:  # the paper's G can win where one entry of the error dominates
-            with suppress(LimitError):
-                estimates.append(designer.judged(designer.paper(patience=1.0)))
-        return min(estimates, key=lambda estimate: estimate.risk_bound)
+        return designer.central() if tighten else designer.judged(designer.paper())
 
 
 class _Designer:
@@ -112,7 +105,7 @@ class _Designer:
         S = whiten(step.W.root(program.start))[0]
         return step, [term.through(S) for term in step.W.terms], S[: self.ball.dim]
 
-    def paper(self, patience: float) -> Array:
+    def paper(self) -> Array:
         """Minimise (s′ + τ + s″ + tr Θ)/2 with [U′, B − KᵀA; ·, W] ⪰ 0 and [U″, Kᵀ; K, Θ] ⪰ 0."""
         program, X, B = Program(), provable(self.problem.signal).set, self.problem.B
         signal = compile_set(program, X, not as_node(X).is_symmetric, diagonal=self.diagonal)
@@ -138,7 +131,7 @@ class _Designer:
             right = [Congruence(np.eye(len(K))[None], Theta)]
             program.couple(left, right, np.zeros((len(C), len(K))), (K, white, np.diag(1 / sizes)))
             cost += (dual.tau + Affine.scalars(Theta.diagonal()).sum()) / 2
-        solution = solve(program, cost, replace(self.task.options, patience=patience))
+        solution = solve(program, cost, self.task.options)
         return np.asarray(
             self.channels @ U @ (solution.values[K] * free / sizes[:, None] / rows) * unit
         )

@@ -1,8 +1,9 @@
 """Forecasts of time and memory, from sizes alone.
 
 Each model counts a few kinds of work, and `RATES` holds the seconds that a unit of each takes on
-one core. A forecast is good to a factor of about three. Choices go by forecasts, and not by a
-clock, so that the same call gives the same result on every machine.
+one idle core. They suit work of a second or more, to a factor of about three; shorter work can take
+many times its forecast. Choices go by forecasts, and not by a clock, so that the same call gives
+the same result on every machine.
 
 `python -m tests.benchmarks.costs` fits the rates again, and says how well the present ones do.
 """

@@ -4,6 +4,7 @@
 
 Each line can be pasted into `RATES`. Its comment gives the range of measured over forecast time,
 for the present rates and for the fitted ones. `--scale` multiplies the sizes of the problems.
+A rate of 0 means that its kind of work is too small to measure at these sizes: raise the scale.
 """
 
 import argparse
@@ -16,8 +17,13 @@ from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
 import compat as cc
+from compat.conic import Program, stack
+from compat.estimators.planner import Plan
+from compat.estimators.polyhedral.columns import Task
 from compat.proof import relaxation
-from compat.solvers import costs, routing, vector_programs
+from compat.solvers import costs, routing
+from compat.solvers.solution import Options
+from compat.solvers.vector_programs import Compiled
 from tests.benchmarks.large_cases import PROBLEMS
 
 
@@ -37,28 +43,25 @@ def semidefinite(solver):
     return measure
 
 
-def support_function(is_dense):
+def linear_program(is_dense):
     def measure(problem):
-        """One solve over the polyhedron of 2m dense rows that the data of `problem` would give."""
-        m, n = problem.A.shape
-        rng = np.random.default_rng(0)
-        X = cc.Polyhedron(rng.normal(size=(2 * m, n)), 1) & cc.LpBall(n, np.inf)
-        dense, sparse = costs.dense_and_sparse(n, np.full(2 * m, n))
-        solver = vector_programs.dense_solver if is_dense else lambda *_: None
-        with (
-            mock.patch.object(vector_programs, "dense_solver", solver),
-            mock.patch.dict(costs.RATES, sparse=(1.0,)),
-        ):
-            X.support(np.ones(n))
-            return dense if is_dense else sparse, seconds(X.support, rng.normal(size=n))
+        """A program with as many variables as the problem, and twice as many dense rows."""
+        n, program, rng = problem.signal.dim, Program(), np.random.default_rng(0)
+        x = program.variable(n)
+        program.nonnegative(stack([1 - rng.normal(size=(2 * n, n)) @ x, 1 - x, 1 + x]))
+        compiled, cost = Compiled(program), (x * rng.normal(size=n)).sum()
+        dense, sparse = costs.dense_and_sparse(n, np.full(2 * n, n))
+        with mock.patch.dict(costs.RATES, sparse=(float(is_dense),)):  # this forces the choice
+            compiled.minimise(cost)
+        return dense if is_dense else sparse, seconds(compiled.minimise, cost)
 
     return measure
 
 
 def rows(problem):
     with mock.patch.object(costs, "rows", wraps=costs.rows) as forecast:
-        cc.design(problem, "coordinate", tighten=False)
-        elapsed = seconds(cc.design, problem, "coordinate", tighten=False)
+        Plan(Task(problem.plain, False, Options()), "coordinate").rows_seconds()
+    elapsed = seconds(cc.design, problem, "coordinate", tighten=False)
     return costs.rows(*forecast.call_args.args), elapsed
 
 
@@ -73,9 +76,9 @@ MODELS = {
     "structured": (semidefinite("structured"), "smooth total_variation hull l1.5", (16, 32, 48)),
     "reweighting": (semidefinite("reweighting"), "smooth total_variation hull", (32, 64, 128)),
     "general": (semidefinite("CLARABEL"), "double_integration l4 total_variation", (8, 16, 32)),
-    "dense": (support_function(True), "smooth", (50, 100, 200, 400)),
-    "sparse": (support_function(False), "smooth", (100, 200, 400)),
-    "rows": (rows, "smooth total_variation smearing", (16, 32, 64)),
+    "dense": (linear_program(True), "smooth", (50, 100, 200, 400)),
+    "sparse": (linear_program(False), "smooth", (50, 100, 200)),
+    "rows": (rows, "smooth total_variation smearing", (16, 32, 48)),
     "proof": (proof, "double_integration", (256, 384)),
 }
 

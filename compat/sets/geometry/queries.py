@@ -10,7 +10,7 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
-from compat.checker.tree import Proof
+from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program, Rows, stack
 from compat.conic.linalg import nonzero
 from compat.conic.program import triangle
@@ -65,9 +65,9 @@ class PointProgram:
     def points(self, answers: list[Answer]) -> Array:
         return np.array([self.x.at(answer.values) for answer in answers])
 
-    def proof(self, answers: list[Answer]) -> Proof:
+    def proof(self, answers: list[Answer]) -> SupportProof:
         prices = np.array([a.prices for a in answers]).reshape(-1, len(self.compiled.free))
-        proof: Proof = map_arrays(lambda nudge: prices[:, nudge.column], self.nudges)
+        proof: SupportProof = map_arrays(lambda nudge: prices[:, nudge.column], self.nudges)
         return proof
 
 
@@ -220,7 +220,9 @@ class Queries:
         if error:
             warnings.warn(f"bounds hold for the stored factor: {message}", CompatWarning, 4)
 
-    def support(self, d: Array, *, rough: bool = True, timed: bool = False) -> tuple[Array, Proof]:
+    def support(
+        self, d: Array, *, rough: bool = True, timed: bool = False
+    ) -> tuple[Array, SupportProof]:
         """The support function at each row of d, with multipliers that prove it where finite.
 
         Unless the checker will see them, pass `rough=False`, so that they are checked here. If

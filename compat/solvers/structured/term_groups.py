@@ -15,7 +15,7 @@ from compat.conic import Term, Weights
 WIDE = 7
 
 
-class Entries(NamedTuple):
+class Places(NamedTuple):
     """The entries (i, j) on one side of the diagonals of a stack's matrices, ordered by scalar.
 
     The side is the one on which i changes least often. `weight` is the member's sign, doubled
@@ -39,7 +39,7 @@ class Stack(NamedTuple):
     factor: Array
     places: Indices
     signs: Array
-    entries: Entries
+    entries: Places
 
     @staticmethod
     def of(factor: Array, index: Indices, sign: Array) -> Stack:
@@ -49,7 +49,7 @@ class Stack(NamedTuple):
         member, i, j = member[order], i[order], j[order]
         if np.count_nonzero(np.diff(j)) < np.count_nonzero(np.diff(i)):
             i, j = j, i
-        entries = Entries(member, i, j, index[member, i, j], sign[member] * (1 + (i != j)))
+        entries = Places(member, i, j, index[member, i, j], sign[member] * (1 + (i != j)))
         signs = sign[:, None, None] * (index >= 0)
         return Stack(np.ascontiguousarray(factor), index, signs, entries)
 

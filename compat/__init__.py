@@ -31,13 +31,14 @@ from compat.estimators import (
     certify,
     design,
     fit,
+    fit_each,
     linear_estimate,
     load,
     lower_bound,
     simulate,
 )
 from compat.inclusion import is_subset
-from compat.model import Discrete, Gaussian, Norm, Poisson, Problem, SubGaussian
+from compat.model import Discrete, Gaussian, MeasuredBackground, Norm, Poisson, Problem, SubGaussian
 from compat.proof import Certificate, Cone
 from compat.sets import (
     AbsoluteNormBall,
@@ -101,6 +102,7 @@ __all__ = [
     "LinearEstimate",
     "LowerBound",
     "LpBall",
+    "MeasuredBackground",
     "Monotone",
     "Nonnegative",
     "Norm",
@@ -123,6 +125,7 @@ __all__ = [
     "design",
     "explain",
     "fit",
+    "fit_each",
     "from_cvxpy",
     "hull",
     "intersection",

@@ -18,6 +18,8 @@ claim.py      what is claimed
 joint.py      the tail of columns that are tested as one
 central.py    the radius about a centre
 risk.py       the tails of single columns, the paper's two arguments, and the whole
-ends.py       the claim of a fit: its tests, and the ends of its intervals
+ranges.py     upper bounds on linear functionals over a confidence set, which may be unbounded
+frames.py     the coordinates in which those are proved
+fits/         the claim of a fit: its tests, and its confidence limits
 ============  ==============================================================================
 """

@@ -199,3 +199,31 @@ def conjugate(p: float | arb) -> float | arb:
     if p == 1 or p == 2 or p == np.inf:
         return np.inf if p == 1 else 2.0 if p == 2 else 1.0
     return arb(p) / (arb(p) - 1)
+
+
+def expm1_above(x: Floats) -> Floats:
+    """An upper bound on exp(x) − 1, from sums and products alone; infinite past x = 40.
+
+    Taylor's series at x/2^k ≤ 1/16 errs by under 8 roundings. Each of the k doublings
+    e ↦ e·(e + 2) at most doubles the relative error, and adds two roundings to it.
+    """
+    y = np.clip(x, -40, 40)
+    doublings = max(int(np.frexp(np.abs(y).max(initial=0))[1]) + 4, 0)
+    y, e = np.ldexp(y, -doublings), np.ones(x.shape)
+    for order in range(11, 1, -1):
+        e *= y
+        e /= order
+        e += 1
+    e *= y
+    for _ in range(doublings):
+        e *= e + 2
+    return np.where(
+        x <= 40, e + _size(e) * 2.0 ** (doublings + 4) * UNIT + 1e-300 * (x > 0), np.inf
+    )
+
+
+def log1p_below(x: Floats) -> Floats:
+    """A lower bound on log(1 + x), which `expm1_above` confirms; NaN where it does not."""
+    guess = np.log1p(x)
+    guess -= 1e-10 * _size(guess)
+    return np.where(expm1_above(guess) <= x, guess, np.nan)

@@ -7,6 +7,11 @@ from flint import arb
 
 from compat.checker.intervals import UNIT, Floats, Interval
 
+#: Student's tail is taken at no more degrees of freedom than this, which adds 0.1% to a quantile.
+STUDENT_FREEDOM = 2000
+#: The terms of a Poisson or a binomial tail that are summed. A geometric series bounds the others.
+COUNT_TERMS = 512
+
 
 def two_sided(spreads: list[arb], gaussian: bool) -> Interval:
     """P(abs(η) > 1) for a Gaussian η of each variance s; or else its bound 2·exp(−1/2s)."""
@@ -109,3 +114,46 @@ def chi_square_below(freedom: int, x: float) -> float:
     if not (x > 0 and y < order):
         return 1.0
     return float(Interval.from_arb([total + term / (1 - y / order)]).upper[0])
+
+
+def _series(ratios: Floats, beyond: float) -> arb:
+    """An upper bound on 1 + r₁ + r₁r₂ + …, where the ratios after the given ones are ≤ `beyond`.
+
+    Each ratio may be off by 8 roundings. All terms are positive, so those only add up.
+    """
+    terms, beyond = np.cumprod(np.maximum(ratios, 0)), max(beyond, 0) * (1 + 10 * UNIT)
+    total = 1 + terms.sum() + terms[-1] * beyond / (1 - beyond) if beyond < 1 else np.inf
+    return arb(float(total)) * (1 + 12 * (len(terms) + 2) * UNIT)
+
+
+def student(t: float, freedom: int) -> arb:
+    """An upper bound on P(T > t) for Student's law, by the series of the incomplete beta function.
+
+    Fewer degrees of freedom only raise the tail, and keep the series short.
+    """
+    a = min(freedom, STUDENT_FREEDOM) / 2
+    x = 2 * a / (2 * a + arb(t) ** 2)
+    beta = (arb(a).lgamma() + arb(0.5).lgamma() - arb(a + 0.5).lgamma()).exp()
+    k, most = np.arange(min(60 + 60 * a / t / t, 1e5)), float(Interval.from_arb([x]).upper[0])
+    series = _series(most * (a + 0.5 + k) / (a + 1 + k), most)
+    return x ** arb(a) * (1 - x).sqrt() / (2 * a * beta) * series
+
+
+def count_tail(count: float, mean: arb, draws: float | None, *, upper: bool) -> arb:
+    """An upper bound on P(N ≥ count), or on P(N ≤ count), for a Poisson or a binomial N.
+
+    It is the probability of the count itself, times a series whose ratios decrease.
+    """
+    if not (mean > 0 and count >= 0 and (draws is None or (mean < draws and count <= draws))):
+        return arb(1)
+    k, j = arb(count), np.arange(COUNT_TERMS)
+    logarithm, odds = k * mean.log() - (k + 1).lgamma(), mean
+    ratios = 1 / (count + 1 + j) if upper else count - j
+    if draws is None:
+        logarithm -= mean
+    else:
+        logarithm += (arb(draws) + 1).lgamma() - (draws - k + 1).lgamma() - k * arb(draws).log()
+        logarithm, odds = logarithm + (draws - k) * (-mean / draws).log1p(), mean / (draws - mean)
+        ratios = ratios * (draws - count - j) if upper else ratios / (draws - count + 1 + j)
+    ratios = ratios * float(Interval.from_arb([odds if upper else 1 / odds]).upper[0])
+    return logarithm.exp() * _series(np.asarray(ratios[:-1], float), float(ratios[-1]))

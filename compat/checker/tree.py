@@ -29,7 +29,7 @@ lies in αY for some 0 ≤ α ≤ 1, where 0·Y is the recession cone, so the ru
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -38,8 +38,6 @@ from compat.checker.matrices import Pencil
 from compat.checker.proofs import BoxProof, ConeProof, HasKappa, SupportProof
 from compat.errors import CertificateError
 
-#: A proof whose layout is not declared in proofs.py.
-Proof: TypeAlias = Any
 Tree = TypeVar("Tree", SupportProof, ConeProof, BoxProof)
 
 
@@ -57,9 +55,6 @@ class Statement:
         """Consecutive runs of the given lengths; by default, the coordinates of each part."""
         ends = np.cumsum([0, *([part.dim for part in self.parts] if lengths is None else lengths)])
         return [slice(ends[k], ends[k + 1]) for k in range(len(ends) - 1)]
-
-
-Node = Statement  # until ends.py uses the new name
 
 
 def take(proof: Mapping[str, Any], name: str, where: str, *shape: int | None) -> Floats:

@@ -28,6 +28,12 @@ def nonzero(lengths: Array) -> Array:
     return np.where(lengths > TINY, lengths, 1.0)
 
 
+def flushed(M: Array) -> Array:
+    """M without the entries that are negligible beside the largest of their column. Their products
+    would underflow, which makes a factorisation many times slower."""
+    return np.where(np.abs(M) > 1e-30 * np.abs(M).max(axis=0, initial=0), M, 0.0)
+
+
 def whiten(F: Array) -> tuple[Array, Array]:
     """Columns T that make F T orthonormal, and columns that span the kernel of F.
 

@@ -12,6 +12,7 @@ from compat.display.canvas import axes, legend
 from compat.display.escapes import counted
 from compat.errors import InputError
 from compat.estimators import Estimate, Fit, Simulation
+from compat.labels import Labels, aligned_vectors, is_default, shown
 from compat.model import Problem
 from compat.text import upwards
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 #: Up to this many entries, a vector is drawn as separate points.
 FEW = 16
+#: An axis shows at most this many labels.
+TICKS = 24
 
 
 def plot_estimate(
@@ -75,31 +78,65 @@ def _recovery(
     estimate: Estimate, ax: Axes | None, omega: Any, signal: Any, grid: Any, n_jobs: int | None
 ) -> Axes:
     problem = estimate.problem
-    omega = omega if problem.is_complex else arrays.vector(omega, "omega", len(problem.A))
-    found = estimate.diagnose(omega)
-    ends = estimate.intervals(omega, n_jobs=n_jobs) if found.consistent else None
-    return _band(axes(ax), problem, found.value, ends, signal, grid)
+    if not problem.is_complex:
+        omega = aligned_vectors(omega, "omega", problem.labels.channels)
+        omega = arrays.vector(omega, "omega", len(problem.A))
+    diagnosis = estimate.diagnose(omega)
+    limits = estimate.intervals(omega, n_jobs=n_jobs) if diagnosis.consistent else None
+    return _band(axes(ax), problem, diagnosis.value, limits, _truth(problem, signal), grid)
 
 
-def _band(ax: Axes, problem: Problem, value: Array, ends: Any, signal: Any, grid: Any) -> Axes:
+def _truth(problem: Problem, signal: Any, denominators: Array | None = None) -> Array | None:
+    if signal is None:
+        return None
+    signal = aligned_vectors(signal, "signal", problem.labels.unknowns)
+    x = arrays.vector(signal, "signal", problem.signal.dim)
+    return problem.B @ x / (1 if denominators is None else denominators @ x)
+
+
+def _label_ticks(ax: Axes, names: Labels) -> None:
+    """Show the labels of a table, or some of them, as plain text."""
+    if names is not None and not is_default(names):
+        places = range(0, len(names), 1 + (len(names) - 1) // TICKS)
+        texts = [shown(names, k) for k in places]
+        rotation = 90 * (sum(map(len, texts)) > 40)
+        ax.set_xticks(places, texts, rotation=rotation, parse_math=False)
+
+
+def _band(
+    ax: Axes,
+    problem: Problem,
+    value: Array,
+    limits: Any,
+    truth: Array | None,
+    grid: Any,
+    kind: str = "for all at once",
+) -> Axes:
     """An estimate with its intervals. An infinite one runs off the picture."""
     t, few = _abscissae(ax, grid, len(problem.B), "entry of Bx"), len(problem.B) <= FEW
+    _label_ticks(ax, problem.labels.rows if grid is None else None)
     (line,) = ax.plot(t, value, "o" if few else "-", label="estimate", zorder=3)
-    if signal is not None:
-        truth = problem.B @ arrays.vector(signal, "signal", problem.signal.dim)
+    if truth is not None:
         ax.plot(t, truth, "x" if few else "--", color="black", linewidth=1, label="truth", zorder=4)
-    if ends is None:
+    if limits is None:
         ax.set_title("The data reject the model, so there are no intervals", fontsize="medium")
     else:
-        if np.isinf(ends).any():
-            shown = np.r_[value, np.array(ends)[np.isfinite(ends)]]
-            room = 0.2 * (np.ptp(shown) or 1)
-            ends = np.clip(ends, *ax.set_ylim(shown.min() - room, shown.max() + room))
-        label = f"intervals, {100 * (1 - problem.epsilon):g}% for all at once"
+        if np.isinf(limits).any():
+            finite = np.r_[value, np.ravel(limits)]
+            finite = finite[np.isfinite(finite)] if np.isfinite(finite).any() else np.zeros(1)
+            margin = 0.2 * (np.ptp(finite) or 1)
+            limits = np.clip(limits, *ax.set_ylim(finite.min() - margin, finite.max() + margin))
+        label = f"intervals, {100 * (1 - problem.epsilon):g}% {kind}"
         draw, width = (ax.vlines, 7) if few else (ax.fill_between, 0)
-        draw(t, *ends, color=line.get_color(), alpha=0.25, linewidth=width, label=label)
+        draw(t, *limits, color=line.get_color(), alpha=0.25, linewidth=width, label=label)
     ax.set_ylabel("Bx")
-    legend(ax)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1 + 0.08 * (limits is None)),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+    )
     return ax
 
 
@@ -107,9 +144,20 @@ def plot_fit(result: Fit, ax: Any, *, signal: Any = None, grid: Any = None) -> A
     """On one axes, the estimate. On three, or in a new figure, the data and the residuals too."""
     if ax is None:
         ax = fit_axes(axes(None).figure)
-    main, *others = np.ravel(ax)
-    ends = (result.lower, result.upper) if result.consistent else None
-    _band(main, result.problem, result.value, ends, signal, grid)
+    (main, *others), problem, certificate = np.ravel(ax), result.problem, result.certificate
+    limits = (result.lower, result.upper) if result.consistent else None
+    kind = "for all at once" if certificate.simultaneous else "for each on its own"
+    _band(
+        main,
+        problem,
+        result.value,
+        limits,
+        _truth(problem, signal, certificate.denominators),
+        grid,
+        kind,
+    )
+    if certificate.denominators is not None:
+        main.set_ylabel("ratio")
     if others:
         if len(others) != 2:
             raise InputError(f"a fit is drawn on one axes or on three, not on {len(others) + 1}")
@@ -123,6 +171,7 @@ def plot_fit(result: Fit, ax: Any, *, signal: Any = None, grid: Any = None) -> A
         bottom.plot(scores, ".", markersize=size)
         parts = ": real parts, then imaginary" if result.problem.is_complex else ""
         bottom.set(xlabel=f"channel{parts}", ylabel="residual / σ")
+        _label_ticks(bottom, problem.labels.channels)
     drawn: Axes = main
     return drawn
 

@@ -10,7 +10,7 @@ from compat.estimators.summary import facts
 from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.proof import Certificate, Cone
-from compat.proof.confidence import FitCertificate
+from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet
 from compat.solvers.threads import blas_threads
 

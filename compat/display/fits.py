@@ -1,4 +1,4 @@
-"""How the intervals of a fit come about: its tests, and the ends over the signals that pass."""
+"""How the intervals of a fit come about: its tests, and the limits over the signals that pass."""
 
 import numpy as np
 
@@ -6,22 +6,10 @@ from compat.display.document import Block, Formula, Heading, Prose
 from compat.display.escapes import counted, plain
 from compat.errors import CertificateError
 from compat.model import Counts, Gaussian
-from compat.proof.confidence import FitCertificate
-from compat.text import upwards
+from compat.proof.fit_certificate import FitCertificate
 
-_LINEAR = "h_jᵀ(ω′ − Ax) ≤ t_j, σ_j² = h_jᵀΣh_j/e, "
-_LINEAR_LATEX = r"h_j^\top(\omega'-Ax)\le t_j,\quad\sigma_j^2=h_j^\top\Sigma h_j/e,\quad "
-_GAUSSIAN = Formula(
-    _LINEAR + "P(N(0, 1) > t_j/σ_j) ≤ δ_j",
-    _LINEAR_LATEX + r"\Pr\{\mathcal N(0,1)\gt t_j/\sigma_j\}\le\delta_j",
-)
-_SUB_GAUSSIAN = Formula(
-    _LINEAR + "exp(−t_j²/(2σ_j²)) ≤ δ_j", _LINEAR_LATEX + r"\exp(-t_j^2/(2\sigma_j^2))\le\delta_j"
-)
-_COUNTS = Formula(
-    "Σ ω′_i log(1 + h_ij) − e·h_jᵀAx ≤ t_j, exp(−t_j) ≤ δ_j",
-    r"\sum_i\omega'_i\log(1+h_{ij})-e\,h_j^\top Ax\le t_j,\quad\exp(-t_j)\le\delta_j",
-)
+_GAUSSIAN = Formula("h_jᵀ(ω′ − Ax) ≤ t·σ_j", r"h_j^\top(\omega'-Ax)\le t\,\sigma_j")
+_COUNTS = Formula("P(w_jᵀN ≥ w_jᵀω′) > δ_j", r"\Pr\{w_j^\top N\ge w_j^\top\omega'\}\gt\delta_j")
 _ENDS = Formula(
     "lower_k ≤ min{(Bu)_k: u in C}, max{(Bu)_k: u in C} ≤ upper_k",
     r"\text{lower}_k\le\min_{u\in C}(Bu)_k,\quad\max_{u\in C}(Bu)_k\le\text{upper}_k",
@@ -29,7 +17,7 @@ _ENDS = Formula(
 
 
 def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Block]:
-    tests, problem = certificate.tests, certificate.problem
+    problem, is_ratio = certificate.problem, certificate.denominators is not None
     blocks: list[Block] = [
         Heading("The claim"),
         certificate.statement,
@@ -39,44 +27,47 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
         certificate.verify()
     except CertificateError as error:
         return [*blocks, Heading("The proof FAILS"), plain(str(error), 500)]
+    test = _COUNTS if isinstance(problem.noise, Counts) else _GAUSSIAN
+    data = (
+        "ω′ is the observation, σ_j² is h_jᵀΣh_j, and a test fails with a probability of at most "
+        "exp(−t²/2)."
+    )
     if isinstance(problem.noise, Counts):
-        test, data = (
-            _COUNTS,
-            f"ω′ holds the tested counts, whose mean is e·Ax, with e = {tests.exposure:g}.",
-        )
-    else:
-        test = _GAUSSIAN if isinstance(problem.noise, Gaussian) else _SUB_GAUSSIAN
         data = (
-            "ω′ is the tested observation. Its noise has the matrix Σ/e, where Σ is that of the "
-            f"problem and e = {tests.exposure:g}."
+            "ω′ holds the tested counts, and N stands for new counts of the signal x. For a plain "
+            "sum of channels, that p-value is an exact Poisson or binomial tail. Otherwise it is "
+            "bounded by Chernoff's method, at a tilt that suits the data, and lowered by the "
+            "Berry–Esseen theorem. Either way, the signals that pass obey a linear inequality."
         )
-    if tests.level:
-        sigma, tail = (upwards(float(tests.level[key])) for key in ("sigma", "tail"))
-        data += (
-            f" The level is unknown, so Σ = σ²I for the limit σ = {sigma}, "
-            f"which is too low with probability at most {tail}."
+    elif isinstance(problem.noise, Gaussian):
+        law = "Student's law" if problem.noise.relative else "the normal law"
+        data = (
+            "ω′ is the tested observation, and σ_j is the standard deviation of h_jᵀω′"
+            + ", as estimated from directions that no test uses" * problem.noise.relative
+            + f". The threshold t comes from {law}, with Hunter's bound for correlated tests."
         )
     if problem.plain.signal is not problem.signal:
         data += " Here x lists all the unknowns, those of the background and the response too."
+    count = sum(group["H"].shape[1] for group in certificate.proof["tests"])
     infinite = int(np.isinf([certificate.lower, certificate.upper]).sum())
     return [
         *blocks,
         Heading("The tests"),
-        Prose(
-            "Test j has a vector h_j and a threshold t_j. The true signal fails it with "
-            "probability at most δ_j:"
-        ),
+        Prose("Each test has a vector of weights for the channels. A signal x passes test j if"),
         test,
         data,
         Prose(
-            f"The δ_j of the {counted(len(tests.tails), 'test')} add up to {tests.tails.sum():.4g}."
+            f"There are {counted(count, 'test')}. The true signal fails one of those that an "
+            f"interval rests on with a probability of at most {problem.epsilon:g}."
         ),
-        Heading("The ends"),
-        "The confidence set C holds the signals of the set that pass every test. Each end bounds a "
-        "linear function over C, with multipliers as its proof:",
+        Heading("The confidence limits"),
+        "The confidence set C holds the signals of the set that pass those tests. Each limit "
+        "bounds a linear function over C, with multipliers as its proof"
+        + ". For a ratio b/d with the limit r, those functions are b − r·d and d" * is_ratio
+        + ":",
         _ENDS,
         f"The checker confirms the tests and {2 * len(certificate.lower) - infinite:,} finite "
-        "ends, rounding included." + f" The other {infinite:,} are infinite." * bool(infinite)
+        "limits, rounding included." + f" The other {infinite:,} are infinite." * bool(infinite)
         if consistent
-        else "No signal passes: the data reject the model, and every end is infinite.",
+        else "No signal passes: the data reject the model, and every limit is infinite.",
     ]

@@ -2,7 +2,7 @@
 
 from compat.estimators.designs import aggregate, certify, design
 from compat.estimators.estimate import Estimate
-from compat.estimators.fit.fitting import fit
+from compat.estimators.fit.fitting import fit, fit_each
 from compat.estimators.fit.result import Fit
 from compat.estimators.linear import LinearEstimate, linear_estimate
 from compat.estimators.loading import load

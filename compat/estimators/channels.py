@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compat.arrays import Array
-from compat.conic.linalg import nonzero
+from compat.conic.linalg import flushed, nonzero
 from compat.model import Problem
 
 
@@ -47,5 +47,5 @@ def white_basis(
         order = np.argsort(-lengths, kind="stable")[: m if complete else n]
         U, values = 1.0 * np.equal.outer(np.arange(m), order), lengths[order[:n]]
     else:
-        U, values, _ = np.linalg.svd(white, full_matrices=complete and m > n)
+        U, values, _ = np.linalg.svd(flushed(white), full_matrices=complete and m > n)
     return WhiteBasis(noise.whitened_at(mean, U, transpose=True), values)

@@ -14,6 +14,7 @@ from compat.errors import CompatWarning, InputError, InputTypeError
 from compat.estimators.estimate import Estimate, Record
 from compat.estimators.planner import Plan
 from compat.estimators.polyhedral.columns import RESERVE, Task
+from compat.labels import aligned
 from compat.limits import require_memory
 from compat.model import Problem
 from compat.model.problem import checked_problem
@@ -100,7 +101,7 @@ def certify(
     bound of that contrast. The other arguments are those of `design`.
     """
     task = _task(problem, tighten, solver, n_jobs, enclosure)
-    U, m = arrays.array(H, "H"), len(task.problem.A)
+    U, m = arrays.array(aligned(H, "H", problem.labels.channels), "H"), len(task.problem.A)
     U = U[:, None] if U.ndim == 1 else U
     if U.ndim != 2 or len(U) != m:
         raise InputError(

@@ -3,18 +3,16 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from compat import arrays
 from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.errors import CompatWarning
 from compat.estimators.central.centres import CentralRecovery
-from compat.estimators.intervals import Intervals
 from compat.estimators.lower import worst_pair
 from compat.estimators.prior import is_useless, prior
 from compat.estimators.recovery import Diagnosis, Recovered, Recovery
@@ -101,14 +99,18 @@ class Estimate:
         return self.certificate.kind not in ("conic", "coordinate")
 
     @cached_property
-    def _recovery(self) -> Callable[[Array], Recovered]:
+    def _polyhedral(self) -> Recovery:
         if self._is_central:
-            return CentralRecovery(self.certificate.plain, self.tighten)
+            return Recovery(self.certificate.plain, True)
         return Recovery(self.certificate.plain, self.tighten, self.record.fitted_prior)
 
     @cached_property
-    def _intervals(self) -> Intervals:
-        return Intervals(self.certificate.plain)
+    def _recovery(self) -> Callable[[Array], Recovered]:
+        return (
+            CentralRecovery(self._polyhedral, self.tighten)
+            if self._is_central
+            else self._polyhedral
+        )
 
     def __repr__(self) -> str:
         verdict = (
@@ -167,7 +169,7 @@ class Estimate:
     def intervals(
         self, omega: Any, functionals: Any = None, *, n_jobs: int | None = None
     ) -> tuple[Array, Array]:
-        """Lower and upper ends for linear forms of x, valid all at once at level 1 − ε.
+        """Proved intervals for linear functionals of x, valid all at once at level 1 − ε.
 
         `functionals` holds the forms as rows; by default it is B. They may be chosen after seeing
         the data. A matrix of observations gives one row of ends for each.
@@ -180,12 +182,12 @@ class Estimate:
         observations, single = self.problem.observations(omega)
         F = self.problem.B
         if functionals is not None:
-            F = arrays.rows(functionals, "functionals", F.shape[1])[0]
+            F = self.problem.vectors(functionals, "functionals")[0]
         F = self.problem.extend(F)
-        pieces = np.array_split(F, min(len(F), 16) if single and len(F) else 1)
-        jobs = [(row, piece) for row in observations for piece in pieces]
-        found = each(self._intervals, jobs, n_jobs, "Intervals")
-        ends = np.hstack([np.zeros((2, 0)), *found]).reshape(2, len(observations), len(F))
+        work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
+        ends = np.hstack(
+            [np.zeros((2, 0)), *each(work, list(observations), n_jobs, "Intervals")]
+        ).reshape(2, len(observations), len(F))
         if (self._is_central or isinstance(self.problem.noise, Counts)) and ends.size:
             # The recovery may lie outside the set that gave these ends.
             points = each(self._recovery, list(observations), n_jobs, "Recovering")

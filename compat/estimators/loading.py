@@ -4,7 +4,7 @@ from os import PathLike
 from typing import Any
 
 from compat.estimators.estimate import Estimate, Record
-from compat.estimators.fit.result import Fit
+from compat.estimators.fit.result import Fit, Gaps
 from compat.io import files
 from compat.proof import Certificate
 
@@ -28,8 +28,6 @@ def unchecked(path: str | PathLike[str]) -> Estimate | Fit:
     """A saved estimate or fit, whose proof has not been checked."""
     certificate, about = files.read(path)
     if not isinstance(certificate, Certificate):
-        return Fit(
-            certificate, about["omega"], about["point"], about["consistent"], about["unproved"]
-        )
+        return Fit(certificate, about.pop("point"), about.pop("consistent"), Gaps(**about))
     method, tighten = about.pop("method"), about.pop("tighten")
     return Estimate(certificate, method, tighten, Record(**about, hearsay=True))

@@ -6,21 +6,18 @@ covered, so this choice may use all the data in any way, and no guarantee rests 
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import astuple
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as sl
 
-from compat.arrays import Array
-from compat.conic import Affine, Program, lp_norm
-from compat.conic.linalg import nonzero
-from compat.errors import SolverError
+from compat.arrays import Array, Mask
+from compat.conic import lp_norm
+from compat.conic.linalg import flushed, nonzero
 from compat.model import Counts, Problem, SubGaussian
-from compat.sets import ConvexSet, Product, as_node, queries
+from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.scaling import Scaling
-from compat.solvers.vector_programs import Compiled
 
 #: The precision of a uniform law on [−1, 1], which stands for a slab that the data say nothing of.
 UNIFORM = 3.0
@@ -29,6 +26,8 @@ NUGGET = 1e-5
 #: The weight of the total count beside χ². The likelihood alone matches the total, and this keeps
 #: the prior from moving it. It fades past as many counts a channel, where that is negligible.
 TOTAL = 100.0
+#: Past so many entries, there are half as many correlation lengths, and steps of scoring.
+LONG = 256
 #: The most times that counts are weighed anew by their fitted means.
 SCORING_STEPS = 4
 
@@ -40,18 +39,20 @@ class Prior:
     independent, and uniform on [−1, 1].
     """
 
-    def __init__(self, R: Array, main: slice) -> None:
-        self.R, self.main, count = R, main, main.stop - main.start
-        others = np.delete(R, main, axis=1) / np.sqrt(UNIFORM)
+    def __init__(self, R: Array, main: Mask) -> None:
+        self.R, self.main, count = R, main, int(main.sum())
+        others = R[:, ~main] / np.sqrt(UNIFORM)
         fixed = np.c_[np.eye(len(R)), R[:, main].sum(axis=1), others]
         self.triangle = np.linalg.qr(fixed.T).R
         white = sl.solve_triangular(self.triangle, R[:, main], trans="T")
-        self.roots, self.spectra = [], []
-        lengths = np.geomspace(count / 2, 0.7, int(2 * np.log2(count)))
+        self.kernels, self.spectra = [], []
+        lengths = np.geomspace(count / 2, 0.7, int(np.log2(count) * (2 if count <= LONG else 1)))
         for length in [*lengths, 1e-9]:  # the smoothest first, which wins a tie
-            K = sl.toeplitz(np.exp(-((np.arange(count) / length) ** 2) / 2))
-            self.roots.append(np.linalg.cholesky(K + NUGGET * np.eye(count)))
-            self.spectra.append(np.linalg.svd(white @ self.roots[-1], full_matrices=False)[:2])
+            kernel = flushed(np.exp(-((np.arange(count) / length) ** 2) / 2))
+            kernel[0] += NUGGET
+            squares, U = np.linalg.eigh(white @ sl.toeplitz(kernel) @ white.T)
+            self.kernels.append(kernel)
+            self.spectra.append((U, np.sqrt(np.maximum(squares, 0))))
 
     def precision(self, y: Array) -> Array:
         """A matrix P for which ‖Pv‖² is the penalty of the likeliest prior."""
@@ -59,15 +60,18 @@ class Prior:
         # Below the least size the data could not tell; above the largest the set ends.
         least = 0.3 / float(nonzero(lp_norm(self.R[:, self.main].ravel(), 2)))
         sizes = np.geomspace(2, min(least, 0.5), 120)
-        for root, (U, values) in zip(self.roots, self.spectra, strict=True):
+        for kernel, (U, values) in zip(self.kernels, self.spectra, strict=True):
             gains = (sizes[:, None] * values) ** 2
             scores = (np.log1p(gains) - gains / (1 + gains) * (y @ U) ** 2).sum(axis=1)
-            found.append((scores.min(), sizes[scores.argmin()] * root))
+            found.append((scores.min(), sizes[scores.argmin()] ** 2 * kernel))
         least = min(score for score, _ in found)
-        root = next(root for score, root in found if score <= least + 1e-3)
+        kernel = next(kernel for score, kernel in found if score <= least + 1e-3)
+        root = flushed(np.linalg.cholesky(sl.toeplitz(kernel)))
         P: Array = np.sqrt(UNIFORM) * np.eye(self.R.shape[1])
         triangle = np.linalg.qr(np.c_[root, np.ones(len(root))].T).R
-        P[self.main, self.main] = sl.solve_triangular(triangle, np.eye(len(root)), trans="T")
+        P[np.ix_(self.main, self.main)] = sl.solve_triangular(
+            triangle, np.eye(len(root)), trans="T"
+        )
         return P
 
 
@@ -77,14 +81,14 @@ class PointRule:
     Unless `fitted`, sub-Gaussian data meet a fixed prior: the uniform law's, in every entry.
     """
 
-    def __init__(self, problem: Problem, scaling: Scaling, fitted: bool = True) -> None:
+    def __init__(self, problem: Problem, scaling: Scaling, main: Mask, fitted: bool = True) -> None:
         self.problem, self.scaling, self.fitted = problem, scaling, fitted
-        self.main, (G, middle) = main_block(problem.stated.signal), _oblique_slabs(problem.signal)
+        self.main, (G, middle) = main, _oblique_slabs(problem.signal)
         self.slabs = np.sqrt(UNIFORM) * np.c_[G * scaling.scale, middle - G @ scaling.centre]
 
     def _system(self, white: Array) -> tuple[Array, Prior]:
         """An orthonormal Q with the rows of the data and the slabs equal to Q R, and R's priors."""
-        Q, R = np.linalg.qr(np.vstack([white * self.scaling.scale, self.slabs[:, :-1]]))
+        Q, R = np.linalg.qr(np.vstack([flushed(white * self.scaling.scale), self.slabs[:, :-1]]))
         return Q, Prior(R, self.main)
 
     @cached_property
@@ -93,16 +97,18 @@ class PointRule:
         return self._system(self.problem.noise.whitened(self.problem.A))
 
     def __call__(
-        self, omega: Array, closest: Callable[[Array, Array], Array | None]
+        self, omega: Array, closest: Callable[[Array, Array], Array | None], widening: float = 1.0
     ) -> Array | None:
-        """The point, where `closest(N, u)` is the one that is allowed and nearest u in ‖N·‖."""
+        """The point, where `closest(N, u)` is the one that is allowed and nearest u in ‖N·‖. The
+        prior's standard deviations are multiplied by `widening`."""
         noise, A, (centre, scale) = self.problem.noise, self.problem.A, astuple(self.scaling)
         rest = omega - A @ centre
 
         def mode(rows: Array, data: Array, P: Array) -> Array | None:
-            Q, N = np.linalg.qr(np.vstack([rows, P]))
+            system = np.c_[flushed(np.vstack([rows, P / widening])), np.pad(data, (0, len(P)))]
+            R = np.asarray(np.linalg.qr(system, "r"))[: len(P)]
             return closest(
-                N / scale, centre + scale * sl.solve_triangular(N, data @ Q[: len(data)])
+                R[:, :-1] / scale, centre + scale * sl.solve_triangular(R[:, :-1], R[:, -1])
             )
 
         if isinstance(noise, SubGaussian):
@@ -114,9 +120,10 @@ class PointRule:
         # Weights from the counts favour those that fell low, so they only start Fisher's scoring.
         u, spread = None, noise.spread(omega, 1)
         weight = np.sqrt(TOTAL / (1 + omega.mean() * float(noise.level) / TOTAL))
-        for step in range(SCORING_STEPS):
+        steps = SCORING_STEPS if self.main.sum() <= LONG else SCORING_STEPS // 2
+        for step in range(steps):
             white, data = A / spread[:, None], np.r_[rest / spread, self.slabs[:, -1]]
-            if step < 2:
+            if step < steps // 2:
                 Q, prior = self._system(white)
                 P = prior.precision(data @ Q)
             total = weight / np.linalg.norm(spread)
@@ -127,29 +134,6 @@ class PointRule:
             if np.allclose(spread, before, rtol=0.02, atol=0):
                 break
         return u
-
-
-def closest_point(
-    X: ConvexSet, program: Program, u: Affine, fixed: dict[Affine, Array], N: Array, target: Array
-) -> Array | None:
-    """The u of a program, a checked point of X, that is nearest a target in ‖N·‖; or None."""
-    program = copy(program)
-    gaps = program.variable(len(N))
-    program.zero(N @ (u - target) - gaps)
-    try:
-        answer = Compiled(program).minimise(Affine.of(0.0), fixed, gaps, rough=True)
-        if answer.status in ("infeasible", "unbounded"):
-            return None
-        return u.at(answer.values) if answer.feasible else X.project(u.at(answer.values))
-    except SolverError:
-        return None
-
-
-def main_block(X: ConvexSet) -> slice:
-    """The entries that are taken for one sequence: all, or the factor that has most of them."""
-    if isinstance(node := as_node(X), Product):
-        return next((run for Y, run in node.pieces() if 2 * Y.dim > X.dim), slice(0, X.dim))
-    return slice(0, X.dim)
 
 
 def _oblique_slabs(X: ConvexSet) -> tuple[Array, Array]:

@@ -81,7 +81,7 @@ def simulate(
             else lower_bound(problem).signals
         )
         signals = np.vstack([hard, sample(problem.signal, 3, rng)])
-    signals, single = arrays.rows(signals, "signals", problem.signal.dim)
+    signals, single = problem.vectors(signals, "signals")
     if not len(signals):
         raise InputError("signals must have at least one row")
     truths = np.repeat(signals, trials, axis=0)

@@ -13,14 +13,24 @@ from typing import IO, Any
 import numpy as np
 
 from compat import arrays
-from compat.arrays import Array
 from compat.errors import FileError, FileFormatError, InputTypeError, LimitError
+from compat.io import fits
 from compat.io.encoding import decode, encode, names, with_sets
+from compat.labels import Names
 from compat.limits import MAX_FILE_BYTES, adding_memory, available_memory
-from compat.model import Discrete, Gaussian, Noise, Norm, Poisson, Problem, SubGaussian
+from compat.model import (
+    Discrete,
+    Gaussian,
+    MeasuredBackground,
+    Noise,
+    Norm,
+    Poisson,
+    Problem,
+    SubGaussian,
+)
 from compat.model.problem import as_given
 from compat.proof import Certificate
-from compat.proof.confidence import FitCertificate, Tests
+from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet
 
 #: The names that each format added to version 1: classes of set, keys in any JSON tree (of proofs,
@@ -33,10 +43,10 @@ ADDED = {
         *("NuclearBall", "Spectrahedron", "DensityMatrices", "CorrelationMatrices", "StandardCone"),
         *("central", "constant", "midpoints", "joint", "implied", "fit_numbers", "model_numbers"),
     },
+    3: {"attempts", "labels", "scatter_numbers"},
 }
 #: The newest format.
 VERSION = max(ADDED)
-_TESTS = ("data", "exposure", "tails", "limits", "level")
 _METHODS = ("conic", "coordinate", "certify", "aggregate", "central")
 
 
@@ -56,10 +66,9 @@ def write_fit(
     certificate: FitCertificate, about: dict[str, Any], path: str | os.PathLike[str]
 ) -> None:
     """Save a fit."""
-    tests = certificate.tests
-    entries = {"H": tests.H, "lower": certificate.lower, "upper": certificate.upper}
-    fit = about | {name: getattr(tests, name) for name in _TESTS}
-    _write(tests.problem, entries, {"proof": certificate.proof, "fit": fit}, path)
+    entries = {"lower": certificate.lower, "upper": certificate.upper}
+    fit = about | {name: getattr(certificate, name) for name in fits.FIELDS}
+    _write(certificate.problem, entries, {"proof": certificate.proof, "fit": fit}, path)
 
 
 def _write(
@@ -72,14 +81,22 @@ def _write(
     """Write to a new file beside `path`, and only then put it in its place."""
     target, loss = _path(path).resolve(), problem.metric.exponent or problem.metric.dual_ball
     trees |= {"signal": problem.signal, "loss": loss}
+    noise, b = problem.noise, problem.background
+    scatter: dict[str, Any] = {"dispersion": noise.dispersion} if noise.dispersion != 1 else {}
+    if noise.relative and noise.level.size:
+        scatter["relative"] = True
+    if isinstance(b, MeasuredBackground):
+        scatter["measured"], b = [b.counts, b.exposure], None
+    if scatter:
+        trees["scatter"] = scatter
     if problem.plain is not problem:
-        imaginary = problem.A.imag if problem.is_complex else None
-        trees["model"] = [imaginary, problem.background, problem.response_error]
+        trees["model"] = [problem.A.imag if problem.is_complex else None, b, problem.response_error]
+    if problem.labels != Names():
+        entries["labels"] = json.dumps(problem.labels)
     for name, value in trees.items():
         entries[name], entries[f"{name}_numbers"] = encode(value)
-    noise = problem.noise
     entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
-    entries |= {"noise": noise.kind, "noise_level": noise.level}
+    entries |= {"noise": noise.kind, "noise_level": vars(noise).get("_singular", noise.level)}
     used = {*entries, noise.kind, method}.union(*(names(entries[tree]) for tree in trees))
     entries["format_version"] = max([1, *(version for version in ADDED if used & ADDED[version])])
     if (size := sum(np.asarray(entry).nbytes for entry in entries.values())) > MAX_FILE_BYTES:
@@ -136,10 +153,11 @@ def _entries(file: IO[bytes]) -> dict[str, Any]:
             age = "a newer format" if version > VERSION else "an unknown format"
             raise FileFormatError(f"the file has {age}, version {version}: upgrade compat-sets")
         fit = "fit" in members
-        trees = ["signal", "loss", "proof", *({"fit", "model"} & members.keys())]
+        trees = ["signal", "loss", "proof", *({"fit", "model", "scatter"} & members.keys())]
         texts = ["noise", *trees] if fit else ["noise", "about", *trees]
-        numbers = ["A", "B", "H", "epsilon", "noise_level", *(f"{name}_numbers" for name in trees)]
-        numbers += ["lower", "upper"] if fit else ["risk_bound"]
+        texts += {"labels"} & members.keys()
+        numbers = ["A", "B", "epsilon", "noise_level", *(f"{name}_numbers" for name in trees)]
+        numbers += ["lower", "upper", *["H"] * (version < 3)] if fit else ["H", "risk_bound"]
         if missing := [name for name in texts + numbers if name not in members]:
             raise FileFormatError(f"the file is damaged: it lacks the entries {missing}")
         entries = {name: _array(archive, members[name], "U").item() for name in texts}
@@ -177,13 +195,19 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str) -> Any:
         return array
 
 
-def _noise(kind: str, level: Any) -> Noise:
-    if kind in ("poisson", "discrete"):
-        return Poisson() if kind == "poisson" else Discrete(level)
-    scheme = {"gaussian": Gaussian, "subgaussian": SubGaussian}[kind]
-    if not level.size:
-        return scheme()
-    return scheme(cov=level) if level.ndim == 2 else scheme(level)
+def _noise(kind: str, level: Any, options: dict[str, Any]) -> Noise:
+    scheme = {each.kind: each for each in (Gaussian, SubGaussian, Poisson, Discrete)}[kind]
+    given = {"cov" if level.ndim == 2 else "samples" if scheme is Discrete else "sigma": level}
+    noise: Noise = scheme(**options | (given if level.size and scheme is not Poisson else {}))
+    return noise
+
+
+def _labels(text: str, problem: Problem) -> Names:
+    names = Names(*(None if axis is None else tuple(axis) for axis in json.loads(text)))
+    for axis, size in zip(names, (*problem.A.shape, len(problem.B)), strict=True):
+        if axis is not None and (len(axis) != size or {*map(type, axis)} - {str, int, float}):
+            raise FileFormatError("the file is damaged: its labels do not fit the problem")
+    return names
 
 
 def _problem(entries: dict[str, Any]) -> Problem:
@@ -192,43 +216,26 @@ def _problem(entries: dict[str, Any]) -> Problem:
     imaginary, b, E = entries.get("model", [None] * 3)
     if imaginary is not None:
         A = A + 1j * imaginary.reshape(A.shape)
-    noise = _noise(entries["noise"], entries["noise_level"])
+    scatter = dict(entries.get("scatter", {}))
+    if measured := scatter.pop("measured", None):
+        b = MeasuredBackground(*measured)
+    noise = _noise(entries["noise"], entries["noise_level"], scatter)
     given = {name: entries[name] for name in ("signal", "B", "epsilon")}
-    return Problem._stated(
+    problem = Problem._stated(
         A=A, noise=noise, loss=loss, background=as_given(b, A), response_error=E, **given
     )
-
-
-def _fit(
-    problem: Problem, H: Array, entries: dict[str, Any]
-) -> tuple[FitCertificate, dict[str, Any]]:
-    fit, (m, n) = entries["fit"], problem.plain.A.shape
-    sizes = {"data": m, "omega": m, "point": n, "tails": H.shape[1], "limits": H.shape[1]}
-    about: dict[str, Any] = {
-        name: arrays.vector(fit[name], name, size) for name, size in sizes.items()
-    }
-    exposure, level = arrays.number(fit["exposure"], "exposure"), dict(fit["level"])
-    if bool(level) == bool(problem.noise.level.size):
-        raise FileFormatError("the file is damaged: a limit on σ goes with an unknown level")
-    tests = Tests(problem, about["data"], exposure, H, about["tails"], about["limits"], level)
-    if not tests.is_part_of(about["omega"]):
-        raise FileFormatError("the file is damaged: the tested data are no part of the observation")
-    ends = (
-        arrays.vector(entries[name], name, len(problem.B), infinite=True)
-        for name in ("lower", "upper")
-    )
-    about |= {"consistent": bool(fit["consistent"]), "unproved": int(fit["unproved"])}
-    return FitCertificate(tests, next(ends), next(ends), dict(entries["proof"])), about
+    return problem.labelled(_labels(entries.get("labels", "[]"), problem))
 
 
 def _contents(entries: dict[str, Any]) -> tuple[Certificate | FitCertificate, dict[str, Any]]:
-    problem, H = _problem(entries), arrays.array(entries["H"], "H")
+    problem = _problem(entries)
+    if "fit" in entries:
+        return fits.contents(problem, entries)
+    H = arrays.array(entries["H"], "H")
     if H.ndim != 2 or len(H) != len(problem.plain.A):
         raise FileFormatError("the file is damaged: H does not fit the problem")
-    if "fit" in entries:
-        return _fit(problem, H, entries)
     about, bound = json.loads(entries["about"]), arrays.number(entries["risk_bound"], "risk_bound")
-    if about["method"] not in _METHODS or not problem.noise.level.size:
+    if about["method"] not in _METHODS or problem.is_for_fit:
         raise FileFormatError("the file is damaged: the method does not fit the problem")
     certificate = Certificate(problem, H, bound, entries["proof"])
     kinds = {"method": str, "tighten": bool, "seconds": float, "solver": str, "gap": float}

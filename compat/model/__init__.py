@@ -1,5 +1,6 @@
 """Noise schemes, losses, and the problem that joins them."""
 
+from compat.model.extension import MeasuredBackground
 from compat.model.losses import Loss, LpLoss
 from compat.model.noise import Counts, Discrete, Gaussian, Noise, Poisson, SubGaussian
 from compat.model.norms import Norm

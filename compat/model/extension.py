@@ -1,18 +1,80 @@
 """A background and an uncertain response, as parts of a longer signal."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat import arrays
-from compat.arrays import Array
+from compat.arrays import Array, Indices
 from compat.errors import InputError
+from compat.labels import Labels, labels_of
 from compat.limits import require_memory
-from compat.model.noise import Counts, Discrete, Noise, require_nonnegative
-from compat.sets import Box, ConvexSet, Polyhedron, Product, queries
-from compat.sets.base import numeric
+from compat.model.noise import Counts, Discrete, Noise, Poisson, require_nonnegative
+from compat.pickles import Rebuilt
+from compat.sets import Box, ConvexSet, Polyhedron, Product, as_node, queries
+from compat.sets.base import brief, numeric
 
-Background = Array | ConvexSet | None
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class MeasuredBackground(Rebuilt):
+    """A background that was counted in a run without the source, for `Problem(background=…)`.
+
+    `fit` then allows for the Poisson error of those counts. The background of each channel may be
+    anything that is not negative.
+
+    Parameters
+    ----------
+    counts : array_like, shape (m,)
+        The raw counts of that run, in the channels of the observation.
+    exposure : float, optional
+        How many times as long as the observation that run was.
+
+    Examples
+    --------
+    >>> from compat import Nonnegative, Poisson, Problem, fit
+    >>> background = MeasuredBackground([400], exposure=4)
+    >>> fit(Problem([[1]], Nonnegative(1), Poisson(), background=background), [160]).value.round()
+    array([60.])
+    """
+
+    counts: Array
+    exposure: float
+    _labels: Labels = None
+    _kept = ("_labels",)
+
+    def __init__(self, counts: ArrayLike, exposure: float = 1.0) -> None:
+        values = arrays.vector(counts, "the background's counts")
+        if (is_wrong := (values < 0) | (np.abs(values - values.round()) > 1e-9 * values)).any():
+            raise InputError(
+                f"a measured background holds raw counts, which are whole numbers ≥ 0, but has "
+                f"{values[is_wrong][0]:g}: put any factor into exposure"
+            )
+        if not 1e-9 <= (exposure := arrays.number(exposure, "exposure")) <= 1e15:
+            raise InputError(
+                "exposure is the length of the background run over that of the observation: it "
+                f"must be positive, in [1e-9, 1e15], but is {exposure:g}"
+            )
+        labels = labels_of(counts, int(np.shape(counts)[:1] == (1,)))
+        vars(self).update(counts=values, exposure=exposure, _labels=labels)
+
+    def picked(self, channels: Indices) -> Self:
+        """The counts of some of the channels, in the given order."""
+        return type(self)(self.counts[channels], self.exposure)
+
+    def __eq__(self, other: object) -> bool:
+        is_alike = isinstance(other, MeasuredBackground) and self.exposure == other.exposure
+        return is_alike and np.array_equal(self.counts, vars(other)["counts"])
+
+    def __hash__(self) -> int:
+        return hash((self.counts.tobytes(), self.exposure))
+
+    def __repr__(self) -> str:
+        return f"MeasuredBackground({brief(self.counts, 0)}, exposure={self.exposure:g})"
+
+
+Background = Array | ConvexSet | MeasuredBackground | None
 
 
 def checked_background(value: Any, A: Array, noise: Noise) -> Background:
@@ -21,6 +83,14 @@ def checked_background(value: Any, A: Array, noise: Noise) -> Background:
         return None
     if isinstance(noise, Discrete):
         raise InputError(f"{noise} takes no background: give A a column for it, and x an entry")
+    if isinstance(value, MeasuredBackground):
+        if not isinstance(noise, Poisson):
+            raise InputError(
+                f"a measured background is for Poisson counts, not for {noise}: subtract it, and "
+                "add its variance"
+            )
+        arrays.vector(value.counts, "the background's counts", len(A))
+        return value
     if not isinstance(value, ConvexSet):
         b = arrays.vector(value, "background", None if np.ndim(value) == 0 else len(A))
         if isinstance(noise, Counts) and b.min() < 0:
@@ -42,18 +112,28 @@ def checked_response_error(value: Any, A: Array) -> Array | None:
     return arrays.frozen(np.array(np.broadcast_to(E, A.shape)))
 
 
-def check_sets(X: ConvexSet, background: Background, E: Array | None, noise: Noise) -> None:
+def check_sets(
+    A: Array, X: ConvexSet, background: Background, E: Array | None, noise: Noise
+) -> None:
     """What takes a solver to check."""
+    least = background if isinstance(background, np.ndarray) else np.zeros(len(A))
     if E is not None:
         require_nonnegative(X, "response_error needs signals x ≥ 0", room=0)
     if isinstance(background, ConvexSet):
         queries(background).require_nonempty("the background")
         if isinstance(noise, Counts):
             require_nonnegative(background, f"{noise} needs a background ≥ 0", room=0)
+            least = np.maximum(as_node(background).outer_slabs.box[0], 0)
+    noise._check_model(A, X, least)
+
+
+def is_cut_at_zero(A: Array, noise: Noise) -> bool:
+    """Whether an uncertain response is taken to have no negative entry."""
+    return isinstance(noise, Counts) and bool(A.min() >= 0)
 
 
 def extended(
-    A: Array, X: ConvexSet, background: Background, E: Array | None, noise: Noise
+    A: Array, X: ConvexSet, background: Array | ConvexSet | None, E: Array | None, noise: Noise
 ) -> tuple[Array, ConvexSet]:
     """The matrix and the set of z = (x, b, η), whose mean is Ax + b + η. Nothing is rounded.
 
@@ -70,7 +150,7 @@ def extended(
     if E is None:
         return np.hstack(columns), Product(*parts)
     between = np.zeros((m, sum(part.dim for part in parts) - n))
-    below = np.minimum(E, A) if isinstance(noise, Counts) and A.min() >= 0 else E
+    below = np.minimum(E, A) if is_cut_at_zero(A, noise) else E
     G = np.block([[-E, between, np.eye(m)], [-below, between, -np.eye(m)]])
     if isinstance(noise, Discrete):  # the true columns sum to 1 too
         G = np.vstack([G, np.outer([1, -1], np.arange(G.shape[1]) >= G.shape[1] - m)])

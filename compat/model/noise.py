@@ -3,20 +3,25 @@
 import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, Literal, NoReturn, Self
 
 import numpy as np
 import scipy.linalg as sl
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from compat import arrays
-from compat.arrays import Array
+from compat.arrays import Array, Indices
 from compat.errors import CompatWarning, InputError
+from compat.labels import Labels, aligned, labels_of
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.base import brief
 from compat.sets.geometry.factors import inner_factor
 from compat.solvers.vector_programs import FEASIBLE
+
+#: Where a covariance is singular, the data may be rounded by this share of their error bars.
+DATA_ROUNDING = 1e-3
 
 
 def require_nonnegative(X: ConvexSet, need: str, room: float = FEASIBLE) -> None:
@@ -35,9 +40,27 @@ class Noise(Rebuilt, ABC):
     #: The checker's name for the scheme, and its one parameter.
     kind: ClassVar[str]
     level: Array
+    #: The bound on a count's variance over its mean, or "estimate".
+    dispersion: float | Literal["estimate"] = 1.0
+    #: Columns h for which hᵀξ is nothing but the rounding of the data.
+    exact_directions: Array = arrays.frozen(np.zeros((0, 0)))
+    #: The labels of the channels, if the level came with any.
+    _labels: Labels = None
+    _kept = ("_labels",)
+
+    @property
+    def relative(self) -> bool:
+        """Whether the covariance is known only up to a factor."""
+        return bool(vars(self).get("_relative") or not self.level.size)
+
+    def picked(self, channels: Indices) -> Self:
+        """The noise of some of the channels, in the given order."""
+        return self
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and np.array_equal(self.level, other.level)
+        if type(other) is not type(self) or not np.array_equal(self.level, other.level):
+            return False
+        return (self.relative, self.dispersion) == (other.relative, other.dispersion)
 
     def __hash__(self) -> int:
         return hash((self.kind, self.level.tobytes()))
@@ -73,8 +96,8 @@ class Noise(Rebuilt, ABC):
     def _check_size(self, channels: int) -> None:
         """Refuse a number of channels that the scheme was not stated for."""
 
-    def _check_model(self, A: Array, X: ConvexSet) -> None:
-        """Refuse a model that breaks the assumptions of the scheme."""
+    def _check_model(self, A: Array, X: ConvexSet, least: Array) -> None:
+        """Refuse a model that breaks the scheme's assumptions, given the `least` background."""
 
     def _check_observations(self, omega: Array) -> None:
         """Refuse rows that the scheme could not have produced."""
@@ -97,10 +120,13 @@ class SubGaussian(Noise):
         if (sigma is None) == (cov is None):
             raise InputError(f"{type(self).__name__} takes either sigma or cov=")
         if cov is not None:
-            level = arrays.symmetric(arrays.matrix(cov, "cov"), "cov")
-            if len(arrays.root(level, "cov")) < len(level):
-                raise InputError("cov is singular: it must be positive definite")
+            vars(self)["_labels"] = labels_of(cov, 0)
+            cov = arrays.matrix(aligned(cov, "the columns of cov", None, self._labels), "cov")
+            level = arrays.symmetric(cov, "cov")
+            if len(F := arrays.root(level, "cov")) < len(level):
+                level = self._regular(level, F)
         else:
+            vars(self)["_labels"] = labels_of(sigma, int(np.shape(sigma)[:1] == (1,)))
             level = arrays.array(sigma, "sigma")
             if level.ndim == 2 and min(level.shape) > 1:
                 raise InputError(f"sigma has shape {level.shape}: pass a covariance as cov=")
@@ -109,6 +135,30 @@ class SubGaussian(Noise):
                 worst = level.min() if level.min() <= 1e-100 else level.max()
                 raise InputError(f"sigma must be positive, in (1e-100, 1e100), but is {worst:g}")
         vars(self)["level"] = level
+
+    def _regular(self, cov: Array, F: Array) -> Array:
+        """What stands for a singular covariance FᵀF."""
+        raise InputError(
+            "cov is singular: it must be positive definite, unless the noise is Gaussian"
+        )
+
+    def picked(self, channels: Indices) -> Self:
+        if not self.level.ndim or not self.level.size:
+            return self
+        given = (
+            {"sigma": self.level[channels]}
+            if self.cov is None
+            else {"cov": self.cov[np.ix_(channels, channels)]}
+        )
+        return type(self)(**self._arguments() | given)
+
+    def scaled(self, factor: float) -> "SubGaussian":
+        """This noise times a factor, with a known level."""
+        twin = object.__new__(Gaussian if isinstance(self, Gaussian) else SubGaussian)
+        vars(twin)["level"] = self.level * factor ** max(self.level.ndim, 1)
+        if self.level.ndim == 2:
+            vars(twin)["_cholesky"] = self._cholesky * factor
+        return twin
 
     @property
     def sigma(self) -> Any:
@@ -120,7 +170,7 @@ class SubGaussian(Noise):
     @property
     def cov(self) -> Array | None:
         """The covariance, if one was given."""
-        return self.level if self.level.ndim == 2 else None
+        return vars(self).get("_singular", self.level) if self.level.ndim == 2 else None
 
     def __repr__(self) -> str:
         inside = brief(self.sigma, 0) if self.cov is None else f"cov={brief(self.cov, 0)}"
@@ -139,7 +189,7 @@ class SubGaussian(Noise):
 
     def spread(self, mean: Array, floor: float) -> Array:
         return np.resize(
-            self.level if self.cov is None else np.sqrt(self.cov.diagonal()), len(mean)
+            self.level if self.cov is None else np.sqrt(self.level.diagonal()), len(mean)
         )
 
     def whitened_at(self, mean: Array, M: Array, *, transpose: bool = False) -> Array:
@@ -148,6 +198,10 @@ class SubGaussian(Noise):
     def coloured(self, white: Array) -> Array:
         """Each row times Lᵀ."""
         return white * self.level if self.cov is None else white @ self._cholesky.T
+
+    def loadings(self, H: Array) -> Array:
+        """LᵀH, whose columns have the covariances of the hᵀξ as their products."""
+        return H * self.level.reshape(-1, 1) if self.cov is None else self._cholesky.T @ H
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         return mean + self.coloured(rng.standard_normal(mean.shape))
@@ -167,21 +221,58 @@ class SubGaussian(Noise):
 
 
 class Gaussian(SubGaussian):
-    """ξ ~ N(0, Σ), with the arguments of `SubGaussian`. Tightening uses its exact quantiles.
+    """Gaussian noise, ξ ~ N(0, Σ).
 
-    With no argument, Σ = σ²I for an unknown σ, which `fit` bounds from the data.
+    With no argument, Σ = σ²I for an unknown σ. An unknown level, a relative one and a singular
+    covariance are for `fit` only.
+
+    Parameters
+    ----------
+    sigma : float or array_like, optional
+        One standard deviation for all channels, or one for each: Σ = Diag(sigma²).
+    cov : array_like, optional
+        Σ itself, in place of `sigma`. It may be singular, as that of a normalised histogram is. The
+        directions without noise must then hold to about a thousandth of the error bars.
+    relative : bool, optional
+        With True, `sigma` or `cov` is known only up to one factor. `fit` estimates that from the
+        residuals, and makes Student's tests.
+
+    Examples
+    --------
+    >>> Gaussian([0.1, 0.3], relative=True)
+    Gaussian([0.1, 0.3], relative=True)
     """
 
     kind = "gaussian"
 
-    def __init__(self, sigma: Any = None, *, cov: Any = None) -> None:
+    def __init__(
+        self,
+        sigma: ArrayLike | None = None,
+        *,
+        cov: ArrayLike | None = None,
+        relative: bool = False,
+    ) -> None:
+        vars(self)["_relative"] = bool(relative)
         if sigma is None and cov is None:
             vars(self)["level"] = arrays.frozen(np.zeros(0))
         else:
             super().__init__(sigma, cov=cov)
 
+    def _regular(self, cov: Array, F: Array) -> Array:
+        """FᵀF, with the rounding of the data as the noise of the directions that have none."""
+        if not len(F):
+            raise InputError("cov is 0: some direction of the data must have noise")
+        sigma = np.sqrt(np.maximum(cov.diagonal(), 0))
+        sigma[sigma == 0] = sigma[sigma > 0].min()
+        kernel = np.linalg.svd(F / sigma)[2][len(F) :]
+        vars(self).update(_singular=cov, exact_directions=arrays.frozen((kernel / sigma).T))
+        F = np.vstack([F, DATA_ROUNDING * kernel * sigma])
+        return arrays.symmetric(F.T @ F, "cov")
+
     def __repr__(self) -> str:
-        return super().__repr__() if self.level.size else "Gaussian()"
+        if not self.level.size:
+            return "Gaussian()"
+        return super().__repr__()[:-1] + ", relative=True" * self.relative + ")"
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         if not self.level.size:
@@ -218,7 +309,7 @@ class Counts(Noise):
         a, b = self.paper_weights(delta)
         return np.asarray(np.sqrt(a * variance + b * peak**2))
 
-    def _check_model(self, A: Array, X: ConvexSet) -> None:
+    def _check_model(self, A: Array, X: ConvexSet, least: Array) -> None:
         try:
             if (A < 0).any():
                 i, j = np.argwhere(A < 0)[0]
@@ -227,8 +318,8 @@ class Counts(Noise):
                     f"{A[i, j]:g}: clip it, or use Gaussian noise"
                 )
             require_nonnegative(X, f"{self} needs signals x ≥ 0, so that no mean is negative")
-        except InputError:  # the means may be ≥ 0 all the same, as those of a quantum state are
-            room = FEASIBLE * np.abs(A) @ queries(X).scaling.scale
+        except InputError:  # the means may be ≥ 0 all the same, as in absorption or a quantum state
+            room = least + FEASIBLE * np.abs(A) @ queries(X).scaling.scale
             if any(X.support(-row) > slack for row, slack in zip(A, room, strict=True)):
                 raise
 
@@ -248,16 +339,52 @@ class Counts(Noise):
 
 
 class Poisson(Counts):
-    """Independent counts ω_i ~ Poisson([Ax]_i). It needs Ax ≥ 0 on the whole signal set."""
+    """Independent counts ω_i ~ Poisson([Ax]_i). It needs Ax ≥ 0 on the whole signal set.
+
+    Parameters
+    ----------
+    dispersion : float or "estimate", optional
+        For `fit`, counts may scatter more than Poisson's do. Each is then taken to be negative
+        binomial, with a variance of at most this multiple of its mean. "estimate" takes an upper
+        95% confidence limit from Pearson's χ², and the claim states it as an assumption.
+
+    Examples
+    --------
+    >>> Poisson(dispersion=2.5)
+    Poisson(dispersion=2.5)
+    """
 
     kind, _jump = "poisson", 1
     level = arrays.frozen(np.ones(()))
 
+    def __init__(self, dispersion: float | Literal["estimate"] = 1) -> None:
+        if not isinstance(dispersion, str):
+            dispersion = arrays.number(dispersion, "dispersion")
+        if dispersion != "estimate" and (isinstance(dispersion, str) or dispersion < 1):
+            raise InputError(
+                "dispersion is the variance of a count over its mean: it must be at least 1, or "
+                f'"estimate", but is {dispersion!r:.60}'
+            )
+        vars(self)["dispersion"] = dispersion
+
     def __repr__(self) -> str:
-        return "Poisson()"
+        return (
+            "Poisson()"
+            if self.dispersion == 1
+            else f"Poisson(dispersion={brief(self.dispersion, 0)})"
+        )
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
-        return np.asarray(rng.poisson(self._means(mean)), dtype=float)
+        mean = self._means(mean)
+        if isinstance(self.dispersion, str):
+            raise InputError(f"{self} has no dispersion to draw with: simulate with a number")
+        if excess := self.dispersion - 1:
+            mean = rng.gamma(mean / excess, excess)
+        if mean.max() > 1e18:
+            raise InputError(
+                f"a mean of {mean.max():g} counts is too large to draw: use Gaussian noise"
+            )
+        return np.asarray(rng.poisson(mean), dtype=float)
 
     def _check_observations(self, omega: Array) -> None:
         super()._check_observations(omega)
@@ -297,8 +424,8 @@ class Discrete(Counts):
             raise InputError(f"{self} draws from probability vectors, which sum to 1")
         return rng.multinomial(self.samples, mean / totals) / self.samples
 
-    def _check_model(self, A: Array, X: ConvexSet) -> None:
-        super()._check_model(A, X)
+    def _check_model(self, A: Array, X: ConvexSet, least: Array) -> None:
+        super()._check_model(A, X, least)
         totals = X.support([A.sum(axis=0), -A.sum(axis=0)]) * [1, -1]
         if (np.abs(totals - 1) <= arrays.ROUNDING).all():
             return

@@ -6,14 +6,17 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
+from compat.labels import Labels, Names, aligned, aligned_vectors, labels_of, order
 from compat.limits import MAX_ENTRY, require_memory
 from compat.model import extension
+from compat.model.extension import MeasuredBackground
 from compat.model.losses import Loss, LpLoss
-from compat.model.noise import Counts, Noise, SubGaussian
+from compat.model.noise import Counts, Noise
 from compat.model.norms import Norm
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, queries, walk
@@ -34,16 +37,22 @@ class Problem(Rebuilt):
         A nonempty set that holds x. Only `fit` takes one that is unbounded.
     noise : SubGaussian, Gaussian, Poisson or Discrete
         The law of ω.
-    B : array_like, shape (ν, n), optional
-        What is wanted; by default x itself.
+    B : array_like, shape (ν, n), or slice, optional
+        What is wanted; by default x itself. A slice picks some of its coordinates.
     loss : float, str or Norm
         The norm of the error: an exponent r in [1, ∞], a name such as "l2" or "inf", or a `Norm`.
     epsilon : float
         The probability with which the error may exceed the risk bound.
-    background : array_like or ConvexSet, optional
-        The mean of ω is Ax + b, for this vector b, or for some b in this set.
+    background : array_like, ConvexSet or MeasuredBackground, optional
+        The mean of ω is Ax + b: for this vector b, for some b in this set, or for the b that was
+        counted in another run.
     response_error : array_like, optional
         The true response is within this of A, entry by entry. It needs signals x ≥ 0.
+
+    Notes
+    -----
+    If A is a pandas table, its index names the channels and its columns the unknowns. Any other
+    pandas argument, here or in a later call, is put in that order by its labels.
 
     Examples
     --------
@@ -62,25 +71,26 @@ class Problem(Rebuilt):
     background: Any
     response_error: Array | None
 
-    _kept = ("_origin",)
+    _kept = ("_origin", "_labels")
 
     def __init__(
         self,
-        A: Any,
+        A: ArrayLike,
         signal: ConvexSet,
         noise: Noise,
         *,
-        B: Any = None,
+        B: ArrayLike | slice | None = None,
         loss: float | str | Norm = 2,
         epsilon: float = 0.05,
-        background: Any = None,
-        response_error: Any = None,
+        background: ArrayLike | ConvexSet | MeasuredBackground | None = None,
+        response_error: ArrayLike | None = None,
     ) -> None:
-        b, E = background, response_error
         n = numeric(signal, "the signal set").dim
         require_memory(100.0 * max(node.dim for node in walk(signal)) ** 2, "a set of this size")
         if not isinstance(noise, Noise):
             raise InputTypeError(f"noise must be a scheme such as Gaussian(0.1), not {noise!r:.60}")
+        labels, noise, B, b, E = _in_order(A, n, noise, B, background, response_error)
+        self.labelled(labels)
         (A, imaginary), counts = (
             (_operator(part, "A", signal) for part in arrays.parts(A, "A")),
             isinstance(noise, Counts),
@@ -122,8 +132,7 @@ class Problem(Rebuilt):
             with blas_threads(n):
                 queries(signal).require_nonempty("the signal set")
                 queries(signal).require_faithful()
-                noise._check_model(A, signal)
-                extension.check_sets(signal, b, E, noise)
+                extension.check_sets(A, signal, b, E, noise)
 
     @classmethod
     def _stated(cls, **arguments: Any) -> Self:
@@ -136,9 +145,34 @@ class Problem(Rebuilt):
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"background": as_given(self.background, self.A)}
 
+    def changed(self, **arguments: Any) -> "Problem":
+        """This problem with other arguments, which are known to pass the checks, and no labels."""
+        return Problem._stated(**self._arguments() | arguments)
+
+    @property
+    def labels(self) -> Names:
+        """The labels of the channels, of the unknowns and of the rows of B, or None for each."""
+        return Names(*vars(self).get("_labels", ()))
+
+    def labelled(self, labels: Names) -> Self:
+        """Give a problem that is being built its labels, in a form that any release unpickles."""
+        vars(self)["_labels"] = tuple(labels)
+        return self
+
     @property
     def is_complex(self) -> bool:
         return np.iscomplexobj(self.A)
+
+    @property
+    def is_for_fit(self) -> bool:
+        """Whether the model is one that only `fit` takes."""
+        noise, is_measured = self.noise, isinstance(self.background, MeasuredBackground)
+        return (
+            is_measured
+            or noise.relative
+            or noise.dispersion != 1
+            or noise.exact_directions.size > 0
+        )
 
     @cached_property
     def plain(self) -> "Problem":
@@ -146,10 +180,11 @@ class Problem(Rebuilt):
         A, X, noise, E = self.A, self.signal, self.noise, self.response_error
         if self.is_complex:
             A, E = np.vstack([A.real, A.imag]), None if E is None else np.vstack([E, E])
-            if isinstance(noise, SubGaussian) and noise.level.ndim == 1 and noise.level.size:
-                noise = type(noise)(np.tile(noise.level, 2))
-        if self.background is not None or E is not None:
-            A, X = extension.extended(A, X, self.background, E, noise)
+            if noise.level.ndim == 1:
+                noise = noise.picked(np.tile(np.arange(len(self.A)), 2))
+        b = None if isinstance(self.background, MeasuredBackground) else self.background
+        if b is not None or E is not None:
+            A, X = extension.extended(A, X, b, E, noise)
         return self if A is self.A else self._derived(A, X, noise)
 
     @property
@@ -174,6 +209,12 @@ class Problem(Rebuilt):
         """Linear forms of x, as forms of the plain problem's signal."""
         return np.pad(forms, ((0, 0), (0, self.plain.signal.dim - self.signal.dim)))
 
+    def vectors(self, value: Any, name: str) -> tuple[Array, bool]:
+        """One vector with an entry for each unknown, or several as rows; and whether it was one."""
+        return arrays.rows(
+            aligned_vectors(value, name, self.labels.unknowns), name, self.signal.dim
+        )
+
     def norm(self, w: Any) -> Any:
         """The loss of an error vector, or of each row of a matrix."""
         return self.metric(w)
@@ -183,9 +224,11 @@ class Problem(Rebuilt):
 
         The response is A itself, and a background that is a set is taken at a point inside it.
         """
-        signals, single = arrays.rows(x, "the signal", self.signal.dim)
+        signals, single = self.vectors(x, "the signal")
         plain, b = self.plain, self.background
         mean = (signals[0] if single else signals) @ plain.A[:, : self.signal.dim].T
+        if isinstance(b, MeasuredBackground):
+            b = b.counts / b.exposure
         if b is not None:
             mean = mean + (queries(b).inner_point if isinstance(b, ConvexSet) else b)
         omega, m = plain.noise.draw(mean, seed), len(self.A)
@@ -199,11 +242,12 @@ class Problem(Rebuilt):
         return np.asarray(observations[0])
 
     def observations(self, omega: Any) -> tuple[Array, bool]:
+        omega = aligned_vectors(omega, "omega", self.labels.channels)
         if np.ma.is_masked(omega):
             first = np.argwhere(np.ma.getmaskarray(omega))[0].tolist()
             raise InputError(
                 f"omega has a masked entry at {first}: state the problem without the rows of A for "
-                "those channels, and pass the rest"
+                "those channels and pass the rest, or use fit"
             )
         parts = arrays.parts(omega, "omega") if self.is_complex else [omega]
         halves, singles = zip(
@@ -243,6 +287,32 @@ class Problem(Rebuilt):
             f"Problem(A={brief(self.A, 0)}, signal={self.signal}, noise={self.noise}, "
             f"B={brief(self.B, 0)}, loss={brief(self.loss, 0)}, epsilon={self.epsilon:g}{extras})"
         )
+
+
+def _in_order(
+    A: Any, n: int, noise: Noise, B: Any, b: Any, E: Any
+) -> tuple[Names, Noise, Any, Any, Any]:
+    """The labels of a problem, and its other arguments in their order. Where A has none, the first
+    argument that has them sets the order."""
+    is_measured, is_table = isinstance(b, MeasuredBackground), len(getattr(A, "shape", ())) == 2
+    channels = (labels_of(A, 0) if is_table else None) or noise._labels
+    channels = channels or (b._labels if is_measured else labels_of(b, 0))
+    unknowns = labels_of(A, int(is_table)) or labels_of(B, len(getattr(B, "shape", (0,))) - 1)
+
+    def picked(value: Any, name: str) -> Any:
+        places = order(value._labels, channels, name)
+        return value if isinstance(places, slice) else value.picked(np.array(places))
+
+    rows: Labels = unknowns
+    if isinstance(B, slice):
+        rows, B = unknowns and unknowns[B], np.eye(n)[B]
+    elif B is not None:
+        name = getattr(B, "name", None)
+        rows = labels_of(B, 0) if np.ndim(B) == 2 else None if name is None else (str(name),)
+        B = aligned(B, "B", unknowns) if np.ndim(B) == 1 else aligned(B, "B", None, unknowns)
+    b = picked(b, "the background") if is_measured else aligned_vectors(b, "background", channels)
+    E = aligned(E, "response_error", channels, unknowns)
+    return Names(channels, unknowns, rows), picked(noise, "the noise level"), B, b, E
 
 
 def as_given(b: Any, A: Array) -> Any:
@@ -292,6 +362,13 @@ def checked_problem(value: object, *, designable: bool = True) -> Problem:
     if designable:
         if not value.noise.level.size:
             raise InputError("a risk bound needs the noise level: pass Gaussian(sigma), or use fit")
+        if value.is_for_fit:
+            model = "a singular covariance" if value.noise.exact_directions.size else value.noise
+            is_measured = isinstance(value.background, MeasuredBackground)
+            raise InputError(
+                f"{value.background if is_measured else model} is for fit only: a risk bound needs "
+                "a fully known noise law, and a background that is known or lies in a set"
+            )
         remedy = "use fit, which needs no bound, or intersect it with a ball"
         with blas_threads(value.signal.dim):
             for role, X in {

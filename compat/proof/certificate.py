@@ -11,7 +11,9 @@ from compat.checker.claim import Claim, joint, kind
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.proofs import Argument, RiskProof
 from compat.errors import CertificateError
-from compat.model import Problem
+from compat.model import MeasuredBackground, Problem
+from compat.model.extension import is_cut_at_zero
+from compat.model.noise import DATA_ROUNDING
 from compat.proof.trees import provable
 from compat.proof.unbounded import ADVICE
 from compat.proof.writer import Lenient, ProofWriter, with_room
@@ -43,16 +45,33 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
     """The model, in words."""
     noise, b = problem.noise, problem.background
     law = _NOISE[noise.kind].replace("Ax", "Ax" if b is None else "Ax + b")
-    if not noise.level.size:
-        law = law.replace("the stated covariance", "the covariance σ²I, for some σ")
+    if noise.relative:
+        scaled = (
+            "some multiple of the stated covariance"
+            if noise.level.size
+            else "the covariance σ²I, for some σ"
+        )
+        law = law.replace("the stated covariance", scaled)
+    if noise.dispersion != 1:
+        law = law.replace("Poisson counts", "Poisson or negative binomial counts")
+        law += ", and with variances of at most the dispersion times those"
     lines = [f"{law}: {noise}", f"x lies in {unnamed(problem.signal)}"]
-    if b is not None:
+    if noise.exact_directions.size:
+        lines.append(
+            f"in the {noise.exact_directions.shape[1]} directions where that covariance is 0, the "
+            f"rounding of ω acts as noise of {DATA_ROUNDING:g} times the error bars"
+        )
+    if isinstance(b, MeasuredBackground):
+        lines.append(
+            f"the counts of {b} are independent of ω and have the same kind of law, with means of "
+            "the exposure times b"
+        )
+    elif b is not None:
         where = f"lies in {unnamed(b)}" if isinstance(b, ConvexSet) else f"is {brief(b, 0)}"
         lines.append(f"the background b {where}")
     if problem.response_error is not None:
-        lines.append(
-            "x ≥ 0, and the true A is within response_error of the stated one in each entry"
-        )
+        line = "x ≥ 0, and the true A is within response_error of the stated one in each entry"
+        lines.append(line + ", and has no negative entry" * is_cut_at_zero(problem.A, noise))
     if problem.is_complex:
         lines.append("the real and the imaginary parts of ω count as channels of their own")
     return tuple(lines)

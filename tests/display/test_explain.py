@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import sympy
 from numpy import inf
-from scipy.stats import norm
 
 import compat as cc
 from compat import Box, LpBall, Simplex
@@ -116,14 +115,9 @@ def test_symbols_are_not_taken_for_multipliers():
 def test_the_tests_of_a_fit(noise):
     A = np.tri(3)
     result = cc.fit(cc.Problem(A, cc.Nonnegative(3), noise), [20, 45, 60])
-    tests, text = result.certificate.tests, shown(result)
-    e = float(re.search(r"e = ([\d.]*\d)", text)[1])
-    if "log(1 + h_ij)" in text:
-        tails = np.exp(-(tests.data @ np.log1p(tests.H) + e * tests.limits))
-    else:
-        sigma = np.sqrt(4 * (tests.H**2).sum(axis=0) / e)
-        tails = norm.sf((tests.data @ tests.H + tests.limits) / sigma)
-    assert tails.sum() == pytest.approx(float(re.search(r"add up to ([\d.]*\d)", text)[1]), 1e-2)
-    assert "6 finite ends" in text
+    text, count = shown(result), int(re.search(r"There are (\d+) tests", shown(result))[1])
+    assert 14 < count <= len(result.confidence_set.operands[1].h)  # 14 tests are auxiliary
+    assert ("Hunter" in text, "Chernoff" in text) == (noise != cc.Poisson(), noise == cc.Poisson())
+    assert "6 finite limits" in text
     forged = shown(replace(result.certificate, upper=result.upper - 1))
     assert "FAILS" in forged and "confirms" not in forged

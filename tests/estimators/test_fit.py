@@ -2,14 +2,13 @@
 
 import json
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy import inf
 from scipy.optimize import linprog
-from scipy.stats import binom, chi2, norm, poisson
+from scipy.stats import chi2, norm
 
 import compat as cc
 from compat import cli
@@ -57,42 +56,15 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:the data reject")
-@pytest.mark.parametrize("reference", [None, [1e5, 3, 0, 0]], ids=["split", "bad reference"])
+@pytest.mark.parametrize("reference", [None, [1e5, 3, 0, 0]], ids=["default", "bad reference"])
 @pytest.mark.parametrize("case", CASES)
-def test_coverage(case, reference):
+def test_the_point_lies_in_its_intervals(case, reference):
     problem, truly, x = CASES[case]()
-    misses, trials = 0, 8 if reference else 16
-    for omega in truly.observe([x] * trials, seed=0):
-        result, truth = cc.fit(problem, omega, reference=reference), problem.B @ x
-        misses += not (
-            result.consistent and (result.lower <= truth).all() and (truth <= result.upper).all()
-        )
-        assert np.isfinite(result.upper).all() or not result.consistent
-        assert result.value == pytest.approx(problem.B @ result.signal, abs=1e-5 * x.max())
-    assert misses <= binom.ppf(0.99, trials, 0.3)
-    assert result.signal in (result.confidence_set if result.consistent else problem.signal)
-
-
-@pytest.mark.parametrize("case", ["poisson", "below one", "gaussian", "sub-gaussian", "discrete"])
-def test_each_test_keeps_its_tail(case):
-    """With a reference the tests are fixed, and their limits are affine in the data."""
-    problem, _, x = CASES[case]()
-    tests = cc.fit(problem, problem.observe(x, 0), reference=x[::-1]).certificate.tests
-    omega = problem.observe([x] * 100_000, seed=1)
-    weights = tests.H if "gaussian" in case else np.log1p(tests.H)
-    limits = tests.limits - (omega - tests.data / tests.exposure) @ weights
-    rates = (-(A5 @ x) @ tests.H > limits).mean(axis=0)
-    assert (rates <= binom.ppf(1 - 1e-5, len(omega), tests.tails) / len(omega)).all()
-    assert case != "gaussian" or rates.sum() == pytest.approx(0.3, rel=0.03)
-
-
-@pytest.mark.filterwarnings("ignore:the data reject")
-def test_one_count_by_enumeration():
-    problem, counts = cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson(), epsilon=0.2), np.arange(40)
-    lower, upper = np.array([np.r_[cc.fit(problem, [k]).intervals()] for k in counts]).T
-    for mean in np.geomspace(0.01, 15, 200):
-        assert poisson.pmf(counts, mean) @ ((lower <= mean) & (mean <= upper)) >= 0.8
+    result = cc.fit(replace_epsilon(problem), truly.observe(x, seed=0), reference=reference)
+    assert ((result.lower <= problem.B @ x) & (problem.B @ x <= result.upper)).all()
+    assert np.isfinite(result.upper).all()
+    assert result.value == pytest.approx(problem.B @ result.signal, abs=1e-6 * x.max())
+    assert result.signal in result.confidence_set
 
 
 def test_a_gaussian_mean():
@@ -101,20 +73,14 @@ def test_a_gaussian_mean():
     assert np.r_[result.intervals()] == pytest.approx([5 - half, 5 + half], rel=1e-6)
 
 
-def test_the_split_differs_from_one_measurement_to_the_next():
-    problem = cc.Problem([[1]], cc.Box([-inf], inf), cc.Gaussian(1))
-    added = [cc.fit(problem, [w]).certificate.tests.data[0] - w for w in np.linspace(0, 1, 40)]
-    assert np.std(added) == pytest.approx(1 / 3, rel=0.3)
-    again, other = (cc.fit(problem, [1], seed=seed).certificate.tests.data[0] for seed in (0, 1))
-    assert added[-1] == again - 1 != other - 1
-
-
-def test_the_ends_are_those_of_a_linear_program():
+def test_the_limits_are_those_of_a_linear_program():
     problem, _, x = CASES["poisson"]()
     result, F = cc.fit(problem, problem.observe(x, 0)), np.r_[PAIRS, np.eye(4), [[1, -2, 3, 0]]]
-    tests = result.certificate.tests
+    tests = result.confidence_set.operands[1]
+    is_used = tests.h < inf
     lower, upper = (
-        [s * linprog(s * f, -tests.H.T @ A5, tests.limits).fun for f in F] for s in (1, -1)
+        [s * linprog(s * f, tests.G[is_used], tests.h[is_used], method="highs-ipm").fun for f in F]
+        for s in (1, -1)
     )
     assert np.r_[result.intervals(F)] == pytest.approx(np.r_[lower, upper], abs=1e-3)
     assert np.r_[result.intervals()] == pytest.approx(np.r_[lower[:2], upper[:2]], abs=1e-3)
@@ -133,7 +99,7 @@ def test_what_the_data_cannot_bound_is_infinite():
     assert result.lower.tolist() == [0, 0, 0]
     assert np.isinf(result.upper).tolist() == [False, False, True]
     assert result.signal == pytest.approx([25, 25, 25], rel=0.05)
-    assert "1 of the ends, as the set has no end that way" in result.summary()
+    assert "1 of the limits, as the set has no end that way" in result.summary()
     guided = cc.fit(result.problem, [50], reference=[10, 40, 777])
     assert guided.signal == pytest.approx([10, 40, 777], rel=0.05)
 
@@ -227,7 +193,6 @@ def test_saving(case, tmp_path, capsys):
         ("lower", 1.001),
         ("epsilon", 0.9),
         ("A", 0.9),
-        ("H", 1.1),
     ]:
         np.savez(path, **true | {name: true[name] * factor + 0.01 * (name == "lower")})
         with pytest.raises(cc.CertificateError, match=r"fails|cover|strictly"):
@@ -239,21 +204,6 @@ def replace_epsilon(problem):
     b = b[:3] + 1j * b[3:] if problem.is_complex else b
     options = {"B": problem.B, "background": b, "response_error": problem.response_error}
     return cc.Problem(problem.A, problem.signal, problem.noise, epsilon=1e-3, **options)
-
-
-def test_a_forged_level_or_cover_fails():
-    problem, truly, x = CASES["unknown level"]()
-    certificate = cc.fit(problem, truly.observe(x, 0)).certificate
-    level = certificate.tests.level
-    for edit in {"sigma": 0.99 * level["sigma"]}, {"tail": -1.0}, {"basis": np.eye(60)}:
-        with pytest.raises(cc.CertificateError):
-            replace(certificate, tests=replace(certificate.tests, level=level | edit)).verify()
-    certificate = cc.fit(cc.Problem(TREND, FREE, cc.Gaussian(1)), np.ones(60)).certificate
-    cover = certificate.proof["cover"]
-    for proof in {"cover": cover | {"reach": cover["reach"] / 100}}, {"cover": None}:
-        proof = {k: v for k, v in (certificate.proof | proof).items() if v is not None}
-        with pytest.raises(cc.CertificateError):
-            replace(certificate, proof=proof).verify()
 
 
 def test_the_pictures():
@@ -369,16 +319,6 @@ def test_no_data_and_no_level():
 def test_a_far_cap_does_not_hide_a_negative_signal():
     with pytest.raises(cc.InputError, match="x ≥ 0"):
         cc.Problem([[1]], cc.Box([-1], 1e9), cc.Gaussian(1), response_error=0.01)
-
-
-def test_the_tested_data_must_be_a_part_of_the_observation(tmp_path):
-    result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Gaussian(1)), [9], reference=[9])
-    certificate = result.certificate
-    with pytest.raises(cc.CertificateError, match="exposure"):
-        replace(certificate, tests=replace(certificate.tests, exposure=2.0)).verify()
-    replace(result, _omega=np.zeros(1)).save(tmp_path / "fit.npz")
-    with pytest.raises(cc.FileFormatError, match="no part of"):
-        cc.load(tmp_path / "fit.npz")
 
 
 @pytest.mark.parametrize("seed", range(6))

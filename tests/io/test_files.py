@@ -74,8 +74,9 @@ def test_every_version_has_a_file():
 
 @pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
 def test_a_file_gets_the_oldest_version_that_can_hold_it(file, tmp_path):
-    cc.load(file).save(tmp_path / "again.npz")
-    assert np.load(tmp_path / "again.npz")["format_version"] == np.load(file)["format_version"]
+    (loaded := cc.load(file)).save(again := tmp_path / "again.npz")
+    version = 3 if isinstance(loaded, cc.Fit) else np.load(file)["format_version"]
+    assert (np.load(again)["format_version"], repr(cc.load(again))) == (version, repr(loaded))
 
 
 #: The classes of set and the keys of proofs that the first release knew. This never grows.

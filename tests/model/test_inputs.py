@@ -117,7 +117,7 @@ REFUSED = {
     r"forms\[1\] is not symmetric.* 1": lambda: cc.Ellitope([EYE, np.tri(3)]),
     r"Q is not positive semidefinite.*-0.5": lambda: cc.Ellipsoid(np.diag([1, -0.5])),
     r"blocks\[0\] is not symmetric": lambda: cc.Spectratope([[np.tri(2)]]),
-    r"cov is singular": lambda: cc.Gaussian(cov=np.ones((2, 2))),
+    r"cov is singular": lambda: cc.SubGaussian(cov=np.ones((2, 2))),
     r"p must lie in \[1, ∞\]": lambda: cc.LpBall(2, 0.5),
     r"loss must lie in \[1, ∞\]": lambda: cc.Problem(EYE, BALL, NOISE, loss=0),
     r"radius must be at least 0": lambda: cc.LpBall(2, radius=-1),

@@ -11,7 +11,7 @@ from compat.checker.intervals import Interval, concatenate, rigorous
 from compat.checker.risk import gaussian_variances, largest_norm
 from compat.checker.support import enclose
 from compat.errors import CertificateError
-from compat.estimators.central.centres import Ellipsoid
+from compat.estimators.central.centres import ConfidenceEllipsoid
 from compat.proof import Certificate
 from compat.proof.relaxation import dual_ball_of
 from compat.proof.writer import ProofWriter
@@ -30,7 +30,11 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
     With η = roots·Hᵀξ and Gᵀξ = Kᵀη, the error is linear in (x, 1, η), where the certificate bounds
     a quadratic form. What rounding leaves of Gᵀξ − Kᵀη is bounded entry by entry.
     """
-    problem, ellipsoid, joint = certificate.problem, Ellipsoid(certificate), certificate.joint
+    problem, ellipsoid, joint = (
+        certificate.problem,
+        ConfidenceEllipsoid(certificate),
+        certificate.joint,
+    )
     A, B, argument, claim = problem.A, problem.B, certificate.proof["central"], certificate.claim()
     K = ellipsoid.range[len(ellipsoid.set_rows) :] @ (B @ ellipsoid.back).T
     G, offset = ellipsoid.tests @ K, np.zeros(len(B))

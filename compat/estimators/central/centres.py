@@ -11,7 +11,6 @@ from compat.checker.support import enclose
 from compat.checker.tree import Reader
 from compat.conic import Affine, Program, stack, whiten
 from compat.errors import SolverError
-from compat.estimators.intervals import Intervals
 from compat.estimators.recovery import Recovered, Recovery
 from compat.proof import Certificate
 from compat.sets import queries
@@ -32,7 +31,7 @@ class Ball(NamedTuple):
     signal: Array | None = None
 
 
-class Ellipsoid:
+class ConfidenceEllipsoid:
     """J(u) = ‖F(u, 1) − (0, roots·Hᵀω)‖², which the checker shows to be at most ρ² at the signal.
 
     With v the minimiser over all space, J(u) = J(v) + ‖N(u − v)‖², and ‖Bz‖ ≤ gain·‖Nz‖.
@@ -107,11 +106,10 @@ class Ellipsoid:
 class CentralRecovery:
     """The recovery rule of a certificate that is about a centre."""
 
-    def __init__(self, certificate: Certificate, tighten: bool) -> None:
-        self.certificate, self.tighten = certificate, tighten
-        self.typical, kind = Recovery(certificate, True), certificate.kind
-        self.ellipsoid = Ellipsoid(certificate) if kind == "central" else None
-        self.intervals = Intervals(certificate, plain=True) if kind == "midpoints" else None
+    def __init__(self, typical: Recovery, tighten: bool) -> None:
+        self.certificate = certificate = typical.certificate
+        self.typical, self.tighten, kind = typical, tighten, certificate.kind
+        self.ellipsoid = ConfidenceEllipsoid(certificate) if kind == "central" else None
 
     def __call__(self, omega: Array) -> Recovered:
         problem, bound, typical = (
@@ -121,8 +119,8 @@ class CentralRecovery:
         )
         if not typical.consistent:  # the confidence set is empty, and has no centre
             return typical
-        if self.intervals:
-            lower, upper = self.intervals((omega, problem.B))
+        if self.certificate.kind == "midpoints":  # the certificate speaks of the plain set
+            lower, upper = self.typical.intervals(omega, problem.B, narrow=False)
             ball = Ball((lower + upper) / 2, problem.norm(upper - lower) / 2)
             if problem.loss == np.inf and self.tighten:  # each entry has room of its own
                 room = np.maximum(bound - (upper - lower) / 2, 0)

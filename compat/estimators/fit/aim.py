@@ -1,137 +1,128 @@
-"""One-sided tests that are aimed at the rows of B, near a reference, and a few that are spare."""
+"""The weights of the test that gives the best confidence limit near a reference signal.
+
+To choose that test, compute the limit for noise-free data from the reference: maximise bᵀu over
+the signals u whose mean is within z standard deviations of the reference's. The Lagrange
+multiplier of that constraint gives the weights.
+"""
+
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import ndtri
 
 from compat.arrays import Array
-from compat.checker.ends import evidence
 from compat.checker.intervals import Interval, rigorous
-from compat.checker.risk import gaussian_variances
-from compat.conic import Program, Rows, stack
+from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
-from compat.estimators.fit.split import BLIND, Split
-from compat.model import Counts, Problem
-from compat.proof.confidence import Tests
+from compat.errors import SolverError
+from compat.estimators.fit.space import Space
+from compat.model import Discrete, SubGaussian
+from compat.proof.confidence_set import balanced
+from compat.sets import as_node
 from compat.sets.geometry.membership import Membership
-from compat.sets.geometry.scaling import Scaling
-from compat.solvers.parallel import each
+from compat.solvers import boxes
+from compat.solvers.deadlines import deadline
 from compat.solvers.vector_programs import Compiled
 
-#: The share of ε for the spare tests, which bound the set, serve later forms and test the model.
-SPARE = 0.1
-#: Up to this many channels each is a spare test; past it, half as many runs of neighbours are.
-CHANNELS = 128
-#: How many singular directions join the channels. Runs of channels are joined by all of them.
-LEADING = 12
-
-
-def deviations(problem: Problem, tail: Array | float) -> Array:
-    """About how many standard deviations a one-sided test allows."""
-    exact = problem.noise.kind == "gaussian"
-    return np.asarray(-ndtri(np.minimum(tail, 0.4)) if exact else np.sqrt(-2 * np.log(tail)))
-
-
-def white_directions(problem: Problem, scaling: Scaling) -> Array:
-    """The singular directions of A, as columns with a white noise at the centre of `scaling`."""
-    noise, A = problem.noise, problem.A
-    white = noise.whitened_at(A @ scaling.centre, A)
-    U, values, _ = np.linalg.svd(
-        white / nonzero(np.linalg.norm(white, axis=0)), full_matrices=False
-    )
-    U = U[:, : max(np.count_nonzero(values > BLIND * values[0]), 1)]
-    return noise.whitened_at(A @ scaling.centre, U, transpose=True)
+#: Two tests count as the same if the cosine of their angle is within this of 1.
+ALIKE = 2e-3
+#: If the set stops the signal within z standard deviations, a test may still help elsewhere. It is
+#: then sought at this share of z.
+NEARER = 0.2
+#: The radius need only be met within this factor, as the limit depends on it to second order.
+ROUGHLY = 1.3
+#: Weights that are this close to those of a plain sum of counts are made so.
+SNAP = 1e-4
 
 
 class Aim:
-    """Maximises bᵀu over the u of the set within z standard deviations of the reference.
+    """The tests for one `reference` x, under a `noise` that has the variance at its mean."""
 
-    The multiplier of that constraint is the one test that gives the same maximum.
-    """
-
-    def __init__(self, problem: Problem, scaling: Scaling, z: float) -> None:
-        self.U, program, self.z = white_directions(problem, scaling), Program(), z
-        self.u, _ = Membership(program).point(problem.signal, scaling)
-        w, self.nudge = program.variable(self.U.shape[1]), program.parameter(self.U.shape[1])
-        self.radius, self.scale = program.parameter(1), scaling.scale
-        program.zero((self.U.T @ problem.A) @ (self.u - scaling.centre) + self.nudge - w)
-        program.add(Rows("second_order", stack([self.radius, w]), len(w) + 1))
-        self.compiled, self.reach = (
-            Compiled(program),
-            np.linalg.norm(self.U.T @ problem.A * self.scale),
-        )
+    def __init__(self, space: Space, reference: Array, noise: SubGaussian, z: float) -> None:
+        self.space, self.reference, self.noise, self.z = space, reference, noise, z
+        centre = np.ldexp(reference, -space.frame.exponents) * ~space.is_free
+        self.scaling, self.H = space.scaling(noise, centre), space.directions(noise)
+        self.response = self.H.T @ space.A * self.scaling.scale
 
     def __call__(self, b: Array) -> Array:
-        """A column h with a variance of 1, or 0 if no test can help."""
-        for z in (self.z, self.z / 5):  # if the set stops u first, a test may still help elsewhere
-            answer = self.compiled.minimise(
-                (self.u * -b).sum(), {self.radius: np.array([z])}, rough=True
-            )
-            y = answer.prices[self.nudge.column]
-            if answer.status in ("infeasible", "unbounded"):
+        """Weights with a variance of 1 for the upper limit on bᵀx; 0 if no test can help, or if
+        there is no time."""
+        space, scale = self.space, self.scaling.scale
+        with rigorous():
+            mapped = space.frame.mapped(Interval.of(b[None])).mid
+        is_open = np.isinf(as_node(space.X).outer_slabs.box)[::-1]
+        [objective], [[unit]] = balanced(mapped, scale, is_open)
+        if deadline().is_up or not (b.any() and unit < 1e290 and space.frame.determines(b[None])):
+            return np.zeros(len(self.H))
+        objective = objective * scale / unit
+        multiplier = None if self.space.box is None else self._by_least_squares(objective)
+        multiplier = self._by_cones(objective) if multiplier is None else multiplier
+        return np.asarray(-self.H @ multiplier / nonzero(lp_norm(multiplier, 2)))
+
+    def _by_least_squares(self, objective: Array) -> Array | None:
+        """Over a box, the minimisers of ‖Rv‖² + (bᵀv − τ)² are the maximisers for all radii, as τ
+        grows, and the multiplier is Rv itself."""
+        assert self.space.box is not None
+        R, box = self.response, (self.space.box - self.scaling.centre) / self.scaling.scale
+        M = np.vstack([R, objective])
+        low, high, tau, radius = 0.0, np.inf, 3 * self.z, 0.0
+        for _ in range(24):
+            if (v := boxes.least_squares(M, np.r_[np.zeros(len(R)), tau], *box)) is None:
+                return None
+            multiplier = R @ v
+            before, radius = radius, float(np.linalg.norm(multiplier))
+            is_stopped = high == np.inf and abs(radius - before) < 1e-9 * radius
+            if 1 / ROUGHLY < radius / self.z < ROUGHLY or is_stopped or tau > 1e12:
                 break
-            if np.linalg.norm(y) * self.reach > 1e-5 * np.abs(b * self.scale).max() > 0:
-                return np.asarray(-self.U @ y / np.linalg.norm(y))
-        return np.zeros(len(self.U))
+            low, high = (tau, high) if radius < self.z else (low, tau)
+            tau *= min(self.z / max(radius, 1e-300), 100)
+            tau = tau if low < tau < high else np.sqrt(low * high)
+        return np.asarray(multiplier * (radius > NEARER * self.z))
+
+    @cached_property
+    def _program(self) -> tuple[Compiled, Affine, Affine, Affine]:
+        program, scaling = Program(), self.scaling
+        v = (Membership(program).point(self.space.X, scaling)[0] - scaling.centre) / scaling.scale
+        w, shift = program.variable(len(self.response)), program.parameter(len(self.response))
+        radius = program.parameter(1)
+        program.zero(self.response @ v + shift - w)
+        program.add(Rows("second_order", stack([radius, w]), len(w) + 1))
+        return Compiled(program), v, shift, radius
+
+    def _by_cones(self, objective: Array) -> Array:
+        compiled, v, shift, radius = self._program
+        with suppress(SolverError):
+            for z in np.array([[self.z], [NEARER * self.z]]):
+                answer = compiled.minimise((v * -objective).sum(), {radius: z}, rough=True)
+                multiplier = answer.prices[shift.column]
+                if answer.status in ("infeasible", "unbounded"):
+                    break
+                effect = np.linalg.norm(multiplier) * np.linalg.norm(self.response)
+                if effect > 1e-5 * np.abs(objective).max():
+                    return multiplier
+        return np.zeros(len(shift))
+
+    def whitened(self, weights: Array) -> Array:
+        """Unit vectors whose products are the correlations of some tests, given as columns."""
+        if isinstance(self.space.problem.noise, Discrete):  # a constant weight tests nothing
+            weights = weights - np.average(weights, axis=0, weights=self.noise.level**2)
+        white = self.noise.loadings(weights)
+        return np.asarray(white / nonzero(np.linalg.norm(white, axis=0)))
+
+    def is_alike(self, weights: Array, others: list[Array]) -> bool:
+        """Whether one of the other tests would serve as well near this reference."""
+        white = self.whitened(np.column_stack([weights, *others]))
+        return bool((white[:, 0] @ white[:, 1:] > 1 - ALIKE).any())
 
 
-def spare_directions(problem: Problem, scaling: Scaling) -> Array:
-    """The total, the channels or runs of them, and the leading singular directions, both ways."""
-    m = len(problem.A)
-    runs = np.arange(m) * (m if m <= CHANNELS else CHANNELS // 2) // m
-    singular = white_directions(problem, scaling)[:, : LEADING if m <= CHANNELS else None]
-    H = np.c_[np.ones(m), np.equal.outer(runs, np.unique(runs)), singular]
-    return np.asarray(np.c_[H, -H])
-
-
-def chosen_tests(
-    stated: Problem, part: Split, references: list[Scaling], n_jobs: int | None
-) -> Tests:
-    """The tests, and their limits for the data. Only those limits depend on the data."""
-    problem = part.known
-    budget = problem.epsilon - (part.level["tail"] if part.level else 0)
-    rows = list(np.vstack([problem.B, -problem.B]))
-    z = deviations(problem, (1 - SPARE) * budget / len(rows) / len(references))
-    aims = [Aim(problem, scaling, float(z)) for scaling in references]
-    aimed = np.array([h for aim in aims for h in each(aim, rows, n_jobs, "Aiming the tests")]).T
-    aimed = part.apart(aimed[:, aimed.any(axis=0)])
-    spare = spare_directions(problem, references[0])
-    # With an unknown level the pilot is not independent of the spare tests: it must not move them.
-    share = SPARE if aimed.size or part.level else 1
-    tails = np.r_[
-        np.full(aimed.shape[1], (1 - share) / max(aimed.shape[1], 1)),
-        np.full(spare.shape[1], share / spare.shape[1]),
-    ]
-    H, tails = np.c_[aimed, spare], (1 - 1e-9) * budget * tails
-    with rigorous():
-        if isinstance(problem.noise, Counts):
-            means = part.exposure * np.maximum(problem.A @ references[0].centre, 0) + 0.1
-            H = np.array([_tilted(h, means, tail) for h, tail in zip(H.T, tails, strict=True)]).T
-            found = (-evidence(H, part.data) - (1 + 1e-9) * np.log(tails)) * (1 / part.exposure)
-        else:
-            level = np.array(part.level["sigma"]) if part.level else problem.noise.level
-            variances = gaussian_variances(Interval.of(H.T), level)
-            spread = np.sqrt((variances.mid + 8 * variances.rad) / part.exposure)
-            found = -(Interval.of(H.T) @ part.data) + (1 + 1e-9) * spread * deviations(
-                problem, tails
-            )
-    limits = found.mid + 8 * found.rad
-    return Tests(
-        stated, part.data, part.exposure, np.ascontiguousarray(H), tails, limits, part.level or {}
-    )
-
-
-def _tilted(h: Array, means: Array, tail: float) -> Array:
-    """The multiple k of h, with k > −1, whose Chernoff test is the narrowest at these means."""
-    guess = np.sqrt(-2 * np.log(tail) / (means @ h**2))
-    largest = min(1e3 * guess, 0.999 / -h.min() if h.min() < 0 else np.inf)
-
-    def width(logarithm: float) -> float:
-        k = np.exp(logarithm) * h
-        return float((means @ (k - np.log1p(k)) - np.log(tail)) / np.exp(logarithm))
-
-    bounds = np.log([min(guess, largest) / 30, largest])
+def as_sums(weights: Array, variances: Array, is_discrete: bool) -> Array:
+    """For each column that nearly is plus or minus a plain sum of counts, that sum; else 0."""
+    if is_discrete:  # the commonest weight may as well be 0
+        is_high = weights > (weights.max(axis=0) + weights.min(axis=0)) / 2
+        is_common = variances @ is_high > variances.sum() / 2
+        weights = weights - np.where(is_common, weights.max(axis=0), weights.min(axis=0))
+    weights = weights / nonzero(np.abs(weights).max(axis=0))
+    is_near = (np.abs(weights - weights.round()) < SNAP).all(axis=0)
     return np.asarray(
-        np.exp(minimize_scalar(width, bounds=bounds, method="bounded", options={"xatol": 0.02}).x)
-        * h
+        weights.round() * (is_near & (np.ptp(np.r_[weights.round(), 0 * weights[:1]], axis=0) == 1))
     )

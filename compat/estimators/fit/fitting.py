@@ -1,169 +1,237 @@
-"""`fit`: split the data, aim the tests, find the point, prove the ends."""
+"""`fit` and `fit_each`: the arguments that users pass, and the warnings that they get."""
 
+import numbers
 import warnings
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from compat import arrays
+from compat import arrays, labels
 from compat.arrays import Array
-from compat.conic import Affine, Program, lp_norm
-from compat.conic.linalg import nonzero
-from compat.errors import CompatWarning, SolverError
-from compat.estimators.fit.aim import chosen_tests
-from compat.estimators.fit.result import Fit, rejection
-from compat.estimators.fit.split import Split, split
-from compat.estimators.point import PointRule, closest_point, main_block
+from compat.errors import CompatError, CompatWarning, InputError
+from compat.estimators.fit.fitter import fitted_by
+from compat.estimators.fit.result import Fit
+from compat.estimators.fit.selection import Selection
+from compat.estimators.fit.space import Space
+from compat.estimators.fit.summary import concerns
 from compat.model import Problem
+from compat.model.channels import usable
 from compat.model.problem import checked_problem
-from compat.proof.confidence import FitCertificate
-from compat.proof.ends import EndFinder
-from compat.sets import ConvexSet, as_node, queries
-from compat.sets.geometry.membership import Membership
-from compat.sets.geometry.scaling import Scaling
-from compat.solvers.threads import blas_threads
-from compat.solvers.vector_programs import Compiled
+from compat.solvers.deadlines import interruptible, time_limited
+from compat.solvers.parallel import each
 
-#: With no pilot and no bound on the set, tests are aimed at flat signals of these strengths, in
-#: standard deviations of the noise.
-LADDER = (1e2, 1e1, 1e3, 1e5)
+Seed = int | np.random.Generator | None
 
 
 def fit(
-    problem: Problem, omega: Any, *, reference: Any = None, seed: Any = 0, n_jobs: int | None = None
+    problem: Problem,
+    omega: ArrayLike,
+    *,
+    reference: ArrayLike | None = None,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    time_limit: float | None = None,
+    simultaneous: bool = True,
+    ratio_to: ArrayLike | None = None,
 ) -> Fit:
-    """An estimate from one measurement, with proved intervals for the rows of B.
+    """Estimate Bx from one measurement, with a proved confidence interval for each row of B.
 
     The intervals hold all at once with probability at least 1 − ε. The set need not be bounded.
 
     Parameters
     ----------
     problem : Problem
-    omega : array_like
-        One observation.
-    reference : array_like, optional
+        The model of the measurement.
+    omega : array_like, shape (m,)
+        One observation. Channels that are masked, or missing in a pandas object, are left out.
+    reference : array_like, shape (n,), optional
         A guess at x that does not come from `omega`. A poor one widens the intervals, and never
-        makes them wrong. By default a tenth of the data is spent on one.
-    seed : int
-        For that split. Choose it before you see the result.
+        makes them wrong. By default a small part of the data is spent on one, where that helps.
+    seed : int, optional
+        Fixes how the data are split for that. Choose it before you see the result. With None or a
+        generator a seed is drawn, and `Fit.seed` records it.
     n_jobs : int, optional
         joblib workers for the rows of B.
+    time_limit : float, optional
+        Seconds for the call. A confidence limit that was not reached in time is the best one proved
+        so far, which may be infinite. Ctrl-C has the same effect once the call has run for two
+        seconds. The best-fitting signal and the check of the proof are always completed.
+    simultaneous : bool, optional
+        With False, each interval holds with probability 1 − ε on its own, and is narrower.
+    ratio_to : array_like, shape (n,) or (ν, n), optional
+        A vector d, or one for each row of B. The results are then those of the ratios (Bx)ₖ / dₖᵀx.
+
+    Returns
+    -------
+    Fit
+        The estimate, the intervals, their proof and the goodness of fit.
+
+    Warns
+    -----
+    CompatWarning
+        If the data fit the model poorly or reject it, if a denominator may vanish, or if the time
+        ran out.
 
     Examples
     --------
     >>> from compat import Nonnegative, Poisson
-    >>> result = fit(Problem([[1]], Nonnegative(1), Poisson()), [100], reference=[100])
-    >>> [round(each.item()) for each in (result.lower, result.value, result.upper)]
-    [75, 100, 130]
+    >>> result = fit(Problem([[1]], Nonnegative(1), Poisson()), [100])
+    >>> [round(number.item()) for number in (result.lower, result.value, result.upper)]
+    [81, 100, 122]
     """
-    problem, rng = checked_problem(problem, designable=False), arrays.generator(seed)
-    plain, omega = problem.plain, problem.observation(omega)
-    if reference is not None:
-        reference = arrays.vector(reference, "reference", problem.signal.dim)
-    with blas_threads(plain.signal.dim):
-        part = split(plain, omega, rng, reference is None)
-        tests = chosen_tests(problem, part, _references(part, reference), n_jobs)
-        queries(tests.set).require_faithful()
-        point = _point(part.known, omega, tests.set, reference)
-        if consistent := point is not None:
-            scaling = _scaling(part.known, point)
-            finder = EndFinder(tests, scaling, n_jobs)
-            values, ends, unproved = finder(np.vstack([plain.B, -plain.B]), n_jobs)
-            proof = finder.proof | {"ends": ends, "scale": scaling.scale}
-        else:
-            point = _require(_point(part.known, omega, plain.signal, reference))
-            values, unproved = np.full(2 * len(plain.B), np.inf), np.zeros(1, dtype=bool)
-            proof = {"mid": point, "ends": {}}
-        upper, lower = map(arrays.frozen, values.reshape(2, -1) * [[1], [-1]] + 0)
-        certificate = FitCertificate(tests, lower, upper, proof)
-        certificate.verify()
-    result = Fit(certificate, omega, arrays.frozen(point), consistent, int(unproved.sum()))
-    if not consistent:
-        warnings.warn(rejection(result), CompatWarning, stacklevel=2)
+    fitter = Fitter.of(problem, reference, seed, simultaneous, ratio_to, n_jobs)
+    with time_limited(time_limit), interruptible():
+        result = fitter(usable(problem, omega))
+    for message in concerns(result):
+        warnings.warn(message, CompatWarning, stacklevel=2)
     return result
 
 
-def _require(point: Array | None) -> Array:
-    if point is None:
-        raise SolverError("Clarabel found no point of the signal set that fits the data")
-    return point
+def fit_each(
+    problem: Problem,
+    observations: ArrayLike,
+    *,
+    reference: ArrayLike | None = None,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    time_limit: float | None = None,
+    simultaneous: bool = True,
+    ratio_to: ArrayLike | None = None,
+) -> list[Fit | None]:
+    """Fit each observation of a table, as `fit` would, and share what needs no data.
+
+    Each fit has its own ε: the intervals of different observations need not hold all at once.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model of every observation.
+    observations : array_like, shape (count, m) or (m, count)
+        The labels of a pandas table, or else its shape, tell whether its rows or its columns are
+        the observations.
+    reference, seed, simultaneous, ratio_to
+        As in `fit`.
+    n_jobs : int, optional
+        joblib workers for the observations.
+    time_limit : float, optional
+        Seconds for the whole table. Later observations then get wide or infinite intervals.
+
+    Returns
+    -------
+    list of Fit
+        One fit for each observation, in their order. An observation that cannot be fitted gets
+        None, and a warning names it and the cause. If none can be fitted, that is an error.
+
+    Examples
+    --------
+    >>> from compat import Nonnegative, Poisson
+    >>> problem = Problem([[1], [2]], Nonnegative(1), Poisson())
+    >>> [round(result.value.item()) for result in fit_each(problem, [[9, 21], [0, 3], [40, 80]])]
+    [10, 1, 40]
+    """
+    fitter = Fitter.of(problem, reference, seed, simultaneous, ratio_to, 1)
+    names, rows = _observations(problem, observations)
+    with time_limited(time_limit), interruptible():
+        outcomes = each(fitter.outcome, rows, n_jobs, "Fitting")
+    if not any(isinstance(outcome, Fit) for outcome, _ in outcomes):
+        raise next(outcome for outcome, _ in outcomes if isinstance(outcome, CompatError))
+    troubled = [
+        f"observation {labels.shown(names, k)}: {'; '.join(messages)}"
+        for k, (_, messages) in enumerate(outcomes)
+        if messages
+    ]
+    failed = [
+        labels.shown(names, k) for k, pair in enumerate(outcomes) if not isinstance(pair[0], Fit)
+    ]
+    if troubled:
+        head = f"{len(troubled)} of the {len(rows)} observations need a look"
+        head += f", and these have no fit: {', '.join(failed)}" * bool(failed)
+        lines = [head, *troubled[:5], *["…"] * (len(troubled) > 5)]
+        warnings.warn("\n".join(lines), CompatWarning, stacklevel=2)
+    return [outcome if isinstance(outcome, Fit) else None for outcome, _ in outcomes]
 
 
-def _references(part: Split, reference: Array | None) -> list[Scaling]:
-    """The signals to aim at, none of which depends on the data that will be tested."""
-    problem = part.known
-    if reference is not None:
-        stated = problem.stated.signal
-        guess = _base(problem)
-        guess[: stated.dim] = stated.project(reference)
-        return [_scaling(problem, guess)]
-    if part.pilot is not None:
-        return [_scaling(problem, _require(_point(*part.pilot, problem.signal, None)))]
-    if queries(problem.signal).recession is None:
-        return [_scaling(problem, queries(problem.signal).inner_point)]
-    base, main = _base(problem), main_block(problem.stated.signal)
-    flat = np.zeros(len(base))
-    flat[main] = 1
-    flat /= nonzero(lp_norm(_white(problem, base) @ flat, 2))
-    return [_scaling(problem, problem.signal.project(base + size * flat)) for size in LADDER]
-
-
-def _base(problem: Problem) -> Array:
-    """A point of the set that owes nothing to a cap: the nearest to 0, with any background amid."""
-    X, n = problem.stated.signal, problem.stated.signal.dim
-    base = np.clip(0.0, *as_node(problem.signal).outer_slabs.box)
-    base[:n] = base[:n] if as_node(X).kind == "box" else X.project(np.zeros(n))
-    if isinstance(S := problem.stated.background, ConvexSet):
-        base[n : n + S.dim] = S.project(queries(S).scaling.centre)
-    return np.asarray(base)
-
-
-def _white(problem: Problem, point: Array) -> Array:
-    return problem.noise.whitened_at(problem.A @ point, problem.A)
-
-
-def _scaling(problem: Problem, centre: Array) -> Scaling:
-    """Units about a signal: how large each entry would be to give its share of the mean."""
-    white, box = _white(problem, centre), as_node(problem.signal).outer_slabs.box
-    lengths = np.linalg.norm(white, axis=0)
-    strength = 1 + np.linalg.norm(white @ (centre - _base(problem))) / np.sqrt(len(centre))
-    seen = lengths > 1e-100 * lengths.max()  # the columns may be in any units
-    scale = strength / np.where(seen, lengths, nonzero(lengths.max(keepdims=True)))
-    return Scaling(centre, np.where(box[1] > box[0], np.minimum(scale, box[1] - box[0]), 1.0))
-
-
-def _point(problem: Problem, omega: Array, C: ConvexSet, reference: Array | None) -> Array | None:
-    """The best point of C, which is the set or a part of it; None if there is none."""
-    base, main, stated = _base(problem), main_block(problem.stated.signal), problem.stated
-    if reference is not None:
-        base[: len(reference)] = reference
-    white = problem.noise.whitened_at(omega, np.c_[problem.A, omega - problem.A @ base])
-    strength, lengths = 1 + np.linalg.norm(white[:, -1]), np.linalg.norm(white[:, :-1], axis=0)
-    # The prior's units: the sizes at which an entry, or the main ones alike, would give the data.
-    scale = 3 * strength / nonzero(lengths)
-    scale[main] = 3 * strength / nonzero(lp_norm(lengths[main], 2))
-    lower, upper = as_node(problem.signal).outer_slabs.box
-    narrow = (upper - lower < scale) & (upper > lower)
-    narrow[main] = False
-    scale[narrow] = (upper - lower)[narrow] / 2
-    if (E := stated.response_error) is not None:
-        flat = np.abs(base[: E.shape[1]]) + strength / nonzero(
-            lp_norm(np.abs(white[:, main]).sum(axis=1), 2)
+def _observations(problem: Problem, table: Any) -> tuple[labels.Labels, list[Any]]:
+    """The labels of the observations, and each of them."""
+    m, channels = len(problem.A), problem.labels.channels
+    if not labels.is_pandas(table) and not np.ma.isMaskedArray(table):
+        table = np.array(table.toarray() if hasattr(table, "toarray") else table, dtype=object)
+    if table.ndim != 2 or not table.size:
+        raise InputError(
+            f"observations must be a table, but have shape {table.shape}: use fit for one"
         )
-        scale[-len(problem.A) :] = (
-            np.resize(E @ flat, len(problem.A)) + 1e-9 * scale[-len(problem.A) :]
+    axes = [axis for axis in (0, 1) if labels.are_same(labels.labels_of(table, axis), channels)]
+    axes = axes or [axis for axis in (0, 1) if table.shape[axis] == m]
+    if not axes:
+        raise InputError(f"observations have shape {table.shape}, but A has {m} channels")
+    if len(axes) == 2 and m > 1:
+        raise InputError(
+            f"observations have shape {table.shape}, so either their rows or their columns could "
+            "be the channels: label A and the table, or call fit on each observation"
         )
-    scale[upper == lower] = 1e-9
+    table = table if axes[-1] else table.T
+    if labels.is_pandas(table):
+        return labels.labels_of(table, 0), [table.iloc[k] for k in range(len(table))]
+    return None, [row if np.ma.isMaskedArray(row) else row.tolist() for row in table]
 
-    def closest(N: Array, target: Array) -> Array | None:
-        if as_node(C).evidently_holds(target[None])[0]:
-            return target
-        program, start = Program(), np.clip(target, lower, upper)
-        u, _ = Membership(program).point(C, _scaling(problem, start))
-        found = closest_point(C, program, u, {}, N, target)
-        if found is None:  # only a proof of infeasibility rejects the model
-            answer = Compiled(program).minimise(Affine.of(0.0))
-            return u.at(answer.values) if answer.status == "solved" else None
-        return np.clip(found, lower, upper)
 
-    return PointRule(problem, Scaling(base, scale))(omega, closest)
+@dataclass(eq=False)
+class Fitter:
+    """A problem with a user's checked options. It keeps the choice of tests for each pattern of
+    missing channels."""
+
+    problem: Problem
+    reference: Array | None
+    seed: int
+    simultaneous: bool
+    denominators: Array | None
+    n_jobs: int | None
+    selections: dict[tuple[int, ...], Selection] = field(default_factory=dict)
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        reference: Any,
+        seed: Any,
+        simultaneous: bool,
+        ratio_to: Any,
+        n_jobs: int | None,
+    ) -> "Fitter":
+        names = checked_problem(problem, designable=False).labels
+        if not isinstance(seed, numbers.Integral) or seed < 0:
+            seed = arrays.generator(seed).integers(2**63)
+        if reference is not None:
+            reference = labels.aligned_vectors(reference, "reference", names.unknowns)
+            reference = arrays.vector(reference, "reference", problem.signal.dim)
+        if ratio_to is not None:
+            if np.ndim(ratio_to) == 2 and len(ratio_to) == len(problem.B) > 1:
+                ratio_to = labels.aligned(ratio_to, "ratio_to", names.rows)
+            ratio_to = problem.vectors(ratio_to, "ratio_to")[0]
+            if len(ratio_to) not in (1, len(problem.B)) or not ratio_to.any(axis=1).all():
+                raise InputError(
+                    f"ratio_to must be a nonzero vector, or one for each of the {len(problem.B)} "
+                    f"rows of B, but has {len(ratio_to)} rows, of which "
+                    f"{ratio_to.any(axis=1).sum()} are nonzero"
+                )
+            ratio_to = np.array(np.broadcast_to(ratio_to, problem.B.shape))
+        return Fitter(problem, reference, int(seed), bool(simultaneous), ratio_to, n_jobs)
+
+    def __call__(self, observation: tuple[Problem, Array, tuple[int, ...]]) -> Fit:
+        problem, omega, missing = observation
+        if missing not in self.selections:
+            D = None if self.denominators is None else problem.extend(self.denominators)
+            self.selections[missing] = Selection(
+                Space(problem), D, self.simultaneous, self.reference, self.n_jobs
+            )
+        names = tuple(labels.shown(self.problem.labels.channels, k) for k in missing)
+        return fitted_by(self.selections[missing], omega, self.seed, names)
+
+    def outcome(self, omega: Any) -> tuple[Fit | CompatError, list[str]]:
+        """The fit or the error, and what the user should be told."""
+        try:
+            result = self(usable(self.problem, omega))
+        except CompatError as error:
+            return error, [str(error)]
+        return result, concerns(result)

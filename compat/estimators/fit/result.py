@@ -1,30 +1,45 @@
 """What `fit` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from compat import arrays
 from compat.arrays import Array
+from compat.checker.fits import verdict
+from compat.checker.fits.claim import FitProof
+from compat.checker.frames import Frame
+from compat.checker.intervals import rigorous
+from compat.errors import CompatError
+from compat.estimators.fit.likelihood import Likelihood, observed
+from compat.estimators.fit.limits import proved
+from compat.estimators.fit.space import Space
 from compat.io import files
-from compat.model import Counts, Gaussian, Problem
-from compat.proof.confidence import FitCertificate
-from compat.proof.ends import EndFinder
-from compat.sets import ConvexSet
-from compat.sets.geometry.scaling import Scaling
+from compat.model import Problem
+from compat.proof.fit_certificate import FitCertificate
+from compat.sets import ConvexSet, Polyhedron
 from compat.solvers.threads import blas_threads
-from compat.text import downwards, upwards
 
-#: A summary shows this many rows of B at most.
-ROWS = 40
+#: A value may be outside its interval by this share of its terms, for a solver's tolerance.
+TOLERANCE = 1e-7
+
+
+class Gaps(NamedTuple):
+    """What a fit lacks: so many finite limits for want of a proof, perhaps for want of time; the
+    ratios of the rows whose denominator may vanish; and the channels that were missing."""
+
+    unproved: int = 0
+    is_cut_short: bool = False
+    vanishing: tuple[int, ...] = ()
+    missing: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """An estimate from one measurement, with proved intervals; from `fit` or `load`.
+    """An estimate from one measurement, with proved confidence intervals; from `fit` or `load`.
 
     Attributes
     ----------
@@ -33,115 +48,203 @@ class Fit:
     consistent : bool
         False if no signal passes the tests. The data then reject the model at level ε, and every
         interval is infinite.
+
+    Examples
+    --------
+    >>> from compat import Gaussian, Nonnegative, fit
+    >>> result = fit(Problem([[1], [1]], Nonnegative(1), Gaussian(1)), [9, 11])
+    >>> result.value.round(2), result.upper.round(2), round(result.p_value, 2)
+    (array([10.]), array([11.42]), 0.16)
     """
 
     certificate: FitCertificate
-    _omega: Array
     _point: Array
     consistent: bool
-    _unproved: int
+    _gaps: Gaps
 
     @property
     def problem(self) -> Problem:
-        """What is estimated."""
+        """What is estimated, less any channels that were missing from the observation."""
         return self.certificate.problem
 
     @property
+    def seed(self) -> int:
+        """The `seed` with which `fit` gives this result again. A file of version 2 has lost it."""
+        return self.certificate.seed
+
+    @property
     def signal(self) -> Array:
-        """The estimate u of x, in the confidence set or, if that is empty, in the signal set."""
+        """The estimate of x. It is in the confidence set or, if that is empty, in X."""
         return self._point[: self.problem.signal.dim]
 
     @property
     def value(self) -> Array:
-        """B u."""
-        value = self.problem.B @ self.signal
-        return np.clip(value, self.lower, self.upper)
+        """B times `signal`, or the ratios at `signal`. It is NaN where a denominator is 0."""
+        B, D, x = self.problem.B, self.certificate.denominators, self.signal
+        below = np.ones(len(B)) if D is None else np.where(D @ x == 0, np.nan, D @ x)
+        value, widths = B @ x / below, np.nan_to_num(self.upper - self.lower, posinf=0)
+        nearest = np.clip(value, self.lower, self.upper)
+        rounding = TOLERANCE * (np.abs(B) @ np.abs(x) / np.abs(below) + 10 * widths)
+        return np.where(np.abs(nearest - value) <= rounding, nearest, value)
 
     @property
     def lower(self) -> Array:
-        """The lower end for each row of B, which may be −∞."""
+        """The lower confidence limit for each row of B, which may be −∞."""
         return self.certificate.lower
 
     @property
     def upper(self) -> Array:
-        """The upper end for each row of B, which may be ∞."""
+        """The upper confidence limit for each row of B, which may be ∞."""
         return self.certificate.upper
+
+    @property
+    def p_value(self) -> float:
+        """The goodness of fit of the best signal in the set: small if the model is wrong.
+
+        It is that of χ² under Gaussian noise, and then exact if the signal is free and conservative
+        otherwise. For counts it is that of the deviance, and approximate. It is 1 if no degree of
+        freedom is left to test. `summary` says which applies. It is not part of the proof.
+        """
+        with blas_threads(len(self._point)):
+            return self._likelihood.goodness.p_value
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return observed(Space(self.problem), self.certificate.claim().measurement)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    @property
+    def _shared(self) -> FitProof:
+        """The proof, with only the tests that hold together with each of the intervals."""
+        proof, is_joint = self.certificate.proof, self.certificate.simultaneous
+        return proof | {"tests": [g for g in proof["tests"] if is_joint or "row" not in g]}
 
     @cached_property
     def confidence_set(self) -> ConvexSet:
-        """The signals that pass the tests. It holds x with probability at least 1 − ε."""
-        C, n = self.certificate.tests.set, self.problem.signal.dim
-        return self.problem.signal & C.operands[1] if C.dim == n else C.image(np.eye(n, C.dim))
+        """The signals that pass the tests. It holds x with probability at least 1 − ε.
+
+        If the intervals hold one at a time, it rests only on the tests that they share.
+        """
+        claim, n = self.certificate.claim(), self.problem.signal.dim
+        with rigorous():
+            frame = Frame(claim.signal, claim.measurement.A, {})
+            M, limits = verdict.systems(claim, self._shared, frame)[None]
+        C = self.problem.plain.signal & Polyhedron(M.mid, limits)
+        return C if C.dim == n else C.image(np.eye(n, C.dim))
 
     def intervals(
-        self, functionals: Any = None, *, n_jobs: int | None = None
+        self, functionals: ArrayLike | None = None, *, n_jobs: int | None = None
     ) -> tuple[Array, Array]:
-        """Proved ends for more linear forms, as rows, which hold at once with all the others.
+        """Proved intervals for more linear functionals of x: their ranges over `confidence_set`.
 
         They may be chosen after seeing the data. No test was aimed at them, so they are wider than
         they would be as rows of B.
+
+        Parameters
+        ----------
+        functionals : array_like, shape (count, n), optional
+            One functional in each row. By default the result is `lower` and `upper`.
+        n_jobs : int, optional
+            joblib workers for the rows.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (count,)
+
+        Examples
+        --------
+        >>> from compat import Gaussian, Nonnegative, fit
+        >>> result = fit(Problem(np.eye(2), Nonnegative(2), Gaussian(1)), [10, 30])
+        >>> np.round(result.intervals([-1, 1]), 1)
+        array([[15.4],
+               [24.6]])
         """
         if functionals is None:
             return self.lower, self.upper
-        F = self.problem.extend(arrays.rows(functionals, "functionals", self.problem.signal.dim)[0])
-        values = np.full(2 * len(F), np.inf)
-        if self.consistent:
-            with blas_threads(len(self._point)):
-                values = self._finder(np.vstack([F, -F]), n_jobs).values
-        return 0 - values[len(F) :], values[: len(F)]
-
-    @cached_property
-    def _finder(self) -> EndFinder:
-        scaling = Scaling(self._point, self.certificate.proof["scale"])
-        return EndFinder(self.certificate.tests, scaling, None)
+        F = self.problem.extend(self.problem.vectors(functionals, "functionals")[0])
+        if not (self.consistent and len(F)):
+            return np.full(len(F), -np.inf), np.full(len(F), np.inf)
+        claim = replace(self.certificate.claim(), B=F, denominators=None, simultaneous=True)
+        with blas_threads(len(self._point)):
+            with rigorous():
+                systems = verdict.systems(claim, self._shared, self._likelihood.space.frame)
+            claim = proved(claim, self._shared, self._likelihood, systems, n_jobs).claim
+        return claim.lower, claim.upper
 
     def residuals(self) -> tuple[Array, Array, Array]:
-        """The observation, its fitted mean, and their difference in standard deviations."""
-        plain, level = self.problem.plain, self.certificate.tests.level
-        mean, noise = plain.A @ self._point, Gaussian(level["sigma"]) if level else plain.noise
-        return self._omega, mean, (self._omega - mean) / noise.spread(mean, 1)
+        """Compare the observation with the estimate, channel by channel.
+
+        Returns
+        -------
+        omega, mean, scores : ndarray, shape (m,)
+            The observation, its fitted mean, and their difference in standard deviations.
+
+        Examples
+        --------
+        >>> from compat import Gaussian, Nonnegative, fit
+        >>> fit(Problem([[1], [1]], Nonnegative(1), Gaussian(2)), [9, 11]).residuals()[2].round(3)
+        array([-0.5,  0.5])
+        """
+        fitted, mean = self._likelihood, self.problem.plain.A @ self._point
+        omega, total = self.certificate.omega, mean + fitted.background(mean)
+        return omega, total, (fitted.values - mean) / fitted.noise.spread(mean, 1)
 
     def facts(self) -> tuple[list[tuple[str, str]], list[tuple[str, ...]]]:
-        """Labelled lines, and the table of the intervals under its header."""
-        problem, tests = self.problem, self.certificate.tests
-        (m, n), infinite = problem.A.shape, int(np.isinf([self.lower, self.upper]).sum())
-        lines = [
-            ("signal set", str(problem.signal)),
-            ("problem", f"{m} channels, {n} unknowns, {len(problem.B)} wanted; {problem.noise}"),
-            ("intervals", f"proved to hold all at once with probability ≥ 1 − {problem.epsilon:g}"),
-        ]
-        if tests.level:
-            spare = np.subtract(*tests.level["basis"].shape)
-            sigma = upwards(float(tests.level["sigma"]))
-            lines.append(("noise level", f"at most {sigma}, from {spare} spare channels"))
-        if not self.consistent:
-            lines.append(("warning", rejection(self)))
-        elif infinite > self._unproved:
-            why = "the set has no end that way, and the tests cannot see how far x lies along it"
-            lines.append(("infinite", f"{infinite - self._unproved} of the ends, as {why}"))
-        if self._unproved:
-            why = "the set is unbounded in a direction that rounding could turn towards them"
-            lines.append(("unproved", f"{self._unproved} of the ends are infinite, as {why}"))
-        rows = zip(range(ROWS), self.value, self.lower, self.upper, strict=False)
-        table = [
-            (str(k), f"{v:.5g}", downwards(low, 5), upwards(high, 5)) for k, v, low, high in rows
-        ]
-        more = [("…", "", "", "")] if len(self.value) > ROWS else []
-        return lines, [("row", "estimate", "lower", "upper"), *table, *more]
+        """The labelled lines of `summary`, and its table under a header."""
+        from compat.estimators.fit import summary
+
+        return summary.lines(self), summary.table(self)
 
     def summary(self) -> str:
-        """The intervals as a table, with the cause of any that is infinite."""
+        """The intervals as a table, with the goodness of fit and the cause of any infinite limit.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from compat import Nonnegative, Poisson, fit
+        >>> print(fit(Problem([[1]], Nonnegative(1), Poisson()), [100]).summary().splitlines()[-1])
+           0           100        80.975        122.14
+        """
         lines, table = self.facts()
-        head = "\n".join(f"{label:<13}{text}" for label, text in lines)
-        return (
-            head
-            + "\n\n"
-            + "\n".join(f"{k:>4}" + "".join(f"{c:>14}" for c in row) for k, *row in table)
-        )
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        widths = [max(widths[0], 4), *(max(width + 2, 14) for width in widths[1:])]
+        rows = ["".join(map(str.rjust, row, widths)) for row in table]
+        return "\n".join([*(f"{label:<13}{text}" for label, text in lines), "", *rows])
+
+    def to_frame(self) -> Any:
+        """The estimate and its intervals as a pandas table. It needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `value`, `lower` and `upper`. The rows are labelled as those of B were, or
+            else as the columns of A.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from compat import Nonnegative, Poisson, fit
+        >>> problem = Problem(pd.DataFrame({"rate": [1, 1]}), Nonnegative(1), Poisson())
+        >>> fit(problem, [48, 52]).to_frame().round(1)
+              value  lower  upper
+        rate   50.0   40.5   61.1
+        """
+        try:
+            pandas = __import__("pandas")
+        except ImportError:
+            raise CompatError("to_frame needs pandas: install it with pip install pandas") from None
+        columns = {"value": self.value, "lower": self.lower, "upper": self.upper}
+        return pandas.DataFrame(columns, index=self.problem.labels.rows)
 
     def __repr__(self) -> str:
+        kind = "" if self.certificate.simultaneous else ", one at a time,"
         verdict = "" if self.consistent else "; the data reject the model"
-        return f"<Fit: {len(self.lower)} intervals at ε = {self.problem.epsilon:g}{verdict}>"
+        return f"<Fit: {len(self.lower)} intervals{kind} at ε = {self.problem.epsilon:g}{verdict}>"
 
     def _repr_html_(self) -> str:
         from compat import display
@@ -155,25 +258,12 @@ class Fit:
         return display.plot(self, ax, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the problem, the data, the tests and the proof to one .npz."""
-        about = {"omega": self._omega, "point": self._point, "consistent": self.consistent}
-        files.write_fit(self.certificate, about | {"unproved": self._unproved}, path)
+        """Write the problem, the observation, the labels and the proof to one .npz file.
 
-
-def rejection(result: Fit) -> str:
-    """Why the data may have rejected the model."""
-    scores, m = result.residuals()[2], len(result.problem.A)
-    worst = np.argsort(-np.abs(scores))[:3]
-    channels = ", ".join(f"{k % m} ({scores[k]:+.1f}σ)" for k in worst)
-    noise = (
-        "counts that vary more than is assumed"
-        if isinstance(result.problem.noise, Counts)
-        else "too low a noise level"
-    )
-    causes = f"a wrong A, a missing background, too small a set, or {noise}"
-    if np.abs(scores[worst[0]]) > 5 * np.median(np.abs(scores)) + 3:
-        causes = f"faults in those channels; or else {causes}"
-    return (
-        f"the data reject the model at level {result.problem.epsilon:g}, so the intervals are "
-        f"infinite. The worst channels are {channels}. Likely causes: {causes}"
-    )
+        Parameters
+        ----------
+        path : str or Path
+            The file. `load` reads it, and `compat verify` checks it.
+        """
+        about = {"point": self._point, "consistent": self.consistent} | self._gaps._asdict()
+        files.write_fit(self.certificate, about, path)

@@ -1,0 +1,191 @@
+"""Tests of counts N. A signal fails the test w if P(wᵀN ≥ s) ≤ δ, for the observed s = wᵀN.
+
+That p-value is at most exp(ψ(θ) − θs) for every tilt θ > 0, where ψ is the logarithm of the
+moment generating function of wᵀN. So θ may be chosen from the data. For a fixed θ, the signals
+that this bound does not reject obey a linear inequality.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from flint import arb
+
+from compat.checker import tails
+from compat.checker.fits import streams
+from compat.checker.fits.claim import Companion, Inequalities, Measurement, SumTests, TiltedTests
+from compat.checker.intervals import Floats, Interval, expm1_above, log1p_below
+from compat.checker.tree import take
+from compat.errors import CertificateError
+
+WHERE = "the tests"
+#: The constant of the Berry–Esseen theorem for equal summands, and so for their Poisson limit.
+BERRY_ESSEEN = 0.4748
+#: The most that the Berry–Esseen factor may gain on Chernoff's bound for draws.
+GAIN = 100
+
+
+def counts_of(measurement: Measurement) -> Floats:
+    """All the counts. Frequencies that miss a whole count only by rounding stand for it."""
+    if measurement.noise == "poisson":
+        return streams.recorded(measurement)
+    counts = measurement.omega * measurement.level
+    return np.where(np.abs(counts - counts.round()) <= 2e-7 * counts, counts.round(), counts)
+
+
+class CountRules:
+    """The inequalities and the failure probability of a group of tests."""
+
+    def __init__(self, measurement: Measurement) -> None:
+        self.measurement, self.counts = measurement, counts_of(measurement)
+        self.is_discrete = measurement.noise == "discrete"
+        #: The variance of a count is at most 1 + excess times its mean.
+        self.excess = float((Interval.of(measurement.dispersion) - 1.0).upper)
+        if not (self.excess >= 0 and (self.counts >= 0).all()):
+            raise CertificateError(f"{WHERE}: counts must be at least 0, and their dispersion 1")
+
+    @cached_property
+    def pilot(self) -> Floats:
+        """The events that chose the tests. Those of Poisson counts are independent of the others,
+        and so are those of draws, given their number."""
+        if self.excess:
+            raise CertificateError(f"{WHERE}: overdispersed counts have no independent parts")
+        return streams.pilot_counts(streams.split_key(self.measurement), self.counts)
+
+    def tested(self, split: bool) -> tuple[Floats, float]:
+        """The counts to test, and the factor by which their means exceed Ax."""
+        exposure = float(self.measurement.level)
+        if not split:
+            return self.counts, exposure
+        taken = float(self.pilot.sum()) if self.is_discrete else streams.PILOT_SHARE
+        return self.counts - self.pilot, exposure - taken
+
+    def sums(self, group: SumTests) -> Inequalities:
+        """A sum of channels is Poisson or binomial, and its p-value is monotone in its mean."""
+        (counts, exposure), tail = self.tested(group["split"]), _tail(group)
+        w = take(group, "H", WHERE, len(self.measurement.omega), None).T
+        signs, means = np.sign(w.sum(axis=1)), np.array(group["means"], dtype=float).reshape(len(w))
+        is_plain = not self.excess and self.measurement.off_counts is None
+        if not (is_plain and ((w == 0) | (w == signs[:, None])).all()):
+            raise CertificateError(f"{WHERE}: an exact tail needs a plain sum of counts")
+        observed = signs * np.ceil((Interval.of(w) @ counts).lower)
+        draws = exposure if self.is_discrete else None
+        for k, count in enumerate(observed.tolist()):
+            if not tails.count_tail(count, arb(means[k]), draws, upper=signs[k] > 0) <= tail:
+                means[k] = np.nan
+        limits = Interval.of(exposure).reciprocal() * (-signs * means)
+        return Inequalities(Interval.of(w), limits, Interval.from_arb([tail * len(w)])[0])
+
+    def tilted(self, group: TiltedTests) -> Inequalities:
+        """The inequality of each tilt. With t = θw, each channel adds its mean times `growth(t)`
+        to ψ. For K draws, ψ is K·log(1 + hᵀAx), with h = exp(t) − 1."""
+        measurement, m = self.measurement, len(self.measurement.omega)
+        counts, exposure = self.tested(group["split"])
+        w, tests = take(group, "H", WHERE, m, None).T, take(group, "tests", WHERE, None).astype(int)
+        tilts = take(group, "tilts", WHERE, len(tests))
+        if not (np.abs(w).max(initial=0) <= 1 and (tilts > 0).all()):
+            raise CertificateError(f"{WHERE}: weights must lie in [−1, 1], and tilts be positive")
+        delta = _tail(group)
+        total, sums = delta, Interval.of(w) @ counts[:m]
+        variances, backgrounds = [arb(0)] * len(w), [arb(0)] * len(w)
+        if "variance" in group:
+            total += _tail(group["variance"])
+            variances = self._squares(group["variance"], w, counts[:m], 1)
+        if measurement.off_counts is not None:
+            total += _tail(group["background"])
+            backgrounds = self._squares(group["background"], w, counts[m:], -1)
+            sums = sums - Interval.of(w) @ counts[m:] * self._off_weight
+        limits, observed = [], _balls(sums)
+        for j, theta in zip(tests.tolist(), map(arb, tilts.tolist()), strict=True):
+            needed = theta * observed[j] + delta.log()  # a signal passes only if ψ is above this
+            if self.is_discrete:
+                needed -= _draw_factor(theta, variances[j], needed, exposure).log()
+                limits.append(-(needed / exposure).expm1())
+            else:
+                needed -= self._poisson_factor(theta, variances[j]).log()
+                limits.append((self._background(theta, backgrounds[j]) - needed) / exposure)
+        h = expm1_above((Interval.of(w[tests]) * tilts[:, None]).upper)
+        if self.excess:
+            h = -log1p_below((Interval.of(h) * -self.excess).lower)
+            h = (Interval.of(h) * Interval.of(self.excess).reciprocal()).upper
+        tail = Interval.from_arb([total * len(w)])[0]
+        return Inequalities(Interval.of(h), Interval.from_arb(limits), tail)
+
+    def growth(self, t: arb) -> arb:
+        """An upper bound on log E exp(tN), for each unit of the mean of a count N. It is convex."""
+        return -(-self.excess * t.expm1()).log1p() / self.excess if self.excess else t.expm1()
+
+    def _squares(self, companion: Companion, w: Floats, counts: Floats, side: int) -> list[arb]:
+        """For each test, a lower limit on Σ w² times the means, or with `side` −1 an upper one.
+
+        It is Chernoff's bound for the weights side·w², as growth(κw²) ≤ w²·growth(κ).
+        """
+        tilts, tail = take(companion, "tilts", WHERE, len(w)), _tail(companion)
+        if not (tilts > 0).all():
+            raise CertificateError(f"{WHERE}: tilts must be positive")
+        observed = _balls((Interval.of(w) * w) @ counts * side)
+        return [
+            (arb(kappa) * s + tail.log()) / self.growth(arb(side * kappa))
+            for kappa, s in zip(tilts.tolist(), observed, strict=True)
+        ]
+
+    @cached_property
+    def _off_weight(self) -> Interval:
+        """The counts of the run without the source have the weights −w times this."""
+        return Interval.of(self.measurement.off_exposure).reciprocal()
+
+    def _background(self, theta: arb, squares: arb) -> arb:
+        """What a measured background adds to ψ. The terms of first order in w cancel between the
+        two runs, and growth(θw) − θw ≤ w²·(growth(θ) − θ)."""
+        if self.measurement.off_counts is None:
+            return arb(0)
+        ratio = 1 / arb(self.measurement.off_exposure)
+        return squares * (
+            ratio * self.growth(theta) + self.growth(theta * ratio) - 2 * theta * ratio
+        )
+
+    def _poisson_factor(self, theta: arb, squares: arb) -> arb:
+        """The factor by which the Berry–Esseen theorem lowers Chernoff's bound.
+
+        It is `_spread`/√v, for the variance v of wᵀN under the tilted law, whose events come in
+        clusters of a size of about `jump`. Counts that are less dispersed than stated have a
+        smaller v, but their ψ is then smaller too, by θ²/2 times what v lacks. That bound is
+        log-convex in v, so it is largest at one of its two ends.
+        """
+        if not squares > 0:
+            return arb(1)
+        c, peak = arb(self.excess), (1 / arb(self.measurement.off_exposure)).max(arb(1))
+        v = squares * (1 + c) * (-theta).exp() / (1 + c * theta) ** 2
+        q = c * (theta * peak).exp() / (1 + c)
+        spread = _spread(theta, jump=peak * (1 + q) / (1 - q))
+        if not (q < 1 and v > spread**2):
+            return arb(1)
+        less_dispersed = (-(theta**2) * (v - spread**2) / 2).exp() if self.excess else arb(0)
+        return (spread / v.sqrt()).max(less_dispersed)
+
+
+def _tail(tests: SumTests | TiltedTests | Companion) -> arb:
+    if not (tail := float(take(tests, "tail", WHERE))) > 0:
+        raise CertificateError(f"{WHERE}: a failure probability must be positive")
+    return arb(tail)
+
+
+def _balls(values: Interval) -> list[arb]:
+    return [arb(*pair) for pair in zip(values.mid.tolist(), values.rad.tolist(), strict=True)]
+
+
+def _spread(theta: arb, jump: arb) -> arb:
+    """Under the tilted law, an interval of length u has a probability of at most
+    (u/√2π + 2·C·jump)/√v. This is √v times the integral of that against θ·exp(−θu)."""
+    return 1 / (theta * (2 * arb.pi()).sqrt()) + 2 * BERRY_ESSEEN * jump
+
+
+def _draw_factor(theta: arb, squares: arb, needed: arb, draws: float) -> arb:
+    """The same factor for draws, where v is at least exp(−2θ)·(`squares` − K·(E w)²).
+
+    It matters only for signals whose ψ lies within log(GAIN) above `needed`. For those, Jensen's
+    inequality and Hoeffding's lemma put E w between ψ/Kθ − θ/2 and ψ/Kθ.
+    """
+    ends = (needed + arb(GAIN).log()) / (draws * theta), needed / (draws * theta) - theta / 2
+    v = (-2 * theta).exp() * (squares - draws * (ends[0] * ends[0]).max(ends[1] * ends[1]))
+    spread = _spread(theta, jump=arb(2))
+    return (spread / v.sqrt()).max(1 / arb(GAIN)) if v > spread**2 else arb(1)

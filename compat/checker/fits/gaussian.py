@@ -1,0 +1,100 @@
+"""The tests hᵀ(ω − Ax) ≤ t standard deviations, under Gaussian or sub-Gaussian noise."""
+
+from functools import cached_property
+
+import numpy as np
+from flint import arb
+
+from compat.checker import tails
+from compat.checker.fits import streams
+from compat.checker.fits.claim import GaussianTests, Inequalities, LevelProof, Measurement
+from compat.checker.intervals import Floats, Interval, concatenate
+from compat.checker.matrices import is_definite
+from compat.checker.tree import take
+from compat.errors import CertificateError
+
+WHERE = "the tests"
+
+
+class GaussianRules:
+    """The inequalities and the failure probability of a group of tests.
+
+    If the noise level is unknown, every h is a combination of the columns of a fixed basis V, and
+    H holds its coefficients. The distance from ω to the range of ΣV is then independent of hᵀω.
+    Its square is at least a χ² in law, whatever the mean, so the tests are Student's.
+    """
+
+    def __init__(self, measurement: Measurement, level: LevelProof) -> None:
+        self.measurement, self.basis, self.unit = measurement, None, Interval.of(1.0)
+        self.freedom: int | None = None
+        if measurement.relative:
+            self.basis = take(level, "basis", "the noise level", len(measurement.omega), None)
+            self.freedom = len(self.basis) - self.basis.shape[1]
+            weights = take(level, "weights", "the noise level", self.basis.shape[1])
+            length = float(take(level, "length", "the noise level"))
+            if not (self.freedom > 0 and self.is_within(self.basis, weights, length)):
+                raise CertificateError("the noise level: the bound on the residual fails")
+            self.unit = Interval.of(self.freedom).sqrt().reciprocal() * length
+
+    def covariance_times(self, h: Interval) -> Interval:
+        """hΣ."""
+        level = self.measurement.level
+        return h @ level if level.ndim == 2 else h * level * level
+
+    def is_within(self, basis: Floats, weights: Floats, length: float) -> bool:
+        """Whether the residual r has rᵀΣ⁻¹r ≤ length²; for a matrix, by Schur's complement."""
+        level = self.measurement.level
+        r = -self.covariance_times(Interval.of(basis) @ weights) + self.measurement.omega
+        r = (r - self.measurement.known_mean) * Interval.of(length).reciprocal()
+        if level.ndim < 2:
+            return bool(length > 0 and (r * Interval.of(level).reciprocal()).norm().upper <= 1)
+        last = concatenate([r, np.ones(1)])[None]
+        return length > 0 and is_definite(concatenate([concatenate([level, r[:, None]], 1), last]))
+
+    @cached_property
+    def fresh(self) -> tuple[Floats, Floats]:
+        """L and a standard normal g, where the noise that splits the data is ζ = Lg.
+
+        The tests hold for any L. It is near a factor of Σ so that the two parts are independent.
+        """
+        level = self.measurement.level
+        g = streams.normals(streams.split_key(self.measurement), len(self.measurement.omega))
+        return np.asarray(np.linalg.cholesky(level), float) if level.ndim == 2 else level, g
+
+    def __call__(self, group: GaussianTests) -> Inequalities:
+        measurement, t = self.measurement, float(take(group, "threshold", WHERE))
+        if not t > 0 or (group["split"] and (measurement.noise != "gaussian" or self.freedom)):
+            raise CertificateError(f"{WHERE}: their threshold or their split is not allowed")
+        h = Interval.of(take(group, "H", WHERE, None, None).T)
+        h = h if self.basis is None else h @ self.basis.T
+        statistics, left, right = h @ measurement.omega, self.covariance_times(h), h
+        if group["split"]:
+            L, g = self.fresh
+            added = (h @ L if L.ndim == 2 else h * L) * Interval.of(streams.RATIO).reciprocal()
+            statistics = statistics - added @ g
+            left, right = concatenate([left, added], 1), concatenate([right, added], 1)
+        deviations = (left * right).sum().sqrt()
+        parents = take(group, "parents", WHERE, len(h)).astype(int)
+        if (parents >= np.arange(len(h))).any():
+            raise CertificateError(f"{WHERE}: a test must be linked to an earlier one")
+        linked = np.flatnonzero(parents >= 0)
+        products = (left[linked] * right[parents[linked]]).sum()
+        cosines = products * (deviations[linked] * deviations[parents[linked]]).reciprocal()
+        limits = deviations * self.unit * t - statistics
+        return Inequalities(h, limits, self.tail(t, len(h) - len(linked), cosines.lower))
+
+    def tail(self, t: float, roots: int, cosines: Floats) -> Interval:
+        """The probability that some test fails, by Hunter's bound along the links.
+
+        A Gaussian test at an angle α from its parent fails without it with a probability of at
+        most α·exp(−t²/2)/2π. For Student's tests, that is averaged over the estimate of σ.
+        """
+        height = (-(arb(t) ** 2) / 2).exp()
+        if self.measurement.noise != "gaussian":
+            return Interval.from_arb([height * (roots + len(cosines))])[0]
+        single = (t / arb(2).sqrt()).erfc() / 2
+        if self.freedom:
+            single = tails.student(t, self.freedom)
+            height = (1 + arb(t) ** 2 / self.freedom) ** (-arb(self.freedom) / 2)
+        angles = sum(arb(c).acos() for c in np.clip(cosines, -1, 1).tolist())
+        return Interval.from_arb([roots * single + angles * height / (2 * arb.pi())])[0]

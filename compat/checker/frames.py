@@ -1,0 +1,110 @@
+"""Coordinates in which rounding cannot hide that a confidence limit is finite.
+
+The substitution x = T y must leave the signal set as it is. So T may rescale a coordinate that has
+at most a sign, and may mix the coordinates that are free. Where free columns of A depend on one
+another exactly, it may also fix some of them at 0. That changes no mean, and no functional that
+the data can determine.
+"""
+
+from typing import TypedDict
+
+import numpy as np
+from flint import fmpq, fmpq_mat
+from numpy.typing import NDArray
+
+from compat.checker.intervals import Floats, Interval
+from compat.checker.ranges import evident_box
+from compat.checker.tree import Statement, take
+from compat.errors import CertificateError
+
+WHERE = "the coordinates"
+#: The most rows times squared columns that are reduced in rational arithmetic.
+MAX_EXACT = 3e6
+
+
+class FrameProof(TypedDict, total=False):
+    """With `relaxed`, the whole space stands for the set. Each coordinate is multiplied by 2 to
+    its entry of `exponents`. The leading ones of `free` are mixed by the upper triangular `basis`,
+    and the others of `free` are fixed at 0."""
+
+    relaxed: bool
+    exponents: Floats
+    free: Floats
+    basis: Floats
+
+
+def tied(node: Statement) -> NDArray[np.bool_]:
+    """The coordinates that anything but their `evident_box` may constrain."""
+    if node.kind == "product":
+        return np.hstack([tied(part) for part in node.parts])
+    if node.kind == "intersection":
+        return np.asarray(np.any([tied(part) for part in node.parts], axis=0))
+    if node.kind == "preimage":
+        return np.asarray(node.data["M"].any(axis=0))
+    return np.full(node.dim, node.kind != "box")
+
+
+def freedom(node: Statement) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """The coordinates that have at most a sign, and those that are free."""
+    box, alone = evident_box(node), ~tied(node)
+    return alone & (np.isinf(box) | (box == 0)).all(axis=0), alone & np.isinf(box).all(axis=0)
+
+
+def whole_space(dim: int) -> Statement:
+    ends = {"lower": np.full(dim, -np.inf), "upper": np.full(dim, np.inf)}
+    return Statement("box", dim, "the whole space", ends)
+
+
+def _rational(M: Floats) -> fmpq_mat:
+    return fmpq_mat(*M.shape, [fmpq(*entry.as_integer_ratio()) for entry in M.ravel().tolist()])
+
+
+class Frame:
+    """The `signal` set and the matrix `A` in the coordinates y."""
+
+    def __init__(self, signal: Statement, A: Floats, proof: FrameProof) -> None:
+        n = signal.dim
+        self.signal = whole_space(n) if proof.get("relaxed") else signal
+        self.exponents, self.basis = np.zeros(n, dtype=int), np.zeros((0, 0))
+        self.kept = self.dropped = np.zeros(0, dtype=int)
+        is_signed, is_free = freedom(self.signal)
+        if "exponents" in proof:
+            self.exponents = take(proof, "exponents", WHERE, n).astype(int)
+            if (self.exponents < 0).any() or self.exponents[~is_signed].any():
+                raise CertificateError(f"{WHERE}: the set does not allow them to be rescaled")
+        if "free" in proof:
+            free = take(proof, "free", WHERE, None).astype(int) % n
+            self.basis = np.triu(take(proof, "basis", WHERE, None, None))
+            self.kept, self.dropped = np.split(free, [len(self.basis)])
+            is_regular = self.basis.diagonal().all() and self.basis.shape == (len(self.kept),) * 2
+            if not (is_regular and is_free[free].all() and len(set(free)) == len(free)):
+                raise CertificateError(f"{WHERE}: the set does not allow them to be mixed")
+        self._combinations = self._dependence(A) if len(self.dropped) else None
+        self.A = self.mapped(Interval.of(A))
+
+    def _dependence(self, A: Floats) -> list[fmpq]:
+        """The entries of the C for which the dropped columns of A are the kept ones times C."""
+        rows, rank = np.unique(A[:, np.r_[self.kept, self.dropped]], axis=0), len(self.kept)
+        if rows.size * rows.shape[1] > MAX_EXACT:
+            raise CertificateError(f"{WHERE}: too many free columns for exact arithmetic")
+        reduced, exact_rank = _rational(rows).rref()
+        if exact_rank != rank or any(reduced[k, k] != 1 for k in range(rank)):
+            raise CertificateError(f"{WHERE}: the dropped columns do not depend on the others")
+        return [reduced[i, j] for i in range(rank) for j in range(rank, rows.shape[1])]
+
+    def determines(self, forms: Floats) -> NDArray[np.bool_]:
+        """For each row, whether it is exactly constant along what is fixed at 0."""
+        if self._combinations is None:
+            return np.ones(len(forms), dtype=bool)
+        C = fmpq_mat(len(self.kept), len(self.dropped), self._combinations)
+        implied = _rational(forms[:, self.kept]) * C
+        differences = (implied - _rational(forms[:, self.dropped])).tolist()
+        return np.array([all(entry == 0 for entry in row) for row in differences], dtype=bool)
+
+    def mapped(self, forms: Interval) -> Interval:
+        """Functionals of x, as functionals of y."""
+        mid, rad = np.ldexp(forms.mid, self.exponents), np.ldexp(forms.rad, self.exponents)
+        mixed = Interval(mid[:, self.kept], rad[:, self.kept]) @ self.basis
+        mid[:, self.kept], rad[:, self.kept] = mixed.mid, mixed.rad
+        mid[:, self.dropped] = rad[:, self.dropped] = 0
+        return Interval(mid, rad)

@@ -1,0 +1,89 @@
+"""The point that a fit reports. It may use all the data in any way, and no guarantee rests on it.
+
+Where the data determine the signal, it is the maximum-likelihood one. Elsewhere that would be
+mostly noise, and the point is the mode of a posterior whose prior is fitted to the data.
+"""
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.conic import lp_norm
+from compat.conic.linalg import nonzero
+from compat.estimators.fit.likelihood import Likelihood
+from compat.estimators.point import PointRule
+from compat.proof.confidence_set import ConfidenceSet, least_squares
+from compat.sets import as_node
+from compat.sets.geometry.scaling import Scaling
+from compat.solvers.deadlines import deadline
+
+#: So few unknowns are too few for a prior to learn their shape from.
+FEW = 10
+#: More unknowns count as determined if least squares inflates their variances by at most this
+#: factor on average, or if their errors are this many times smaller than they are, in squares.
+INFLATION = 100.0
+#: The factors by which the prior is widened, in turn, until its mode fits the data.
+WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
+
+
+def is_determined(fitted: Likelihood) -> bool:
+    """Whether the data determine the signal well. The units of the unknowns play no part."""
+    space, n = fitted.space, fitted.space.problem.stated.signal.dim
+    lower, upper = as_node(space.X).outer_slabs.box[0][:n], as_node(space.X).outer_slabs.box[1][:n]
+    white = fitted.noise_at(fitted.mean, 1).whitened(space.problem.A[:, :n][:, lower < upper])
+    if not 0 < white.shape[1] <= len(white) or space.frame.exponents.any():
+        return False
+    lengths = lp_norm(white.T, 2)
+    values = np.linalg.svd(white / nonzero(lengths), compute_uv=False)
+    if not values[-1] > 1e-14:
+        return False
+    size = np.mean((space.to_signal(fitted.best)[:n][lower < upper] * lengths) ** 2)
+    return bool(len(values) <= FEW or np.mean(values**-2.0) <= max(INFLATION, size / INFLATION))
+
+
+def best_point(
+    fitted: Likelihood, passing: ConfidenceSet | None = None, reference: Array | None = None
+) -> Array:
+    """The point, which lies in `passing` if that is given, and otherwise in the signal set."""
+    space, problem = fitted.space, fitted.space.problem
+    if deadline().is_up or is_determined(fitted):
+        return space.to_signal(fitted.best)
+    rule = PointRule(
+        problem.with_model(problem.A, fitted.noise), _prior_units(fitted, reference), space.main
+    )
+    modes: list[tuple[Array, Array]] = []
+
+    def closest(N: Array, target: Array) -> Array | None:
+        modes.append((N, target))
+        start = np.clip(target, *as_node(space.X).outer_slabs.box)
+        scaling = space.scaling(fitted.noise_at(fitted.values, 1), start, A=problem.A)
+        return least_squares(space.X, scaling, N, target)
+
+    # The truth itself fits worse than the best signal, by about a χ² of this many degrees.
+    freedom = max(fitted.fitted_rank, 1)
+    allowed = fitted.misfit(fitted.mean) + freedom + 5 * np.sqrt(2 * freedom)
+    for factor in WIDENINGS:
+        point = None if deadline().is_up else rule(fitted.values, closest, factor)
+        if point is None or fitted.misfit(problem.A @ point) <= allowed:
+            break
+    if passing and point is not None and not passing.passes(point):
+        point = passing.closest(*modes[-1])
+    return space.to_signal(fitted.best) if point is None else point
+
+
+def _prior_units(fitted: Likelihood, reference: Array | None) -> Scaling:
+    """The centre of the prior, and the sizes at which an entry, or the main ones alike, would give
+    the data."""
+    space, A, main = fitted.space, fitted.space.problem.A, fitted.space.main
+    base = space.base if reference is None else np.r_[reference, space.base[len(reference) :]]
+    white = fitted.noise_at(fitted.values, 1).whitened(np.c_[A, fitted.values - A @ base])
+    strength, lengths = 1 + np.linalg.norm(white[:, -1]), np.linalg.norm(white[:, :-1], axis=0)
+    scale = 3 * strength / nonzero(np.where(main, lp_norm(lengths[main], 2), lengths))
+    lower, upper = as_node(space.X).outer_slabs.box
+    is_narrow = (upper - lower < scale) & (upper > lower) & ~main
+    scale[is_narrow] = (upper - lower)[is_narrow] / 2
+    if (E := space.problem.stated.response_error) is not None:
+        flat = strength / nonzero(lp_norm(np.abs(white[:, :-1][:, main]).sum(axis=1), 2))
+        errors = E @ (np.abs(base[: E.shape[1]]) + flat)
+        scale[-len(A) :] = np.resize(errors, len(A)) + 1e-9 * scale[-len(A) :]
+    scale[upper == lower] = 1e-9
+    return Scaling(base, scale)

@@ -1,0 +1,280 @@
+"""The signal that fits an observation best, and how well it does so."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, fdtrc, gammaln, ndtr, xlogy
+
+from compat.arrays import Array
+from compat.checker.fits import streams
+from compat.checker.fits.claim import Measurement
+from compat.conic.linalg import nonzero
+from compat.errors import InputError, SolverError
+from compat.estimators.fit.space import Space
+from compat.model import Counts, Discrete, Gaussian, SubGaussian
+from compat.proof.confidence_set import least_squares
+from compat.solvers.deadlines import deadline
+
+#: The most times that counts are weighed anew by their fitted means.
+SCORING_STEPS = 25
+#: The counts that are added to a channel's mean before it serves as a weight.
+FLOOR = 1e-4
+#: The chance that an estimated dispersion is below the true one.
+DISPERSION_TAIL = 0.05
+#: The fewest residual degrees of freedom from which a dispersion is estimated.
+DISPERSION_FREEDOM = 5
+
+
+class Rates(Counts):
+    """The noise of counts that were divided by their exposure, less any measured background.
+
+    The variance is the mean over `level`. `runs` holds the rates with and without the source, and
+    how much longer the second run was.
+    """
+
+    kind = "poisson"
+    runs: tuple[Array, Array, float] | None
+
+    def __init__(self, level: float, runs: tuple[Array, Array, float] | None = None) -> None:
+        vars(self).update(level=np.array(level), runs=runs)
+
+    def background(self, mean: Array) -> Array:
+        """The likeliest measured background under a signal with this mean."""
+        if self.runs is None:
+            return np.zeros(len(mean))
+        (on, off, ratio), mean = self.runs, np.maximum(mean, 0)
+        linear = on + off - (1 + ratio) * mean
+        root = np.sqrt(linear**2 + 4 * (1 + ratio) * off * mean)
+        return np.asarray((linear + root) / (2 + 2 * ratio))
+
+    def spread(self, mean: Array, floor: float) -> Array:
+        if self.runs is not None:
+            b = self.background(mean)
+            mean = np.maximum(mean, 0) + (b + floor * b.mean()) * (1 + 1 / self.runs[2])
+        return super().spread(mean, floor)
+
+    def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+    def deviance_terms(self, values: Array, mean: Array) -> Array:
+        """Twice the log-likelihood ratio of each channel."""
+        runs, b = [(values, np.maximum(mean, 0))], self.background(mean)
+        if self.runs is not None:
+            runs = [(self.runs[0], runs[0][1] + b), (self.runs[1], self.runs[2] * b)]
+        return np.asarray(sum(_deviance(self.level * n, self.level * mu) for n, mu in runs))
+
+
+def _deviance(counts: Array, means: Array) -> Array:
+    means = np.maximum(means, 1e-12)
+    excess = (counts - means) / means  # in this form nothing cancels at large counts
+    exact = 2 * (xlogy(counts, counts / means) - counts + means)
+    return np.where(np.abs(excess) < 1e-4, means * excess**2, np.maximum(exact, 0))
+
+
+def _deviance_moments(means: Array) -> tuple[float, float]:
+    """The mean and the variance of the deviance of Poisson counts: m and 2m, unless few."""
+    counts, small = np.arange(70.0), np.maximum(means[means < 25], 1e-12)[:, None]
+    chances = np.exp(counts * np.log(small) - small - gammaln(counts + 1))
+    terms, large = _deviance(counts, small), len(means) - len(small)
+    first, second = (chances * terms).sum(axis=1), (chances * terms**2).sum(axis=1)
+    return large + float(first.sum()), 2 * large + float((second - first**2).sum())
+
+
+class Goodness(NamedTuple):
+    """A p-value, whether it is "exact", "conservative" or "approximate", and its basis."""
+
+    p_value: float
+    standing: str
+    statistic: float
+    freedom: int
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Observed `values` whose mean is Ax, with a `noise` of a known or an estimated level."""
+
+    space: Space
+    values: Array
+    noise: SubGaussian | Rates
+
+    def noise_at(self, mean: Array, floor: float = FLOOR) -> SubGaussian:
+        """Gaussian noise of the same variance."""
+        if isinstance(self.noise, SubGaussian):
+            return self.noise
+        return Gaussian(self.noise.spread(mean, floor))
+
+    def misfit(self, mean: Array) -> float:
+        """χ², or the deviance of counts."""
+        if isinstance(self.noise, Rates):
+            return float(self.noise.deviance_terms(self.values, mean).sum())
+        return float(np.sum(self.noise.whitened((self.values - mean)[:, None]) ** 2))
+
+    @cached_property
+    def best(self) -> Array:
+        """The coordinates of a maximum-likelihood signal. Counts take Fisher's scoring."""
+        A, y = self.space.A, np.ldexp(self.space.base, -self.space.frame.exponents)
+        y = self._weighted_fit(self.noise_at(self.values, 1), y)
+        # A conic solver's units come from the point, so it gains from a second solve too.
+        again = SCORING_STEPS if isinstance(self.noise, Rates) else int(self.space.box is None)
+        for _ in range(0 if deadline().is_up else again):
+            before, step = self.misfit(A @ y), self._weighted_fit(self.noise_at(A @ y), y) - y
+            tried = ((self.misfit(A @ (y + share * step)), share) for share in 0.5 ** np.arange(12))
+            after, share = next((pair for pair in tried if pair[0] < before), (before, 0.0))
+            y = y + share * step
+            if before - after < 1e-8 * len(y) ** 2 or deadline().is_up:
+                break
+        return y
+
+    def _weighted_fit(self, noise: SubGaussian, start: Array) -> Array:
+        space = self.space
+        rows = noise.whitened(np.c_[space.A, self.values - space.A @ start])
+        if len(rows) > rows.shape[1]:
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))[:-1]
+        distance = float(np.linalg.norm(rows[:, -1]) / np.sqrt(len(start)))
+        scaling = space.scaling(noise, start, further=distance)
+        point = least_squares(space.X, scaling, rows[:, :-1], start, rows[:, -1])
+        if point is None:
+            raise SolverError("Clarabel found no point of the signal set that fits the data")
+        return point
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean of the observation under the best signal."""
+        return self.space.A @ self.best
+
+    @cached_property
+    def fitted_rank(self) -> int:
+        """In how many directions the best signal is seen to be free to follow the data."""
+        space, noise = self.space, self.noise_at(self.mean)
+        is_inside = space.is_free
+        if space.box is not None:
+            slack = np.abs(space.box - self.best).min(axis=0)
+            is_inside = slack > 1e-6 * space.scaling(noise, self.best).scale
+        white = noise.whitened(space.A[:, is_inside])
+        white = white / nonzero(np.linalg.norm(white, axis=0))
+        return int(np.linalg.matrix_rank(white, rtol=1e-8)) if white.size else 0
+
+    @cached_property
+    def goodness(self) -> Goodness:
+        """Whether the best signal of the set explains the observation as well as a true one would.
+
+        Given the face of a box that the best signal lies on, χ² has m degrees of freedom less the
+        dimension of that face, or fewer. Where the level was estimated from the residuals, only
+        the set is left to test, by an F test.
+        """
+        space, stated, misfit = self.space, self.space.problem.noise, self.misfit(self.mean)
+        m, is_exact = len(self.values), space.is_free.all() and stated.kind == "gaussian"
+        freedom = m - max(self.fitted_rank, isinstance(stated, Discrete))
+        standing = "exact" if is_exact and not stated.exact_directions.size else "conservative"
+        if stated.relative:
+            residual = residual_freedom(space)
+            freedom -= m - space.reached.shape[1]
+            misfit = max(misfit - residual, 0)
+            p = fdtrc(freedom, residual, misfit / freedom) if freedom > 0 else 1
+        elif isinstance(self.noise, Rates):
+            mean, variance = float(m), 2.0 * m
+            if self.noise.runs is None:
+                mean, variance = _deviance_moments(self.noise.level * self.mean)
+            unit, standing = max(variance / mean / 2, 1e-9), "approximate"
+            p = chdtrc(max(mean * freedom / m, 1e-3) / unit, misfit / unit) if freedom else 1
+        elif stated.kind == "gaussian":
+            p = chdtrc(freedom, misfit) if freedom else 1
+        else:  # Chernoff's bound, which any sub-Gaussian noise obeys
+            ratio, freedom = max(misfit / m, 1), m
+            p = np.exp(m / 2 * (1 - ratio + np.log(ratio)))
+        return Goodness(float(p), standing, misfit, max(freedom, 0))
+
+    def scores(self, mean: Array) -> Array:
+        """Each channel's residual in standard deviations; for counts, that of the deviance."""
+        residual = self.values - mean
+        if isinstance(self.noise, Rates):
+            return np.asarray(
+                np.sign(residual) * np.sqrt(self.noise.deviance_terms(self.values, mean))
+            )
+        return residual / self.noise.spread(mean, 0)
+
+    @property
+    def outlier_chance(self) -> float:
+        """About the probability that some channel lies as far out as the worst one does."""
+        return float(2 * len(self.values) * ndtr(-np.abs(self.scores(self.mean)).max()))
+
+    def pearson(self) -> tuple[float, int]:
+        """χ², for counts over the channels that expect one, and its degrees of freedom."""
+        if not isinstance(self.noise, Rates):
+            return self.misfit(self.mean), len(self.mean) - self.fitted_rank
+        spread = self.noise.spread(self.mean, 0)
+        used = spread * self.noise.level >= 1
+        chi_square = np.sum(((self.values - self.mean)[used] / spread[used]) ** 2)
+        return float(chi_square), int(used.sum()) - self.fitted_rank
+
+    def background(self, mean: Array) -> Array:
+        """The likeliest measured background under a signal with this mean, or 0."""
+        return self.noise.background(mean) if isinstance(self.noise, Rates) else 0 * mean
+
+    def dispersion_limit(self) -> float:
+        """An upper confidence limit on the dispersion of counts that were taken as Poisson."""
+        chi_square, freedom = self.pearson()
+        if freedom < DISPERSION_FREEDOM:
+            raise InputError(
+                f"too few channels hold counts to estimate the dispersion: {max(freedom, 0)} "
+                f"residual degrees of freedom are left, and {DISPERSION_FREEDOM} are needed. "
+                "State it, as in Poisson(dispersion=2)"
+            )
+        return max(chi_square / float(chdtri(freedom, 1 - DISPERSION_TAIL)), 1.0)
+
+
+def residual_freedom(space: Space) -> int:
+    """How many directions of the data hold nothing but noise."""
+    return len(space.A) - int(noisy_basis(space).shape[1])
+
+
+def noisy_basis(space: Space) -> Array:
+    """`space.reached`, and further such columns for the directions that have no noise at all."""
+    V, noise = space.reached, space.unit_noise
+    if not noise.exact_directions.size:
+        return V
+    white, exact = noise.loadings(V), noise.loadings(noise.exact_directions)
+    exact = np.linalg.qr(exact).Q
+    U, values, _ = np.linalg.svd(exact - white @ (white.T @ exact), full_matrices=False)
+    return np.hstack([V, noise.whitened(U[:, values > 1e-2], transpose=True)])
+
+
+def likelihood(space: Space, data: Array, share: float = 1.0) -> Likelihood:
+    """The likelihood of data whose mean is Ax, followed by those of any run without the source.
+
+    They hold a `share` of the information that the problem's noise has with a dispersion of 1. An
+    unknown level is estimated from the residuals of least squares.
+    """
+    noise, (values, off) = space.problem.noise, np.split(data, [len(space.A)])
+    if isinstance(noise, Counts):
+        runs = (values, off, space.problem.stated.background.exposure) if off.size else None
+        values = values if runs is None else values - off / runs[2]
+        return Likelihood(space, values, Rates(share * float(noise.level), runs))
+    factor = share**-0.5
+    if noise.relative:
+        if (freedom := residual_freedom(space)) < 2:
+            raise InputError(
+                f"too few channels are spare to bound the noise level: A reaches "
+                f"{len(values) - freedom} of the {len(values)} directions. Give the level, as "
+                "Gaussian(sigma), or repeat the measurement and stack it"
+            )
+        factor = residual_length(space, noisy_basis(space), values)[0] / np.sqrt(freedom)
+    return Likelihood(space, values, space.unit_noise.scaled(factor))
+
+
+def observed(space: Space, measurement: Measurement) -> Likelihood:
+    """The likelihood of a whole measurement."""
+    return likelihood(space, streams.recorded(measurement), 1 / measurement.dispersion)
+
+
+def residual_length(space: Space, V: Array, omega: Array) -> tuple[float, Array]:
+    """The distance from ω to the range of ΣV in the metric of Σ⁻¹, and the nearest combination."""
+    noise = space.unit_noise
+    white, whole = noise.whitened(np.c_[space.less_background(omega), omega]).T
+    basis = noise.loadings(V)
+    weights = white @ basis
+    weights += (white - basis @ weights) @ basis
+    rounding = 1e-15 * (len(weights) + 8) * np.linalg.norm(np.r_[white, whole]) + 1e-60
+    return float(np.linalg.norm(white - basis @ weights) + rounding), weights

@@ -1,0 +1,132 @@
+"""A fit in words: its summary, and the warnings that go with it."""
+
+import numpy as np
+
+from compat.estimators.fit.likelihood import DISPERSION_FREEDOM, residual_freedom
+from compat.estimators.fit.result import Fit
+from compat.labels import shown
+from compat.model import Counts, Discrete, Gaussian
+from compat.text import downwards, upwards
+
+#: A summary shows this many rows of B at most.
+ROWS = 40
+#: A fit is called poor below this p-value, or if one channel lies out further than has this chance.
+POOR, OUTLYING = 0.01, 1e-3
+
+
+def lines(result: Fit) -> list[tuple[str, str]]:
+    """A label and a line of text for each thing worth knowing."""
+    problem, gaps, certificate = result.problem, result._gaps, result.certificate
+    (m, n), goodness = problem.A.shape, result._likelihood.goodness
+    kind = "all at once" if certificate.simultaneous else "one at a time, each"
+    ratios = "" if certificate.denominators is None else " as ratios"
+    rows = [
+        ("signal set", str(problem.signal)),
+        (
+            "problem",
+            f"{m} channels, {n} unknowns, {len(problem.B)} wanted{ratios}; {problem.noise}",
+        ),
+        ("intervals", f"proved to hold {kind} with probability ≥ 1 − {problem.epsilon:g}"),
+    ]
+    if gaps.missing:
+        rows.append(
+            ("missing", f"{len(gaps.missing)} of the channels, left out: {_some(gaps.missing)}")
+        )
+    if problem.noise.relative:
+        space, level = result._likelihood.space, result._likelihood.noise.level
+        factor = (np.max(level) / np.max(space.unit_noise.level)) ** (0.5 if level.ndim == 2 else 1)
+        unit = " times the stated one" if problem.noise.level.size else ""
+        freedom = f"{residual_freedom(space)} residual degrees of freedom"
+        rows.append(("noise level", f"about {factor:.4g}{unit}, estimated from {freedom}"))
+    if problem.noise.dispersion == "estimate":
+        limit = upwards(certificate.dispersion)
+        rows.append(
+            ("dispersion", f"assumed to be at most {limit}, an upper limit from the residuals")
+        )
+    basis = f"{goodness.standing}, with {goodness.freedom} degrees of freedom"
+    basis = basis if goodness.freedom else "no degree of freedom is left to test the model"
+    rows.append(("p-value", f"{goodness.p_value:.3g} ({basis})"))
+    rows += [("warning", message) for message in concerns(result)]
+    endless = np.delete([result.lower, result.upper], gaps.vanishing, axis=1)
+    if result.consistent and (count := int(np.isinf(endless).sum()) - gaps.unproved) > 0:
+        why = "the set has no end that way, and the tests cannot see how far x lies along it"
+        rows.append(("infinite", f"{count} of the limits, as {why}"))
+    if gaps.unproved and not gaps.is_cut_short:
+        why = "the set is unbounded in a direction that rounding could turn towards them"
+        rows.append(("unproved", f"{gaps.unproved} of the limits are infinite, as {why}"))
+    return rows
+
+
+def table(result: Fit) -> list[tuple[str, ...]]:
+    """The intervals under a header, with enough digits to show the width of each."""
+    rows: list[tuple[str, ...]] = [("row", "estimate", "lower", "upper")]
+    for k, value, low, high in zip(
+        range(ROWS), result.value, result.lower, result.upper, strict=False
+    ):
+        size = max(abs(low), abs(high)) / (high - low) if 0 < high - low < np.inf else 1
+        digits = int(np.clip(np.ceil(np.log10(size)) + 2, 5, 16))
+        name = shown(result.problem.labels.rows, k)
+        rows.append((name, f"{value:.{digits}g}", downwards(low, digits), upwards(high, digits)))
+    return rows + [("…", "", "", "")] * (len(result.lower) > ROWS)
+
+
+def concerns(result: Fit) -> list[str]:
+    """What a user must be warned of."""
+    gaps, fitted, messages = result._gaps, result._likelihood, []
+    if not result.consistent:
+        messages.append(
+            f"the data reject the model at level {result.problem.epsilon:g}, so the intervals are "
+            f"infinite. {_diagnosis(result)}"
+        )
+    elif result.p_value < POOR or fitted.outlier_chance < OUTLYING:
+        messages.append(
+            f"the fit is poor (p-value {result.p_value:.2g}), and the intervals hold only if the "
+            f"model is right. {_diagnosis(result)}"
+        )
+    if gaps.vanishing:
+        names = _some([shown(result.problem.labels.rows, k) for k in gaps.vanishing])
+        messages.append(
+            f"the data do not show that the denominator cannot vanish, so the ratio has no finite "
+            f"interval for these rows: {names}"
+        )
+    if gaps.is_cut_short:
+        messages.append("the intervals are proved, but may be wide: the time ran out")
+    return messages
+
+
+def _some(names: tuple[str, ...] | list[str]) -> str:
+    return ", ".join([*names[:5], *["…"] * (len(names) > 5)])
+
+
+def _diagnosis(result: Fit) -> str:
+    """Where the model fails, why it may, and the one change that would let the user go on."""
+    fitted, problem, noise = result._likelihood, result.problem, result.problem.noise
+    scores = fitted.scores(fitted.mean)
+    worst = np.argsort(-np.abs(scores))[:3].tolist()
+    channels = [
+        f"{shown(problem.labels.channels, k % len(problem.A))} ({scores[k]:+.1f}σ)" for k in worst
+    ]
+    causes = "a wrong A, a missing background, too small a set, or more scatter than is stated"
+    if np.abs(scores[worst[0]]) > 5 * np.median(np.abs(scores)) + 1:
+        causes = f"faults in those channels; or else {causes}"
+    text = f"The worst channels are {', '.join(channels)}. Likely causes: {causes}"
+    chi_square, freedom = fitted.pearson()
+    if (
+        freedom < 1
+        or (ratio := chi_square / freedom) <= 1
+        or noise.relative
+        or noise.dispersion == "estimate"
+    ):
+        return text
+    if isinstance(noise, Discrete):
+        change = f"Discrete({max(int(noise.samples / ratio), 1)}), as if the draws were fewer"
+    elif isinstance(noise, Counts):
+        dispersion = f"{ratio * float(noise.dispersion):.3g}"
+        change = f"Poisson(dispersion={dispersion})"
+        if freedom >= DISPERSION_FREEDOM:
+            change = f'Poisson(dispersion="estimate"); the residuals suggest {dispersion}'
+    else:
+        change = f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"
+        if isinstance(noise, Gaussian) and residual_freedom(fitted.space) >= 2:
+            change = f"Gaussian(…, relative=True), which allows for {change}"
+    return f"{text}. If it is the scatter, use {change}"

@@ -1,0 +1,238 @@
+"""From chosen tests to the linear inequalities that one observation gives.
+
+Here the data may be used freely: to pick the exponential tilt at which a test of counts is read,
+and to loosen a test.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from flint import arb
+from scipy.optimize import brentq
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+from scipy.special import betainccinv, betaincinv, gammainccinv, gammaincinv, stdtr, stdtrit
+
+from compat.arrays import Array
+from compat.checker import tails
+from compat.checker.fits.claim import (
+    Companion,
+    GaussianTests,
+    Inequalities,
+    LevelProof,
+    SumTests,
+    TestGroup,
+    TiltedTests,
+)
+from compat.checker.fits.counts import BERRY_ESSEEN, CountRules
+from compat.checker.fits.verdict import Rules
+from compat.checker.intervals import Interval
+from compat.conic.linalg import nonzero
+from compat.estimators.fit.aim import as_sums
+from compat.estimators.fit.likelihood import Likelihood, residual_length
+from compat.estimators.fit.selection import Chosen
+from compat.estimators.fit.space import Space
+
+#: Every failure probability is lowered by this share, so that rounding cannot undo the sum.
+SAFETY = 1e-7
+#: The shares of a test's failure probability that go to its two companions.
+VARIANCE, BACKGROUND = 0.03, 0.1
+#: Past this tilt the counts are few, and the test is read at a few other tilts as well.
+STEEP = 0.3
+#: No tilt is larger than this.
+STEEPEST = 10.0
+#: The weights of a test are rounded to these values to choose its tilt.
+GRID = np.linspace(-1, 1, 32)
+#: A group of tests holds about so many weights at most, which bounds the checker's memory.
+GROUP_SIZE = 1e6
+
+
+class Reading(NamedTuple):
+    """A group of tests, and the rows of its inequalities M x ≤ limits: in the coordinates of the
+    frame, and in those of x. Noise-free data would leave their own signal the `margins`."""
+
+    group: TestGroup
+    M: Interval
+    plain: Array
+    margins: Array
+    is_auxiliary: bool
+
+
+def level_proof(space: Space, basis: Array, omega: Array) -> LevelProof:
+    """The bound on the residual, from which Student's tests take the noise level."""
+    length, weights = residual_length(space, basis, omega)
+    # A covariance matrix is checked through a factorisation, which needs more room.
+    margin = 1e-4 if space.unit_noise.level.ndim == 2 else 1e-7
+    return {"basis": basis, "weights": weights, "length": (1 + margin) * length}
+
+
+def readings(rules: Rules, fitted: Likelihood, chosen: Chosen) -> Iterator[Reading]:
+    """The inequalities of some tests."""
+    count, space = chosen.weights.shape[1], fitted.space
+    pieces = 1 if chosen.aim else int(np.ceil(min(chosen.weights.size / GROUP_SIZE, count)))
+    for weights in np.array_split(chosen.weights, pieces, axis=1):
+        tail = (1 - SAFETY) * chosen.tail * weights.shape[1] / count
+        for group, (h, needed, _) in _groups(rules, space, chosen._replace(weights=weights), tail):
+            if chosen.row is not None:
+                group["row"] = chosen.row
+            M, linear = -(h @ space.frame.A), h.mid
+            if group["kind"] == "tilted":
+                linear = (group["H"][:, group["tests"].astype(int)] * group["tilts"]).T
+            margins = needed.mid - M.mid @ fitted.best + linear @ (fitted.values - fitted.mean)
+            margins = np.nan_to_num(np.maximum(margins, 0), posinf=0)
+            limits = needed.mid + 4 * needed.rad + SAFETY * margins
+            group["limits"] = np.nan_to_num(limits, nan=np.inf, posinf=np.inf)
+            yield Reading(group, M, -(h.mid @ space.problem.A), margins, chosen.aim is None)
+
+
+def _groups(
+    rules: Rules, space: Space, chosen: Chosen, tail: float
+) -> Iterator[tuple[TestGroup, Inequalities]]:
+    if rules.counts is None:
+        group, target = _gaussian(rules, space, chosen, tail), tail
+        while (checked := rules(group)).tail.upper > tail * (1 + SAFETY / 2):
+            target *= 0.999 * tail / float(checked.tail.upper)  # the checker's tail is a bound
+            group = _gaussian(rules, space, chosen, target)
+        yield group, checked
+        return
+    counts, weights, delta = rules.counts, chosen.weights, tail / chosen.weights.shape[1]
+    is_sum = np.zeros(weights.shape[1], dtype=bool)
+    if chosen.aim and not counts.excess and rules.measurement.off_counts is None:
+        sums = as_sums(weights, chosen.aim.noise.level**2, counts.is_discrete)
+        if (is_sum := np.asarray(sums.any(axis=0))).any():
+            yield (exact := _sums(counts, sums[:, is_sum], delta, chosen.split)), rules(exact)
+    if not is_sum.all():
+        tilted = _tilted(counts, chosen._replace(weights=weights[:, ~is_sum]), delta)
+        yield tilted, rules(tilted)
+
+
+def _gaussian(rules: Rules, space: Space, chosen: Chosen, tail: float) -> GaussianTests:
+    """Tests with one threshold. Aimed ones are linked along a tree of least angles."""
+    assert rules.gaussian is not None
+    noise, H, basis = space.unit_noise, chosen.weights, rules.gaussian.basis
+    white, count, freedom = noise.loadings(H), H.shape[1], rules.gaussian.freedom or 1e15
+    if basis is not None:
+        H = white = noise.loadings(basis).T @ white
+        if not chosen.aim:  # only what sees the signal is of any use
+            H[space.reached.shape[1] :] = 0
+    t = float(-stdtrit(freedom, min(tail / count, 0.4)))
+    order, parents = np.arange(count), np.full(count, -1)
+
+    def wedge(t: float) -> float:
+        return float(np.exp(-freedom / 2 * np.log1p(t * t / freedom)) / (2 * np.pi))
+
+    if noise.kind == "subgaussian":
+        t = float(np.sqrt(-2 * np.log(tail / count)))
+    elif chosen.aim:
+        white = white / nonzero(np.linalg.norm(white, axis=0))
+        angles = np.arccos(np.clip(white.T @ white - 1e-10, -1, 1 - 1e-10))
+        order, parents = breadth_first_order(minimum_spanning_tree(angles), 0, directed=False)
+        links = angles[order, np.maximum(parents[order], 0)]
+        is_linked = (order > 0) & (links * wedge(t) < tail / count)
+        parents = np.where(is_linked, np.argsort(order)[np.maximum(parents[order], 0)], -1)
+
+        def surplus(t: float) -> float:
+            total = (~is_linked).sum() * stdtr(freedom, -t) + links[is_linked].sum() * wedge(t)
+            return float(total / tail - 1)
+
+        if surplus(t) < 0 < surplus(0.25):
+            t = brentq(surplus, 0.25, t, rtol=1e-12)
+    return {
+        "kind": "gaussian",
+        "H": H[:, order],
+        "limits": np.zeros(0),
+        "split": chosen.split,
+        "threshold": t,
+        "parents": 1.0 * parents,
+    }
+
+
+def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests:
+    """Garwood's limits, or Clopper and Pearson's, at the level that the checker's series proves."""
+    counts, exposure = rules.tested(split)
+    draws, means = exposure if rules.is_discrete else None, []
+    for w in sums.T:
+        is_upper, target, mean = w.sum() > 0, delta, np.nan
+        k = abs(float(np.ceil((Interval.of(w) @ counts).lower)))
+        for _ in range(6):
+            target *= 1 - 1e-6
+            if draws is None:
+                mean = gammaincinv(k, target) if is_upper else gammainccinv(k + 1, target)
+            elif is_upper:
+                mean = draws * betaincinv(k, draws - k + 1, target)
+            else:
+                mean = draws * betainccinv(k + 1, draws - k, target)
+            proved = float(tails.count_tail(k, arb(mean), draws, upper=is_upper).upper())
+            if not delta * (1 - 1e-9) < proved < 1:
+                break
+            target *= 0.98 * delta / proved
+        means.append(mean)
+    return {
+        "kind": "sums",
+        "H": sums,
+        "limits": np.zeros(0),
+        "split": split,
+        "tail": delta,
+        "means": np.array(means, dtype=float),
+    }
+
+
+def _tilted(rules: CountRules, chosen: Chosen, delta: float) -> TiltedTests:
+    """Each test is read at the tilt that brings its inequality nearest to the observed counts."""
+    w = chosen.weights / nonzero(np.abs(chosen.weights).max(axis=0))
+    (m, count), c, off = w.shape, rules.excess, rules.measurement.off_counts
+    counts = rules.tested(chosen.split)[0]
+    ratio = 0.0 if off is None else 1 / rules.measurement.off_exposure
+    share = 1 - VARIANCE * bool(chosen.aim) - BACKGROUND * (off is not None)
+    group: TiltedTests = {
+        "kind": "tilted",
+        "H": w,
+        "limits": np.zeros(0),
+        "split": chosen.split,
+        "tail": share * delta,
+        "tests": np.arange(count, dtype=float),
+        "tilts": np.zeros(0),
+    }
+
+    def growth(t: Array) -> Array:
+        return np.asarray(-np.log1p(-c * np.expm1(t)) / c if c else np.expm1(t))
+
+    def companion(counts: Array, tail: float, largest: float) -> Companion:
+        tilts = np.sqrt(-2 * np.log(tail) / (1 + c) / (counts @ w**4 + 1))
+        return {"tail": tail, "tilts": np.minimum(tilts, largest)}
+
+    # Past this tilt, overdispersed counts have no moment generating function.
+    largest, background = np.log1p(0.9 / c) if c else np.inf, np.zeros(count)
+    if chosen.aim:
+        group["variance"] = companion(counts[:m], VARIANCE * delta, min(largest / 2, 2))
+    peaks = np.maximum(w.max(axis=0), 1e-9)
+    if off is not None:
+        group["background"] = companion(counts[m:], BACKGROUND * delta, STEEPEST)
+        kappa, peaks = group["background"]["tilts"], np.full(count, max(1, ratio))
+        background = (np.log(BACKGROUND * delta) - kappa * (counts[m:] @ w**2)) / growth(-kappa)
+        counts = np.maximum(counts[:m] - ratio * counts[m:], 0)
+    # The variance of each test by the size of its weights, with half a count for the channels
+    # that happen to be empty.
+    squares = w**2 * (counts[:, None] + 0.5 / nonzero((w**2).sum(axis=0))) + 1e-12 / m
+    places = np.rint((w + 1) / 2 * (len(GRID) - 1)).astype(int) + len(GRID) * np.arange(count)
+    mass = np.bincount(places.ravel(), squares.ravel(), count * len(GRID)).reshape(count, 1, -1)
+    variance = (1 + c) * (mass.sum(axis=(1, 2)) + background * ratio * (1 + ratio))
+    exponent, variance = -np.log(share * delta), variance[:, None]
+    caps = np.minimum(largest / peaks, STEEPEST / np.maximum(peaks, 1))[:, None]
+    theta = np.minimum(np.sqrt(2 * exponent / variance) * np.geomspace(0.3, 4, 23), caps)
+    h = growth(np.minimum(theta[..., None] * GRID, largest))
+    cost = exponent + (mass * (h - theta[..., None] * GRID) / GRID**2).sum(axis=2)
+    if chosen.aim:  # roughly what the Berry–Esseen factor will gain
+        v = variance * np.exp(-theta - 4 * np.sqrt((1 + c) / variance)) / (1 + c * theta) ** 2
+        spread = 1 / (theta * np.sqrt(2 * np.pi)) + 2 * BERRY_ESSEEN * (1 + 2 * c)
+        gain = np.log(spread) - np.log(v + 1e-300) / 2
+        cost += np.minimum(np.maximum(gain, (spread**2 - v) * theta**2 / 2) if c else gain, 0)
+    if off is not None:
+        bend = ratio * growth(theta) + growth(ratio * theta) - 2 * ratio * theta
+        cost += background[:, None] * bend
+    best = theta[np.arange(count), (cost / (mass * h / GRID).sum(axis=2)).argmin(axis=1)]
+    steep = np.flatnonzero((best > STEEP) & bool(chosen.aim))
+    others = np.minimum(best[steep, None] * [0.25, 0.5, 2], caps[steep])
+    group["tests"] = np.r_[group["tests"], np.repeat(steep, 3)]
+    group["tilts"] = np.r_[best, others.ravel()]
+    return group

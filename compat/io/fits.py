@@ -1,0 +1,73 @@
+"""A fit from the entries of a file, of version 3 or 2."""
+
+from typing import Any
+
+import numpy as np
+
+from compat import arrays
+from compat.checker.fits.claim import Attempt, FitProof, Version2Tests
+from compat.errors import FileFormatError
+from compat.model import Problem
+from compat.proof.fit_certificate import FitCertificate
+from compat.text import escaped
+
+#: The fields of a certificate that the entry "fit" holds.
+FIELDS = ("omega", "seed", "denominators", "simultaneous", "dispersion")
+
+
+def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate, dict[str, Any]]:
+    """The certificate, which has not been checked, and what else the file says of the fit."""
+    fit, (m, n), count = entries["fit"], problem.plain.A.shape, len(problem.B)
+    lower, upper = (
+        arrays.vector(entries[end], end, count, infinite=True) for end in ("lower", "upper")
+    )
+    proof: FitProof = _from_version_2(problem, entries) if "H" in entries else entries["proof"]
+    if not all({"split", "kind"} <= group.keys() for group in proof["tests"]):
+        raise FileFormatError("the file is damaged: its tests are incomplete")
+    if (D := fit.get("denominators")) is not None and np.shape(D) != problem.B.shape:
+        raise FileFormatError("the file is damaged: the denominators do not fit B")
+    certificate = FitCertificate(
+        problem,
+        arrays.vector(fit["omega"], "omega", m),
+        lower,
+        upper,
+        proof,
+        arrays.count(fit.get("seed", 0), "seed", least=0),
+        None if D is None else arrays.matrix(D, "the denominators"),
+        bool(fit.get("simultaneous", True)),
+        arrays.number(fit.get("dispersion", 1), "dispersion"),
+    )
+    return certificate, {
+        "point": arrays.vector(fit["point"], "point", n),
+        "consistent": bool(fit["consistent"]),
+        "unproved": int(fit["unproved"]),
+        "is_cut_short": bool(fit.get("is_cut_short")),
+        "vanishing": tuple(range(count)[k] for k in fit.get("vanishing", ())),
+        "missing": tuple(escaped(name[:40]) for name in fit.get("missing", ())),
+    }
+
+
+def _from_version_2(problem: Problem, entries: dict[str, Any]) -> FitProof:
+    """The proof in today's layout. One group of tests, and multipliers for each finite limit."""
+    fit, old = entries["fit"], entries["proof"]
+    whole = float(problem.noise.level) if problem.noise.kind == "discrete" else 1.0
+    tests: Version2Tests = {
+        "kind": "version 2",
+        "H": entries["H"],
+        "limits": fit["limits"],
+        "split": bool(fit["exposure"] != whole),
+        "tails": fit["tails"],
+        "data": fit["data"],
+        "exposure": float(fit["exposure"]),
+    }
+    finite = np.flatnonzero(np.r_[entries["upper"], -entries["lower"]] != np.inf).astype(float)
+    attempt: Attempt = {
+        "frame": {},
+        "ranges": old,
+        "batches": [{"functionals": finite, "support": old["ends"]}],
+    }
+    return {
+        "tests": [tests],
+        "attempts": [attempt] if finite.size else [],
+        "level": fit["level"],
+    }

@@ -1,0 +1,44 @@
+"""An observation with gaps, as a complete one of a problem with fewer channels."""
+
+from typing import Any
+
+import numpy as np
+
+from compat import arrays, labels
+from compat.arrays import Array
+from compat.errors import InputError
+from compat.model.extension import MeasuredBackground
+from compat.model.noise import Discrete
+from compat.model.problem import Problem, as_given
+from compat.sets import ConvexSet
+
+
+def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...]]:
+    """The problem without the channels that are masked or missing in ω, the checked observation of
+    the others, and the numbers of the missing ones.
+
+    For `Discrete`, those become one last channel, with the frequency that the others leave.
+    """
+    omega, gaps = labels.with_gaps(labels.aligned_vectors(omega, "omega", problem.labels.channels))
+    if not gaps.any() or gaps.size != len(problem.A):
+        return problem, problem.observation(omega), ()
+    kept, missing = np.flatnonzero(~gaps.ravel()), np.flatnonzero(gaps.ravel())
+    if not kept.size:
+        raise InputError("omega has no usable channel: every entry is masked or missing")
+    omega, A, E = np.ravel(omega)[kept], problem.A[kept], problem.response_error
+    names = [(problem.labels.channels or range(len(problem.A)))[k] for k in kept]
+    real = np.r_[kept, kept + len(problem.A)] if problem.is_complex else kept
+    if is_lumped := isinstance(problem.noise, Discrete):
+        A, names = np.vstack([A, problem.A[missing].sum(axis=0)]), [*names, "(missing)"]
+        omega = np.r_[omega, max(1 - arrays.vector(omega, "omega").sum(), 0)]
+    if E is not None:
+        E = np.vstack([E[kept], *[E[missing].sum(axis=0)] * is_lumped])
+    b = problem.background
+    if isinstance(b, ConvexSet):
+        b = b.image(np.eye(b.dim)[real])
+    elif b is not None:
+        b = b.picked(kept) if isinstance(b, MeasuredBackground) else as_given(b[real], A)
+    noise = problem.noise.picked(real if problem.noise.level.ndim == 2 else kept)
+    fewer = problem.changed(A=A, noise=noise, background=b, response_error=E)
+    fewer.labelled(problem.labels._replace(channels=tuple(names)))
+    return fewer, fewer.observation(omega), tuple(missing.tolist())

@@ -1,0 +1,298 @@
+"""The signals that pass some tests: their proved confidence limits, and the nearest of them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from compat.arrays import Array, Indices, Mask
+from compat.checker.frames import tied
+from compat.checker.intervals import UNIT, Interval, rigorous
+from compat.checker.proofs import BoxProof, SupportProof
+from compat.checker.ranges import Cover, RangeProof, Ranges, evident_box
+from compat.conic import Affine, Program
+from compat.errors import CertificateError, SolverError
+from compat.proof.trees import provable
+from compat.proof.unbounded import has_unbounded_operand
+from compat.sets import Box, ConvexSet, Intersection, as_node, statement
+from compat.sets.geometry.membership import Membership, map_arrays
+from compat.sets.geometry.queries import PointProgram
+from compat.sets.geometry.scaling import Scaling
+from compat.solvers import boxes
+from compat.solvers.deadlines import Deadline, deadline, obeying
+from compat.solvers.parallel import each
+from compat.solvers.vector_programs import Compiled, Status
+
+#: How far to perturb a direction, relative to its size, towards each side that has no bound. The
+#: proof's residual then has the harmless sign. Each is tried if the one before did not suffice.
+PERTURBATIONS = (1e-10, 1e-7, 1e-4, 0.0)
+#: The rounding margin of a limit, relative to its size, that another machine may need.
+MARGIN = 1e-12
+#: How far a limit may be from the solver's value, relative to the size of its functional.
+FAR = 1e-3
+#: A solver resolves the entries of an objective over this many times their typical size.
+SPAN = 1e6
+#: So many linear programs share a warm start. It does not depend on the number of workers.
+RUN = 32
+
+
+class Limits(NamedTuple):
+    """Upper bounds on some functionals. `support` holds the multipliers of those at `solved`; the
+    box around the set bounds the others. `unproved` marks the ones that are infinite for want of a
+    proof, or of time, and not because the set is unbounded."""
+
+    values: Array
+    solved: Indices
+    support: SupportProof
+    unproved: Mask
+    #: Whether a solver found that no signal passes. Any limit is then true.
+    is_empty: bool
+
+
+class Maximum(NamedTuple):
+    """A solver's verdict, its maximiser and its multipliers. They are only hints."""
+
+    status: Status
+    point: Array
+    support: SupportProof
+
+    @property
+    def is_usable(self) -> bool:
+        return bool(self.support) and self.status in ("solved", "inaccurate")
+
+
+def as_box(X: ConvexSet) -> Array | None:
+    """The lower and upper ends of a set that is a box, or a product or an intersection of boxes."""
+    return None if tied(node := statement(X)).any() else evident_box(node)
+
+
+def balanced(d: Array, scale: Array, open_sides: Mask) -> tuple[Array, Array]:
+    """Functionals that a solver can resolve in the units `scale`, and the size of each, which is
+    infinite if it overflows.
+
+    An unknown that the data hardly see has a huge coefficient in those units. If that only presses
+    it against its one bound, a smaller coefficient does the same.
+    """
+    with np.errstate(over="ignore"):
+        sizes, is_pressed = np.abs(d) * scale, d * np.subtract(*(1.0 * open_sides)) < 0
+        middle = (len(scale) + (sizes == 0).sum(axis=1) - 1) // 2  # among the nonzero ones
+        typical = np.take_along_axis(np.sort(sizes), middle[:, None], axis=1)
+        units = np.maximum(typical, np.max(sizes, 1, where=~is_pressed, initial=0, keepdims=True))
+        capped = np.sign(d) * np.minimum(SPAN * units / scale, np.abs(d))
+    return capped, np.where(units > 0, units, 1)
+
+
+def least_squares(
+    X: ConvexSet, scaling: Scaling, N: Array, start: Array, data: Array | float = 0.0
+) -> Array | None:
+    """The checked point u of X that minimises ‖N(u − start) − data‖; None if none is found."""
+    if (box := as_box(X)) is not None:
+        inside = np.clip(start, *box)
+        step = boxes.least_squares(N, data + N @ (start - inside), *(box - inside))
+        if step is not None:
+            return np.asarray(np.clip(inside + step, *box))
+    # Data that lie far from the set make the objective huge: then it is scaled down.
+    for unit in 1.0, float(np.linalg.norm(N @ (scaling.centre - start) - data)) + 1:
+        program = Program()
+        u, gaps = Membership(program).point(X, scaling)[0], program.variable(len(N))
+        program.zero((N @ (u - start) - data) / unit - gaps)
+        with suppress(SolverError):
+            answer = Compiled(program).minimise(Affine.of(0.0), squares=gaps, rough=True)
+            if answer.status not in ("infeasible", "unbounded"):
+                point = u.at(answer.values) if answer.feasible else X.project(u.at(answer.values))
+                return np.asarray(np.clip(point, *evident_box(statement(X))))
+    return None
+
+
+class ConfidenceSet:
+    """The x in `signal` with M x in `region`. Solvers work in the units of `scaling`."""
+
+    def __init__(self, signal: ConvexSet, M: Interval, region: ConvexSet, scaling: Scaling) -> None:
+        self.signal, self.M, self.region, self.scaling = signal, M, region, scaling
+        #: If the signal set and the region are boxes, their ends: all solves are then linear.
+        self.box = as_box(signal) if isinstance(region, Box) else None
+
+    @cached_property
+    def set(self) -> ConvexSet:
+        """The set itself, as the checker arranges it."""
+        return Intersection(self.signal.named("X"), self.region.preimage(self.M.mid))
+
+    def narrowed(self, M: Interval, region: ConvexSet) -> ConfidenceSet:
+        """The part of this set that passes more tests, which are listed after its own."""
+        twin, (ranges, proof) = ConfidenceSet(self.signal, M, region, self.scaling), self.ranges
+        twin.ranges = ranges.narrowed(_blurred(M, len(M)), statement(region)), proof
+        return twin
+
+    def passes(self, x: Array) -> bool:
+        """Whether a point is seen to pass the tests, with no solver."""
+        return bool(as_node(self.region).evidently_holds((self.M.mid @ x)[None])[0])
+
+    def closest(self, N: Array, target: Array) -> Array | None:
+        """The point that is nearest a target in ‖N·‖; None if none is found."""
+        point: Array | None = target
+        if not as_node(self.signal).evidently_holds(target[None])[0]:
+            is_quick = as_box(self.signal) is not None
+            point = least_squares(self.signal, self.scaling, N, target) if is_quick else None
+        if point is not None and self.passes(point):
+            return point
+        return least_squares(self.set, self.scaling, N, target)
+
+    def is_empty(self) -> bool:
+        """Whether a solver shows that no signal passes."""
+        with obeying(Deadline()):
+            return self.maxima(np.zeros((1, self.signal.dim)))[0].status == "infeasible"
+
+    @cached_property
+    def _program(self) -> PointProgram:
+        is_loose = self.box is None and has_unbounded_operand(self.signal)
+        return PointProgram(provable(self.set).set if is_loose else self.set, self.scaling)
+
+    def maxima(self, d: Array, n_jobs: int | None = None) -> list[Maximum]:
+        """A solver's maximum of each row of d, as far as there is time."""
+        if self.box is None:
+            return each(self._conic_maximum, list(d), n_jobs, "Intervals")
+        runs = np.split(d, range(RUN, len(d), RUN))
+        return [one for run in each(self._linear_maxima, runs, n_jobs, "Intervals") for one in run]
+
+    def _conic_maximum(self, d: Array) -> Maximum:
+        if not deadline().is_up:
+            with suppress(SolverError):
+                answers = self._program.support(d[None], rough=True)[1]
+                proof = self._program.proof(answers)
+                own, tests = proof["parts"]
+                own["share"] = d - tests["share"]  # exactly 0 where neither has a part
+                return Maximum(answers[0].status, self._program.points(answers)[0], proof)
+        return Maximum("inaccurate", self.scaling.centre, {})
+
+    def _linear_maxima(self, d: Array) -> list[Maximum]:
+        assert self.box is not None and isinstance(self.region, Box)
+        centre, scale, M = self.scaling.centre, self.scaling.scale, self.M.mid
+        ranges, box = np.array([self.region.lower, self.region.upper]), (self.box - centre) / scale
+        units = balanced(d, scale, np.isinf(self.box[::-1]))[1]
+        answers = boxes.maxima(d * scale / units, M * scale, ranges - M @ centre, box)
+        maxima = []
+        for row, unit in zip(d[:, None], units, strict=True):
+            if deadline().is_up:
+                maxima.append(Maximum("inaccurate", centre, {}))
+                continue
+            status, v, y = next(answers)
+            # The box needs no multipliers: the checker charges it with all that the tests leave.
+            tests: SupportProof = {"share": row, "dual": unit * y[None], "parts": [{}]}
+            proof: SupportProof = {"parts": [{"share": 0 * row, "ignored": True}, tests]}
+            maxima.append(Maximum(status, centre + scale * v, proof))
+        return maxima
+
+    @cached_property
+    def _seen(self) -> Mask:
+        """The coordinates that a perturbation leaves bounded: those that the tests see, or that
+        the set ties to them."""
+        node = statement(self.signal)
+        seen = np.asarray(self.M.mid.any(axis=0))
+        sides = np.subtract(*(1.0 * np.isinf(evident_box(node))))
+        doubtful = np.flatnonzero(~seen & (sides != 0) & tied(node))
+        axes = -sides * np.equal.outer(doubtful, np.arange(len(seen)))
+        seen[doubtful] = [maximum.status != "unbounded" for maximum in self.maxima(axes)]
+        return np.asarray(seen)
+
+    def _perturbed(self, d: Array, open_sides: Mask, share: float) -> Array:
+        scale = self.scaling.scale
+        sides = np.subtract(*(1.0 * open_sides)) * (self._seen | (d != 0))
+        capped, units = balanced(d, scale, open_sides)
+        return np.asarray(capped + share * units * sides / scale)
+
+    @cached_property
+    def ranges(self) -> tuple[Ranges, RangeProof]:
+        """The checker's rule for this set, and the proof of the ranges of the coordinates."""
+        X, boxes_proof = self.signal, BoxProof()
+        if self.box is None and has_unbounded_operand(X):  # only the tests can give it a box
+            boxes_proof = provable(self.set).boxes
+        elif self.box is None:
+            boxes_proof = {"parts": [provable(X).boxes, {}]}
+        lower, upper = evident_box(node := statement(X))
+        mid = np.where(upper < np.inf, upper, lower)  # the one bound, from which nothing is lost
+        mid = np.where(np.isinf(lower) != np.isinf(upper), mid, self.scaling.centre)
+        proof: RangeProof = {"boxes": boxes_proof, "mid": mid}
+        with rigorous():
+            ranges = Ranges(node, self.M, statement(self.region), proof)
+            ranges = ranges.narrowed(_blurred(self.M, len(self.M)), statement(self.region))
+            if cover := self._cover(ranges):
+                proof["cover"] = cover
+                ranges.cover(cover)
+        return ranges, proof
+
+    def _cover(self, ranges: Ranges) -> Cover | None:
+        """Bounds on the coordinates with no evident one on either side, as far as they have any."""
+        n, is_evident = self.signal.dim, ranges.reach < np.inf
+        if not (is_free := np.tile(~is_evident.any(axis=0), 2)).any():
+            return None
+        axes, reach = np.vstack([np.eye(n), -np.eye(n)]), np.zeros(2 * n)
+        maxima = dict(zip(np.flatnonzero(is_free), self.maxima(axes[is_free]), strict=True))
+        for k, maximum in maxima.items():
+            distance = axes[k] @ (maximum.point - ranges.mid)
+            reach[k] = 4 * max(distance, 0) + self.scaling.scale[k % n] if maximum.is_usable else 0
+        while (stated := np.flatnonzero(reach)).size:
+            open_sides = ~is_evident & (reach == 0).reshape(2, n)
+            for share in (0.0, *PERTURBATIONS[:-1]):
+                tried = [maxima[k] for k in stated]
+                if share:
+                    tried = self.maxima(self._perturbed(axes[stated], open_sides, share))
+                held = np.array([maximum.is_usable for maximum in tried])
+                if held.all():
+                    support = _stacked([maximum.support for maximum in tried])
+                    if (held := ranges.holds(reach.reshape(2, n), support)).all():
+                        return {"reach": reach.reshape(2, n), "support": support}
+            reach[stated[~held]] = 0
+        return None
+
+    def limits(self, d: Interval, n_jobs: int | None = None) -> Limits:
+        """Proved upper bounds on the rows of d."""
+        ranges, scale = self.ranges[0], self.scaling.scale
+        with rigorous():
+            values = np.nan_to_num(ranges.by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
+            values += MARGIN * np.abs(values)
+            sizes = balanced(d.mid, scale, open_sides := ranges.reach == np.inf)[1][:, 0]
+        pending, is_bounded = d.mid.any(axis=1) & (sizes < 1e290), np.zeros(len(d), dtype=bool)
+        proofs: dict[int, SupportProof] = {}
+        is_empty = False
+        for share in PERTURBATIONS:
+            if not (rows := np.flatnonzero(pending)).size:
+                break
+            maxima = self.maxima(self._perturbed(d.mid[rows], open_sides, share), n_jobs)
+            is_bounded[rows] |= [maximum.status != "unbounded" for maximum in maxima]
+            is_empty |= any(maximum.status == "infeasible" for maximum in maxima)
+            pairs = zip(rows.tolist(), maxima, strict=True)
+            solved = {k: maximum for k, maximum in pairs if maximum.is_usable}
+            bounds = _with_margin(ranges, d[list(solved)], [one.support for one in solved.values()])
+            for (k, maximum), bound in zip(solved.items(), bounds, strict=True):
+                if bound < values[k]:
+                    values[k], proofs[k] = bound, maximum.support
+                # A limit from the set's own box may be far from the solver's: then try on.
+                pending[k] = values[k] > d.mid[k] @ maximum.point + FAR * sizes[k]
+            if not open_sides.any():  # no perturbation would change anything
+                break
+        support = _stacked(list(proofs.values())) if proofs else {}
+        unproved = is_bounded & (values == np.inf)
+        return Limits(values, np.array(list(proofs), int), support, unproved, is_empty)
+
+
+def _stacked(proofs: list[SupportProof]) -> SupportProof:
+    stacked: SupportProof = map_arrays(lambda *rows: np.vstack(rows), *proofs)
+    return stacked
+
+
+def _blurred(M: Interval, terms: int) -> Interval:
+    """M, with the errors that another machine may make in it and in a sum of so many terms."""
+    return Interval(M.mid, 4 * (M.rad + terms * UNIT * np.abs(M.mid)))
+
+
+def _with_margin(ranges: Ranges, d: Interval, proofs: list[SupportProof]) -> Array:
+    """The checker's bounds, and what rounding in another order may add to them."""
+    with rigorous(), suppress(CertificateError):
+        if proofs:
+            value, charge = ranges.bound(_blurred(d, 0), _stacked(proofs), ranges.reach)
+            total = value + charge
+            return np.asarray(total.upper + 4 * total.rad + MARGIN * np.abs(total.mid))
+    return np.full(len(d), np.inf)

@@ -1,0 +1,129 @@
+"""The certificate of a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.checker.fits import streams, verdict
+from compat.checker.fits.claim import FitClaim, FitProof, Measurement
+from compat.model import MeasuredBackground, Problem
+from compat.proof.certificate import assumptions
+from compat.sets import statement
+from compat.solvers.threads import blas_threads
+from compat.text import exactly, upwards
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitCertificate:
+    """A proof that the intervals from `lower` to `upper` hold with probability at least 1 − ε.
+
+    They are for the rows of B or, with `denominators`, for ratios. `omega` is the observation in
+    the channels of the plain problem, and `seed` fixes how it is split. `dispersion` is the one
+    that is assumed where the problem asks for an estimate of it.
+    """
+
+    problem: Problem
+    omega: Array
+    lower: Array
+    upper: Array
+    proof: FitProof
+    seed: int = 0
+    denominators: Array | None = None
+    simultaneous: bool = True
+    dispersion: float = 1.0
+
+    def __repr__(self) -> str:
+        return f"<FitCertificate: {len(self.lower)} intervals at ε = {self.problem.epsilon:g}>"
+
+    @property
+    def statement(self) -> str:
+        """The claim, in plain words."""
+        count, epsilon = len(self.lower), exactly(self.problem.epsilon)
+        target = "its entry of Bx"
+        if self.denominators is not None:
+            target = "the ratio of its entry of Bx to its stated denominator"
+        chance = f"Whatever the signal x, with probability at least 1 − {epsilon}"
+        if self.simultaneous:
+            return f"{chance}, every one of the {count} stated intervals contains {target}."
+        return (
+            f"Take any one of the {count} stated intervals. {chance}, it contains {target}. "
+            "The intervals need not hold all at once."
+        )
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """All that the proof assumes."""
+        lines, noise = list(assumptions(self.problem)), self.problem.noise
+        if noise.dispersion == "estimate":
+            lines.append(
+                f"the dispersion is at most {upwards(self.dispersion)}: this was estimated from "
+                "the residuals, and is assumed, not proved"
+            )
+        basis = ", and the directions that estimate the noise level," if noise.relative else ""
+        return (
+            *lines,
+            self._split,
+            f"the tests and their shares of ε{basis} were chosen without the data that they test, "
+            "and this fit was not picked from several by its outcome",
+        )
+
+    @property
+    def _split(self) -> str:
+        """How the data were divided between choosing the tests and being tested."""
+        group = next((group for group in self.proof["tests"] if group["split"]), None)
+        is_counted = self.problem.noise.kind in ("poisson", "discrete")
+        if group is None:
+            return "the tests are made on all of the stored observation ω"
+        if group["kind"] == "version 2":
+            share = float(group["exposure"]) / (
+                float(self.problem.noise.level) if is_counted else 1
+            )
+            return (
+                f"the tested data in the file are a random part of ω, with {share:.6g} of its "
+                "information; a file of version 2 does not show how they were drawn"
+            )
+        split = (
+            f"each event was set aside with probability {streams.PILOT_SHARE:g} to choose the "
+            "aimed tests, which are made on the other events"
+            if is_counted
+            else f"ω + {streams.RATIO:g}ζ chose the aimed tests, which are made on "
+            f"ω − ζ/{streams.RATIO:g}, where ζ is fresh noise of the same law"
+        )
+        return (
+            f"{split}; the numbers for this, which the checker draws again from ω and the seed "
+            f"{self.seed}, act as random ones"
+        )
+
+    def claim(self) -> FitClaim:
+        plain, background = self.problem.plain, self.problem.background
+        noise, is_measured = plain.noise, isinstance(background, MeasuredBackground)
+        measurement = Measurement(
+            A=plain.A,
+            noise=noise.kind,
+            level=noise.level if noise.level.size else np.ones(()),
+            omega=self.omega,
+            seed=self.seed,
+            relative=noise.relative,
+            dispersion=self.dispersion if isinstance(noise.dispersion, str) else noise.dispersion,
+            off_counts=background.counts if is_measured else None,
+            off_exposure=background.exposure if is_measured else 1.0,
+            known_mean=background if isinstance(background, np.ndarray) else 0.0,
+        )
+        return FitClaim(
+            measurement=measurement,
+            signal=statement(plain.signal),
+            epsilon=plain.epsilon,
+            B=plain.B,
+            denominators=None
+            if self.denominators is None
+            else self.problem.extend(self.denominators),
+            simultaneous=self.simultaneous,
+            lower=self.lower,
+            upper=self.upper,
+        )
+
+    def verify(self) -> None:
+        """Check the proof, with no solver, or raise `CertificateError`."""
+        with blas_threads(self.problem.plain.signal.dim):
+            verdict.verify(self.claim(), self.proof)

@@ -1,0 +1,105 @@
+"""Least squares and linear programs over a box, by active-set methods.
+
+Most signal sets of a fit are boxes, as with x ≥ 0. These methods are several times faster on them
+than an interior-point method, and they do not mind columns that the data hardly see.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+
+from compat.arrays import Array
+from compat.conic.linalg import flushed, nonzero
+from compat.solvers.vector_programs import Status
+
+#: An end of the box that is this many times further away than the data ask for is left out, and
+#: checked afterwards. Measuring from it would cost digits.
+FAR = 1e4
+#: How often to change the ends that coordinates are measured from.
+PASSES = 30
+#: Past so many coordinates, a few factorisations cost less than freeing them one by one.
+LARGE = 100
+_STATUSES: dict[str, Status] = {
+    "kOptimal": "solved",
+    "kUnbounded": "unbounded",
+    "kInfeasible": "infeasible",
+}
+_HIGHS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-10,
+}
+
+
+def least_squares(M: Array, data: Array, lower: Array, upper: Array) -> Array | None:
+    """The v between `lower` and `upper` that minimises ‖Mv − data‖, or None if it is not found.
+
+    Each coordinate is free at first, or keeps the nearer end of its range. One that passes an end
+    keeps that end in the next pass. Lawson and Hanson's method frees one coordinate a step, so in a
+    large and regular system, where most will be free, all start so.
+    """
+    unit = nonzero(np.linalg.norm(M, axis=0))
+    M, lower, upper = flushed(M / unit), lower * unit, upper * unit
+    ends = np.where(np.abs(lower) <= np.abs(upper), lower, upper)
+    signs = np.where(ends == lower, 1.0, -1.0) * (lower < upper)
+    is_free = np.abs(ends) > FAR * (1 + np.linalg.norm(data))
+    if LARGE < M.shape[1] <= len(M) and np.abs(np.diagonal(np.linalg.qr(M, "r"))).min() > 1e-6:
+        is_free = lower < upper
+    for _ in range(PASSES):
+        v, count = np.where(is_free, 0, ends), int(is_free.sum())
+        R = np.c_[M[:, is_free], (M * signs)[:, ~is_free], data - M @ v]
+        if count:  # eliminate the free coordinates or, if they are dependent, give each two signs
+            R = np.asarray(np.linalg.qr(R, "r"))
+        done = count * bool(count < len(R) and (np.abs(R.diagonal()[:count]) > 1e-9).all())
+        columns = np.c_[R[done:, done:-1], -R[done:, done:count]]
+        try:
+            steps = nnls(columns, R[done:, -1], maxiter=10 * len(v))[0] if columns.size else v[:0]
+        except RuntimeError:
+            return None
+        steps, back = np.split(np.r_[np.zeros(done), steps], [len(v)])
+        steps[done:count] -= back
+        steps[:done] = np.linalg.solve(R[:done, :done], R[:done, -1] - R[:done, :-1] @ steps)
+        v[is_free], v[~is_free] = steps[:count], ends[~is_free] + signs[~is_free] * steps[count:]
+        if not (is_outside := (v < lower) | (v > upper)).any():
+            return np.asarray(v / unit)
+        ends[is_outside] = np.clip(v, lower, upper)[is_outside]
+        signs[is_outside], is_free = np.sign(ends - v)[is_outside], is_free & ~is_outside
+    return None
+
+
+def maxima(
+    objectives: Array, M: Array, ranges: Array, box: Array
+) -> Iterator[tuple[Status, Array, Array]]:
+    """For each row c, the status, the v in the box with Mv in its ranges that maximises cᵀv, and
+    the dual variables of M. Each solve starts from the one before.
+
+    `ranges` and `box` hold their lower and their upper ends as rows.
+    """
+    import highspy
+
+    unit, (m, n) = nonzero(np.abs(M).max(axis=1)), M.shape
+    rows, solver = sp.csr_array(M / unit[:, None]), highspy.Highs()
+    for name, value in _HIGHS.items():
+        solver.setOptionValue(name, value)
+    solver.addVars(n, *box)
+    solver.addRows(m, *(ranges / unit), rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    for c in objectives:
+        solver.changeColsCost(n, np.arange(n, dtype=np.int32), -c)
+        solver.run()
+        if solver.getModelStatus().name not in _STATUSES:
+            solver.clearSolver()
+            solver.run()
+        solution, status = solver.getSolution(), _STATUSES.get(solver.getModelStatus().name)
+        if solution.value_valid and solution.dual_valid:
+            yield (
+                status or "inaccurate",
+                np.array(solution.col_value),
+                -np.array(solution.row_dual) / unit,
+            )
+        else:
+            yield status or "inaccurate", np.zeros(n), np.zeros(m)

@@ -1,0 +1,186 @@
+"""The default call covers at its level, and its intervals are nearly as narrow as exact ones.
+
+Every test of coverage also shows its power: intervals of half the width would fail it.
+"""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import compat as cc
+from tests import measurements as cases
+from tests.measurements import free, width
+
+pytestmark = pytest.mark.filterwarnings("ignore::compat.CompatWarning")
+
+
+def misses(fits, truths, factor=1.0):
+    """For each fit and each truth, whether some interval misses once it is shrunk by a factor."""
+    lower, value, upper = (
+        np.array([getattr(f, k) for f in fits])[:, None] for k in ("lower", "value", "upper")
+    )
+    covers = (value + factor * (lower - value) <= truths) & (
+        truths <= value + factor * (upper - value)
+    )
+    return ~(covers.all(axis=2) & np.array([[f.consistent] for f in fits]))
+
+
+def check_enumeration(problem, table, signals, chances):
+    fits, truths = [cc.fit(problem, row) for row in table], signals @ problem.B.T
+    exact, halved = (
+        1 - (chances * ~misses(fits, truths, factor)).sum(axis=0) for factor in (1, 0.5)
+    )
+    assert exact.max() <= problem.epsilon < halved.max()
+
+
+@pytest.mark.parametrize(("bins", "epsilon"), [(1, 0.3), (64, 0.05)])
+def test_one_count_by_enumeration(bins, epsilon):
+    unit, counts, means = (
+        np.eye(bins)[bins // 10],
+        np.arange(26),
+        np.r_[3.67, np.geomspace(0.01, 9, 300)],
+    )
+    problem = cc.Problem(
+        np.eye(bins), cc.Nonnegative(bins), cc.Poisson(), B=[unit], epsilon=epsilon
+    )
+    chances = stats.poisson.pmf(counts[:, None], means)
+    check_enumeration(problem, np.outer(counts, unit), np.outer(means, unit), chances)
+
+
+@pytest.mark.parametrize("empty", [0, pytest.param(6, marks=pytest.mark.slow)])
+def test_few_counts_with_a_kernel_by_enumeration(empty):
+    """With further channels, which these signals leave empty, rich data would be split."""
+    A = np.zeros((2 + empty, 3 + empty))
+    A[:2, :3], A[2:, 3:] = [[0.9, 0.5, 0.1], [0.1, 0.5, 0.9]], cases.smear(6, 0.3)[:empty, :empty]
+    B = np.pad([[1, 1, 1], [1, 0.5, 0]], ((0, 0), (0, empty)))
+    problem = cc.Problem(A, cc.Nonnegative(3 + empty), cc.Poisson(), B=B, epsilon=0.3)
+    table = np.array([n for n in product(range(14), repeat=2) if sum(n) < 14])
+    signals = (
+        np.random.default_rng(0).dirichlet([0.3] * 3, 600) * np.linspace(0.01, 5, 600)[:, None]
+    )
+    chances = stats.poisson.pmf(table[:, None], signals @ A[:2, :3].T).prod(axis=2)
+    check_enumeration(
+        problem, *(np.pad(M, ((0, 0), (0, empty))) for M in (table, signals)), chances
+    )
+
+
+def test_a_share_by_enumeration():
+    problem = cc.Problem(np.eye(2), cc.Simplex(2), cc.Discrete(20), B=[[1, 0]], epsilon=0.2)
+    k, p = np.arange(21), np.linspace(0.001, 0.999, 300)
+    check_enumeration(
+        problem, np.c_[k, 20 - k] / 20, np.c_[p, 1 - p], stats.binom.pmf(k[:, None], 20, p)
+    )
+
+
+BLUR = cases.smear(40, 0.25)[:, ::13]
+TRUTH, SIGNS, ROW = np.array([9e3, 0, 6e3, 3e3]), cc.Nonnegative(4), [[0, 0, 1, 0]]
+COV = 100 * 0.7 ** np.abs(np.subtract.outer(range(40), range(40)))
+CENTRING = np.eye(40) - 1 / 40
+#: The stated model, the true one where that differs, and the options of `fit`.
+MODELS = {
+    "poisson": ({"noise": cc.Poisson()}, {}, {}),
+    "gaussian": ({"noise": cc.Gaussian(10)}, {}, {}),
+    "unknown level": ({"noise": cc.Gaussian()}, {"noise": cc.Gaussian(10)}, {}),
+    "bad reference": ({"noise": cc.Poisson()}, {}, {"reference": [1, 1e6, 0, 3]}),
+    "correlated": ({"noise": cc.Gaussian(cov=COV)}, {}, {}),
+    "relative": (
+        {"noise": cc.Gaussian(cov=COV / 9, relative=True)},
+        {"noise": cc.Gaussian(cov=COV)},
+        {},
+    ),
+    "singular": ({"noise": cc.Gaussian(cov=CENTRING @ COV @ CENTRING)}, {}, {}),
+    "discrete": ({"noise": cc.Discrete(18_000), "signal": cc.Simplex(4)}, {}, {}),
+    "overdispersed": ({"noise": cc.Poisson(3)}, {}, {}),
+    "background": ({"noise": cc.Poisson(), "background": 300}, {}, {}),
+    "bounded background": (
+        {"noise": cc.Poisson(), "background": cc.Box([0] * 40, 20)},
+        {"background": 20 * (np.abs(np.arange(40) - 26) < 7)},
+        {},
+    ),
+    "measured background": ({"noise": cc.Poisson(), "background": 300}, {}, {}),
+    "ratio": ({"noise": cc.Poisson()}, {}, {"ratio_to": np.ones(4)}),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if k < 3 else pytest.param(name, marks=pytest.mark.slow)
+        for k, name in enumerate(MODELS)
+    ],
+)
+def test_misses_are_near_epsilon_and_not_above(name):
+    stated, truly, options = MODELS[name]
+    stated = {"A": BLUR, "signal": SIGNS, "B": ROW, "epsilon": 0.3} | stated
+    x, trials = TRUTH / (TRUTH.sum() if name == "discrete" else 1), 100
+    table = cc.Problem(**stated | truly).observe([x] * trials, seed=1)
+    if name == "measured background":
+        runs = (
+            cc.MeasuredBackground(off, 2)
+            for off in np.random.default_rng(2).poisson(600, table.shape)
+        )
+        fits = [
+            cc.fit(cc.Problem(**stated | {"background": b}), row)
+            for b, row in zip(runs, table, strict=True)
+        ]
+    else:
+        fits = cc.fit_each(cc.Problem(**stated), table, **options)
+    truth = np.array([[x[2] / (x.sum() if options.get("ratio_to") is not None else 1)]])
+    missed, halved = (misses(fits, truth, factor).sum() for factor in (1, 0.5))
+    assert missed <= stats.binom.ppf(0.95, trials, 0.3) < halved
+    assert missed >= (17 if isinstance(stated["noise"], cc.Gaussian) else 3)
+
+
+def test_one_interval_at_a_time():
+    problem = cc.Problem(BLUR, free(4), cc.Gaussian(10), epsilon=0.32)
+    result = cc.fit(problem, problem.observe(TRUTH, 0), simultaneous=False)
+    errors = 10 * np.sqrt(np.linalg.inv(BLUR.T @ BLUR).diagonal())
+    assert width(result) == pytest.approx(2 * stats.norm.isf(0.9 * 0.16) * errors, rel=1e-5)
+    assert "one at a time" in result.summary() and "need not hold" in result.certificate.statement
+    assert (np.ptp(result.intervals(np.eye(4)), axis=0) > 2 * width(result)).all()
+
+
+def test_a_sub_gaussian_mean():
+    result = cc.fit(cc.Problem([[2]], free(1), cc.SubGaussian(3)), [10])
+    assert width(result) == pytest.approx(3 * np.sqrt(-2 * np.log(0.9 * 0.025)), rel=1e-6)
+
+
+WIDTHS = {
+    **{f"{k} counts": (cases.over_garwood, k) for k in (0, 1, 3, 26, 200, 10**4)},
+    **{
+        f"{k} of {n}": (cases.over_clopper_pearson, k, n)
+        for k, n in ((0, 20), (50, 100), (10, 1000))
+    },
+    **{f"{m} readings": (cases.over_student, m) for m in (3, 10, 100)},
+    "least squares": (cases.over_largest, cases.smear(30, 0.3)[:, ::6], np.eye(5), cc.Gaussian()),
+    "band": (cases.over_largest, *[np.vander(np.linspace(0, 1, 30), 2)] * 2, cc.Gaussian(1)),
+}
+
+
+@pytest.mark.parametrize("name", WIDTHS)
+def test_widths_beside_the_exact_method(name):
+    ratio, *arguments = WIDTHS[name]
+    assert 1 <= ratio(*arguments) <= 1.07
+
+
+def test_the_seed_reproduces_a_result_and_is_not_the_users():
+    problem = cc.Problem(BLUR, SIGNS, cc.Gaussian(10))
+    omega = problem.observe(TRUTH, seed=0)
+    first, again, drawn = (cc.fit(problem, omega, **seed) for seed in ({}, {}, {"seed": None}))
+    assert np.array_equal(first.upper, again.upper) and not np.array_equal(first.upper, drawn.upper)
+    assert np.array_equal(cc.fit(problem, omega, seed=drawn.seed).upper, drawn.upper)
+    A = np.exp(-np.linspace(0, 2, 400))[:, None]
+    omega = cc.Problem(A, cc.Nonnegative(1), cc.Gaussian(0.1)).observe([5], seed=0)
+    limits = cc.fit(cc.Problem(A, cc.Nonnegative(1), cc.Gaussian()), omega).intervals()
+    assert np.ravel(limits) == pytest.approx([4.980, 5.019], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_scattered_counts():
+    A, x, table = cases.scattered_counts(60)
+    fits = cc.fit_each(cc.Problem(A, cc.Nonnegative(4), cc.Poisson("estimate")), table)
+    assert misses(fits, x[None]).mean() <= 0.1 < misses(fits, x[None], 0.5).mean()
+    assert np.mean([width(f).sum() for f in fits if f.consistent]) <= 5600
+    assert "assumed, not proved" in fits[0].certificate.assumptions[2]

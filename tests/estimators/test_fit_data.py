@@ -1,0 +1,348 @@
+"""Fits of data as they come: poorly fitting, badly scaled, labelled, with gaps, in tables."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import optimize, stats
+
+import compat as cc
+from tests import measurements as cases
+from tests.measurements import free, width
+from tests.trees import HARD_LEAVES, random_problem
+
+quiet = pytest.mark.filterwarnings("ignore::compat.CompatWarning")
+
+
+def test_an_outlier_is_reported_and_narrows_nothing():
+    problem = cc.Problem(np.ones((10, 1)), free(1), cc.Gaussian(1))
+    with pytest.warns(
+        cc.CompatWarning, match=r"poor.*channels are 0 \(\+4.0σ\).*relative=True.*1.39 times"
+    ):
+        result = cc.fit(problem, [4.4] + [0] * 9, reference=[0])
+    assert np.ravel(result.intervals()) == pytest.approx([-0.18, 1.06], abs=0.015)
+    assert result.p_value == pytest.approx(stats.chi2.sf(0.9 * 4.4**2, 9))
+    assert "(exact, with 9 degrees of freedom)" in result.summary()
+
+
+def test_a_reading_below_its_bound_does_not_shrink_the_interval_to_nothing():
+    result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Gaussian(1)), [-1.95])
+    assert (result.lower[0], result.value[0]) == (0, 0) and result.upper[0] > 1
+
+
+@quiet
+def test_errors_that_are_too_small():
+    A, cov, table = cases.event_study(25)
+    stated, relative = (
+        cc.Problem(A, free(2), cc.Gaussian(cov=cov, relative=r), B=[[0, 1]]) for r in (False, True)
+    )
+    fits = cc.fit_each(stated, table)
+    assert 0.164 <= min(width(f)[0] for f in fits) < np.inf
+    assert np.median([f.p_value for f in fits]) < 1e-6
+    white, data = (np.linalg.solve(np.linalg.cholesky(cov), M) for M in (A, table[0]))
+    effect, squares = np.linalg.lstsq(white, data)[:2]
+    half = stats.t.isf(0.0225, 8) * np.sqrt(squares[0] / 8 * np.linalg.inv(white.T @ white)[1, 1])
+    limits = np.ravel(cc.fit(relative, table[0]).intervals())
+    assert limits == pytest.approx([effect[1] - half, effect[1] + half], abs=1e-3 * half)
+
+
+@quiet
+@pytest.mark.parametrize("level", [0.3, 300])
+def test_p_values_of_counts_are_about_uniform(level):
+    problem = cc.Problem(
+        cases.smear(200, 0.4)[:, ::99] * 100, cc.Nonnegative(3), cc.Poisson(), B=np.ones(3)
+    )
+    fits = cc.fit_each(problem, problem.observe(np.full((40, 3), level), 0), reference=np.ones(3))
+    assert stats.kstest([f.p_value for f in fits], "uniform").pvalue > 0.01
+
+
+def test_overdispersed_counts_are_told_the_way_on():
+    A, _, table = cases.scattered_counts(3)
+    with pytest.warns(
+        cc.CompatWarning, match=r'dispersion="estimate"\); the residuals suggest [3-5]\.'
+    ):
+        cc.fit(cc.Problem(A, cc.Nonnegative(4), cc.Poisson()), table[0])
+
+
+GROUPS, YEARS = np.repeat(np.eye(3), 4, 0), np.arange(2000, 2021.0)
+SHARES = (np.array([100, 33333233, 66666667]) / 1e8).astype(np.float32)
+LIMITS = {
+    "an estimable contrast": (
+        cc.Problem(np.c_[np.ones(12), GROUPS], free(4), cc.Gaussian(1), B=[[0, 1, -1, 0]]),
+        *(GROUPS @ [1, 2, 4], -1, 1.39),
+    ),
+    "a quartic in years": (
+        cc.Problem(np.vander(YEARS, 5), free(5), cc.Gaussian(1), B=np.vander([2010.0], 5)),
+        *(10 + 0.3 * (YEARS - 2010), 10, 0.81),
+    ),
+    "constant along a ray": (
+        cc.Problem([[1, -1], [2, -2]], cc.Nonnegative(2), cc.Gaussian(1), B=[[3, -3]]),
+        *([10, 20], 30, 3 * 1.96 / 5**0.5),
+    ),
+    "single precision": (
+        cc.Problem(np.eye(3), cc.Simplex(3), cc.Discrete(10**8), B=[[1, 0, 0]]),
+        *(SHARES, 1.015e-6, 2.013e-7),
+    ),
+    "huge counts": (
+        cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()),
+        [1e14],
+        1e14,
+        1.96 * 1e14**0.5 * 1.03,
+    ),
+    "a known background": (
+        cc.Problem(np.ones((3, 1)), free(1), cc.Gaussian(), background=[1, 2, 4]),
+        *([2.1, 2.9, 5.2], 3.2 / 3, stats.t.isf(0.025, 2) * stats.sem([1.1, 0.9, 1.2])),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_a_finite_limit_where_one_exists(name, tmp_path):
+    problem, omega, middle, half = LIMITS[name]
+    cc.fit(problem, omega).save(tmp_path / "fit.npz")
+    limits = np.ravel(cc.load(tmp_path / "fit.npz").intervals())
+    assert limits == pytest.approx([middle - half, middle + half], abs=0.06 * half)
+
+
+def test_more_counts_than_an_integer_holds():
+    result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [2e19])
+    assert 1.96 < (result.upper[0] - 2e19) / 2e19**0.5 < 3
+
+
+def test_columns_that_the_data_hardly_see():
+    A = np.c_[cases.smear(6, 0.2), np.outer(np.eye(6)[5], [1e-30, 1e-200, 1e-320, 0])]
+    result = cc.fit(
+        cc.Problem(A, cc.Nonnegative(10), cc.Poisson(), B=[np.arange(10) < 3, np.ones(10)]),
+        [500] * 6,
+    )
+    assert 1200 < result.lower[0] < result.upper[0] < 1800
+    assert (2000 < result.lower[1] < 3000, result.upper[1]) == (True, np.inf)
+
+
+@pytest.mark.parametrize("unit", [1, 1e3, 1e-9])
+def test_a_determined_point_is_the_likeliest_in_any_units(unit):
+    A = np.c_[np.ones(20), np.linspace(0, 1, 20)]
+    counts = np.random.default_rng(0).poisson(A @ [3, 5])
+    likeliest = optimize.root(lambda x: (counts / (A @ x) - 1) @ A, [3, 5]).x
+    for noise, X, best in (
+        (cc.Gaussian(2.5), free(2), np.linalg.lstsq(A, counts)[0]),
+        (cc.Poisson(), cc.Nonnegative(2), likeliest),
+    ):
+        assert cc.fit(cc.Problem(A * [1, unit], X, noise), counts).value * [
+            1,
+            unit,
+        ] == pytest.approx(best, 1e-4)
+
+
+@quiet
+def test_the_point_fits_and_ignores_the_spelling():
+    A, omega = cases.peak_on_a_constant()
+    whole, parts = (
+        cc.fit(cc.Problem(A, X, cc.Gaussian(), B=np.ones(71)), omega).signal
+        for X in (cc.Nonnegative(71), cc.Nonnegative(70) * cc.Nonnegative(1))
+    )
+    assert whole == pytest.approx(parts, abs=1e-9)
+    assert np.linalg.norm(A @ whole - omega) <= 1.05 * optimize.nnls(A, omega)[1]
+
+
+@quiet
+@pytest.mark.parametrize("leaf", HARD_LEAVES)
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 6))]
+)
+def test_hard_trees_and_far_data(leaf, seed):
+    problem = random_problem(seed, leaf)
+    x = cc.sample(problem.signal, 1)[0]
+    result = cc.fit(problem.changed(epsilon=1e-4), problem.observe(x, seed))
+    assert ((result.lower - 1e-6 <= problem.B @ x) & (problem.B @ x <= result.upper + 1e-6)).all()
+    if isinstance(problem.noise, cc.SubGaussian):
+        assert not cc.fit(problem, problem.observe(x, seed) + 1e7).consistent
+
+
+def test_absorption_and_an_assumed_sign():
+    result = cc.fit(
+        cc.Problem(-np.eye(2), cc.Box([0, 0], 10), cc.Poisson(), background=20), [15, 12]
+    )
+    assert result.value == pytest.approx([5, 8], abs=1e-3)
+    problem = cc.Problem(np.eye(2), cc.Nonnegative(2), cc.Poisson(), response_error=0.1)
+    assert "no negative entry" in cc.fit(problem, [50, 70]).certificate.assumptions[2]
+
+
+def test_the_summary_resolves_a_narrow_interval():
+    result = cc.fit(cc.Problem([[1]], free(1), cc.Gaussian(0.001)), [299792.458])
+    assert result.summary().split()[-3:] == ["299792.458", "299792.4559", "299792.4601"]
+
+
+def test_a_ratio_is_the_extreme_over_the_confidence_set():
+    A, x, b, d = cases.share()
+    problem = cc.Problem(A, cc.Nonnegative(6), cc.Poisson(), B=[b, -2 * b])
+    result = cc.fit(problem, problem.observe(x, 0), ratio_to=[d, -d])
+    assert result.value == pytest.approx(
+        np.array([1, 2]) * (b @ result.signal) / (d @ result.signal)
+    )
+    for sign, limit in (1, result.upper[0]), (-1, result.lower[0]):
+        assert result.confidence_set.support(sign * (b - limit * d)) == pytest.approx(0, abs=1e-3)
+    with pytest.warns(cc.CompatWarning, match="denominator cannot vanish.*rows: 0"):
+        vanishing = cc.fit(
+            cc.Problem(np.eye(2), free(2), cc.Gaussian(1), B=[1, 0]), [5, 1], ratio_to=[0, 1]
+        )
+    assert np.isinf(vanishing.intervals()).all()
+
+
+def test_out_of_time():
+    problem = cc.Problem(cases.smear(20, 0.1), cc.Box([0] * 20, 900), cc.Poisson())
+    with pytest.warns(cc.CompatWarning, match="time ran out"):
+        result = cc.fit(problem, [300] * 20, time_limit=0)
+    assert np.ravel(result.intervals()) == pytest.approx([0] * 20 + [900] * 20)
+    assert result.intervals(np.ones(20))[1] < 6500
+
+
+CHANNELS = ["red", "blue", "<b>$x$\x1b", "grey"]
+A = pd.DataFrame([[0.7, 0.1], [0.1, 0.5], [0.15, 0.1], [0.05, 0.3]], CHANNELS, ["p", "$q$"])
+COUNTS = pd.Series([750, 360, 190, 210], CHANNELS)
+SIGMA = pd.Series([30, 20, 10, 15], CHANNELS)
+ARGUMENTS = {
+    "sigma": lambda turn: {"noise": cc.Gaussian(turn(SIGMA))},
+    "cov": lambda turn: {
+        "noise": cc.Gaussian(cov=turn(pd.DataFrame(np.diag(SIGMA**2) + 50, CHANNELS, CHANNELS)))
+    },
+    "B": lambda turn: {"B": turn(pd.DataFrame([[1, 2]], ["sum"], A.columns).T).T},
+    "background": lambda turn: {"background": turn(SIGMA)},
+    "measured": lambda turn: {"background": cc.MeasuredBackground(turn(SIGMA), 2)},
+    "response_error": lambda turn: {"response_error": turn(turn(A / 50).T).T},
+}
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_labels_decide_the_order(name, tmp_path):
+    results = []
+    for turn in (lambda table: table), (lambda table: table.iloc[::-1]):
+        problem = cc.Problem(
+            A, cc.Nonnegative(2), **{"noise": cc.Poisson()} | ARGUMENTS[name](turn)
+        )
+        guess = turn(pd.Series([1000, 400], A.columns))
+        cc.fit(
+            pickle.loads(pickle.dumps(problem)), turn(COUNTS), reference=guess, ratio_to=guess
+        ).save(tmp_path / "a.npz")
+        results.append(cc.load(tmp_path / "a.npz"))
+        assert results[-1].problem == problem
+    pd.testing.assert_frame_equal(results[0].to_frame(), results[1].to_frame())
+    assert results[0].to_frame().index.tolist() == (["sum"] if name == "B" else ["p", "$q$"])
+
+
+def test_a_design_reads_labels_too(tmp_path):
+    cc.design(cc.Problem(A, cc.Box([0, 0], 2000), cc.Poisson(), B=slice(1, 2))).save(
+        tmp_path / "a.npz"
+    )
+    estimate = cc.load(tmp_path / "a.npz")
+    assert (
+        estimate.recover(COUNTS[::-1])
+        == estimate.recover(COUNTS.to_numpy())
+        == pytest.approx(510, abs=20)
+    )
+
+
+def test_labels_stay_plain_text():
+    with pytest.warns(cc.CompatWarning, match=r"are <b>\$x\$\\x1b \(\+"):
+        result = cc.fit(cc.Problem(A, cc.Nonnegative(2), cc.Poisson()), COUNTS + [0, 0, 300, 0])
+    assert "\x1b" not in result.summary() and "$q$" in result.summary()
+    assert "<b>" not in result._repr_html_()
+    ticks = result.plot(Figure().subplots()).get_xticklabels()
+    assert [(tick.get_text(), tick.get_parse_math()) for tick in ticks] == [
+        ("p", False),
+        ("$q$", False),
+    ]
+
+
+@pytest.mark.parametrize(
+    "noise", [cc.Poisson(), cc.Gaussian(SIGMA), cc.Gaussian(cov=np.diag(SIGMA**2))]
+)
+def test_missing_channels_are_left_out(noise):
+    problem = cc.Problem(A, cc.Nonnegative(2), noise, background=[4, 3, 2, 1])
+    fewer = cc.Problem(
+        A.iloc[[0, 2, 3]], problem.signal, noise.picked([0, 2, 3]), background=[4, 2, 1]
+    )
+    expected = cc.fit(fewer, [750, 190, 210])
+    for omega in np.ma.masked_equal(COUNTS, 360), COUNTS.astype("Int64").mask(COUNTS == 360)[::-1]:
+        result = cc.fit(problem, omega)
+        assert np.array_equal(result.intervals(), expected.intervals())
+        assert "1 of the channels, left out: blue" in result.summary()
+
+
+def test_missing_frequencies_are_what_the_others_leave():
+    problem = cc.Problem(np.eye(4), cc.Simplex(4), cc.Discrete(100), B=[[0, 0, 1, 1]])
+    limits = np.ravel(cc.fit(problem, pd.Series([0.3, 0.2, None, None])).intervals())
+    assert limits == pytest.approx(stats.binomtest(50, 100).proportion_ci(0.955), abs=1e-4)
+
+
+def test_a_normalised_histogram():
+    p = np.array([0.5, 0.3, 0.2])
+    cov = (np.diag(p) - np.outer(p, p)) / 1000
+    result = cc.fit(
+        cc.Problem(np.eye(3), free(3), cc.Gaussian(cov=cov), B=[[1, 0, 0], [1, 1, 1]]), p
+    )
+    assert width(result)[0] == pytest.approx(
+        2 * stats.norm.isf(0.045 / 4) * cov[0, 0] ** 0.5, rel=1e-3
+    )
+    assert width(result)[1] < 2e-4
+    assert "rounding of ω" in result.certificate.assumptions[2]
+
+
+@pytest.mark.parametrize("n_jobs", [None, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_table_in_either_orientation(n_jobs):
+    problem = cc.Problem(A, cc.Nonnegative(2), cc.Poisson())
+    table = pd.DataFrame(
+        {"a": COUNTS, "bad": -COUNTS, "gap": COUNTS.mask(COUNTS == 360), "b": 2 * COUNTS}
+    )
+    for given in table[::-1], table.T:
+        with pytest.warns(
+            cc.CompatWarning, match="no fit: bad\nobservation bad: omega has a negative"
+        ):
+            fits = cc.fit_each(problem, given, n_jobs=n_jobs)
+        assert fits[1] is None
+        for k in 0, 2, 3:
+            assert np.array_equal(
+                fits[k].intervals(), cc.fit(problem, table.iloc[:, k]).intervals()
+            )
+    with warnings.catch_warnings(action="error"):
+        assert len(cc.fit_each(problem, table[["a", "b"]].to_numpy())) == 2
+
+
+LABELLED = cc.Problem(A, cc.Box([0, 0], 2000), cc.Poisson())
+REFUSED = {
+    r"conflict.*lacks \['red'\].*A has no \['pink'\]": lambda: cc.fit(
+        LABELLED, COUNTS.rename({"red": "pink"})
+    ),
+    "omega has the duplicate label 'blue'": lambda: cc.fit(
+        LABELLED, COUNTS.rename({"red": "blue"})
+    ),
+    "vectors in columns": lambda: LABELLED.observations(pd.concat([COUNTS] * 4, axis=1)),
+    "no usable channel": lambda: cc.fit_each(LABELLED, pd.DataFrame(np.nan, CHANNELS, ["a", "b"])),
+    "either their rows or their columns": lambda: cc.fit_each(LABELLED, np.ones((4, 4))),
+    "exposure.*must be positive.*-2": lambda: cc.MeasuredBackground([1, 2], -2),
+    "whole numbers.*1.5": lambda: cc.MeasuredBackground([1.5]),
+    "at least 1.*0.5": lambda: cc.Poisson(dispersion=0.5),
+    "too few channels hold counts": lambda: cc.fit(
+        LABELLED.changed(noise=cc.Poisson("estimate")), COUNTS
+    ),
+    "ratio_to must be a nonzero": lambda: cc.fit(LABELLED, COUNTS, ratio_to=[0, 0]),
+    r"dispersion=2\) is for fit only": lambda: cc.design(LABELLED.changed(noise=cc.Poisson(2))),
+    r"relative=True\) is for fit only": lambda: cc.lower_bound(
+        LABELLED.changed(noise=cc.Gaussian(1, relative=True))
+    ),
+    "singular covariance is for fit only": lambda: cc.design(
+        LABELLED.changed(noise=cc.Gaussian(cov=np.ones((4, 4))))
+    ),
+    "Background.* is for fit only": lambda: cc.design(
+        LABELLED.changed(background=cc.MeasuredBackground(SIGMA))
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_refusals(message):
+    with pytest.raises(cc.InputError, match=message):
+        REFUSED[message]()

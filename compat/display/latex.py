@@ -12,6 +12,7 @@ from compat.display.escapes import in_latex
 from compat.display.trees import Branch, pruned, unnamed
 from compat.model import Discrete, Gaussian, Norm, Problem, SubGaussian
 from compat.proof import Certificate, Cone
+from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet
 from compat.sets.base import brief
 from compat.text import upwards
@@ -29,12 +30,12 @@ _INFIX: dict[type, str] = {
 }
 
 
-def latex(thing: ConvexSet | Cone | Problem | Certificate) -> str:
+def latex(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) -> str:
     """A formula between dollar signs, as a notebook takes it."""
     return rf"$\displaystyle {formula(thing)}$"
 
 
-def formula(thing: ConvexSet | Cone | Problem | Certificate) -> str:
+def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) -> str:
     writer = _Writer()
     if isinstance(thing, ConvexSet):
         name = rf"{in_latex(thing.name)}\;=\;" if isinstance(thing, sets.Named) else ""
@@ -53,7 +54,15 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate) -> str:
         rf"\Pr\left\{{\|\widehat w(\omega)-Bx\|_{{{norm}}}\gt {bound}\right\}}"
         rf"\le{number(problem.epsilon)}\quad\text{{for all }}x\in\mathcal X"
     )
-    mean = "Ax" if problem.background is None else "Ax+b"
+    if isinstance(thing, FitCertificate):
+        target = "[Bx]_k" if thing.denominators is None else r"[Bx]_k/d_k^\top x"
+        every = (r"\ \text{for all }k", "") if thing.simultaneous else ("", r"k\text{ and }")
+        goal = (
+            rf"\Pr\left\{{l_k(\omega)\le {target}\le u_k(\omega){every[0]}\right\}}"
+            rf"\ge1-{number(problem.epsilon)}\quad\text{{for all }}{every[1]}x\in\mathcal X"
+        )
+    mean = "Ax" if problem.response_error is None else r"(A+\Delta A)x"
+    mean += "" if problem.background is None else "+b"
     field = "C" if problem.is_complex else "R"
     shapes = rf"A\in\mathbb {field}^{{{m}\times{n}}},\quad B\in\mathbb R^{{{nu}\times{n}}}"
     if isinstance(thing, Problem):
@@ -73,11 +82,14 @@ def _noise(problem: Problem) -> str:
     if isinstance(noise, SubGaussian):
         single = noise.level.size == 1 and noise.cov is None
         cov = rf"({number(noise.level.item())})^2I" if single else r"\Sigma"
-        cov = cov if noise.level.size else r"\sigma^2I"
+        cov = r"\sigma^2" * noise.relative + (cov if noise.level.size else "I")
         law = r"\mathcal N" if isinstance(noise, Gaussian) else r"\mathrm{SubGaussian}"
         return rf"\omega=Ax+\xi,\quad\xi\sim{law}(0,{cov})"
     if isinstance(noise, Discrete):
         return rf"{noise.samples}\,\omega\sim\mathrm{{Multinomial}}({noise.samples},Ax)"
+    if noise.dispersion != 1:
+        phi = r"\phi" if isinstance(noise.dispersion, str) else number(noise.dispersion)
+        return rf"\mathbb E\,\omega=Ax,\quad\operatorname{{Var}}\omega_i\le{phi}\,[Ax]_i"
     return r"\omega_i\sim\mathrm{Poisson}([Ax]_i)"
 
 
@@ -114,7 +126,7 @@ class _Writer:
         if arrays.is_symbolic(value):
             bare = value.is_symbol or not value.is_MatrixExpr
             return number(value) if bare else _bracketed(number(value))
-        if max(value.shape) <= 3:
+        if max(value.shape) <= 3 and np.isrealobj(value):
             rows = [" & ".join(number(f"{x:.3g}") for x in np.ravel(row)) for row in value]
             return _bracketed(r"\begin{smallmatrix}" + r"\\ ".join(rows) + r"\end{smallmatrix}")
         known = self.letters.setdefault(letter, {})
@@ -200,6 +212,7 @@ class _Writer:
                 condition = rf"{self.array(X.G, 'G')}x\le {self.vector(X.h, 'h')}"
             case sets.Monotone():
                 condition = r"x_i\le x_{i+1}" if X.increasing else r"x_i\ge x_{i+1}"
+                condition += r"\text{ along each axis}" * ("table" in X.fields)
             case sets.ConvexSequence():
                 condition = r"x_{i-1}-2x_i+x_{i+1}\ge0"
             case sets.Smooth():
@@ -215,7 +228,8 @@ class _Writer:
                 condition = rf"{self.array(X.constant, 'C')}+\textstyle\sum_ix_iM_i\succeq0"
             case sets.DensityMatrices() | sets.CorrelationMatrices():
                 unit = r"\operatorname{tr}x" if isinstance(X, sets.DensityMatrices) else "x_{ii}"
-                return rf"\left\{{x\in\mathbb S^{{{X.size}}}:\ x\succeq0,\ {unit}=1\right\}}"
+                space = "H" if "complex" in X.fields else "S"
+                return rf"\left\{{x\in\mathbb {space}^{{{X.size}}}:\ x\succeq0,\ {unit}=1\right\}}"
             case sets.Nonnegative():
                 condition = r"x\ge0"
             case sets.Simplex():

@@ -22,10 +22,11 @@ from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, queries, walk
 from compat.sets.base import brief, numeric
 from compat.solvers.threads import blas_threads
+from compat.text import Typeset
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Problem(Rebuilt):
+class Problem(Rebuilt, Typeset):
     """Estimate Bx from ω = Ax + ξ, knowing that x lies in a convex set.
 
     Parameters
@@ -274,11 +275,6 @@ class Problem(Rebuilt):
 
     def __hash__(self) -> int:
         return hash(self._key)
-
-    def _repr_latex_(self) -> str:
-        from compat import display
-
-        return display.latex(self)
 
     def __repr__(self) -> str:
         given = {"background": self.background, "response_error": self.response_error}

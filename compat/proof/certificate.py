@@ -22,7 +22,7 @@ from compat.sets.base import brief
 from compat.sets.geometry.membership import map_arrays
 from compat.sets.named import unnamed
 from compat.solvers.threads import blas_threads
-from compat.text import exactly, upwards
+from compat.text import Typeset, exactly, upwards
 
 _NOISE = {
     "gaussian": "ω = Ax + ξ, where ξ is Gaussian with mean 0 and the stated covariance",
@@ -78,7 +78,7 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(Typeset):
     """A proof that the estimate with contrast `H` has at most the risk `risk_bound`.
 
     `proof` is a tree of dictionaries of arrays, which mirrors the signal set as it was written.
@@ -93,11 +93,6 @@ class Certificate:
         return (
             f"<Certificate: risk ≤ {upwards(self.risk_bound, 6)} at ε = {self.problem.epsilon:g}>"
         )
-
-    def _repr_latex_(self) -> str:
-        from compat import display
-
-        return display.latex(self)
 
     @property
     def assumptions(self) -> tuple[str, ...]:

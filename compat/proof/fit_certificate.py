@@ -11,11 +11,11 @@ from compat.model import MeasuredBackground, Problem
 from compat.proof.certificate import assumptions
 from compat.sets import statement
 from compat.solvers.threads import blas_threads
-from compat.text import exactly, upwards
+from compat.text import Typeset, exactly, upwards
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitCertificate:
+class FitCertificate(Typeset):
     """A proof that the intervals from `lower` to `upper` hold with probability at least 1 − ε.
 
     They are for the rows of B or, with `denominators`, for ratios. `omega` is the observation in

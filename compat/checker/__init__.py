@@ -11,6 +11,7 @@ tree.py       what each kind of node means, and how a proof is read
 polars.py     the directions in which a standard cone is bounded
 support.py    upper bounds on linear forms over a set, and boxes around its variables
 implied.py    what the operands of an intersection imply together
+products.py   an ellipsoid from the products of all the inequalities of a tree
 cones.py      upper bounds on quadratic forms: the calculus
 norms.py      ℓρ balls around a set, and Ψ
 tails.py      tails of linear and quadratic forms in the noise

@@ -13,10 +13,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from compat.checker import implied
+from compat.checker import implied, products
 from compat.checker.intervals import Floats, Interval, concatenate, conjugate, gather
 from compat.checker.matrices import pencil
-from compat.checker.proofs import ConeProof, ImpliedProof, SlabProof, SupportProof
+from compat.checker.proofs import ConeProof, ImpliedProof, ProductsProof, SlabProof, SupportProof
 from compat.checker.support import Support, charge
 from compat.checker.tails import operator_norm
 from compat.checker.tree import Reader, Statement, parts, take
@@ -67,6 +67,8 @@ class Cones:
             bounds.append(self._slabs(node, proof["slabs"]))
         for each in proof.get("implied", []):
             bounds += self._implied(node, each, centred)
+        if "products" in proof:
+            bounds.append(self._products(node, proof["products"], centred))
         if "floor" in proof:  # a sliver of the box, which makes W definite
             box = self.reader.box(node)
             roots = take(proof, "floor", node.label) / np.where(box.rad > 0, box.rad, 1)
@@ -114,6 +116,14 @@ class Cones:
                 Quadratic(F @ concatenate([budget.Y, np.eye(1, node.dim + 1, node.dim)]), radius)
             )
         return bounds
+
+    def _products(self, node: Statement, proof: ProductsProof, centred: bool) -> Quadratic:
+        if self.hulls:  # the rule takes α to be 1
+            raise CertificateError(f"{node.label}: nothing is implied below a hull")
+        if centred and proof["differences"]:
+            raise CertificateError(f"{node.label}: a bound on differences has no centre")
+        root = abs(Interval.of(take(proof, "root", node.label)))
+        return Quadratic(products.ellipsoid(self.reader, node, proof) * root, root)
 
     def _ball(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         p, roots = node.data["p"], Interval.of(take(proof, "roots", node.label, node.dim))

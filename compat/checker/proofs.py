@@ -74,6 +74,29 @@ class ImpliedProof(TypedDict, total=False):
     V: Floats
 
 
+class FrameProof(TypedDict, total=False):
+    """A matrix inequality Y ⪰ 0 is read as VᵀYV ⪰ 0."""
+
+    V: Floats
+
+
+class ProductsProof(TypedDict, total=False):
+    """The form root²·‖V (x, 1)‖², which is at most root²; products.py has the argument."""
+
+    root: Number
+    V: Floats
+    #: The bound is for (X − X)/2, from the inequalities of two points.
+    differences: bool
+    #: What is added to each linear inequality; 0 leaves it out. `pairs` is the N of the others.
+    margins: Floats
+    pairs: Floats
+    #: The weights of the equalities, and a frame for each matrix inequality.
+    equalities: Floats
+    frames: list[FrameProof]
+    #: The basis in which the form is tested.
+    basis: Floats
+
+
 class ConeProof(TypedDict, total=False):
     """The multipliers of a quadratic form W with xᵀWx ≤ τ on a node."""
 
@@ -89,6 +112,7 @@ class ConeProof(TypedDict, total=False):
     #: What is added to the form of a node with a variable of its own; see `Cones.operand`.
     slabs: SlabProof
     implied: list[ImpliedProof]
+    products: ProductsProof
     floor: Number
     segment: Number
     #: Bounds: √τ, and the factor by which an operand's form exceeds the V of an image or a hull.

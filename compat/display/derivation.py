@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from compat.checker.proofs import ProductsProof
 from compat.conic import Affine, Program, whiten
 from compat.conic.gauges import Blocks, Gauge
 from compat.display import lines, values
@@ -15,6 +16,7 @@ from compat.display.steps import Steps
 from compat.display.written import Written
 from compat.model import Problem, SubGaussian
 from compat.proof import provable
+from compat.proof.products import products
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.calculus.compiler import compile_set
 from compat.sets.calculus.steps import Step
@@ -30,13 +32,20 @@ class _Counted(Program):
         return top
 
 
+def _compiled(X: ConvexSet, centred: bool, tighten: bool) -> tuple[Program, Step]:
+    """The products' ellipsoid depends on what is to be bounded, so here it has no rows yet."""
+    program, blank = _Counted(), ProductsProof(V=np.zeros((0, X.dim + 1)))
+    ellipsoid = blank if tighten and products(X, centred) else None
+    return program, compile_set(program, X, centred, tighten=tighten, ellipsoid=ellipsoid)
+
+
 def of_set(X: ConvexSet, tighten: bool) -> list[Block]:
     centred, steps, remarks = not as_node(X).is_symmetric, Steps(), list[Block]()
     if X.free_symbols:
         X, remarks = _with_symbols(X, lines.symbolic(X, centred), tighten)
         root = lines.symbolic(X, centred)
     else:
-        step = compile_set(program := _Counted(), X, centred, tighten=tighten)
+        program, step = _compiled(X, centred, tighten)
         root = lines.compiled(step, X, centred)
         remarks = [
             _sharpness(program, step, X, centred),
@@ -146,7 +155,7 @@ def _halved(
 ) -> tuple[Step, list[Block]]:
     """The step for (X − X)/2 that a design uses, and its derivation."""
     usable = provable(X).set
-    step = compile_set(program := _Counted(), usable, False, tighten=tighten)
+    program, step = _compiled(usable, False, tighten)
     root = lines.folded(lines.compiled(step, X, False), written)
     sharpness = _sharpness(program, step, usable, False)
     return step, [*steps.entries(root, written), _exactness(root), sharpness]

@@ -168,6 +168,7 @@ _MULTIPLIERS = {
     "segment": "free constant",
     "slabs": "slabs",
     "implied": "what its operands imply together",
+    "products": "products of its inequalities",
     "share": "share of each direction",
     "dual": "dual vectors",
     "levels": "weights of the levels",
@@ -194,7 +195,7 @@ def _legend(lines: Sequence[tuple[str, str, str, Any]]) -> str:
 
 def _entry(name: str, value: Any) -> str:
     """A multiplier and its shape. It may be one that the checker never read."""
-    value = value.get("roots") if isinstance(value, dict) else value
+    value = value.get("roots", value.get("pairs")) if isinstance(value, dict) else value
     shape = "×".join(map(str, getattr(value, "shape", ())))
     return _MULTIPLIERS[name] + f" ({shape})" * bool(shape)
 

@@ -17,6 +17,7 @@ from compat.errors import CertificateError
 from compat.estimators import Estimate
 from compat.model import Counts
 from compat.sets import as_node
+from compat.sets.calculus.compiler import PRODUCTS
 from compat.text import downwards, upwards
 
 #: Below this share, an operand is idle.
@@ -37,8 +38,10 @@ def of_estimate(estimate: Estimate) -> list[Block]:
         root: Place[Any] = Place(problem.signal, node, argument["signal"])
         data = float(noise_radius(argument["roots"], estimate.certificate.joint).mid) ** 2
         implied = shares.transcript.implied(root)
-        total = data + implied + shares.cost(root) or 1.0
-        extra = [("what the operands imply together", implied / total)] if implied else []
+        products = float(root.proof.get("products", {}).get("root", 0)) ** 2
+        total = data + implied + products + shares.cost(root) or 1.0
+        costs = {"what the operands imply together": implied, PRODUCTS.name: products}
+        extra = [(name, cost / total) for name, cost in costs.items() if cost]
         shares.quadratic(root, shares.cost(root) / total)
         method = (
             "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the "

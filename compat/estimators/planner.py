@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import inf
+from math import inf, isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -159,7 +159,11 @@ class Plan:
         A, X = self.problem.A, self.problem.signal
         if is_diagonal(self.problem):
             return 0.0
-        size = sum(node.dim for node in walk(X) if not node.children)
+        leaves = [node for node in walk(X) if not node.children]
+        size = sum(node.dim for node in leaves)
+        for node in leaves:  # a matrix inequality costs the cube of its order
+            if node.fields.get("family") == "semidefinite":
+                size += node.dim * isqrt(node.fields["width"]) // 6
         rank = 3 * len(A) if isinstance(self.problem.noise, Counts) else min(A.shape)
         return costs.rows(len(self.problem.B), size, rank).seconds
 

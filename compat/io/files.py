@@ -43,7 +43,7 @@ ADDED = {
         *("NuclearBall", "Spectrahedron", "DensityMatrices", "CorrelationMatrices", "StandardCone"),
         *("central", "constant", "midpoints", "joint", "implied", "fit_numbers", "model_numbers"),
     },
-    3: {"attempts", "labels", "scatter_numbers"},
+    3: {"products", "attempts", "labels", "scatter_numbers"},
 }
 #: The newest format.
 VERSION = max(ADDED)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg as sl
 
 from compat import arrays
 from compat.arrays import Array
@@ -14,6 +15,7 @@ from compat.checker.intervals import Interval
 from compat.conic import Inequality, Program, whiten
 from compat.errors import CertificateError, InputError, LimitError, SolverError
 from compat.model import LpLoss
+from compat.proof.products import products
 from compat.proof.relaxation import Relaxation, proved_radius
 from compat.proof.trees import provable
 from compat.sets import as_node, queries, walk
@@ -67,12 +69,20 @@ class Cone:
             raise InputError(f"V has shape {V.shape}, but {self.set} needs ({n}, {n})")
         program, centred = Program(), not as_node(self.set).is_symmetric
         step = compile_set(program, self.set, centred, tighten=self.tighten)
-        T = np.hstack(whiten(step.W.root(program.start)))
-        x = T[:n] + np.outer(queries(self.set).scaling.centre, T[n]) * centred
-        model, zero = Model(program), np.zeros((len(T), len(T)))
-        W = model.matrix(Inequality(tuple(term.through(T) for term in step.W.terms), zero))
+        centre, model = queries(self.set).scaling.centre * centred, Model(program)
+        T, added = np.hstack(whiten(step.W.root(program.start))), 0
+        x, cost = T[:n] + np.outer(centre, T[n]), cp.sum(model.expression(step.tau))
+        if rule := self.tighten and products(self.set, True):  # here its weights are variables too
+            one, hidden = np.eye(1, rule.x.shape[1]), step.W.hidden
+            T = sl.block_diag(np.vstack([rule.x - centre[:, None] * one, one]), np.eye(hidden))
+            x, w = (np.pad(M, ((0, 0), (0, hidden))) for M in (rule.x, np.eye(one.size)))
+            S, U, (i, j) = rule.region.S @ w, rule.region.U @ w, rule.region.pairs
+            N, s = cp.Variable((len(S), len(S)), name="N", nonneg=True), cp.Variable(name="s")
+            added, cost = s * np.outer(w[0], w[0]) - S.T @ N @ S, cost + s
+            added += U.T @ cp.diag(N[i, j]) @ U if len(U) else 0
+        zero = np.zeros((T.shape[1],) * 2)
+        W = model.matrix(Inequality(tuple(term.through(T) for term in step.W.terms), zero)) + added
         mirror = [] if V.is_symmetric() else [V == V.T]
-        cost = cp.sum(model.expression(step.tau))
         return [*model.constraints, *mirror, V >> 0, W >> x.T @ V @ x, cost <= tau]
 
     def bound(self, V: Any, *, solver: str | None = None) -> Any:

@@ -1,16 +1,18 @@
 """The semidefinite program that bounds the norm of a linear image over a set."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval, concatenate, rigorous
-from compat.checker.proofs import ConicArgument, NormProof
+from compat.checker.proofs import ConicArgument, NormProof, ProductsProof
 from compat.checker.risk import largest_norm
 from compat.conic import Affine, Program, whiten
 from compat.errors import CertificateError
 from compat.model import Loss
+from compat.proof.products import products
 from compat.proof.trees import provable
 from compat.proof.unbounded import with_floors
 from compat.proof.writer import Lenient
@@ -19,6 +21,7 @@ from compat.sets.calculus.compiler import compile_set
 from compat.sets.calculus.forms import Form, added
 from compat.sets.calculus.steps import Point, Step
 from compat.sets.maps import Moved
+from compat.solvers.deadlines import deadline, time_limited
 from compat.solvers.routing import solve
 from compat.solvers.solution import Options, Solution
 
@@ -88,8 +91,8 @@ class Relaxation:
         self, X: ConvexSet, *, centred: bool = False, diagonal: bool = False, tighten: bool = False
     ) -> None:
         self.set, self.diagonal, self.program = X, diagonal, Program()
-        self.signal = compile_set(self.program, X, centred, diagonal=diagonal, tighten=tighten)
-        self.W, self.cost = self.signal.W, self.signal.tau
+        self.centred, self.tighten = centred, tighten
+        self.W, self.cost = Form(X.dim, ()), Affine.of(0.0)
 
     def add(self, W: Form, cost: Affine) -> None:
         """Know also that zᵀWz ≤ cost."""
@@ -101,8 +104,50 @@ class Relaxation:
         For the 2-norm the program is min τ subject to W ⪰ BᵀB. Otherwise it is min s + τ subject
         to [U, B; Bᵀ, W] ⪰ 0, with (U, s) in the cone of the dual ball. B is scaled to make the
         start feasible.
+
+        To tighten, it is solved again with an ellipsoid from the products of the set's
+        inequalities, if that promises a smaller bound. Each stage leaves time for the next.
         """
-        program, W = self.program, self.W.uncentred() if centre is None else self.W
+        with time_limited(deadline().left / 4):
+            rule = products(self.set, self.centred) if self.tighten and not self.diagonal else None
+        if rule is None:
+            return self._solve(None, B, loss, options, centre)
+        options = replace(options, besides=rule.moments.seconds)
+        with time_limited(deadline().left / 4):
+            first = self._solve(None, B, loss, options, centre)
+        aim, origin, r = B, centre, loss.exponent or 2
+        if loss.exponent is None and first.dual:  # the loss is at most ‖√s·U^(−1/2)·Bx‖₂
+            values = first.point.values / first.dual.tau.at(first.point.values)
+            metric = whiten(first.dual.W.root(values))[0][: len(B)].T
+            aim, origin = metric @ B, None if centre is None else metric @ centre
+        seen = self.W.root(self.program.start)[:, : self.set.dim]
+        with time_limited(deadline().left / 2):  # past r = 2, the 2-norm is a good guide
+            ellipsoid = rule.ellipsoid(
+                aim, min(r, 2), seen, origin, first.value if r <= 2 else np.inf
+            )
+        if ellipsoid is None and not first.solution.trouble:
+            return first
+        return min(first, self._solve(ellipsoid, B, loss, options, centre), key=lambda s: s.value)
+
+    def _solve(
+        self,
+        ellipsoid: ProductsProof | None,
+        B: Array,
+        loss: Loss,
+        options: Options,
+        centre: Array | None,
+    ) -> Solved:
+        program = copy(self.program)
+        signal = compile_set(
+            program,
+            self.set,
+            self.centred,
+            diagonal=self.diagonal,
+            tighten=self.tighten,
+            ellipsoid=ellipsoid,
+        )
+        W, cost, dual = added([signal.W, self.W]), signal.tau + self.cost, None
+        W = W.uncentred() if centre is None else W
         offset = (
             np.zeros(len(B)) if centre is None else B @ queries(self.set).scaling.centre - centre
         )
@@ -112,23 +157,21 @@ class Relaxation:
             raise CertificateError(
                 f"the cone of {self.set} does not bound the signal in every direction"
             )
-        terms, C, cost, dual = [term.through(T) for term in W.terms], B @ T, self.cost, None
+        terms, C = [term.through(T) for term in W.terms], B @ T
         if loss.exponent != 2:
             dual = compile_set(program, provable(loss.dual_ball).set, False, diagonal=self.diagonal)
             S = whiten(dual.W.root(program.start))[0]
             C, cost = S[: len(B)].T @ C, cost + dual.tau
         gram = C.T @ C
         if not gram.any():
-            return Solved(
-                Solution(program.start, 1.0, 0.0, "closed form"), 0.0, W, self.signal, dual, T
-            )
+            return Solved(Solution(program.start, 1.0, 0.0, "closed form"), 0.0, W, signal, dual, T)
         unit = np.sqrt(2 * np.linalg.eigvalsh(gram)[-1])
         if dual is None:
             program.inequality(terms, -gram / unit**2)
         else:
             program.couple([term.through(S) for term in dual.W.terms], terms, C / unit)
         shown = replace(options, shown=lambda cost: options.shown(_bound(cost, unit, dual)))
-        return Solved(solve(program, cost, shown), unit, W, self.signal, dual, T)
+        return Solved(solve(program, cost, shown), unit, W, signal, dual, T)
 
 
 def proved_radius(

@@ -16,7 +16,8 @@ from compat.sets.base import ConvexSet, rewriting
 
 
 def _has_implied(proof: ConeProof) -> bool:
-    return "implied" in proof or any(map(_has_implied, proof.get("parts", [])))
+    is_here = "implied" in proof or "products" in proof
+    return is_here or any(map(_has_implied, proof.get("parts", [])))
 
 
 def provable(X: ConvexSet) -> "Provable":
@@ -41,6 +42,7 @@ class Provable:
             if queries(smaller).recession is not None:
                 break  # it may still be provable, if the unbounded directions are coordinates
             self.set, self._boxes = smaller, Boxes(smaller)
+            vars(smaller)["_provable"] = self  # what is proved of it is proved of X's statement
 
     @cached_property
     def _boxes(self) -> Boxes:

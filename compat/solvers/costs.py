@@ -28,6 +28,7 @@ RATES = {
     "dense": (1.2e-2, 2.5e-10),
     "sparse": (1.33e-8,),
     "rows": (2e-3, 1e-4, 2e-6, 5e-9),
+    "products": (0.15, 5e-5, 8e-8),
     "proof": (1.5e-8,),
 }
 #: How many times as many steps reweighting takes if the set has a hull.
@@ -144,6 +145,11 @@ def rows(count: int, size: int, rank: int) -> Forecast:
     """So many rows of the coordinate design, each of which has `size` scalars for the set and
     `rank` dense equalities for the data."""
     return Forecast("rows", (count, count * size, count * size * rank, count * size * rank**2))
+
+
+def products(order: int, rows: int) -> Forecast:
+    """Choosing the weights of the products of so many inequalities, in order − 1 dimensions."""
+    return Forecast("products", (1, order**2, order * rows * (order + rows)))
 
 
 def proof(order: int) -> Forecast:

@@ -19,12 +19,20 @@ from compat.conic import Rows
 from compat.limits import strict_floats
 from compat.solvers import costs
 from compat.solvers.structured import mehrotra
+from compat.solvers.structured.matrix_rows import MatrixRows, as_matrices, as_rows
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
 
 #: A row with more entries than this is dense.
 LONG = 24
+#: From this many entries on, a matrix inequality is a large dense block to a sparse solver.
+WIDE = 36
 #: The error that is aimed at, and the most iterations.
 AIM, ITERATIONS = 5e-10, 70
+CONES: dict[str, type[RowCones]] = {
+    "nonnegative": Orthant,
+    "second_order": SecondOrder,
+    "semidefinite": MatrixRows,
+}
 
 
 class PrimalDual(NamedTuple):
@@ -58,14 +66,16 @@ def _distinct(G: Array, chosen: Indices) -> tuple[Array, Any]:
 
 def dense_solver(A: Any, rows: list[Rows]) -> Dense | None:
     """The method for b + A v in the cones of `rows`, if it applies and beats a sparse solver."""
-    if any(block.kind not in ("zero", "nonnegative", "second_order") for block in rows):
+    if any(block.kind in ("power", "exponential") for block in rows):
         return None
     A = sp.csr_array(A)
     lengths = np.diff(A.indptr)
     equal = np.repeat([r.kind == "zero" for r in rows], [len(r.expression) for r in rows])
     n = A.shape[1] - equal.sum()
     ours, sparse = costs.dense_and_sparse(n, lengths[lengths > LONG])
-    if ours.seconds > sparse.seconds or equal.all() or n < 1 or A.shape[0] * n > 3e7:
+    widest = max((block.width for block in rows if block.kind == "semidefinite"), default=0)
+    is_faster = widest >= max(WIDE, n / 2) if widest else ours.seconds <= sparse.seconds
+    if not is_faster or equal.all() or n < 1 or A.shape[0] * n > 3e7:
         return None
     pivots = _pivots(A[equal], np.bincount(A[~equal].indices, minlength=A.shape[1]))
     return None if pivots is None else Dense(A, rows, equal, pivots)
@@ -96,7 +106,7 @@ class Dense:
         cones = [block for block in rows if block.kind != "zero"]
         ends = np.cumsum([0] + [len(block.expression) for block in cones])
         self.runs = [(slice(*ends[k : k + 2]), block.width) for k, block in enumerate(cones)]
-        self.heads = np.hstack([np.arange(run.start, run.stop, w) for run, w in self.runs])
+        self.kinds = [Orthant if block.width == 1 else CONES[block.kind] for block in cones]
 
     def times(self, y: Array) -> Array:
         return np.asarray(self.sparse @ np.concatenate([y, self.dense @ y]))
@@ -110,6 +120,8 @@ class Dense:
 
     def __call__(self, hessian: Any, q: Array, b: Array) -> PrimalDual:
         """Minimise q·v + vᵀPv/2, where `hessian` is the upper triangle of P."""
+        if MatrixRows in self.kinds and not (q.any() or hessian.nnz):
+            return PrimalDual(np.inf, q, b)  # any point would do here, but Clarabel's is central
         P, origin = hessian + sp.triu(hessian, 1).T, np.zeros(len(q))
         origin[self.pivots] = -self.back @ b[self.equal]
         curvature = self.Z.T @ (P @ self.Z) if P.nnz else None
@@ -131,10 +143,16 @@ class Path:
     def __init__(self, system: Dense, P: Array | None, q: Array, h: Array) -> None:
         self.system, self.P, self.q, self.h = system, P, q, h
         self.y, self.s, self.z = np.zeros(len(q)), h.copy(), np.zeros(len(h))
-        for cone in system.split(self.s):
-            tail = np.linalg.norm(cone[:, 1:], axis=1)
-            cone[:, 0] = np.maximum(np.abs(cone[:, 0]), 2 * tail) + 0.1
-        self.z[system.heads] = 0.1 / self.s[system.heads]
+        self.degree = 0
+        for kind, s, z in zip(system.kinds, *map(system.split, (self.s, self.z)), strict=True):
+            if kind is MatrixRows:
+                values, vectors = np.linalg.eigh(as_matrices(s))
+                values = np.abs(values[:, None, :]) + 0.1
+                s[:], z[:] = (as_rows(vectors * v @ vectors.mT) for v in (values, 0.1 / values))
+                self.degree += values.size
+            else:
+                s[:, 0] = np.maximum(np.abs(s[:, 0]), 2 * np.linalg.norm(s[:, 1:], axis=1)) + 0.1
+                z[:, 0], self.degree = 0.1 / s[:, 0], self.degree + len(s)
 
     def follow(self, constant: float) -> PrimalDual:
         """The best iterate."""
@@ -165,7 +183,10 @@ class Path:
         for cone, (run, width) in zip(cones, system.runs, strict=True):
             diagonal, U = cone.hessian()
             diagonals.append(diagonal)
-            if U is not None:
+            if isinstance(cone, MatrixRows):
+                columns = system.G[run].T.reshape(len(self.y), -1, width)
+                rows.append(cone.scale(columns).reshape(len(self.y), -1).T)
+            elif U is not None:
                 rows.append((U @ system.G[run].reshape(len(U), width, -1))[:, 0])
         d = system.uses @ (diagonal := _joined(diagonals))
         up, down = d * system.sizes > 1e-6 * mu, d * system.sizes < -1e-6 * mu
@@ -188,21 +209,24 @@ class Path:
     def _step(self, primal: Array, dual: Array) -> None:
         system, split = self.system, self.system.split
         cones: list[RowCones] = [
-            (Orthant if s.shape[1] == 1 else SecondOrder)(s, z)
-            for s, z in zip(split(self.s), split(self.z), strict=True)
+            kind(s, z)
+            for kind, s, z in zip(system.kinds, split(self.s), split(self.z), strict=True)
         ]
-        gap, degree = float(self.s @ self.z), len(system.heads)
+        gap, degree = float(self.s @ self.z), self.degree
         factor = self._factor(cones, gap / degree)
 
         def scaled(x: Array) -> Array:
             return _joined(cone.scale(rows) for cone, rows in zip(cones, split(x), strict=True))
+
+        def unscaled(x: Array) -> Array:
+            return _joined(cone.unscale(rows) for cone, rows in zip(cones, split(x), strict=True))
 
         def newton(targets: list[Array], accurate: bool) -> tuple[Array, list[tuple[Array, Array]]]:
             """The steps of y and s, joined, and the scaled steps of each cone."""
             target = _joined(targets)
             dy, ds, dz = 0 * self.y, primal, target - scaled(primal)
             for _ in range(2 if accurate and gap < 1e-3 else 1):
-                left = system.adjoint(scaled(dz)) - dual - (0 if self.P is None else self.P @ dy)
+                left = system.adjoint(unscaled(dz)) - dual - (0 if self.P is None else self.P @ dy)
                 moved = system.times(more := sl.lapack.dpotrs(factor, left)[0])
                 dy, ds, dz = dy + more, ds + moved, dz - scaled(moved)
             return np.concatenate([dy, ds]), list(zip(split(target - dz), split(dz), strict=True))
@@ -210,4 +234,4 @@ class Path:
         d = mehrotra.step(cones, degree, newton, equal_lengths=self.P is not None)
         move, n = d.primal * d.dv, len(self.y)
         self.y, self.s = self.y + move[:n], self.s + move[n:]
-        self.z = self.z + d.dual * scaled(_joined(dz for _, dz in d.steps))
+        self.z = self.z + d.dual * unscaled(_joined(dz for _, dz in d.steps))

@@ -106,7 +106,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
     if not solutions:
         raise SolverError("; ".join(troubles))
     best = min(solutions, key=lambda solution: solution.objective)
-    return replace(best, note="; ".join(troubles), exact_forecast=exact_forecast)
+    return replace(best, note="; ".join(troubles), exact_forecast=exact_forecast + options.besides)
 
 
 def _chosen(program: Program, options: Options) -> tuple[list[str], float]:
@@ -141,9 +141,9 @@ def _chosen(program: Program, options: Options) -> tuple[list[str], float]:
             solvers.insert(0, "reweighting")
     first = forecasts[solvers[0]]
     require_memory(first.memory, "the semidefinite program", CHEAPER_DESIGN)
-    if first.seconds > options.patience:
-        raise LimitError(f"the semidefinite program would take about {first.seconds:.0f} s")
-    announce(first.seconds, "A semidefinite program")
+    if (seconds := first.seconds + options.besides) > options.patience:
+        raise LimitError(f"the semidefinite program would take about {seconds:.0f} s")
+    announce(seconds, "A semidefinite program")
     seconds, memory = min(FALL_BACK, left), available_memory()
     fits = [
         s for s in solvers[1:] if forecasts[s].seconds < seconds and forecasts[s].memory < memory

@@ -16,7 +16,8 @@ class Options:
     `tolerance` is the relative gap at which to stop, and `rough` the one that will do where that
     would be slow. `shown` turns an objective into the bound that a progress bar displays. A program
     that would take more than `patience` seconds is refused, and one whose bound is shown to pass
-    `ceiling` need not be solved any further.
+    `ceiling` need not be solved any further. The caller's own work for the program takes about
+    `besides` seconds, which count with those of the solver.
     """
 
     solver: str | None = None
@@ -25,6 +26,7 @@ class Options:
     shown: Callable[[float], float] = float
     patience: float = float("inf")
     ceiling: float = float("inf")
+    besides: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -182,7 +182,7 @@ def test_explanations_of_a_design(method, noise, loss, monkeypatch, tmp_path):
     assert "cuts as slabs" in str(cc.explain(problem))
     assert_balanced(problem._repr_latex_())
     text = str(cc.explain(estimate))
-    tops = [top for top in ("\nthe noise", "\nwhat the operands", "\nintersection") if top in text]
+    tops = [top for top in ("\nthe noise", "\nproducts of", "\nintersection") if top in text]
     assert sum(share(text, top) for top in tops) == pytest.approx(1, abs=0.002)
     assert share(text, "huge") == 0
     estimate.save(tmp_path / "design.npz")

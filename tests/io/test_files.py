@@ -92,6 +92,7 @@ FIRST_NAMES = """
 def test_every_class_of_set_and_every_key_of_a_proof_has_a_version():
     # The keys of these kinds occur only below a key of version 2.
     inner = {proofs.ImpliedProof, proofs.JointProof, proofs.ConstantArgument}
+    inner |= {proofs.ProductsProof, proofs.FrameProof}
     kinds = {kind for kind in vars(proofs).values() if is_typeddict(kind)} - inner
     classes = {name for name, kind in SAVED.items() if kind.__module__.startswith("compat")}
     names = classes.union(*(kind.__annotations__ for kind in kinds))

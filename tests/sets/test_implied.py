@@ -55,8 +55,8 @@ def test_signs_caps_and_a_total():
     found = X.cone(tighten=True).gap(np.eye(12))
     assert (found.lower, found.upper) == pytest.approx((3, 3), rel=1e-4)
     assert found.point in X
-    assert "implied simplex" in str(cc.explain(X.cone(tighten=True)))
-    assert "implied" not in str(cc.explain(X))
+    assert "products of inequalities" in str(cc.explain(X.cone(tighten=True)))
+    assert "products" not in str(cc.explain(X))
 
 
 def test_the_gap_of_a_relaxation():
@@ -79,14 +79,24 @@ def test_a_forged_implication_fails(tmp_path):
         return cc.Problem(np.ones((1, 9)), X, cc.Gaussian(1))
 
     cube, signs = cc.LpBall(9, inf), cc.Box(np.zeros(9), 1)
-    for X, larger in [
-        (cube & cc.LpBall(9, 1, 3), [cube & cc.LpBall(9, 1, 3.1), cube & cc.LpBall(9, 2, 3)]),
-        (signs & cc.Polyhedron(np.ones(9), 2), [signs & cc.Polyhedron(np.ones(9), 2.1)]),
+    for version, words, X, larger in [
+        (
+            2,
+            "imply together",
+            cube & cc.LpBall(9, 1, 3),
+            [cube & cc.LpBall(9, 1, 3.1), cube & cc.LpBall(9, 2, 3)],
+        ),
+        (
+            3,
+            "products of inequalities",
+            signs & cc.Polyhedron(np.ones(9), 2),
+            [signs & cc.Polyhedron(np.ones(9), 2.1)],
+        ),
     ]:
         estimate = cc.design(problem(X), "conic")
         estimate.save(tmp_path / "a.npz")
-        assert np.load(tmp_path / "a.npz")["format_version"] == 2
-        assert "imply together" in str(cc.explain(cc.load(tmp_path / "a.npz")))
+        assert np.load(tmp_path / "a.npz")["format_version"] == version
+        assert words in str(cc.explain(cc.load(tmp_path / "a.npz")))
         for Y in larger:
             with pytest.raises(cc.CertificateError):
                 replace(estimate.certificate, problem=problem(Y)).verify()

@@ -1,11 +1,13 @@
 """The walk that applies the cone rules to a tree, with the amendments for cuts and shifts."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.proofs import ConeProof
+from compat.checker.proofs import ConeProof, ProductsProof, SupportProof
 from compat.conic import Affine, Program, whiten
 from compat.sets.base import ConvexSet
 from compat.sets.calculus.budgets import Budget, budgets
@@ -13,10 +15,10 @@ from compat.sets.calculus.builder import Builder
 from compat.sets.calculus.forms import Form, added, weighted
 from compat.sets.calculus.steps import SUBSET, Point, Rule, Step
 from compat.sets.geometry.membership import map_arrays
-from compat.sets.geometry.queries import queries
+from compat.sets.geometry.queries import Queries, queries
 from compat.sets.geometry.scaling import Scaling
-from compat.sets.leaves import Polytope
 from compat.sets.node import as_node, walk
+from compat.solvers.deadlines import deadline
 
 #: An operand this many times the size of the set, in every direction, cannot lower a bound.
 IDLE = 1e5
@@ -39,14 +41,14 @@ CAPPED = Rule(
     exact=False,
     note="On the set, Gx + g has a 1-norm of at most ρ, and entries of sizes at most u_i.",
 )
-SIMPLEX = Rule(
-    "implied simplex",
-    "$W(x) = $W1(x) + W′(y), $tau = $tau1 + τ′, y = $budget",
-    r"$W(x)=$W1(x)+W'(y),\quad $tau=$tau1+\tau',\quad y=$budget",
+PRODUCTS = Rule(
+    "products of inequalities",
+    "$W(x) = $W1(x) + λE$own, $tau = $tau1 + λ, λ ≥ 0, E(x, 1) + Σ N_kl s_k s_l ≤ 1, N ≥ 0",
+    r"$W(x)=$W1(x)+\lambda E$own,\quad $tau=$tau1+\lambda,\quad\lambda\ge0,\quad "
+    r"E(x,1)+\sum_{k,l}N_{kl}s_ks_l\le1,\quad N\ge0",
     exact=False,
-    note="On the set, "
-    "Gx + g lies in a simplex. W′ and τ′ come from the polytope's rule for it, "
-    "plus the implied ellipsoid if the entries have caps.",
+    note="The s_k ≥ 0 are the slacks of the linear inequalities in the set, and E is a convex "
+    "quadratic form. The last inequality holds for all x. E and N are chosen before the solve.",
 )
 SEGMENT = Rule(
     "free constant",
@@ -56,17 +58,36 @@ SEGMENT = Rule(
     note="With it, a form about one centre can lie above a form about another.",
 )
 
+_known_ranges = WeakKeyDictionary[Queries, dict[bytes, tuple[Array, SupportProof]]]()
+
 
 def compile_set(
-    program: Program, X: ConvexSet, centred: bool, *, diagonal: bool = False, tighten: bool = False
+    program: Program,
+    X: ConvexSet,
+    centred: bool,
+    *,
+    diagonal: bool = False,
+    tighten: bool = False,
+    ellipsoid: ProductsProof | None = None,
 ) -> Step:
     """The step for a whole tree: for X − X's own centre if `centred`, else for (X − X)/2.
 
     With `diagonal`, the problem does not change when coordinates change sign, so some solution is
     diagonal, and rules may leave out their matrix variables. With `tighten`, the cone gains what
-    operands imply together.
+    an ℓ1 ball implies beside other operands. An `ellipsoid` is one that `proof.products` found.
     """
-    return Compiler(program, diagonal, tighten).whole(X, queries(X).scaling, centred)
+    return Compiler(program, diagonal, tighten).whole(X, queries(X).scaling, centred, ellipsoid)
+
+
+def _ranges(X: ConvexSet, G: Array) -> tuple[Array, SupportProof]:
+    """The support function at the rows of G and of −G. A design compiles its set several times."""
+    known = _known_ranges.setdefault(queries(X), {})
+    if (key := G.tobytes()) not in known:
+        ranges = queries(X).support(np.vstack([G, -G]), timed=True)
+        if deadline().is_up:
+            return ranges
+        known[key] = ranges
+    return known[key]
 
 
 class Compiler:
@@ -83,14 +104,18 @@ class Compiler:
             step = replace(step, W=step.W.pulled(offset=scaling.centre))
         return self._stamp(step, X, before)
 
-    def whole(self, X: ConvexSet, scaling: Scaling, centred: bool) -> Step:
+    def whole(
+        self, X: ConvexSet, scaling: Scaling, centred: bool, ellipsoid: ProductsProof | None = None
+    ) -> Step:
         """The step for a set with a variable of its own: its rule, slabs for its cuts and, if
         `centred`, a segment, with which the form can bound one that is centred anywhere."""
         before, step = self._count(), self.rule(X, scaling, centred)
         if len(cuts := as_node(X).cuts()) and not queries(X).is_empty:
             step = self._stamp(self._slabs(X, step, cuts, scaling, centred), X, before)
         for budget in budgets(X) if self.tighten else ():
-            step = self._stamp(self._implied(step, budget, scaling, centred), X, before)
+            step = self._stamp(self._capped(step, budget, scaling, centred), X, before)
+        if ellipsoid is not None:
+            step = self._stamp(self._products(step, ellipsoid, scaling, centred), X, before)
         return self._stamp(self._segment(step, scaling) if centred else step, X, before)
 
     def unless_idle(self, step: Step, scaling: Scaling) -> Step:
@@ -125,7 +150,7 @@ class Compiler:
         G = np.unique(G / leading[:, None] + 0, axis=0)
         if len(G) > (most := max(256, 8 * X.dim)):  # each slab's proof visits every cut
             G = np.vstack([G[:: len(G) // most + 1], np.eye(X.dim)])
-        values, support = queries(X).support(np.vstack([G, -G]))
+        values, support = _ranges(X, G)
         closed = np.isfinite(values.reshape(2, -1)).all(axis=0)
         if not closed.any():
             return step
@@ -143,30 +168,35 @@ class Compiler:
 
         return Step(SLABS, W, step.tau + lam.sum(), [step], [witness], amends=True)
 
-    def _implied(self, step: Step, budget: Budget, scaling: Scaling, centred: bool) -> Step:
+    def _capped(self, step: Step, budget: Budget, scaling: Scaling, centred: bool) -> Step:
         G, g, total, caps, proof = budget
-        centre, forms, tau = G @ scaling.centre + g, [step.W], step.tau
-        if budget.is_capped:
-            index, sizes = self.program.weights(1), np.sqrt(caps * total)
-            forms.append(
-                weighted(G / sizes[:, None], index.repeat(len(G)), centred * centre / sizes)
-            )
-            tau += (w := Affine.scalars(index))
-        if budget.is_simplex:
-            simplex = Polytope(total * np.eye(len(G) + 1, len(G)))
-            inner = self.rule(simplex, Scaling(centre, np.full(len(G), total)), centred)
-            forms, tau = [*forms, inner.W.pulled(G)], tau + inner.tau
+        F = np.c_[G, g] / np.sqrt(caps * total)[:, None]
 
-        def witness(point: Point) -> ConeProof:
-            implied = proof.copy()
-            if budget.is_capped:
-                implied["root"] = point.roots(w)[0] / np.sqrt(total)
-            if budget.is_simplex:
-                implied["V"] = inner.proof(point)["V"]
-            return {"implied": [implied]}
+        def entry(root: float) -> ConeProof:
+            return {"implied": [proof | {"root": root / np.sqrt(total)}]}
 
-        rule = SIMPLEX if budget.is_simplex else CAPPED
-        return Step(rule, added(forms), tau, [step], [witness], amends=True)
+        return self._with_ellipsoid(CAPPED, step, F, entry, scaling, centred)
+
+    def _products(self, step: Step, proof: ProductsProof, scaling: Scaling, centred: bool) -> Step:
+        def entry(root: float) -> ConeProof:
+            return {"products": proof | {"root": root}}
+
+        return self._with_ellipsoid(PRODUCTS, step, proof["V"], entry, scaling, centred)
+
+    def _with_ellipsoid(
+        self,
+        rule: Rule,
+        step: Step,
+        F: Array,
+        entry: Callable[[float], ConeProof],
+        scaling: Scaling,
+        centred: bool,
+    ) -> Step:
+        """Add ‖F (x, 1)‖ ≤ 1 with one weight. `entry` turns its root into the proof."""
+        index, offsets = self.program.weights(1), centred * F @ np.r_[scaling.centre, 1]
+        W, lam = weighted(F[:, :-1], index.repeat(len(F)), offsets), Affine.scalars(index)
+        witnesses = [lambda point: entry(point.roots(lam)[0])]
+        return Step(rule, added([step.W, W]), step.tau + lam, [step], witnesses, amends=True)
 
     def _count(self) -> tuple[int, int]:
         return self.program.size, len(self.program.inequalities)

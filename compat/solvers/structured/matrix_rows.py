@@ -1,0 +1,59 @@
+"""Semidefinite cones on rows, for the dense solver. A row lists a lower triangle, as in `Rows`."""
+
+from functools import cache
+
+import numpy as np
+
+from compat.arrays import Array, Indices
+from compat.conic.program import triangle
+from compat.solvers.structured.vector_cones import RowCones, reach
+
+
+@cache
+def _layout(width: int) -> tuple[Indices, Indices, Array, Indices]:
+    """The row, column and factor of each entry, and the entry at each place of the matrix."""
+    i, j, factor = triangle(width)
+    places = np.empty((i[-1] + 1,) * 2, dtype=np.intp)
+    places[i, j] = places[j, i] = np.arange(width)
+    return i, j, factor, places
+
+
+def as_matrices(rows: Array) -> Array:
+    _, _, factor, places = _layout(rows.shape[-1])
+    return np.asarray((rows / factor)[..., places])
+
+
+def as_rows(M: Array) -> Array:
+    i, j, factor, _ = _layout(M.shape[-1] * (M.shape[-1] + 1) // 2)
+    return np.asarray(M[..., i, j] * factor)
+
+
+class MatrixRows(RowCones):
+    """S ⪰ 0, with the Nesterov–Todd scaling RᵀSR = Diag(λ) and Z = R Diag(λ) Rᵀ."""
+
+    def __init__(self, s: Array, z: Array) -> None:
+        primal, dual = (np.linalg.cholesky(as_matrices(rows)) for rows in (s, z))
+        U, values, _ = np.linalg.svd(dual.mT @ primal)
+        self.s, self.z, self.values = s, z, values[:, None, :]
+        self.R, self.identity = dual @ U / np.sqrt(self.values), np.eye(U.shape[-1])
+        self.point = as_rows(self.values * self.identity)
+
+    def scale(self, v: Array) -> Array:
+        return as_rows(self.R.mT @ as_matrices(v) @ self.R)
+
+    def unscale(self, v: Array) -> Array:
+        return as_rows(self.R @ as_matrices(v) @ self.R.mT)
+
+    def hessian(self) -> tuple[Array, None]:
+        """None of it is a diagonal, or of low rank: the caller must `scale` its rows."""
+        return 0 * self.s, None
+
+    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        relative = as_matrices(np.array([ds, dz])) / np.sqrt(self.values * self.values.mT)
+        primal, dual = -np.linalg.eigvalsh(relative).min(axis=(1, 2))
+        return reach(primal), reach(dual)
+
+    def target(self, mu: float, ds: Array, dz: Array) -> Array:
+        product = as_matrices(ds) @ as_matrices(dz)
+        second = (product + product.mT) / (self.values + self.values.mT)
+        return as_rows((mu / self.values - self.values) * self.identity - second)

@@ -86,7 +86,8 @@ class Moments:
     ) -> Iterator[tuple[Array, Array, Array, float]]:
         """N, Θ, a matrix C with ‖Bw‖_r² ≤ wᵀCw, and tr CP, after each stride.
 
-        P stays below Diag(caps) on the first axes. The method holds P in units of `spreads`. They are small where the caps are, and 0 for the
+        P stays below Diag(caps) on the first axes. The method holds P in units of `spreads`. They
+        are small where the caps are, and 0 for the
         constant if the centre is free.
         """
         region, seen = self.region.through(self._basis(axes)), slice(1, 1 + len(caps))

@@ -16,7 +16,7 @@ from compat.display.written import Written
 from compat.errors import CertificateError
 from compat.estimators import Estimate
 from compat.model import Counts
-from compat.sets import as_node
+from compat.sets import Box, ConvexSet, Operation, Polytope, as_node, walk
 from compat.sets.calculus.compiler import PRODUCTS
 from compat.text import downwards, upwards
 
@@ -40,8 +40,8 @@ def of_estimate(estimate: Estimate) -> list[Block]:
         implied = shares.transcript.implied(root)
         products = float(root.proof.get("products", {}).get("root", 0)) ** 2
         total = data + implied + products + shares.cost(root) or 1.0
-        costs = {"what the operands imply together": implied, PRODUCTS.name: products}
-        extra = [(name, cost / total) for name, cost in costs.items() if cost]
+        added = {"what the operands imply together": implied, PRODUCTS.name: products}
+        extra = [(name, cost / total) for name, cost in added.items() if cost]
         shares.quadratic(root, shares.cost(root) / total)
         method = (
             "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the "
@@ -80,6 +80,9 @@ def of_estimate(estimate: Estimate) -> list[Block]:
     top = pruned(root, lambda place: shares.ranked(place, written))
     lines = list(top.lines(lambda place: written.label(place.set)))
     rows = [row(line, None if place is None else shares.of[place.node]) for line, place in lines]
+    leaves = [p for _, p in lines if p is not None and not shares.ranked(p, written)]
+    costs = [(shares.of[p.node], written.label(p.set), p.set) for p in leaves]
+    costs += [(share, f"“{name}”", problem.signal) for name, share in extra]
     hulls = any(place is not None and place.node.kind == "hull" for _, place in lines)
     parts = [row("the noise", data / total), *(row(*each) for each in extra), *rows]
     remarks = [
@@ -93,11 +96,26 @@ def of_estimate(estimate: Estimate) -> list[Block]:
         method,
         Table(("part", "share", ""), parts),
         *[" ".join(filter(None, remarks))] * any(remarks),
-        _limit(estimate),
+        _limit(estimate, _advice(estimate, costs)),
     ]
 
 
-def _limit(estimate: Estimate) -> str:
+def _advice(estimate: Estimate, costs: list[tuple[float, str, ConvexSet]]) -> str:
+    """The part of the set with the largest share, and what would tighten the bound there."""
+    _, name, X = max(costs, key=lambda cost: cost[0])
+    remedy = (
+        "If you know a ball or an ellipsoid that holds the set more closely, intersect with it."
+    )
+    if not estimate.tighten:
+        remedy = "Design with tighten=True, which adds the products of the set's inequalities."
+    elif all(isinstance(node, Operation | Box | Polytope) for node in walk(X)):
+        remedy += (
+            " If the set has few vertices, intersect with their Polytope, whose rule is exact."
+        )
+    return f"Of the set, {name} costs the most. {remedy}"
+
+
+def _limit(estimate: Estimate, advice: str) -> str:
     """Whether any argument could prove much less for this contrast."""
     problem, (x, y) = estimate.problem, estimate.worst_pair()
     polyhedral = estimate.certificate.kind in ("conic", "coordinate")
@@ -107,7 +125,10 @@ def _limit(estimate: Estimate) -> str:
     )
     if least >= TIGHT * estimate.risk_bound:
         return f"{seen}. So the noise and the blind spots of A limit it, not the relaxation."
-    return f"{seen}, and no farther pair was found. So the relaxation may be what limits the bound."
+    return (
+        f"{seen}, and no farther pair was found. So the relaxation may be what limits the bound. "
+        + advice
+    )
 
 
 class _Shares:

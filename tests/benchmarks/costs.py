@@ -21,6 +21,7 @@ from compat.conic import Program, stack
 from compat.estimators.planner import Plan
 from compat.estimators.polyhedral.columns import Task
 from compat.proof import relaxation
+from compat.proof.products import products as products_of
 from compat.solvers import costs, routing
 from compat.solvers.solution import Options
 from compat.solvers.vector_programs import Compiled
@@ -71,6 +72,13 @@ def proof(problem):
     return costs.proof(problem.signal.dim), 2 * seconds(certificate.verify)
 
 
+def products(problem):
+    """The weights of the products, for the central design."""
+    rule, seen = products_of(problem.signal, True), problem.A / problem.noise.sigma
+    elapsed = seconds(rule.ellipsoid, problem.B, 2, seen, None, np.inf)
+    return costs.products(rule.region.S.shape[1], len(rule.region.S)), elapsed
+
+
 #: How to measure each model, on which families of problems, and at which sizes.
 MODELS = {
     "structured": (semidefinite("structured"), "smooth total_variation hull l1.5", (16, 32, 48)),
@@ -79,6 +87,7 @@ MODELS = {
     "dense": (linear_program(True), "smooth", (50, 100, 200, 400)),
     "sparse": (linear_program(False), "smooth", (50, 100, 200)),
     "rows": (rows, "smooth total_variation smearing", (16, 32, 48)),
+    "products": (products, "monotone total_variation", (32, 64, 128)),
     "proof": (proof, "double_integration", (256, 384)),
 }
 

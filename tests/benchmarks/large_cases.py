@@ -70,7 +70,20 @@ def isotropic(k):
     return cc.Problem(np.eye(k * k), X, cc.Gaussian(0.05))
 
 
+def monotone(n):
+    return cc.Problem(blur(n), cc.Box(np.zeros(n), 1) & cc.Monotone(n), cc.Gaussian(0.01))
+
+
 PROBLEMS = cases.PROBLEMS | {
     make.__name__: make
-    for make in (total_variation, smooth, polytope, smearing, readout, line_sums, isotropic)
+    for make in (
+        monotone,
+        total_variation,
+        smooth,
+        polytope,
+        smearing,
+        readout,
+        line_sums,
+        isotropic,
+    )
 }

@@ -71,7 +71,16 @@ def test_what_limits_a_bound():
     assert "not the relaxation" in " ".join(str(cc.explain(cc.design(problem))).split())
     problem = cc.Problem(np.zeros((1, 12)), cc.LpBall(12, inf) & cc.LpBall(12, 1, 3), problem.noise)
     loose = cc.design(problem, "conic", tighten=False)
-    assert "relaxation may be what limits" in " ".join(str(cc.explain(loose)).split())
+    text = " ".join(str(cc.explain(loose)).split())
+    assert "relaxation may be what limits" in text and "Design with tighten=True" in text
+
+
+def test_the_operand_that_limits_a_bound_is_named():
+    """The rule of the ℓ1.2 ball sees nothing of the cube, whose corners it cuts off."""
+    X = cc.LpBall(16, inf).named("cube") & cc.LpBall(16, 1.2, 3).named("ball")
+    estimate = cc.design(cc.Problem(np.zeros((1, 16)), X, cc.Gaussian(1)), "conic")
+    text = " ".join(str(cc.explain(estimate)).split())
+    assert "Of the set, ball costs the most. If you know a ball or an ellipsoid" in text
 
 
 def test_a_forged_implication_fails(tmp_path):

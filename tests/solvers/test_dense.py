@@ -54,6 +54,17 @@ def test_support_and_projection_of_a_dense_polyhedron(each_way):
     np.testing.assert_allclose(*each_way(work), atol=1e-5)
 
 
+def test_support_and_projection_under_a_matrix_inequality(each_way):
+    rng = np.random.default_rng(0)
+    M, d = rng.normal(size=(6, 9, 9)), rng.normal(size=(3, 6))
+
+    def work():
+        X = cc.Spectrahedron(np.diag(np.geomspace(1, 100, 9)), M + M.mT) & cc.Monotone(6)
+        return np.r_[X.support(d), X.project(d[0])]
+
+    np.testing.assert_allclose(*each_way(work), atol=1e-5)
+
+
 def test_it_leaves_empty_and_unbounded_sets_to_clarabel():
     G = np.abs(np.random.default_rng(0).normal(size=(400, 80)))
     assert cc.Polyhedron(G, 1).support(-np.ones(80)) == np.inf

@@ -77,10 +77,10 @@ def test_what_limits_a_bound():
 
 def test_the_operand_that_limits_a_bound_is_named():
     """The rule of the ℓ1.2 ball sees nothing of the cube, whose corners it cuts off."""
-    X = cc.LpBall(16, inf).named("cube") & cc.LpBall(16, 1.2, 3).named("ball")
+    X = cc.LpBall(16, inf) & cc.LpBall(16, 1.2, 3)
     estimate = cc.design(cc.Problem(np.zeros((1, 16)), X, cc.Gaussian(1)), "conic")
     text = " ".join(str(cc.explain(estimate)).split())
-    assert "Of the set, ball costs the most. If you know a ball or an ellipsoid" in text
+    assert "p=1.2, radius=3) costs the most. If you know a ball or an ellipsoid" in text
 
 
 def test_a_forged_implication_fails(tmp_path):

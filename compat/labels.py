@@ -94,6 +94,8 @@ def aligned(value: Any, name: str, rows: Labels, columns: Labels = None) -> Any:
 
 def aligned_vectors(value: Any, name: str, labels: Labels) -> Any:
     """One vector, or a table with one in each row, with its entries in the order of `labels`."""
+    if isinstance(value, list | tuple) and any(map(is_pandas, value)):
+        return [aligned_vectors(vector, name, labels) for vector in value]
     if not is_pandas(value) or labels is None:
         return value
     if value.ndim == 1 or (value.shape[1] == 1 and len(labels) > 1):

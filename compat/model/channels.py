@@ -27,7 +27,9 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
         raise InputError("omega has no usable channel: every entry is masked or missing")
     omega, A, E = np.ravel(omega)[kept], problem.A[kept], problem.response_error
     names = [(problem.labels.channels or range(len(problem.A)))[k] for k in kept]
-    real = np.r_[kept, kept + len(problem.A)] if problem.is_complex else kept
+    real = np.r_[kept, kept + len(problem.A)] if A.imag.any() else kept
+    if problem.is_complex and not A.imag.any():  # the imaginary parts that are left see no signal
+        omega, A = np.real(omega), A.real
     if is_lumped := isinstance(problem.noise, Discrete):
         A, names = np.vstack([A, problem.A[missing].sum(axis=0)]), [*names, "(missing)"]
         omega = np.r_[omega, max(1 - arrays.vector(omega, "omega").sum(), 0)]

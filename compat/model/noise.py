@@ -345,8 +345,8 @@ class Poisson(Counts):
     ----------
     dispersion : float or "estimate", optional
         For `fit`, counts may scatter more than Poisson's do. Each is then taken to be negative
-        binomial, with a variance of at most this multiple of its mean. "estimate" takes an upper
-        95% confidence limit from Pearson's χ², and the claim states it as an assumption.
+        binomial, with a variance of at most this multiple of its mean. "estimate" takes an
+        approximate upper 95% confidence limit from Pearson's χ², which the claim then assumes.
 
     Examples
     --------

@@ -305,7 +305,7 @@ def _in_order(
     elif B is not None:
         name = getattr(B, "name", None)
         rows = labels_of(B, 0) if np.ndim(B) == 2 else None if name is None else (str(name),)
-        B = aligned(B, "B", unknowns) if np.ndim(B) == 1 else aligned(B, "B", None, unknowns)
+        B = aligned_vectors(B, "B", unknowns)
     b = picked(b, "the background") if is_measured else aligned_vectors(b, "background", channels)
     E = aligned(E, "response_error", channels, unknowns)
     return Names(channels, unknowns, rows), picked(noise, "the noise level"), B, b, E

@@ -173,16 +173,20 @@ class ConfidenceSet:
         ranges, box = np.array([self.region.lower, self.region.upper]), (self.box - centre) / scale
         units = balanced(d, scale, np.isinf(self.box[::-1]))[1]
         answers = boxes.maxima(d * scale / units, M * scale, ranges - M @ centre, box)
-        maxima = []
+        maxima, unsolved = [], boxes.Vertex("inaccurate", 0 * centre, 0 * M[:, 0])
         for row, unit in zip(d[:, None], units, strict=True):
-            if deadline().is_up:
-                maxima.append(Maximum("inaccurate", centre, {}))
-                continue
-            status, v, y = next(answers)
+            status, v, y = unsolved if deadline().is_up else next(answers)
+            point, dual = centre + scale * v, unit * y[None]
+            if status == "inaccurate":
+                status, point, support = self._conic_maximum(row[0])
+                if not support:
+                    maxima.append(Maximum(status, point, {}))
+                    continue
+                dual = support["parts"][1]["dual"]
             # The box needs no multipliers: the checker charges it with all that the tests leave.
-            tests: SupportProof = {"share": row, "dual": unit * y[None], "parts": [{}]}
+            tests: SupportProof = {"share": row, "dual": dual, "parts": [{}]}
             proof: SupportProof = {"parts": [{"share": 0 * row, "ignored": True}, tests]}
-            maxima.append(Maximum(status, centre + scale * v, proof))
+            maxima.append(Maximum(status, point, proof))
         return maxima
 
     @cached_property

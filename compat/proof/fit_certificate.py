@@ -64,8 +64,9 @@ class FitCertificate(Typeset):
         return (
             *lines,
             self._split,
-            f"the tests and their shares of ε{basis} were chosen without the data that they test, "
-            "and this fit was not picked from several by its outcome",
+            f"the tests{basis} were chosen without the data that they test, by a rule that keeps "
+            "their total probability of failing within ε, and neither this fit nor its channels "
+            "were picked by the outcome",
         )
 
     @property

@@ -5,6 +5,7 @@ than an interior-point method, and they do not mind columns that the data hardly
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +31,9 @@ _HIGHS = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
+    # The primal method, in our own units: the others were slower, and failed on ill-posed problems.
+    "simplex_strategy": 4,
+    "simplex_scale_strategy": 0,
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-10,
@@ -72,9 +76,15 @@ def least_squares(M: Array, data: Array, lower: Array, upper: Array) -> Array | 
     return None
 
 
-def maxima(
-    objectives: Array, M: Array, ranges: Array, box: Array
-) -> Iterator[tuple[Status, Array, Array]]:
+class Vertex(NamedTuple):
+    """The outcome of a linear program, its maximiser, and the dual variables of its rows."""
+
+    status: Status
+    point: Array
+    dual: Array
+
+
+def maxima(objectives: Array, M: Array, ranges: Array, box: Array) -> Iterator[Vertex]:
     """For each row c, the status, the v in the box with Mv in its ranges that maximises cᵀv, and
     the dual variables of M. Each solve starts from the one before.
 
@@ -91,15 +101,9 @@ def maxima(
     for c in objectives:
         solver.changeColsCost(n, np.arange(n, dtype=np.int32), -c)
         solver.run()
-        if solver.getModelStatus().name not in _STATUSES:
-            solver.clearSolver()
-            solver.run()
         solution, status = solver.getSolution(), _STATUSES.get(solver.getModelStatus().name)
-        if solution.value_valid and solution.dual_valid:
-            yield (
-                status or "inaccurate",
-                np.array(solution.col_value),
-                -np.array(solution.row_dual) / unit,
-            )
+        if status == "solved":
+            yield Vertex(status, np.array(solution.col_value), -np.array(solution.row_dual) / unit)
         else:
-            yield status or "inaccurate", np.zeros(n), np.zeros(m)
+            solver.clearSolver()
+            yield Vertex(status or "inaccurate", np.zeros(n), np.zeros(m))

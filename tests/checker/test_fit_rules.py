@@ -283,3 +283,23 @@ def test_a_kernel_must_be_exact():
     result = cc.fit(cc.Problem(A, free(2), cc.Gaussian(1), B=[[1, 3]]), np.ones(5))
     assert np.isinf(result.intervals()).all()
     assert "unproved" in result.summary()
+
+
+def test_tests_of_version_2_cannot_hide_behind_newer_ones():
+    certificate = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [1000]).certificate
+    old = {
+        "kind": "version 2",
+        "H": np.full((1, 1), -0.9),
+        "limits": np.array([50.0]),
+        "split": True,
+    }
+    old |= {"tails": np.array([1e-15]), "data": np.zeros(1), "exposure": 0.9}
+    refused(
+        replace(
+            certificate, proof=certificate.proof | {"tests": [*certificate.proof["tests"], old]}
+        )
+    )
+    nothing = replace(certificate, lower=np.full(1, -np.inf), upper=np.full(1, np.inf))
+    alone = replace(nothing, proof=certificate.proof | {"tests": [old], "attempts": []})
+    alone.verify()
+    assert "does not show how they were drawn" in alone.assumptions[-2]

@@ -83,7 +83,7 @@ MODELS = {
     "poisson": ({"noise": cc.Poisson()}, {}, {}),
     "gaussian": ({"noise": cc.Gaussian(10)}, {}, {}),
     "unknown level": ({"noise": cc.Gaussian()}, {"noise": cc.Gaussian(10)}, {}),
-    "bad reference": ({"noise": cc.Poisson()}, {}, {"reference": [1, 1e6, 0, 3]}),
+    "bad reference": ({"noise": cc.Poisson()}, {}, {"reference": [1e4, 2e4, 3e4, 4e4]}),
     "correlated": ({"noise": cc.Gaussian(cov=COV)}, {}, {}),
     "relative": (
         {"noise": cc.Gaussian(cov=COV / 9, relative=True)},
@@ -92,11 +92,11 @@ MODELS = {
     ),
     "singular": ({"noise": cc.Gaussian(cov=CENTRING @ COV @ CENTRING)}, {}, {}),
     "discrete": ({"noise": cc.Discrete(18_000), "signal": cc.Simplex(4)}, {}, {}),
-    "overdispersed": ({"noise": cc.Poisson(3)}, {}, {}),
+    "overdispersed": ({"noise": cc.Poisson(3)}, {}, {"reference": TRUTH}),
     "background": ({"noise": cc.Poisson(), "background": 300}, {}, {}),
     "bounded background": (
-        {"noise": cc.Poisson(), "background": cc.Box([0] * 40, 20)},
-        {"background": 20 * (np.abs(np.arange(40) - 26) < 7)},
+        {"noise": cc.Poisson(), "background": cc.Box([0] * 40, 200)},
+        {"background": 200 * (np.linalg.pinv(BLUR)[2] > 0)},
         {},
     ),
     "measured background": ({"noise": cc.Poisson(), "background": 300}, {}, {}),

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import compat as cc
+from compat.sets import queries
 from tests import measurements as cases
 from tests.measurements import free, width
 from tests.trees import HARD_LEAVES, random_problem
@@ -155,7 +156,7 @@ def test_the_point_fits_and_ignores_the_spelling():
 )
 def test_hard_trees_and_far_data(leaf, seed):
     problem = random_problem(seed, leaf)
-    x = cc.sample(problem.signal, 1)[0]
+    x = queries(problem.signal).inner_point
     result = cc.fit(problem.changed(epsilon=1e-4), problem.observe(x, seed))
     assert ((result.lower - 1e-6 <= problem.B @ x) & (problem.B @ x <= result.upper + 1e-6)).all()
     if isinstance(problem.noise, cc.SubGaussian):
@@ -346,3 +347,65 @@ REFUSED = {
 def test_refusals(message):
     with pytest.raises(cc.InputError, match=message):
         REFUSED[message]()
+
+
+def test_labels_and_masks_inside_lists():
+    turned, row = COUNTS[::-1], pd.Series([1, 0], ["$q$", "p"])
+    first, second = cc.fit_each(LABELLED, [turned, np.ma.masked_equal(COUNTS, 360)])
+    assert (
+        first.value == pytest.approx(cc.fit(LABELLED, COUNTS).value) and len(second.problem.A) == 3
+    )
+    assert np.array_equal(first.intervals([row]), first.intervals([0, 1]))
+    assert cc.Problem(A, LABELLED.signal, cc.Poisson(), B=[row]).B.tolist() == [[0, 1]]
+
+
+def test_counts_that_miss_a_whole_number():
+    share = cc.Problem(np.eye(2), cc.Simplex(2), cc.Discrete(30))
+    for problem, exact, rounded in (
+        (share, [1 / 30, 29 / 30], [0.033333, 0.966667]),
+        (cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [1], [1 - 3e-15]),
+    ):
+        assert np.ravel(cc.fit(problem, rounded).intervals()) == pytest.approx(
+            np.ravel(cc.fit(problem, exact).intervals())
+        )
+    between, above = (cc.fit(share, [k / 30, 1 - k / 30]) for k in (1.5, 2))
+    assert between.upper[0] >= above.upper[0] - 1e-9 and "whole counts" in between.summary()
+
+
+@pytest.mark.parametrize("background", [None, 1e-3])
+def test_no_count_at_all_is_a_good_fit(background):
+    assert (
+        cc.fit(
+            cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson(), background=background), [0]
+        ).p_value
+        > 0.9
+    )
+
+
+@quiet
+@pytest.mark.parametrize("signal", [0, 3])
+def test_p_values_with_few_counts_of_a_measured_background(signal):
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(8):
+        on, off = rng.poisson(2 + signal, 1000), cc.MeasuredBackground(rng.poisson(2, 1000))
+        problem = cc.Problem(np.ones((1000, 1)), cc.Nonnegative(1), cc.Poisson(), background=off)
+        p_values.append(cc.fit(problem, on, reference=[1]).p_value)
+    assert min(p_values) > 0.005
+    assert cc.fit(problem, on * rng.integers(1, 4, 1000), reference=[1]).p_value < 1e-6
+
+
+def test_a_singular_covariance_up_to_a_factor():
+    basis, rng = cases.smear(16, 0.3)[:, ::7], np.random.default_rng(0)
+    p = basis @ [0.5, 0.3, 0.2]
+    noise = cc.Gaussian(cov=np.diag(p) - np.outer(p, p), relative=True)
+    result = cc.fit(cc.Problem(basis, free(3), noise), rng.multinomial(10**4, p) / 1e4)
+    assert (np.abs(result.value - [0.5, 0.3, 0.2]) < width(result) / 2).all() and width(
+        result
+    ).max() < 0.1
+
+
+def test_the_only_complex_channel_is_missing():
+    problem = cc.Problem([[1], [2], [1j]], free(1), cc.Gaussian(1))
+    assert cc.fit(problem, np.ma.masked_array([1 + 0.3j, 2, 5j], [0, 0, 1])).value == pytest.approx(
+        1
+    )

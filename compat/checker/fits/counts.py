@@ -22,14 +22,22 @@ WHERE = "the tests"
 BERRY_ESSEEN = 0.4748
 #: The most that the Berry–Esseen factor may gain on Chernoff's bound for draws.
 GAIN = 100
+#: A count this close to a whole number, or as close as single precision allows, is that number.
+ROUNDING = 0.05
 
 
 def counts_of(measurement: Measurement) -> Floats:
-    """All the counts. Frequencies that miss a whole count only by rounding stand for it."""
-    if measurement.noise == "poisson":
-        return streams.recorded(measurement)
-    counts = measurement.omega * measurement.level
-    return np.where(np.abs(counts - counts.round()) <= 2e-7 * counts, counts.round(), counts)
+    """All the counts. One that misses a whole number only by rounding stands for it."""
+    counts = streams.recorded(measurement) * measurement.level
+    is_near = np.abs(counts - counts.round()) <= ROUNDING + 2e-7 * counts
+    return np.where(is_near, counts.round(), counts)
+
+
+def observed_sums(w: Floats, counts: Floats) -> Floats:
+    """Whole numbers that are at most the sums w·counts. Counts that are not whole break the model,
+    and must not gain from that."""
+    lowest = (Interval.of(w) @ counts).lower
+    return np.ceil(lowest) if (counts == counts.round()).all() else np.floor(lowest)
 
 
 class CountRules:
@@ -67,7 +75,7 @@ class CountRules:
         is_plain = not self.excess and self.measurement.off_counts is None
         if not (is_plain and ((w == 0) | (w == signs[:, None])).all()):
             raise CertificateError(f"{WHERE}: an exact tail needs a plain sum of counts")
-        observed = signs * np.ceil((Interval.of(w) @ counts).lower)
+        observed = signs * observed_sums(w, counts)
         draws = exposure if self.is_discrete else None
         for k, count in enumerate(observed.tolist()):
             if not tails.count_tail(count, arb(means[k]), draws, upper=signs[k] > 0) <= tail:
@@ -94,14 +102,14 @@ class CountRules:
             total += _tail(group["background"])
             backgrounds = self._squares(group["background"], w, counts[m:], -1)
             sums = sums - Interval.of(w) @ counts[m:] * self._off_weight
-        limits, observed = [], _balls(sums)
+        limits, observed, lowest = [], _balls(sums), np.minimum(w.min(axis=1), 0).tolist()
         for j, theta in zip(tests.tolist(), map(arb, tilts.tolist()), strict=True):
             needed = theta * observed[j] + delta.log()  # a signal passes only if ψ is above this
             if self.is_discrete:
                 needed -= _draw_factor(theta, variances[j], needed, exposure).log()
                 limits.append(-(needed / exposure).expm1())
             else:
-                needed -= self._poisson_factor(theta, variances[j]).log()
+                needed -= self._poisson_factor(theta, variances[j], lowest[j]).log()
                 limits.append((self._background(theta, backgrounds[j]) - needed) / exposure)
         h = expm1_above((Interval.of(w[tests]) * tilts[:, None]).upper)
         if self.excess:
@@ -143,18 +151,18 @@ class CountRules:
             ratio * self.growth(theta) + self.growth(theta * ratio) - 2 * theta * ratio
         )
 
-    def _poisson_factor(self, theta: arb, squares: arb) -> arb:
+    def _poisson_factor(self, theta: arb, squares: arb, lowest: float) -> arb:
         """The factor by which the Berry–Esseen theorem lowers Chernoff's bound.
 
         It is `_spread`/√v, for the variance v of wᵀN under the tilted law, whose events come in
         clusters of a size of about `jump`. Counts that are less dispersed than stated have a
         smaller v, but their ψ is then smaller too, by θ²/2 times what v lacks. That bound is
-        log-convex in v, so it is largest at one of its two ends.
+        log-convex in v, so it is largest at one of its two ends. No weight is below `lowest`.
         """
         if not squares > 0:
             return arb(1)
         c, peak = arb(self.excess), (1 / arb(self.measurement.off_exposure)).max(arb(1))
-        v = squares * (1 + c) * (-theta).exp() / (1 + c * theta) ** 2
+        v = squares * (1 + c) * (theta * lowest).exp() / (1 - c * theta * lowest) ** 2
         q = c * (theta * peak).exp() / (1 + c)
         spread = _spread(theta, jump=peak * (1 + q) / (1 - q))
         if not (q < 1 and v > spread**2):

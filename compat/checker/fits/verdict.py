@@ -73,6 +73,8 @@ def systems(claim: FitClaim, proof: FitProof, frame: Frame) -> Systems:
     """The inequalities of the tests, once those that serve any one interval fit within ε."""
     rules, A = Rules(claim.measurement, proof.get("level", {})), frame.A
     blocks: dict[int | None, list[tuple[Interval, Floats, Interval]]] = {}
+    if len(proof["tests"]) > 1 and any(group["kind"] == "version 2" for group in proof["tests"]):
+        raise CertificateError("the tests: those of version 2 must stand alone")
     for group in proof["tests"]:
         h, needed, tail = rules(group)
         limits = np.asarray(group["limits"], dtype=float).reshape(len(h))

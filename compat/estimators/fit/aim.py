@@ -30,7 +30,10 @@ ALIKE = 2e-3
 #: then sought at this share of z.
 NEARER = 0.2
 #: The radius need only be met within this factor, as the limit depends on it to second order.
-ROUGHLY = 1.3
+ROUGHLY = 1.2
+#: The best tilt for a test of counts is about this many times z over its standard deviation, but
+#: the normal of its inequality must stay above −1.
+TILT, STEEP = 1.08, 0.8
 #: Weights that are this close to those of a plain sum of counts are made so.
 SNAP = 1e-4
 
@@ -65,18 +68,20 @@ class Aim:
         assert self.space.box is not None
         R, box = self.response, (self.space.box - self.scaling.centre) / self.scaling.scale
         M = np.vstack([R, objective])
-        low, high, tau, radius = 0.0, np.inf, 3 * self.z, 0.0
+        tau, radius, sides = 3 * self.z, 0.0, dict[bool, Array]()
         for _ in range(24):
             if (v := boxes.least_squares(M, np.r_[np.zeros(len(R)), tau], *box)) is None:
                 return None
             multiplier = R @ v
             before, radius = radius, float(np.linalg.norm(multiplier))
-            is_stopped = high == np.inf and abs(radius - before) < 1e-9 * radius
+            is_stopped = len(sides) < 2 and abs(radius - before) < 1e-9 * radius
             if 1 / ROUGHLY < radius / self.z < ROUGHLY or is_stopped or tau > 1e12:
                 break
-            low, high = (tau, high) if radius < self.z else (low, tau)
+            sides[radius > self.z] = np.array([tau, radius])
             tau *= min(self.z / max(radius, 1e-300), 100)
-            tau = tau if low < tau < high else np.sqrt(low * high)
+            if len(sides) == 2:  # the radius is piecewise linear in τ
+                (low, short), (high, long) = sides[False], sides[True]
+                tau = low + (high - low) * np.clip((self.z - short) / (long - short), 0.1, 0.9)
         return np.asarray(multiplier * (radius > NEARER * self.z))
 
     @cached_property
@@ -101,6 +106,18 @@ class Aim:
                 if effect > 1e-5 * np.abs(objective).max():
                     return multiplier
         return np.zeros(len(shift))
+
+    def for_counts(self, h: Array) -> Array:
+        """The weights w of a test of counts whose inequality has the normal h, at a tilt of 1.
+
+        That normal is exp(w) − 1. In an ill-posed problem, even a small departure of it from the
+        multiplier lets signals through that the data cannot see. The tilt suits the reference.
+        """
+        noise = self.space.problem.noise
+        c = 0 if isinstance(noise.dispersion, str) else noise.dispersion - 1
+        lowest = STEEP * (np.log1p(c) / c if c else 1)
+        h = h * min(TILT * self.z / float(noise.level), lowest / max(-h.min(), 1e-300))
+        return np.asarray(np.log1p(-np.expm1(-c * h) / c if c else h))
 
     def whitened(self, weights: Array) -> Array:
         """Unit vectors whose products are the correlations of some tests, given as columns."""

@@ -28,22 +28,29 @@ WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
 def is_determined(fitted: Likelihood) -> bool:
     """Whether the data determine the signal well. The units of the unknowns play no part."""
     space, n = fitted.space, fitted.space.problem.stated.signal.dim
-    lower, upper = as_node(space.X).outer_slabs.box[0][:n], as_node(space.X).outer_slabs.box[1][:n]
-    white = fitted.noise_at(fitted.mean, 1).whitened(space.problem.A[:, :n][:, lower < upper])
-    if not 0 < white.shape[1] <= len(white) or space.frame.exponents.any():
+    is_unknown = np.less(*as_node(space.X).outer_slabs.box)[:n]
+    if not 0 < is_unknown.sum() <= len(space.A) or space.frame.exponents.any():
         return False
+    white = fitted.noise_at(fitted.mean, 1).whitened(space.problem.A[:, :n][:, is_unknown])
     lengths = lp_norm(white.T, 2)
     values = np.linalg.svd(white / nonzero(lengths), compute_uv=False)
     if not values[-1] > 1e-14:
         return False
-    size = np.mean((space.to_signal(fitted.best)[:n][lower < upper] * lengths) ** 2)
+    size = np.mean((space.to_signal(fitted.best)[:n][is_unknown] * lengths) ** 2)
     return bool(len(values) <= FEW or np.mean(values**-2.0) <= max(INFLATION, size / INFLATION))
 
 
 def best_point(
-    fitted: Likelihood, passing: ConfidenceSet | None = None, reference: Array | None = None
+    fitted: Likelihood,
+    passing: ConfidenceSet | None = None,
+    reference: Array | None = None,
+    *,
+    rough: bool = False,
 ) -> Array:
-    """The point, which lies in `passing` if that is given, and otherwise in the signal set."""
+    """The point, which lies in `passing` if that is given, and otherwise in the signal set.
+
+    A `rough` one, which is only to serve as a reference, need not fit the data closely.
+    """
     space, problem = fitted.space, fitted.space.problem
     if deadline().is_up or is_determined(fitted):
         return space.to_signal(fitted.best)
@@ -58,16 +65,21 @@ def best_point(
         scaling = space.scaling(fitted.noise_at(fitted.values, 1), start, A=problem.A)
         return least_squares(space.X, scaling, N, target)
 
-    # The truth itself fits worse than the best signal, by about a χ² of this many degrees.
-    freedom = max(fitted.fitted_rank, 1)
-    allowed = fitted.misfit(fitted.mean) + freedom + 5 * np.sqrt(2 * freedom)
     for factor in WIDENINGS:
         point = None if deadline().is_up else rule(fitted.values, closest, factor)
-        if point is None or fitted.misfit(problem.A @ point) <= allowed:
+        if point is None or rough or _fits(fitted, point):
             break
     if passing and point is not None and not passing.passes(point):
         point = passing.closest(*modes[-1])
     return space.to_signal(fitted.best) if point is None else point
+
+
+def _fits(fitted: Likelihood, x: Array) -> bool:
+    """Whether x fits as well as the truth would. That does worse than the best signal by about a
+    χ² of as many degrees of freedom as were fitted."""
+    excess = fitted.misfit(fitted.space.problem.A @ x) - fitted.misfit(fitted.mean)
+    freedom = max(fitted.fitted_rank, 1)
+    return bool(excess <= freedom + 5 * np.sqrt(2 * freedom))
 
 
 def _prior_units(fitted: Likelihood, reference: Array | None) -> Scaling:

@@ -48,7 +48,7 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
             fitted = observed(space, certificate.claim().measurement)
         claim = certificate.claim()
         if basis is not None:
-            proof["level"] = level_proof(space, basis, omega)
+            proof["level"] = level_proof(space, basis, claim.measurement)
         with rigorous():
             rules = Rules(claim.measurement, proof.get("level", {}))
             tests = [reading for group in chosen for reading in readings(rules, fitted, group)]

@@ -156,6 +156,10 @@ def fit_each(
 def _observations(problem: Problem, table: Any) -> tuple[labels.Labels, list[Any]]:
     """The labels of the observations, and each of them."""
     m, channels = len(problem.A), problem.labels.channels
+    if isinstance(table, list | tuple) and any(
+        labels.is_pandas(row) or np.ma.isMaskedArray(row) for row in table
+    ):
+        return None, list(table)
     if not labels.is_pandas(table) and not np.ma.isMaskedArray(table):
         table = np.array(table.toarray() if hasattr(table, "toarray") else table, dtype=object)
     if table.ndim != 2 or not table.size:

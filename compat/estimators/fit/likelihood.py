@@ -15,12 +15,13 @@ from compat.errors import InputError, SolverError
 from compat.estimators.fit.space import Space
 from compat.model import Counts, Discrete, Gaussian, SubGaussian
 from compat.proof.confidence_set import least_squares
-from compat.solvers.deadlines import deadline
 
 #: The most times that counts are weighed anew by their fitted means.
 SCORING_STEPS = 25
 #: The counts that are added to a channel's mean before it serves as a weight.
 FLOOR = 1e-4
+#: So many counts of a measured background in a channel weigh as much as the average.
+SHRINKAGE = 20.0
 #: The chance that an estimated dispersion is below the true one.
 DISPERSION_TAIL = 0.05
 #: The fewest residual degrees of freedom from which a dispersion is estimated.
@@ -41,29 +42,44 @@ class Rates(Counts):
         vars(self).update(level=np.array(level), runs=runs)
 
     def background(self, mean: Array) -> Array:
-        """The likeliest measured background under a signal with this mean."""
+        """The likeliest measured background under a signal with this mean.
+
+        Few counts are drawn towards their average. Weights that followed their noise would bias
+        the estimate.
+        """
         if self.runs is None:
             return np.zeros(len(mean))
         (on, off, ratio), mean = self.runs, np.maximum(mean, 0)
         linear = on + off - (1 + ratio) * mean
-        root = np.sqrt(linear**2 + 4 * (1 + ratio) * off * mean)
-        return np.asarray((linear + root) / (2 + 2 * ratio))
+        b = (linear + np.sqrt(linear**2 + 4 * (1 + ratio) * off * mean)) / (2 + 2 * ratio)
+        counts = self.level * off.mean()
+        return np.asarray((counts * b + SHRINKAGE * b.mean()) / (counts + SHRINKAGE))
 
     def spread(self, mean: Array, floor: float) -> Array:
         if self.runs is not None:
-            b = self.background(mean)
-            mean = np.maximum(mean, 0) + (b + floor * b.mean()) * (1 + 1 / self.runs[2])
+            mean = np.maximum(mean, 0) + self.background(mean) * (1 + 1 / self.runs[2])
         return super().spread(mean, floor)
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         raise NotImplementedError
 
-    def deviance_terms(self, values: Array, mean: Array) -> Array:
-        """Twice the log-likelihood ratio of each channel."""
-        runs, b = [(values, np.maximum(mean, 0))], self.background(mean)
-        if self.runs is not None:
-            runs = [(self.runs[0], runs[0][1] + b), (self.runs[1], self.runs[2] * b)]
-        return np.asarray(sum(_deviance(self.level * n, self.level * mu) for n, mu in runs))
+    def misfits(self, values: Array, mean: Array) -> Array:
+        """Each channel's deviance or, with a measured background, its term of Pearson's χ²."""
+        if self.runs is None:
+            return _deviance(self.level * values, self.level * mean)
+        return np.asarray(((values - mean) / self.spread(mean, FLOOR)) ** 2)
+
+    def misfit_moments(self, mean: Array) -> tuple[float, float]:
+        """The mean and the variance of their sum: 1 and 2 for each channel with many counts."""
+        if self.runs is not None:  # from unbiased estimates of the cumulants of each difference
+            (on, off, ratio), unit = self.runs, self.level * self.spread(mean, FLOOR)
+            second, fourth = (self.level * (on + off / ratio**k) / unit**k for k in (2, 4))
+            return float(second.sum()), float((2 * second**2 - fourth).sum())
+        counts, means = np.arange(70.0), np.maximum(self.level * mean, 1e-12)
+        few, many = means[means < 25, None], int((means >= 25).sum())
+        chances = np.exp(counts * np.log(few) - few - gammaln(counts + 1))
+        first, second = ((chances * _deviance(counts, few) ** k).sum(axis=1) for k in (1, 2))
+        return many + float(first.sum()), 2 * many + float((second - first**2).sum())
 
 
 def _deviance(counts: Array, means: Array) -> Array:
@@ -71,15 +87,6 @@ def _deviance(counts: Array, means: Array) -> Array:
     excess = (counts - means) / means  # in this form nothing cancels at large counts
     exact = 2 * (xlogy(counts, counts / means) - counts + means)
     return np.where(np.abs(excess) < 1e-4, means * excess**2, np.maximum(exact, 0))
-
-
-def _deviance_moments(means: Array) -> tuple[float, float]:
-    """The mean and the variance of the deviance of Poisson counts: m and 2m, unless few."""
-    counts, small = np.arange(70.0), np.maximum(means[means < 25], 1e-12)[:, None]
-    chances = np.exp(counts * np.log(small) - small - gammaln(counts + 1))
-    terms, large = _deviance(counts, small), len(means) - len(small)
-    first, second = (chances * terms).sum(axis=1), (chances * terms**2).sum(axis=1)
-    return large + float(first.sum()), 2 * large + float((second - first**2).sum())
 
 
 class Goodness(NamedTuple):
@@ -108,7 +115,7 @@ class Likelihood:
     def misfit(self, mean: Array) -> float:
         """χ², or the deviance of counts."""
         if isinstance(self.noise, Rates):
-            return float(self.noise.deviance_terms(self.values, mean).sum())
+            return float(self.noise.misfits(self.values, mean).sum())
         return float(np.sum(self.noise.whitened((self.values - mean)[:, None]) ** 2))
 
     @cached_property
@@ -118,12 +125,17 @@ class Likelihood:
         y = self._weighted_fit(self.noise_at(self.values, 1), y)
         # A conic solver's units come from the point, so it gains from a second solve too.
         again = SCORING_STEPS if isinstance(self.noise, Rates) else int(self.space.box is None)
-        for _ in range(0 if deadline().is_up else again):
-            before, step = self.misfit(A @ y), self._weighted_fit(self.noise_at(A @ y), y) - y
-            tried = ((self.misfit(A @ (y + share * step)), share) for share in 0.5 ** np.arange(12))
-            after, share = next((pair for pair in tried if pair[0] < before), (before, 0.0))
-            y = y + share * step
-            if before - after < 1e-8 * len(y) ** 2 or deadline().is_up:
+        for _ in range(again):
+            noise, before = self.noise_at(A @ y), self.misfit(A @ y)
+            step = self._weighted_fit(noise, y) - y
+            # Scoring may overshoot. With a measured background it has no likelihood to go by.
+            if isinstance(self.noise, Rates) and not self.noise.runs:
+                shares = (
+                    t for t in 0.5 ** np.arange(12) if self.misfit(A @ (y + t * step)) < before
+                )
+                step *= next(shares, 0)
+            y = y + step
+            if np.sum(noise.whitened(A @ step[:, None]) ** 2) < 1e-8 * len(y) ** 2:
                 break
         return y
 
@@ -174,11 +186,11 @@ class Likelihood:
             misfit = max(misfit - residual, 0)
             p = fdtrc(freedom, residual, misfit / freedom) if freedom > 0 else 1
         elif isinstance(self.noise, Rates):
-            mean, variance = float(m), 2.0 * m
-            if self.noise.runs is None:
-                mean, variance = _deviance_moments(self.noise.level * self.mean)
-            unit, standing = max(variance / mean / 2, 1e-9), "approximate"
+            freedom *= stated.dispersion != "estimate"  # the dispersion absorbs any misfit
+            mean, variance = self.noise.misfit_moments(self.mean)
+            unit, standing = max(variance / max(mean, 1e-9) / 2, 1e-9), "approximate"
             p = chdtrc(max(mean * freedom / m, 1e-3) / unit, misfit / unit) if freedom else 1
+            p = max(p, chdtrc(1, misfit))  # the moments mislead where hardly a count is expected
         elif stated.kind == "gaussian":
             p = chdtrc(freedom, misfit) if freedom else 1
         else:  # Chernoff's bound, which any sub-Gaussian noise obeys
@@ -189,11 +201,9 @@ class Likelihood:
     def scores(self, mean: Array) -> Array:
         """Each channel's residual in standard deviations; for counts, that of the deviance."""
         residual = self.values - mean
-        if isinstance(self.noise, Rates):
-            return np.asarray(
-                np.sign(residual) * np.sqrt(self.noise.deviance_terms(self.values, mean))
-            )
-        return residual / self.noise.spread(mean, 0)
+        if isinstance(self.noise, Rates) and not self.noise.runs:
+            return np.asarray(np.sign(residual) * np.sqrt(self.noise.misfits(self.values, mean)))
+        return residual / self.noise.spread(mean, 1)
 
     @property
     def outlier_chance(self) -> float:
@@ -214,7 +224,7 @@ class Likelihood:
         return self.noise.background(mean) if isinstance(self.noise, Rates) else 0 * mean
 
     def dispersion_limit(self) -> float:
-        """An upper confidence limit on the dispersion of counts that were taken as Poisson."""
+        """An approximate upper confidence limit on the dispersion of counts taken as Poisson."""
         chi_square, freedom = self.pearson()
         if freedom < DISPERSION_FREEDOM:
             raise InputError(
@@ -222,7 +232,12 @@ class Likelihood:
                 f"residual degrees of freedom are left, and {DISPERSION_FREEDOM} are needed. "
                 "State it, as in Poisson(dispersion=2)"
             )
-        return max(chi_square / float(chdtri(freedom, 1 - DISPERSION_TAIL)), 1.0)
+        k, variances = max(chi_square / freedom, 1), self.noise.spread(self.mean, 0) ** 2
+        for _ in range(2):  # the kurtosis of few counts costs degrees of freedom
+            kurtosis = np.mean((6 * k - 6 + 1 / k) / variances[variances >= 1])
+            effective = max(freedom / (1 + kurtosis / 2), DISPERSION_FREEDOM)
+            k = max(chi_square / freedom * effective / chdtri(effective, 1 - DISPERSION_TAIL), 1)
+        return float(k)
 
 
 def residual_freedom(space: Space) -> int:

@@ -17,7 +17,7 @@ The auxiliary tests are the same for all observations. They bound the confidence
 functionals that are asked for later, and test the model.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -33,9 +33,10 @@ from compat.checker.fits.gaussian import GaussianRules
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.estimators.fit.aim import Aim
-from compat.estimators.fit.best_point import best_point
+from compat.estimators.fit.best_point import best_point, is_determined
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
 from compat.estimators.fit.space import Space
+from compat.estimators.point import LONG
 from compat.model import Counts, Discrete, Gaussian, MeasuredBackground, SubGaussian
 from compat.sets import as_node, queries
 from compat.solvers.parallel import each
@@ -47,14 +48,14 @@ AUXILIARY, DENOMINATOR = 0.1, 0.01
 ZONES = ((0.87, 0.0), (0.48, 0.0), (0.1, 0.39), (0.1, 0.77))
 #: The total at which the first zone ends, and the share of ε for a total that strays further.
 #: What is left of ε covers the departure of a seeded split from a truly random one.
-FEW_EVENTS, STRAY = 50, 0.02
+FEW_EVENTS, STRAY = 150, 0.02
 #: A seeded split is a function of the observation. It acts as a random one only if no signal gives
 #: that observation a probability above this share of ε.
 RARE = 5e-4
 #: Counts with no more free channels than this are hardly ever so rare, and are never split.
 FEW_CHANNELS = 3
 #: The strengths of the fixed references, in standard deviations, or in counts.
-STRENGTHS = (1e5, 1e3, 1e2, 1e1)
+STRENGTHS = (1e5, 1e3, 1e2, 1e1, 1.0)
 #: So many rows of B are tried to see whether the reference matters.
 PROBED = 4
 #: The degrees of freedom that Student's tests must keep for a pilot to be worth its cost, and the
@@ -110,14 +111,14 @@ class Selection:
             return self._shared(self._fixed, 1 - AUXILIARY)
         L, g = GaussianRules(measurement, {}).fresh
         pilot = measurement.omega + streams.RATIO * (L @ g if L.ndim == 2 else L * g)
-        signal = best_point(likelihood(self.space, pilot, 1 / (1 + streams.RATIO**2)))
+        signal = best_point(likelihood(self.space, pilot, 1 / (1 + streams.RATIO**2)), rough=True)
         return self._shared(self._aimed([self._aim(signal)]), 1 - AUXILIARY, split=True)
 
     def _counted(self, rules: CountRules) -> list[Chosen]:
         problem, counts = self.space.problem, rules.counts
         is_small = len(problem.A) - rules.is_discrete <= FEW_CHANNELS
         exposure, dim = float(rules.measurement.level), problem.stated.signal.dim
-        is_small |= rules.is_discrete and exposure < 4 * FEW_EVENTS
+        is_small |= rules.is_discrete and exposure < 2 * FEW_EVENTS
         if is_small or dim == 1 or problem.noise.dispersion != 1:
             return self._shared(self._fixed, 1 - AUXILIARY)
         fixed, split = ZONES[-1 if rules.is_discrete else zone(counts.sum(), problem.epsilon)]
@@ -126,7 +127,16 @@ class Selection:
         if not (split and is_rare and (taken := exposure - rules.tested(True)[1])):
             return self._shared(self._fixed, fixed)
         pilot = likelihood(self.space, rules.pilot / taken, taken / exposure)
-        return self._shared(self._aimed([self._aim(best_point(pilot), pilot)]), split, True)
+        references = [best_point(pilot, rough=True)]
+        if is_determined(pilot):
+            # By chance, the pilot may put an unknown at a bound that it is far from. The tests
+            # would then lean on that bound, so there are tests for an inner signal too.
+            size = self._strength(references[0] - self.space.base, self._nominal)
+            references.append(
+                0.7 * references[0] + 0.3 * self._references(self._nominal, [size])[0]
+            )
+        aims = [self._aim(x, pilot, around=references[0]) for x in references]
+        return self._shared(self._aimed(aims, references[0]), split, True)
 
     def _student(self, omega: Array) -> tuple[list[Chosen], Array]:
         """Directions that A cannot reach hold pure noise. Some of them tell its scale, and others,
@@ -149,7 +159,9 @@ class Selection:
         N, basis = extra[:, for_scale:], noise.loadings(reached)
         pilot = noise.coloured(basis @ (signal @ (reached + streams.RATIO * N)))
         pilot = pilot - space.less_background(np.zeros(m))
-        x = best_point(Likelihood(space, pilot, known.scaled(np.hypot(1, streams.RATIO))))
+        x = best_point(
+            Likelihood(space, pilot, known.scaled(np.hypot(1, streams.RATIO))), rough=True
+        )
         chosen = self._shared(self._aimed([self._aim(x, noise=known)]), 1 - AUXILIARY)
         apart = reached - N / streams.RATIO
         return [
@@ -168,7 +180,9 @@ class Selection:
         white = space.unit_noise.whitened(problem.A * queries(problem.signal).scaling.scale)
         return space.unit_noise.scaled(1e-3 * float(nonzero(lp_norm(white.ravel(), 2))))
 
-    def _references(self, noise: SubGaussian) -> list[Array]:
+    def _references(
+        self, noise: SubGaussian, strengths: Sequence[float] = STRENGTHS
+    ) -> list[Array]:
         """The user's reference, or else the fixed family, whose strongest member comes first."""
         space, X = self.space, self.space.problem.signal
         if self.reference is not None:
@@ -179,9 +193,9 @@ class Selection:
         if np.isfinite(space.box).all() if space.box is not None else queries(X).recession is None:
             middle = [queries(X).inner_point if space.box is None else space.box.mean(axis=0)]
             reach = self._strength(middle[0] - space.base, noise)
-        sizes = [size for size in STRENGTHS if size < reach]
+        sizes = [size for size in strengths if size < reach]
         flat = [self._shaped(space.main.astype(float), size, noise) for size in sizes]
-        return flat if len(sizes) == len(STRENGTHS) else middle + flat
+        return flat if len(sizes) == len(strengths) else middle + flat
 
     def _strength(self, x: Array, noise: SubGaussian) -> float:
         return float(lp_norm(noise.whitened((self.space.problem.A @ x)[:, None])[:, 0], 2))
@@ -191,15 +205,25 @@ class Selection:
         return self.space.nearest(self.space.base + size * shape)
 
     def _aim(
-        self, x: Array, pilot: Likelihood | None = None, noise: SubGaussian | None = None
+        self,
+        x: Array,
+        pilot: Likelihood | None = None,
+        noise: SubGaussian | None = None,
+        around: Array | None = None,
     ) -> Aim:
-        """For counts, a floor that is shaped like a flat signal keeps the weights moderate."""
+        """For counts, a floor that is shaped like a flat signal keeps the weights moderate.
+
+        The variances are those at x, or at the signal `around`.
+        """
         problem = self.space.problem
         if isinstance(problem.noise, Counts):
-            mean, level = np.maximum(problem.A @ x, 0), float(problem.noise.level)
+            mean, level = (
+                np.maximum(problem.A @ (x if around is None else around), 0),
+                float(problem.noise.level),
+            )
             if isinstance(background := problem.stated.background, MeasuredBackground):
                 b = pilot.background(mean) if pilot else np.full(len(mean), mean.mean())
-                mean = mean + (b + b.mean()) / 2 * (1 + 1 / background.exposure)
+                mean = mean + b * (1 + 1 / background.exposure)
             shape = np.abs(self.space.A) @ (1 / nonzero(np.abs(self.space.A).sum(axis=0)))
             floor = (
                 np.clip(0.1 * level * mean.mean(), 1e-3, 1) / level * shape / nonzero(shape.mean())
@@ -223,16 +247,26 @@ class Selection:
         slopes = signs * (B - (B @ x / np.where(D @ x == 0, np.inf, D @ x))[:, None] * D)
         return np.vstack([slopes, -slopes, -signs * D])
 
-    def _aimed(self, aims: list[Aim]) -> tuple[Aim, list[list[Array]]]:
-        """The first aim, and for each objective the distinct tests that the aims give."""
-        tests: list[list[Array]] = [[] for _ in self._objectives(self.space.base)]
+    def _aimed(self, aims: list[Aim], around: Array | None = None) -> tuple[Aim, list[list[Array]]]:
+        """The first aim, and for each objective the distinct tests that the aims give.
+
+        Ratios are linearised at each aim's reference, or at the signal `around`.
+        """
+        normals: list[list[Array]] = [[] for _ in self._objectives(self.space.base)]
+        tests: list[list[Array]] = [[] for _ in normals]
+        is_suited = isinstance(self.space.problem.noise, Counts) and self._is_informed
         for aim in aims:
-            objectives = list(self._objectives(aim.reference))
-            candidates = each(aim, objectives, self.n_jobs, "Aiming the tests")
-            for kept, weights in zip(tests, candidates, strict=True):
-                if weights.any() and not aim.is_alike(weights, kept):
-                    kept.append(weights)
+            objectives = list(self._objectives(aim.reference if around is None else around))
+            for k, h in enumerate(each(aim, objectives, self.n_jobs, "Aiming the tests")):
+                if h.any() and not aim.is_alike(h, normals[k]):
+                    normals[k].append(h)
+                    tests[k].append(aim.for_counts(h) if is_suited else h)
         return aims[0], tests
+
+    @property
+    def _is_informed(self) -> bool:
+        """Whether the references stand for likely signals, and are not just any."""
+        return self.reference is not None or self._needs_reference
 
     @cached_property
     def _first(self) -> Aim:
@@ -249,6 +283,8 @@ class Selection:
     def _needs_reference(self) -> bool:
         """Whether the best tests depend on the signal, as far as some rows of B show."""
         count, first = len(self.space.problem.B), self._first
+        if self.space.X.dim > max(LONG, 2 * first.H.shape[1] - 1) and not self.space.is_free.all():
+            return True  # only the set can bound such a kernel, and to make sure would be slow
         rows = np.unique(np.linspace(0, count - 1, PROBED).astype(int))
         known: dict[int, Array] = {}
         for probe in self._probes():

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from compat.checker.fits.counts import counts_of
 from compat.estimators.fit.likelihood import DISPERSION_FREEDOM, residual_freedom
 from compat.estimators.fit.result import Fit
 from compat.labels import shown
@@ -32,6 +33,10 @@ def lines(result: Fit) -> list[tuple[str, str]]:
         rows.append(
             ("missing", f"{len(gaps.missing)} of the channels, left out: {_some(gaps.missing)}")
         )
+    if isinstance(problem.noise, Counts):
+        counts = counts_of(certificate.claim().measurement)
+        if (counts != counts.round()).any():
+            rows.append(("note", "ω does not stand for whole counts, as the proof assumes it does"))
     if problem.noise.relative:
         space, level = result._likelihood.space, result._likelihood.noise.level
         factor = (np.max(level) / np.max(space.unit_noise.level)) ** (0.5 if level.ndim == 2 else 1)

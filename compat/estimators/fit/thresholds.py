@@ -5,6 +5,7 @@ and to loosen a test.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +21,15 @@ from compat.checker.fits.claim import (
     GaussianTests,
     Inequalities,
     LevelProof,
+    Measurement,
     SumTests,
     TestGroup,
     TiltedTests,
 )
-from compat.checker.fits.counts import BERRY_ESSEEN, CountRules
+from compat.checker.fits.counts import BERRY_ESSEEN, CountRules, observed_sums
+from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.fits.verdict import Rules
-from compat.checker.intervals import Interval
+from compat.checker.intervals import Interval, rigorous
 from compat.conic.linalg import nonzero
 from compat.estimators.fit.aim import as_sums
 from compat.estimators.fit.likelihood import Likelihood, residual_length
@@ -58,12 +61,15 @@ class Reading(NamedTuple):
     is_auxiliary: bool
 
 
-def level_proof(space: Space, basis: Array, omega: Array) -> LevelProof:
-    """The bound on the residual, from which Student's tests take the noise level."""
-    length, weights = residual_length(space, basis, omega)
-    # A covariance matrix is checked through a factorisation, which needs more room.
-    margin = 1e-4 if space.unit_noise.level.ndim == 2 else 1e-7
-    return {"basis": basis, "weights": weights, "length": (1 + margin) * length}
+def level_proof(space: Space, basis: Array, measurement: Measurement) -> LevelProof:
+    """The bound on the residual, from which Student's tests take the noise level. The worse a
+    covariance is conditioned, the more rounding margin it needs."""
+    length, weights = residual_length(space, basis, measurement.omega)
+    rules = GaussianRules(replace(measurement, relative=False), {})
+    with rigorous():
+        margins = np.geomspace(1e-7, 1e3, 21).tolist()
+        margin = next((m for m in margins if rules.is_within(basis, weights, (1 + m) * length)), 0)
+    return {"basis": basis, "weights": weights, "length": (1 + 2 * margin) * length}
 
 
 def readings(rules: Rules, fitted: Likelihood, chosen: Chosen) -> Iterator[Reading]:
@@ -153,7 +159,7 @@ def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests
     draws, means = exposure if rules.is_discrete else None, []
     for w in sums.T:
         is_upper, target, mean = w.sum() > 0, delta, np.nan
-        k = abs(float(np.ceil((Interval.of(w) @ counts).lower)))
+        k = abs(float(observed_sums(w, counts)))
         for _ in range(6):
             target *= 1 - 1e-6
             if draws is None:
@@ -178,8 +184,12 @@ def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests
 
 
 def _tilted(rules: CountRules, chosen: Chosen, delta: float) -> TiltedTests:
-    """Each test is read at the tilt that brings its inequality nearest to the observed counts."""
-    w = chosen.weights / nonzero(np.abs(chosen.weights).max(axis=0))
+    """Each test is read at the tilt that brings its inequality nearest to the observed counts.
+
+    An aimed test is also read at the tilt that it was made for, which is the size of its weights.
+    """
+    intended = nonzero(np.abs(chosen.weights).max(axis=0))
+    w = chosen.weights / intended
     (m, count), c, off = w.shape, rules.excess, rules.measurement.off_counts
     counts = rules.tested(chosen.split)[0]
     ratio = 0.0 if off is None else 1 / rules.measurement.off_exposure
@@ -231,8 +241,10 @@ def _tilted(rules: CountRules, chosen: Chosen, delta: float) -> TiltedTests:
         bend = ratio * growth(theta) + growth(ratio * theta) - 2 * ratio * theta
         cost += background[:, None] * bend
     best = theta[np.arange(count), (cost / (mass * h / GRID).sum(axis=2)).argmin(axis=1)]
-    steep = np.flatnonzero((best > STEEP) & bool(chosen.aim))
-    others = np.minimum(best[steep, None] * [0.25, 0.5, 2], caps[steep])
-    group["tests"] = np.r_[group["tests"], np.repeat(steep, 3)]
-    group["tilts"] = np.r_[best, others.ravel()]
+    tilts = np.minimum(np.c_[best, intended, best[:, None] * [0.25, 0.5, 2]], caps)
+    is_used = np.zeros(tilts.shape, dtype=bool)
+    is_used[:, 0] = True
+    if chosen.aim:
+        is_used[:, 1], is_used[:, 2:] = np.abs(np.log(intended / best)) < 2, best[:, None] > STEEP
+    group["tests"], group["tilts"] = np.nonzero(is_used)[0].astype(float), tilts[is_used]
     return group

@@ -21,6 +21,7 @@ from compat.errors import (
     SolverError,
 )
 from compat.estimators import (
+    ConicProgram,
     Diagnosis,
     Estimate,
     Fit,
@@ -29,6 +30,7 @@ from compat.estimators import (
     Simulation,
     aggregate,
     certify,
+    conic_program,
     design,
     fit,
     fit_each,
@@ -42,6 +44,7 @@ from compat.model import Discrete, Gaussian, MeasuredBackground, Norm, Poisson, 
 from compat.proof import Certificate, Cone
 from compat.sets import (
     AbsoluteNormBall,
+    AffineSubspace,
     Box,
     ConvexSequence,
     ConvexSet,
@@ -64,10 +67,12 @@ from compat.sets import (
     Spectratope,
     TotalVariation,
     from_cvxpy,
+    hermitian_to_real,
     hull,
     intersection,
     minkowski_sum,
     product,
+    real_to_hermitian,
     sample,
 )
 
@@ -75,12 +80,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AbsoluteNormBall",
+    "AffineSubspace",
     "Box",
     "Certificate",
     "CertificateError",
     "CompatError",
     "CompatWarning",
     "Cone",
+    "ConicProgram",
     "ConvexSequence",
     "ConvexSet",
     "CorrelationMatrices",
@@ -122,11 +129,13 @@ __all__ = [
     "TotalVariation",
     "aggregate",
     "certify",
+    "conic_program",
     "design",
     "explain",
     "fit",
     "fit_each",
     "from_cvxpy",
+    "hermitian_to_real",
     "hull",
     "intersection",
     "is_subset",
@@ -137,6 +146,7 @@ __all__ = [
     "plot",
     "polar",
     "product",
+    "real_to_hermitian",
     "rewrites",
     "sample",
     "simplify",
@@ -146,7 +156,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load `formulas`, and SymPy with it, when it is first used."""
-    if name != "formulas":
+    """Load `gallery`, or `formulas` and SymPy with it, when it is first used."""
+    if name not in ("formulas", "gallery"):
         raise AttributeError(f"module 'compat' has no attribute {name!r}")
-    return import_module("compat.formulas")
+    return import_module(f"compat.{name}")

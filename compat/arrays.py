@@ -3,7 +3,7 @@
 import numbers
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,7 @@ from compat.errors import InputError, InputTypeError
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 #: Relative asymmetry or indefiniteness that counts as rounding (single precision included).
 ROUNDING = 1e-6
@@ -75,7 +76,7 @@ def parts(value: Any, name: str) -> tuple[Any, Any]:
     return (real := array(value, name)), np.zeros(real.shape)
 
 
-def frozen(value: Array) -> Array:
+def frozen(value: NDArray[Scalar]) -> NDArray[Scalar]:
     """Mark an array of our own as read-only."""
     value.setflags(write=False)
     return value
@@ -158,6 +159,23 @@ def symmetric(value: Array, name: str) -> Array:
     if gap > ROUNDING * np.abs(value).max():
         raise InputError(f"{name} is not symmetric: it differs from its transpose by {gap:.3g}")
     return frozen((value + value.mT) / 2)
+
+
+def hermitian(value: Any, name: str) -> NDArray[np.complex128]:
+    """The Hermitian part of a matrix, or of each of a stack, that is Hermitian up to rounding."""
+    real, imaginary = parts(value, name)
+    M = np.atleast_2d(array(real, name) + 1j * array(imaginary, name))
+    if M.shape[-1] != M.shape[-2] or not M.size:
+        raise InputError(f"{name} must be square, but has shape {M.shape}")
+    gaps = np.abs(M - M.conj().mT).max(axis=(-2, -1))
+    if (wrong := gaps > ROUNDING * np.abs(M).max(axis=(-2, -1))).any():
+        place = str(np.argwhere(wrong)[0].tolist()) if wrong.ndim else ""
+        kind = "Hermitian" if M.imag.any() else "symmetric, so not Hermitian"
+        raise InputError(
+            f"{name}{place} is not {kind}: it differs from its conjugate transpose by "
+            f"{gaps[wrong][0]:.3g}"
+        )
+    return np.asarray((M + M.conj().mT) / 2)
 
 
 def root(value: Any, name: str) -> Array:

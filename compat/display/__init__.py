@@ -1,5 +1,6 @@
 """Text, LaTeX, HTML and pictures of sets, cones, problems, estimates and proofs."""
 
+from compat.display.derivation import named_multipliers
 from compat.display.document import Explanation
 from compat.display.explanations import estimate_html, explain, fit_html
 from compat.display.latex import latex
@@ -7,3 +8,4 @@ from compat.display.pictures import plot
 from compat.display.trees import Tree, tree
 
 __all__ = ["Explanation", "Tree", "estimate_html", "explain", "fit_html", "latex", "plot", "tree"]
+__all__ += ["named_multipliers"]

@@ -18,8 +18,9 @@ from compat.model import Problem, SubGaussian
 from compat.proof import provable
 from compat.proof.products import products
 from compat.sets import ConvexSet, as_node, queries
-from compat.sets.calculus.compiler import compile_set
+from compat.sets.calculus.compiler import PRODUCTS, compile_set
 from compat.sets.calculus.steps import Step
+from compat.solvers.cvxpy_model import Multiplier
 
 
 class _Counted(Program):
@@ -66,6 +67,24 @@ def of_set(X: ConvexSet, tighten: bool) -> list[Block]:
         _exactness(root),
         *remarks,
     ]
+
+
+def named_multipliers(step: Step, X: ConvexSet, tighten: bool) -> dict[str, Multiplier]:
+    """The multipliers of the step for X, each under its letter and its line in `of_set`."""
+    centred, written, steps = not as_node(X).is_symmetric, Written(X), Steps()
+    root, shown = (
+        lines.folded(lines.compiled(tree, X, centred), written)
+        for tree in (step, _compiled(X, centred, tighten)[1] if tighten else step)
+    )
+    steps.entries(shown, written)
+    has_products = any(line.rule is PRODUCTS for line in root)  # a solve may do without them
+    twins = [line for line in shown if has_products or line.rule is not PRODUCTS]
+    return {
+        f"{letter}_{steps.names[twin]}": multiplier
+        for line, twin in zip(root, twins, strict=True)
+        for letter, multiplier in line.multipliers.items()
+        if twin in steps.names
+    }
 
 
 def _with_symbols(X: ConvexSet, root: lines.Line, tighten: bool) -> tuple[ConvexSet, list[Block]]:

@@ -15,6 +15,7 @@ from compat.proof import Certificate, Cone
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet
 from compat.sets.base import brief
+from compat.sets.maps import picked
 from compat.text import upwards
 
 #: How many nodes of a set a formula shows.
@@ -175,6 +176,11 @@ class _Writer:
             return r"{\cdots}"
         if type(X) in _INFIX:
             return self.infix(branch)
+        if isinstance(X, sets.Projection | sets.OnCoordinates):
+            x, Y = f"x_{{{in_latex(picked(X.M))}}}", self.branch(branch.shown[0])
+            if isinstance(X, sets.OnCoordinates):
+                return self.builder(X, rf"{x}\in {Y}")
+            return rf"\left\{{{x}:\ x\in {Y}\right\}}"
         if isinstance(X, sets.Image):
             return rf"{self.array(X.M, 'M')}\,{self.operand(branch.shown[0])}"
         if isinstance(X, sets.Preimage) and isinstance(X.operand, sets.LpBall):
@@ -210,6 +216,8 @@ class _Writer:
                 condition = rf"x^\top {self.array(X.Q, 'Q')}x\le1"
             case sets.Polyhedron():
                 condition = rf"{self.array(X.G, 'G')}x\le {self.vector(X.h, 'h')}"
+            case sets.AffineSubspace():
+                condition = rf"{self.array(X.M, 'M')}x={self.vector(X.b, 'b')}"
             case sets.Monotone():
                 condition = r"x_i\le x_{i+1}" if X.increasing else r"x_i\ge x_{i+1}"
                 condition += r"\text{ along each axis}" * ("table" in X.fields)

@@ -32,6 +32,7 @@ from compat.sets.base import rebuilt, rewriting
 from compat.sets.calculus.compiler import SEGMENT, SLABS
 from compat.sets.calculus.steps import Rule, Step
 from compat.sets.conic_cuts import StandardCone
+from compat.solvers.cvxpy_model import Multiplier
 
 _CUTS = StandardCone.RULE
 _SUM = Rule(
@@ -65,6 +66,7 @@ class Line:
     amends: bool = False
     scalars: int = 0
     orders: Counter[int] = field(default_factory=Counter)
+    multipliers: dict[str, Multiplier] = field(default_factory=dict)
 
     def __iter__(self) -> Iterator[Line]:
         """Every line, leaves first."""
@@ -86,7 +88,7 @@ def compiled(step: Step, X: ConvexSet, centred: bool) -> Line:
     parts = [compiled(part, Y, inner) for part, Y in zip(step.parts, below, strict=True)]
     scalars = step.scalars - sum(part.scalars for part in step.parts)
     orders = Counter(step.inequalities) - Counter(k for p in step.parts for k in p.inequalities)
-    return Line(X, step.rule, centred, parts, step.amends, scalars, orders)
+    return Line(X, step.rule, centred, parts, step.amends, scalars, orders, step.multipliers)
 
 
 def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
@@ -164,4 +166,6 @@ def _sum(line: Line) -> Line:
         return replace(line, rule=_ADDED)
     rule = _SHIFTED_SUM if shifted else _SUM
     scalars = line.scalars + below.scalars + shifted * product.scalars
-    return replace(line, rule=rule, parts=product.parts, scalars=scalars)
+    return replace(
+        line, rule=rule, parts=product.parts, scalars=scalars, multipliers=below.multipliers
+    )

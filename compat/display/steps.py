@@ -17,11 +17,11 @@ class Steps:
 
     def __init__(self) -> None:
         self.count, self._noted = 0, {""}
+        self.names: dict[Line, str] = {}
 
     def entries(self, root: Line, written: Written) -> list[Entry]:
         """Those of one tree, leaves first. The last has the number `count`."""
         entries: list[Entry] = []
-        names: dict[Line, str] = {}
 
         def gather(branch: Branch[Line]) -> list[Branch[Line]]:
             """The lines of a step, once the steps below it are made."""
@@ -37,16 +37,16 @@ class Steps:
             own, line = gather(branch), branch.node
             self.count += 1
             for each, letter in zip(own, ascii_letters, strict=False):
-                names[each.node] = f"{self.count}{letter * (each is not branch)}"
+                self.names[each.node] = f"{self.count}{letter * (each is not branch)}"
             halved = not line.centred and not as_node(line.set).is_symmetric
             title = Code(written.label(line.set) + ", symmetrised" * halved)
-            entries.append(Entry(self.count, title, [self._equation(b, names) for b in own]))
+            entries.append(Entry(self.count, title, [self._equation(b) for b in own]))
 
         add(pruned(root, lambda line: line.parts))
         return entries
 
-    def _equation(self, branch: Branch[Line], names: dict[Line, str]) -> Equation:
-        line, rule = branch.node, branch.node.rule
+    def _equation(self, branch: Branch[Line]) -> Equation:
+        line, rule, names = branch.node, branch.node.rule, self.names
         operands = [names[each.node] for each in branch.shown] + ["…"] * bool(branch.hidden)
         name, formula = filled(line, names[line], operands)
         remarks = ["exact" if rule.exact else "may lose", _added(line.scalars, line.orders)]

@@ -15,14 +15,17 @@ from compat.sets import (
     Image,
     Intersection,
     Named,
+    OnCoordinates,
     Preimage,
     Product,
+    Projection,
     Scaled,
     Sum,
     Symmetrized,
     Translated,
 )
 from compat.sets.base import brief, checked
+from compat.sets.maps import picked
 
 T = TypeVar("T")
 
@@ -37,6 +40,8 @@ _WORDS: dict[type, str] = {
     Symmetrized: "symmetrisation",
     Image: "image under {M}",
     Preimage: "inverse image under {M}",
+    Projection: "projection on x[{M}]",
+    OnCoordinates: "constraint on x[{M}]",
     Scaled: "scaling by {factor}",
     Translated: "translation by {shift}",
 }
@@ -54,6 +59,7 @@ def label(X: ConvexSet) -> str:
         return f"{plain(X.name, 40)}: {label(unnamed(X))}"
     if type(X) in _WORDS:
         data = {name: brief(value, 0) for name, value in X.fields.items() if name[:7] != "operand"}
+        data |= {"M": picked(X.M)} if isinstance(X, Projection | OnCoordinates) else {}
         return plain(_WORDS[type(X)].format(**data), 70)
     return plain(brief(X, 1), 70)
 

@@ -22,6 +22,7 @@ from compat.sets import (
     Polytope,
     Simplex,
     SpectralBall,
+    hermitian_to_real,
 )
 
 
@@ -168,7 +169,7 @@ def every_rule(sigma: float = 0.02) -> Problem:
 
 
 def tomography(qubits: int = 3, shots: float = 1000) -> Problem:
-    """State tomography: the fidelity of a real state to the GHZ state, from Pauli counts.
+    """State tomography: the fidelity of a complex state to the GHZ state, from Pauli counts.
 
     Each of the 3^qubits settings is measured about `shots` times. It shows a spectrahedron, and
     counts whose means are ≥ 0 although A and x have both signs.
@@ -177,7 +178,8 @@ def tomography(qubits: int = 3, shots: float = 1000) -> Problem:
     half = np.sqrt(0.5)
     bases = [np.array([[1, 1], [1, -1]]) * half, np.array([[1, 1j], [1, -1j]]) * half, np.eye(2)]
     outcomes = np.vstack([reduce(np.kron, setting) for setting in product(bases, repeat=qubits)])
-    A = np.array([np.outer(v, v.conj()).real.ravel() for v in outcomes])
+    A = hermitian_to_real([np.outer(v.conj(), v) for v in outcomes])
     ghz = np.eye(size)[[0, -1]].sum(axis=0)
     B = np.outer(ghz, ghz).ravel() / 2
-    return Problem(arrays.number(shots, "shots") * A, DensityMatrices(size), Poisson(), B=B)
+    X = DensityMatrices(size, complex=True)
+    return Problem(arrays.number(shots, "shots") * A, X, Poisson(), B=B)

@@ -15,7 +15,7 @@ from compat.limits import MAX_AXES, MAX_NODES, require_memory
 from compat.sets.base import SAVED
 
 #: The fields whose product is the dimension of a set, where no array shows it.
-_SIDES = ("dim", "shape", "rows", "cols", "size", "size", "width", "count")
+_SIDES = ("dim", "shape", "table", "rows", "cols", "size", "size", "width", "count")
 
 
 def encode(value: Any) -> tuple[str, Array]:

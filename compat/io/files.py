@@ -43,7 +43,10 @@ ADDED = {
         *("NuclearBall", "Spectrahedron", "DensityMatrices", "CorrelationMatrices", "StandardCone"),
         *("central", "constant", "midpoints", "joint", "implied", "fit_numbers", "model_numbers"),
     },
-    3: {"products", "attempts", "labels", "scatter_numbers"},
+    3: {
+        *("products", "attempts", "labels", "scatter_numbers"),
+        *("AffineSubspace", "Projection", "OnCoordinates", "table", "complex", "hermitian"),
+    },
 }
 #: The newest format.
 VERSION = max(ADDED)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.linalg as sl
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
@@ -16,16 +17,21 @@ from compat.conic import Inequality, Program, whiten
 from compat.errors import CertificateError, InputError, LimitError, SolverError
 from compat.model import LpLoss
 from compat.proof.products import products
-from compat.proof.relaxation import Relaxation, proved_radius
+from compat.proof.relaxation import Relaxation, Solved, proved_radius
 from compat.proof.trees import provable
 from compat.sets import as_node, queries, walk
 from compat.sets.base import ConvexSet, bracketed, checked, numeric
 from compat.sets.calculus.compiler import compile_set
+from compat.sets.calculus.steps import Step
 from compat.sets.symbols import has_symbols
-from compat.solvers.cvxpy_model import Model, cvxpy
+from compat.solvers.cvxpy_model import Model, Multiplier, cvxpy, is_moderate
 from compat.solvers.routing import checked_options
 from compat.solvers.solution import Options
 from compat.solvers.threads import blas_threads
+from compat.text import Typeset
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,7 @@ class Gap:
     lower: float
 
 
-class Cone:
+class Cone(Typeset):
     """The pairs (V, τ), with V ⪰ 0, for which the calculus proves xᵀVx ≤ τ on a set.
 
     >>> from compat import LpBall
@@ -51,17 +57,27 @@ class Cone:
     def __repr__(self) -> str:
         return f"{bracketed(self.set, 3)}.cone({'tighten=True' if self.tighten else ''})"
 
-    def _repr_latex_(self) -> str:
-        from compat import display
+    def constraints(self, V: Expression | ArrayLike, tau: Expression | float) -> list[Any]:
+        """CVXPY constraints that say that (V, τ) lies in the cone.
 
-        return display.latex(self)
+        Their variables are named as in `multipliers`. One whose name ends in "(scaled)" is in
+        units or in a basis that suit a solver.
 
-    def _latex(self, printer: object) -> str:
-        """The formula, for `sympy.latex`."""
-        return self._repr_latex_().strip("$").removeprefix(r"\displaystyle ")
+        Parameters
+        ----------
+        V : cvxpy.Expression or array_like, shape (dim, dim)
+        tau : cvxpy.Expression or float
 
-    def constraints(self, V: Any, tau: Any) -> list[Any]:
-        """CVXPY constraints that say that (V, τ) lies in the cone."""
+        Returns
+        -------
+        list of cvxpy.Constraint
+
+        Examples
+        --------
+        >>> from compat import LpBall
+        >>> LpBall(2, np.inf).cone().constraints(np.eye(2), 2)[0].variables()[0].name()
+        'w_1'
+        """
         cp, n = cvxpy(), numeric(self.set, "the set").dim
         if not isinstance(V, cp.Expression):
             V = cp.Constant(arrays.symmetric(arrays.matrix(V, "V"), "V"))
@@ -69,8 +85,14 @@ class Cone:
             raise InputError(f"V has shape {V.shape}, but {self.set} needs ({n}, {n})")
         program, centred = Program(), not as_node(self.set).is_symmetric
         step = compile_set(program, self.set, centred, tighten=self.tighten)
-        centre, model = queries(self.set).scaling.centre * centred, Model(program)
-        T, added = np.hstack(whiten(step.W.root(program.start))), 0
+        centre, model = (
+            queries(self.set).scaling.centre * centred,
+            Model(program, self._named(step)),
+        )
+        root, added = step.W.root(program.start), None
+        T = np.delete(np.eye(step.W.order), [] if centred else [n], axis=1)
+        if not is_moderate(np.linalg.eigvalsh(T.T @ root.T @ root @ T)):
+            T = np.hstack(whiten(root))
         x, cost = T[:n] + np.outer(centre, T[n]), cp.sum(model.expression(step.tau))
         if rule := self.tighten and products(self.set, True):  # here its weights are variables too
             one, hidden = np.eye(1, rule.x.shape[1]), step.W.hidden
@@ -81,9 +103,60 @@ class Cone:
             added, cost = s * np.outer(w[0], w[0]) - S.T @ N @ S, cost + s
             added += U.T @ cp.diag(N[i, j]) @ U if len(U) else 0
         zero = np.zeros((T.shape[1],) * 2)
-        W = model.matrix(Inequality(tuple(term.through(T) for term in step.W.terms), zero)) + added
+        W = model.matrix(Inequality(tuple(term.through(T) for term in step.W.terms), zero))
+        W = W if added is None else W + added
+        form = V if np.array_equal(x, np.eye(n)) else x.T @ V @ x
         mirror = [] if V.is_symmetric() else [V == V.T]
-        return [*model.constraints, *mirror, V >> 0, W >> x.T @ V @ x, cost <= tau]
+        return [*model.constraints, *mirror, V >> 0, W >> form, cost <= tau]
+
+    def multipliers(self, V: ArrayLike, *, solver: str | None = None) -> dict[str, Array]:
+        """The multipliers with which the rules prove their least bound on xᵀVx.
+
+        Parameters
+        ----------
+        V : array_like, shape (dim, dim)
+            A positive semidefinite matrix.
+        solver : str, optional
+            As for `design`.
+
+        Returns
+        -------
+        dict of ndarray
+            For each step that `explain` shows, its letters: "w_1" is the w of step 1, and "Λ2_3a"
+            is Λ_2 of line 3a. A box has a weight for each finite side. The values are a solver's;
+            the thin slab that stands in for a flat direction is not among them.
+
+        Examples
+        --------
+        >>> from compat import LpBall
+        >>> LpBall(2, np.inf).cone().multipliers([[1, 1], [1, 3]])["w_1"].round(2)
+        array([2., 4.])
+        """
+        X, options = numeric(self.set, "the set"), checked_options(solver)
+        queries(X).require_nonempty("the set")
+        with blas_threads(X.dim):
+            solved = self._solved(self._root(V), options)
+        values = solved.point.values * solved.unit**2
+        return {name: letter.at(values) for name, letter in self._named(solved.signal).items()}
+
+    def _named(self, step: Step) -> dict[str, Multiplier]:
+        from compat import display
+
+        return display.named_multipliers(step, self.set, self.tighten)
+
+    def _root(self, V: ArrayLike) -> Array:
+        F, n = arrays.root(V, "V"), self.set.dim
+        if F.shape[1] != n:
+            raise InputError(f"V has shape {np.shape(V)}, but {self.set} needs ({n}, {n})")
+        return F
+
+    def _solved(self, F: Array, options: Options) -> Solved:
+        """The solver's bound on ‖Fx‖."""
+        centred = not as_node(self.set).is_symmetric
+        relaxation = Relaxation(self.set, centred=centred, tighten=self.tighten)
+        return relaxation.solve(
+            F, LpLoss(2, len(F)), options, np.zeros(len(F)) if centred else None
+        )
 
     def bound(self, V: Any, *, solver: str | None = None) -> Any:
         """The least τ with (V, τ) in the cone: an upper bound on the maximum of xᵀVx over the set.
@@ -107,9 +180,7 @@ class Cone:
             if self.tighten:
                 raise InputError(f"no closed form for {self}: leave out tighten, or use subs")
             return bound_formula(X, V, lambda Y, U: Cone(Y).bound(U, solver=solver))
-        F = arrays.root(V, "V")
-        if F.shape[1] != X.dim:
-            raise InputError(f"V has shape {np.shape(V)}, but {X} needs ({X.dim}, {X.dim})")
+        F = self._root(V)
         with blas_threads(X.dim):
             return self._bound(arrays.matrix(V, "V"), F, options) if len(F) else 0.0
 
@@ -171,11 +242,6 @@ class Cone:
         if any(node.kind == "cone" for node in walk(X)):
             return np.inf  # a parabola is unbounded along no ray, which a solver cannot tell
         try:
-            centred = not as_node(X).is_symmetric
-            origin = np.zeros(len(F)) if centred else None
-            found = Relaxation(X, centred=centred, tighten=self.tighten).solve(
-                F, LpLoss(2, len(F)), options, origin
-            )
-            return found.value**2 * (1 + 1e-6)
+            return self._solved(F, options).value ** 2 * (1 + 1e-6)
         except CertificateError:
             return np.inf

@@ -18,10 +18,12 @@ from compat.sets.absolute import AbsoluteNormBall
 from compat.sets.base import ConvexSet
 from compat.sets.foreign import from_cvxpy
 from compat.sets.geometry.queries import queries, sample
+from compat.sets.hermitian import hermitian_to_real, real_to_hermitian
 from compat.sets.leaves import Box, LpBall, Polytope
 from compat.sets.leveled import Ellitope, Spectratope
-from compat.sets.maps import Image, Preimage, Symmetrized
+from compat.sets.maps import Image, OnCoordinates, Preimage, Projection, Symmetrized
 from compat.sets.named import (
+    AffineSubspace,
     DefinedSet,
     Ellipsoid,
     Named,

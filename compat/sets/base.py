@@ -11,13 +11,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat import arrays, sets  # the classes in `sets` derive from this one, so are used late
 from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.limits import MAX_DEPTH, MAX_NODES
 from compat.pickles import Rebuilt
-from compat.text import escaped
+from compat.text import Typeset, escaped
 
 if TYPE_CHECKING:
     from compat.proof.cone import Cone
@@ -37,7 +38,7 @@ def rewriting() -> Iterator[None]:
         _UNLIMITED.reset(token)
 
 
-class ConvexSet(Rebuilt):
+class ConvexSet(Rebuilt, Typeset):
     """A closed convex set, as an immutable expression tree.
 
     Sets combine by ``&`` (intersection), ``|`` (convex hull), ``+`` and ``-`` (Minkowski sum, or
@@ -68,7 +69,7 @@ class ConvexSet(Rebuilt):
     #: Whether the node has a definition that its fields need not determine.
     _defined: ClassVar[bool] = False
 
-    __array_ufunc__ = None
+    __array_ufunc__ = __iter__ = None
     __array_priority__ = __pandas_priority__ = 10_000
 
     def __init_subclass__(cls, *, saved: bool = False) -> None:
@@ -169,15 +170,6 @@ class ConvexSet(Rebuilt):
     def __repr__(self) -> str:
         return self._text(3)
 
-    def _repr_latex_(self) -> str:
-        from compat import display
-
-        return display.latex(self)
-
-    def _latex(self, printer: object) -> str:
-        """The formula, for `sympy.latex`."""
-        return self._repr_latex_().strip("$").removeprefix(r"\displaystyle ")
-
     def _text(self, depth: int) -> str:
         """The expression, cut off below `depth` levels."""
         fields = [
@@ -226,6 +218,38 @@ class ConvexSet(Rebuilt):
     def preimage(self, M: Any) -> ConvexSet:
         """{x: Mx in X}, for any matrix M."""
         return sets.Preimage(self, M)
+
+    def on(self, indices: ArrayLike | slice, dim: int) -> ConvexSet:
+        """The x in ℝ^dim with x[indices] in this set. The other coordinates are free.
+
+        Parameters
+        ----------
+        indices : slice, int or array_like
+            Distinct coordinates, as many as this set has, by their numbers or by a Boolean mask.
+        dim : int
+            The dimension of x.
+
+        Returns
+        -------
+        ConvexSet
+
+        Examples
+        --------
+        >>> from compat import Monotone
+        >>> X = Monotone(3).on(slice(3), 5)
+        >>> X, [1, 2, 3, 0, 0] in X
+        (Monotone(dim=3, increasing=True).on(slice(3), 5), True)
+        """
+        M = sets.maps.selection(indices, arrays.count(dim, "dim"))
+        if len(M) != self.dim:
+            raise InputError(
+                f"the index picks {len(M)} of {dim} coordinates, but {self} has {self.dim}"
+            )
+        return sets.OnCoordinates(self, M)
+
+    def __getitem__(self, indices: ArrayLike | slice) -> ConvexSet:
+        """The projection {x[indices]: x in X}. The indices are as for `on`."""
+        return sets.Projection(self, sets.maps.selection(indices, self.dim))
 
     def symmetrized(self) -> ConvexSet:
         """(X − X)/2."""

@@ -1,41 +1,66 @@
 """Any set that CVXPY can write with the standard cones."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import compress
 from math import isqrt
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from compat import arrays
-from compat.arrays import Array, Mask
+from compat.arrays import Array, Indices, Mask
 from compat.errors import InputError, InputTypeError
 from compat.sets.auxiliary import essential
 from compat.sets.base import ConvexSet
 from compat.sets.conic_cuts import StandardCone
 from compat.sets.leaves import Box
+from compat.sets.named import Polyhedron
 from compat.sets.operations import intersection
+from compat.sets.recognition import Reading, recognised
 from compat.solvers.cvxpy_model import cvxpy
 
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Variable
+
+#: CVXPY's classes of constraint that are linear if their sides are affine.
+LINEAR = {"Equality": "equalities", "Inequality": "inequalities", "NonNeg": "inequalities"}
 #: How much a row that holds the user's variable says about the units, beside one that does not.
 #: Its constant is often an offset or a far cap, where the other's is a budget.
 HEARSAY = 1e-2
 
 
-def from_cvxpy(variable: Any, constraints: Any) -> ConvexSet:
+def from_cvxpy(variable: "Variable", constraints: "Constraint | Sequence[Constraint]") -> ConvexSet:
     """The values of a CVXPY variable that some constraints allow, flattened row by row.
 
-    Any other variable in the constraints means "for some value", and need not be bounded if linear
-    constraints, or bounds on a norm, a sum of squares or exp, are all that it relaxes. The set is
-    CVXPY's conic form, kept as numbers, so parameters count at their present values, and exponents
-    as CVXPY rounds them. Queries use that form itself. A cone sees only the range of each of its
-    entries, so a set of the library's own gives smaller bounds.
+    Linear constraints, matrix inequalities, and constant bounds on a norm or a quadratic form of
+    an affine expression become the library's own sets, with their rules. Any other constraint
+    keeps CVXPY's conic form, which queries use exactly, but of which a cone sees less. `explain`
+    and `tree` show what each constraint became.
 
+    Parameters
+    ----------
+    variable : cvxpy.Variable
+        A real variable, or a Hermitian one, which gets the coordinates of `hermitian_to_real`.
+    constraints : list of cvxpy.Constraint
+        Any other variable in them means "for some value", and need not be bounded if linear
+        constraints, or bounds on a norm, a sum of squares or exp, are all that it relaxes.
+        Parameters count at their present values, and exponents as CVXPY rounds them.
+
+    Returns
+    -------
+    ConvexSet
+
+    Examples
+    --------
     >>> import cvxpy as cp
     >>> x = cp.Variable(2)
     >>> round(from_cvxpy(x, [cp.sum(cp.exp(x)) <= 2]).support([1, 1]), 6) + 0
     0.0
+    >>> from_cvxpy(x, [cp.sum_squares(x) <= 4]).operand.operand
+    LpBall(dim=2, p=2, radius=2)
     """
     cp = cvxpy()
     if not isinstance(variable, cp.Variable):
@@ -46,31 +71,19 @@ def from_cvxpy(variable: Any, constraints: Any) -> ConvexSet:
             raise InputTypeError(f"constraint {k} is {type(each).__name__}, not a CVXPY constraint")
         if not each.is_dcp():
             raise InputError(f"constraint {k} is not convex by CVXPY's rules: {each!s:.200}")
-    x = variable
-    if any(value is not None and value is not False for value in variable.attributes.values()):
-        x = cp.Variable(variable.shape)  # CVXPY replaces a variable that has attributes
-        constraints.append(x == variable)
-    problem = cp.Problem(cp.Minimize(cp.sum(x)), [*constraints, 0 * cp.sum(x) <= 1])
+    problem = cp.Problem(cp.Minimize(0), [*constraints, variable == variable])
     finite = any(isinstance(each, cp.FiniteSet) for each in constraints)
-    if finite or problem.is_mixed_integer() or variable.is_complex():
+    is_complex = variable.is_complex() and not variable.attributes["hermitian"]
+    if finite or problem.is_mixed_integer() or is_complex:
         raise InputError(
-            "from_cvxpy needs a convex set of real points: no integer or complex variable"
+            "from_cvxpy needs a convex set of real points or of Hermitian matrices: no integer "
+            "variable, and a complex one only with hermitian=True"
         )
     for parameter in problem.parameters():
         if parameter.value is None:
             raise InputError(f"the parameter {parameter.name()} has no value")
-    data = problem.get_problem_data("SCS", ignore_dpp=True)[0]
-    A, b = (
-        arrays.matrix(data["A"], "the constraints"),
-        arrays.vector(data["b"], "the constraints", infinite=True),
-    )
-    own = (
-        data["param_prob"].var_id_to_col[x.id]
-        + np.arange(x.size).reshape(x.shape, order="F").ravel()
-    )
-    A = A[:, np.r_[own, np.setdiff1d(np.arange(A.shape[1]), own)]]
-    X = _conic_set(np.c_[A, b], data["dims"], x.size)
-    return X.named(f"from_cvxpy(<{len(constraints)} constraints in dimension {x.size}>)")
+    X = _conic_set(*_conic_form(variable, constraints), variable.size)
+    return X.named(f"from_cvxpy(<{len(constraints)} constraints in dimension {variable.size}>)")
 
 
 class Block(NamedTuple):
@@ -82,17 +95,128 @@ class Block(NamedTuple):
     rows: Array
     freedom: Array
     rotated: bool = False
+    #: For a recognised constraint, which takes the place of the cone: its number, and its set.
+    source: tuple[int, Reading] | None = None
 
 
-def _conic_set(rows: Array, dims: Any, n: int) -> ConvexSet:
-    """The first n entries of the v with b − A v in the cones, in units that suit a solver."""
-    first = dims.zero + dims.nonneg
-    linear, blocks = _bounded(rows[:first], dims.zero, _blocks(rows[first:], dims), n)
-    first, lifted = len(linear), linear.shape[1] - 1
-    factors, units = _balance(linear, dims.zero, blocks, n)
+class Linear(NamedTuple):
+    """b − A v is 0 in the first `equal` of the `rows` = [A, b], and at least 0 in the others.
+
+    The `general` rows stem from constraints that were not recognised. `numbers` lists the user's
+    "equalities", "inequalities" and "general" constraints.
+    """
+
+    rows: Array
+    equal: int
+    general: Mask
+    numbers: dict[str, list[int]]
+
+
+def _conic_form(variable: Any, constraints: list[Any]) -> tuple[Linear, list[Block]]:
+    """The constraints as numbers. Their vector v lists the user's variable, and then the others.
+
+    CVXPY gets u == entries for each recognised constraint, with a new u. The one row in which an
+    entry of u occurs then states that entry in terms of v.
+    """
+    cp, x, stated = cvxpy(), variable, []
+    if any(value is not None and value is not False for value in variable.attributes.values()):
+        x = cp.Variable(variable.shape)  # CVXPY replaces a variable that has attributes
+        stated = [x == variable]
+        if variable.is_complex():
+            stated = [(x + x.T) / 2 == cp.real(variable), (x - x.T) / 2 == cp.imag(variable)]
+    readings, numbers = [], defaultdict[str, list[int]](list)
+    for k, constraint in enumerate(constraints):
+        if reading := recognised(constraint):
+            readings.append((u := cp.Variable(reading.entries.size), (k, reading)))
+            stated.append(u == cp.vec(reading.entries, order="C"))
+        else:
+            kind = LINEAR.get(type(constraint).__name__, "general")
+            numbers[kind if all(arg.is_affine() for arg in constraint.args) else "general"] += [k]
+            stated.append(constraint)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [*stated, 0 * cp.sum(x) <= 1])
+    data = problem.get_problem_data("SCS", ignore_dpp=True)[0]
+    A, dims = arrays.matrix(data["A"], "the constraints"), data["dims"]
+    rows = np.c_[A, arrays.vector(data["b"], "the constraints", infinite=True)]
+
+    def columns(*variables: Any) -> Indices:
+        first = data["param_prob"].var_id_to_col
+        present = [v for v in variables if v.id in first]
+        places = [first[v.id] + np.arange(v.size).reshape(v.shape, order="F") for v in present]
+        return np.concatenate([np.zeros(0, np.intp), *map(np.ravel, places)])
+
+    temporary, count = columns(*(u for u, _ in readings)), dims.zero + dims.nonneg
+    others = np.setdiff1d(np.arange(A.shape[1]), np.r_[columns(x), temporary])
+    plain = np.flatnonzero(~A[:count, temporary].any(axis=1))
+    others = _substitute(rows, plain[plain < dims.zero], others)
+    order, blocks = np.r_[columns(x), others, -1], []
+    for u, source in readings:
+        places = np.abs(A[:, columns(u)]).argmax(axis=0)
+        entries = rows[places][:, order] / A[places, columns(u), None]
+        blocks.append(Block("recognised", 0, entries, np.ones((u.size, 1)), source=source))
+    epigraphs = np.setdiff1d(others, columns(*problem.variables()))
+    general = rows[plain][:, epigraphs].any(axis=1) & ("general" in numbers)
+    blocks += _blocks(rows[count:, order], dims)
+    return Linear(rows[plain][:, order], dims.zero - len(temporary), general, numbers), blocks
+
+
+def _substitute(rows: Array, equalities: Indices, others: Indices) -> Indices:
+    """Remove from the rows each other variable that is only a copy of an entry of the user's, or
+    the mean of two, as its attributes bring about. Return the columns that remain."""
+    E = rows[equalities]
+    is_exact = np.isin(np.abs(E), (0, 0.5, 1)).all(axis=1) & (np.abs(E).sum(axis=1) == 2)
+    E = E[is_exact & (E[:, -1] == 0) & (np.count_nonzero(E[:, others], axis=1) == 1)]
+    links, copies = np.nonzero(np.abs(E[:, others]) == 1)
+    copies, first = np.unique(others[copies], return_index=True)
+    E = E[links[first], :-1]
+    rows[:, :-1] -= rows[:, copies] @ sp.csr_array(E / E[np.arange(len(E)), copies, None])
+    return np.setdiff1d(others, copies)
+
+
+def _conic_set(linear: Linear, blocks: list[Block], n: int) -> ConvexSet:
+    """The first n entries of the v that meet the constraints, in units that suit a solver."""
+    linear, blocks = _bounded(linear, blocks, n)
+    lifted, cones = linear.rows.shape[1] - 1, [block for block in blocks if not block.source]
+    factors, units = _balance(linear.rows, linear.equal, cones, n)
     units = np.append(units if lifted > n else np.ones(n), 1)
-    lower = np.where(np.arange(first) < dims.zero, linear[:, -1], -np.inf)
-    found = [Box(lower, linear[:, -1]).preimage((linear * units)[:, :-1])]
+    rows, is_equality = linear.rows * units, np.arange(len(linear.rows)) < linear.equal
+    is_void = ~rows[:, :-1].any(axis=1) & np.where(is_equality, rows[:, -1] == 0, rows[:, -1] >= 0)
+    operands = []
+    for block in blocks:
+        if block.source:
+            k, reading = block.source
+            M, b = -(block.rows * units)[:, :-1], block.rows[:, -1]
+            operands.append(reading.preimage(M, b).named(f"constraint {k}"))
+    groups = {
+        "equalities": _polyhedra(rows, is_equality, ~is_void & ~linear.general & is_equality),
+        "inequalities": _polyhedra(rows, is_equality, ~is_void & ~linear.general & ~is_equality),
+        "general": _polyhedra(rows, is_equality, linear.general) + _cones(cones, factors, units),
+    }
+    for kind, group in groups.items():
+        numbers = ", ".join(map(str, linear.numbers[kind]))
+        name = f"constraint{'s' * (',' in numbers)} {numbers}" if numbers else "implied"
+        operands += [intersection(*group).named(f"{name} ({kind})")] if group else []
+    X = intersection(*operands or [Box(-np.inf, np.inf, lifted)])
+    return X.image(np.eye(n, lifted) * units[:-1]) if lifted > n else X
+
+
+def _polyhedra(rows: Array, is_equality: Mask, chosen: Mask) -> list[ConvexSet]:
+    """The chosen rows as sets. The inequalities on single coordinates make a box."""
+    G, h, is_equality = rows[chosen, :-1], rows[chosen, -1], is_equality[chosen]
+    if is_equality.any():
+        return [Box(np.where(is_equality, h, -np.inf), h).preimage(G)]
+    is_bound = (np.count_nonzero(G, axis=1) == 1) & (np.frexp(np.abs(G).max(axis=1))[0] == 0.5)
+    lower, upper = np.full(G.shape[1], -np.inf), np.full(G.shape[1], np.inf)
+    for i, j in np.argwhere(G * is_bound[:, None]):
+        ends, tighter = (upper, min) if G[i, j] > 0 else (lower, max)
+        ends[j] = tighter(ends[j], h[i] / G[i, j])
+    is_bound &= (lower <= upper).all()
+    box: list[ConvexSet] = [Box(lower, upper)] if is_bound.any() else []
+    return box if is_bound.all() else [*box, Polyhedron(G[~is_bound], h[~is_bound])]
+
+
+def _cones(blocks: list[Block], factors: list[Array], units: Array) -> list[ConvexSet]:
+    """One set for all the cones of each family and size."""
+    sets = []
     runs: dict[tuple[str, int, float], list[Array]] = {}
     for block, factor in zip(blocks, factors, strict=True):
         both = block.rows * factor[:, None] * units
@@ -104,13 +228,13 @@ def _conic_set(rows: Array, dims: Any, n: int) -> ConvexSet:
     for (family, width, power), each in runs.items():
         both = np.vstack(each)
         cone = StandardCone(family, width, len(each), power)
-        found.append((cone - both[:, -1]).preimage(-both[:, :-1]))
-    X = intersection(*found)
-    return X.image(np.eye(n, lifted) * units[:-1]) if lifted > n else X
+        sets.append((cone - both[:, -1]).preimage(-both[:, :-1]))
+    return sets
 
 
-def _bounded(linear: Array, equal: int, blocks: list[Block], n: int) -> tuple[Array, list[Block]]:
+def _bounded(system: Linear, blocks: list[Block], n: int) -> tuple[Linear, list[Block]]:
     """The same set, without the rows and the auxiliary variables that let those run off."""
+    linear, equal = system.rows, system.equal
     rows, count = np.vstack([linear, *(block.rows for block in blocks)]), len(linear)
     sizes = [1] * count + [len(block.rows) for block in blocks]
     constraint = np.repeat(np.arange(len(sizes)), sizes)
@@ -118,7 +242,8 @@ def _bounded(linear: Array, equal: int, blocks: list[Block], n: int) -> tuple[Ar
     needed, free = essential(rows[:, n:-1] * (rows[:, -1:] < np.inf), constraint, one_sided)
     columns, kept = np.r_[:n, n + free, -1], np.isin(np.arange(len(sizes)), constraint[needed])
     blocks = [b._replace(rows=b.rows[:, columns]) for b in compress(blocks, kept[count:])]
-    return linear[kept[:count]][:, columns], blocks
+    linear, general = linear[kept[:count]][:, columns], system.general[kept[:count]]
+    return system._replace(rows=linear, general=general), blocks
 
 
 def _epigraph_row(block: Block) -> Mask:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array, Mask
@@ -121,10 +122,21 @@ class LpBall(Node, saved=True):
 
 
 class Box(Node, saved=True):
-    """lower ≤ x ≤ upper: two vectors, or a vector and a number. Ends may be equal or infinite.
+    """lower ≤ x ≤ upper.
 
+    Parameters
+    ----------
+    lower, upper : float or array_like
+        The ends, which may be equal or infinite. A number serves for every coordinate.
+    dim : int, optional
+        The dimension. By default it is the length of the ends.
+
+    Examples
+    --------
     >>> [0.5, 7] in Box([0, 1], [1, np.inf])
     True
+    >>> Box(0, 1, dim=3)
+    Box(lower=0, upper=1, dim=3)
     """
 
     lower: Array
@@ -143,17 +155,26 @@ class Box(Node, saved=True):
         note="The sums are over the finite sides of the box, which are m_i ± h_i.",
     )
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, dim: int | None = None) -> None:
         lower = arrays.vector(lower, "lower", infinite=True)
         upper = arrays.vector(upper, "upper", infinite=True)
-        dim = max(len(lower), len(upper))
+        dim = max(len(lower), len(upper)) if dim is None else arrays.count(dim, "dim")
         if {len(lower), len(upper)} - {1, dim}:
-            raise InputError(f"Box: lower has shape {lower.shape}, but upper {upper.shape}")
+            raise InputError(
+                f"Box: lower has shape {lower.shape} and upper {upper.shape}, but each must be a "
+                f"number or have {dim} entries"
+            )
         lower, upper = (arrays.frozen(np.resize(end, dim)) for end in (lower, upper))
         if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             i = empty.argmax()
             raise InputError(f"Box is empty: entry {i} must lie in [{lower[i]:g}, {upper[i]:g}]")
         self._declare(dim, lower=lower, upper=upper)
+
+    def _text(self, depth: int) -> str:
+        lower, upper = self.lower[0], self.upper[0]
+        if self.dim == 1 or (self.lower != lower).any() or (self.upper != upper).any():
+            return super()._text(depth)
+        return f"{type(self).__name__}(lower={lower:g}, upper={upper:g}, dim={self.dim})"
 
     def enclose(self) -> Slabs:
         return Slabs.of_box(self.lower, self.upper)

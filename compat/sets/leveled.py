@@ -25,6 +25,7 @@ from compat.sets.geometry.levels import Levels
 from compat.sets.geometry.membership import Membership, Nudges, unless_missed
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, inherited, is_monomial
+from compat.solvers.cvxpy_model import Multiplier
 
 
 class Leveled(Node):
@@ -219,7 +220,7 @@ class Ellitope(Leveled, saved=True):
 
     def cone_rule(self, builder: Builder) -> Pair:
         """W = Σ λ_k R_k and τ = φ(λ) (section 4.5.1)."""
-        lam = builder.weights(np.sqrt(self._units(builder.scaling)))
+        lam = builder.weights(np.sqrt(self._units(builder.scaling)), letter="λ")
         W = builder.squares(lam[np.repeat(np.arange(len(lam)), self.sizes)], self.factor)
         return W, self._phi(builder, lam)
 
@@ -289,6 +290,8 @@ class Spectratope(Leveled, saved=True):
             return {"roots": np.concatenate(roots)}
 
         builder.record(witness)
+        for k, (Lambda, _, unit) in enumerate(blocks, 1):
+            builder.multipliers[f"Λ{k}"] = Multiplier(Lambda, unit**-2)
         W = builder.add([congruent(R.reshape(*L.shape, self.dim) / u, L) for L, R, u in blocks])
         traces = stack([Affine.scalars(Lambda.diagonal()).sum() for Lambda in Lambdas]) / units
         return W, self._phi(builder, traces)

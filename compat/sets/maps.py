@@ -11,6 +11,7 @@ from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program, total
 from compat.conic.linalg import left_inverse
 from compat.errors import InputError
+from compat.limits import require_memory
 from compat.sets import symbols
 from compat.sets.base import ConvexSet, bracketed, brief, checked
 from compat.sets.calculus.builder import Builder, Pair
@@ -147,6 +148,52 @@ class Preimage(Operation, saved=True):
         """
         W, tau = builder.target(self.operand, self.M)
         return builder.pullback(W, self.M), tau
+
+
+class Projection(Image, saved=True):
+    """``X[indices]``: the image under the matrix M that picks those coordinates."""
+
+    _infix = False
+
+    def _text(self, depth: int) -> str:
+        return f"{bracketed(self.operand, depth - 1)}[{picked(self.M)}]"
+
+
+class OnCoordinates(Preimage, saved=True):
+    """``X.on(indices, dim)``: the inverse image under the matrix M that picks those coordinates."""
+
+    def _text(self, depth: int) -> str:
+        ends = [end or "None" for end in picked(self.M).split(":")]
+        ends = ends[1:] if len(ends) == 2 and ends[0] == "None" else ends
+        indices = f"slice({', '.join(ends)})" if ":" in picked(self.M) else ends[0]
+        return f"{bracketed(self.operand, depth - 1)}.on({indices}, {self.dim})"
+
+
+def selection(indices: Any, dim: int) -> Array:
+    """The matrix S with S x = x[indices], for distinct coordinates of an x of `dim` entries."""
+    try:
+        places = np.arange(dim)[indices].ravel()
+    except (IndexError, TypeError, ValueError) as error:
+        raise InputError(f"bad index for a vector of dimension {dim}: {error}") from None
+    if indices is None or isinstance(indices, bool) or not 0 < len(places) == len({*places}):
+        raise InputError(
+            f"bad index for a vector of dimension {dim}: {indices!s:.60} must pick at least one "
+            "coordinate, and none twice"
+        )
+    require_memory(20.0 * len(places) * dim, f"a choice among {dim} coordinates")
+    return np.asarray(places[:, None] == np.arange(dim), dtype=float)
+
+
+def picked(M: Array) -> str:
+    """The index that the rows of M stand for, as it is written between square brackets."""
+    places, dim = M.argmax(axis=1), M.shape[1]
+    if np.count_nonzero(M) != len(M) or (M.max(axis=1) != 1).any():  # as a file may claim
+        return brief(M, 0)
+    step, *others = set(np.diff(places).tolist()) or {0}
+    if others or step < 1 or (step > 1 and len(places) < 4):
+        return brief(places.tolist(), 0)
+    stop = places[-1] + 1 if places[-1] + step < dim else ""
+    return f"{places[0] or ''}:{stop}" + (f":{step}" if step > 1 else "")
 
 
 class Moved(Operation):

@@ -5,9 +5,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg as sl
+from numpy.typing import ArrayLike
 
 from compat import arrays
-from compat.arrays import Array
+from compat.arrays import Array, Indices
+from compat.conic.linalg import nonzero
 from compat.errors import InputError, InputTypeError
 from compat.limits import require_memory
 from compat.sets import symbols
@@ -134,14 +137,76 @@ class Polyhedron(DefinedSet, saved=True):
     h: Array
 
     def __init__(self, G: Any, h: Any) -> None:
-        G, h = arrays.matrix(G, "G"), arrays.vector(h, "h", infinite=True)
-        if len(h) not in (1, len(G)):
-            raise InputError(
-                f"Polyhedron: G has shape {G.shape}, but h has shape {h.shape}"
-                + arrays.transpose_hint(G.shape, 1, len(h))
-            )
-        h = np.resize(h, len(G))
+        G, h = _linear_system("Polyhedron", G=G, h=arrays.vector(h, "h", infinite=True))
         super().__init__(Preimage(Box(-np.inf, h), G), G=G, h=h)
+
+
+def _linear_system(kind: str, **sides: Any) -> tuple[Array, Array]:
+    """A matrix, and a vector with an entry for each of its rows. They are passed by their names."""
+    (left, M), (right, b) = sides.items()
+    if len(b) not in (1, len(M := arrays.matrix(M, left))):
+        raise InputError(
+            f"{kind}: {left} has shape {M.shape}, but {right} has shape {b.shape}"
+            + arrays.transpose_hint(M.shape, 1, len(b))
+        )
+    return M, np.resize(b, len(M))
+
+
+class AffineSubspace(DefinedSet, saved=True):
+    """M x = b: known totals, moments or margins.
+
+    Equalities that repeat the others up to rounding, as the margins of a table do, are left out
+    of the definition. Taken literally, their rounding errors would leave no solution.
+
+    Parameters
+    ----------
+    M : array_like, shape (k, dim)
+        One equality a row.
+    b : float or array_like, shape (k,)
+        The right sides. A number serves for all.
+
+    Examples
+    --------
+    >>> [0.25, 0.75] in AffineSubspace([[1, 1]], 1)
+    True
+    """
+
+    M: Array
+    b: Array
+
+    def __init__(self, M: ArrayLike, b: ArrayLike) -> None:
+        M, b = _linear_system("AffineSubspace", M=M, b=arrays.vector(b, "b"))
+        vars(self).update(vars(self._from_fields(M=M, b=b, independent=_independent_rows(M, b))))
+
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        """The choice of rows is a field, since another machine may round to another choice."""
+        M, b = _linear_system("AffineSubspace", M=fields["M"], b=arrays.vector(fields["b"], "b"))
+        self, rows = cls.__new__(cls), np.unique(fields["independent"])
+        definition = Preimage(Box(b[rows], b[rows]), M[rows])
+        DefinedSet.__init__(self, definition, M=M, b=b, independent=tuple(rows.tolist()))
+        return self
+
+    def _text(self, depth: int) -> str:
+        return f"AffineSubspace(M={brief(self.M, 0)}, b={brief(self.b, 0)})"
+
+
+def _independent_rows(M: Array, b: Array) -> Indices:
+    """Rows of M x = b that imply the others up to rounding, if it has a solution."""
+    M = M / nonzero(np.abs(M).max(axis=0))
+    lengths = nonzero(np.linalg.norm(M, axis=1))
+    M, target = M / lengths[:, None], b / lengths
+    Q, R, order = sl.qr(M.T, mode="economic", pivoting=True)
+    rank = np.count_nonzero(np.abs(R.diagonal()) > 1e-14)
+    x = Q[:, :rank] @ np.linalg.solve(R[:rank, :rank].T, target[order[:rank]])
+    misses = np.abs(M @ x - target)
+    if misses.max() > 1e-13 * (np.abs(target).sum() + np.abs(x).sum()):
+        k = misses.argmax()
+        raise InputError(
+            f"AffineSubspace is empty: M x = b has no solution, since the other rows make row {k} "
+            f"equal {M[k] @ x * lengths[k]:.15g}, but b[{k}] is {b[k]:.15g}"
+        )
+    return np.asarray(order[: max(rank, 1)])
 
 
 class SpectralBall(DefinedSet, saved=True):

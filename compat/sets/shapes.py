@@ -1,29 +1,33 @@
 """What people know of signals, images and matrices, each as a few lines of other sets."""
 
-from math import prod
-from typing import Any
+from math import fsum, prod
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from compat import arrays
 from compat.arrays import Array
 from compat.errors import InputError, LimitError
 from compat.limits import MAX_AXES, require_memory
 from compat.sets import symbols
-from compat.sets.base import ConvexSet
+from compat.sets.base import ConvexSet, brief
 from compat.sets.conic_cuts import StandardCone
+from compat.sets.hermitian import real_to_hermitian
 from compat.sets.leaves import Box, LpBall
 from compat.sets.named import DefinedSet, Polyhedron
 from compat.sets.sparsity import GroupBall
 
 #: No sequence that fits in memory has differences of a higher order.
 MAX_ORDER = 10**7
+#: A ball that holds semidefinite matrices is this much too large, to keep off those of rank 1.
+PURE_MARGIN = 1e-7
 
 
-def _shape(shape: Any) -> tuple[int, ...]:
-    sizes = tuple(arrays.count(size, "shape") for size in (shape if np.ndim(shape) else [shape]))
+def _shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
+    sizes = tuple(arrays.count(size, name) for size in (shape if np.ndim(shape) else [shape]))
     if not 0 < len(sizes) < MAX_AXES:
-        raise InputError(f"shape must be a number, or a tuple of fewer than {MAX_AXES} numbers")
+        raise InputError(f"{name} must be a number, or a tuple of fewer than {MAX_AXES} numbers")
     require_memory(40.0 * len(sizes) * prod(sizes) ** 2, f"a set of shape {sizes}")
     return sizes
 
@@ -40,14 +44,37 @@ def _differences(shape: tuple[int, ...], order: int) -> Array:
 
 
 class Monotone(DefinedSet, saved=True):
-    """x_1 ≤ x_2 ≤ … ≤ x_n, or the reverse."""
+    """x_1 ≤ x_2 ≤ … ≤ x_n, or the reverse.
+
+    Parameters
+    ----------
+    dim : int or tuple of int
+        The length of a sequence, or the shape of a table that is monotone along every axis. A
+        table is flattened row by row.
+    increasing : bool
+        The direction.
+
+    Examples
+    --------
+    >>> [1, 3, 2, 4] in Monotone((2, 2)), [1, 3, 2, 4] in Monotone(4)
+    (True, False)
+    """
 
     increasing: bool
 
-    def __init__(self, dim: int, increasing: bool = True) -> None:
-        dim, increasing = arrays.count(dim, "dim"), bool(increasing)
-        D = _differences(_shape(dim), 1)
-        super().__init__(Polyhedron(-D if increasing else D, 0), dim=dim, increasing=increasing)
+    def __init__(self, dim: int | tuple[int, ...], increasing: bool = True) -> None:
+        shape, increasing = _shape(dim, "dim"), bool(increasing)
+        D = _differences(shape, 1)
+        size = {"dim": shape[0]} if len(shape) == 1 else {"table": shape}
+        super().__init__(Polyhedron(-D if increasing else D, 0), **size, increasing=increasing)
+
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        """A shape has a field of its own, so that only a table needs the newer file format."""
+        return cls(fields.get("table") or fields["dim"], fields["increasing"])
+
+    def _text(self, depth: int) -> str:
+        return super()._text(depth).replace("table=", "dim=")
 
 
 class ConvexSequence(DefinedSet, saved=True):
@@ -100,21 +127,79 @@ class TotalVariation(DefinedSet, saved=True):
 
 
 class Spectrahedron(DefinedSet, saved=True):
-    """constant + Σ x_i·matrices[i] ⪰ 0, for symmetric matrices of one order."""
+    """constant + Σ x_i·matrices[i] ⪰ 0, for real x.
 
-    constant: Array
-    matrices: Array
+    Parameters
+    ----------
+    constant : array_like, shape (d, d)
+    matrices : array_like, shape (dim, d, d)
+        All are real and symmetric, or complex and Hermitian.
 
-    def __init__(self, constant: Any, matrices: Any) -> None:
-        C, M = arrays.matrix(constant, "constant"), arrays.array(matrices, "matrices")
-        if M.shape[1:] != C.shape or not len(M):
+    Examples
+    --------
+    >>> pauli = [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
+    >>> round(Spectrahedron(np.eye(2), pauli).support([0, 3, 4]), 5)  # the Bloch ball
+    5.0
+    """
+
+    constant: NDArray[np.inexact]
+    matrices: NDArray[np.inexact]
+
+    def __init__(self, constant: ArrayLike, matrices: ArrayLike) -> None:
+        C = arrays.hermitian(constant, "constant")
+        M = arrays.hermitian(matrices, "matrices")
+        if M.shape[1:] != C.shape or C.ndim != 2:
             raise InputError(
                 f"matrices must have shape (dim, {len(C)}, {len(C)}), like constant, not {M.shape}"
             )
-        C = arrays.symmetric(C, "constant")
-        M = np.array([arrays.symmetric(each, f"matrices[{k}]") for k, each in enumerate(M)])
-        cone = StandardCone("semidefinite", C.size) - C.ravel()
-        super().__init__(cone.preimage(M.reshape(len(M), -1).T), constant=C, matrices=M)
+        pencil = np.concatenate([C[None], M])
+        if pencil.imag.any():
+            X = _positive_hermitian(len(C)) & _purity_bound(pencil)
+            fields = {"hermitian": np.array([pencil.real, pencil.imag])}
+        else:
+            X = StandardCone("semidefinite", C.size)
+            fields = {"constant": C.real, "matrices": M.real}
+        x = (pencil.real + pencil.imag).reshape(len(pencil), -1)
+        super().__init__((X - x[0]).preimage(x[1:].T), **fields)
+        if "hermitian" in fields:
+            vars(self).update(constant=arrays.frozen(C), matrices=arrays.frozen(M))
+
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        """Fields are real, so complex data are one array of their real and imaginary parts."""
+        if "hermitian" not in fields:
+            return cls(**fields)
+        pencil = fields["hermitian"][0] + 1j * fields["hermitian"][1]
+        return cls(pencil[0], pencil[1:])
+
+    def _text(self, depth: int) -> str:
+        constant, matrices = brief(self.constant, 0), brief(self.matrices, 0)
+        return f"Spectrahedron(constant={constant}, matrices={matrices})"
+
+
+def _positive_hermitian(size: int) -> ConvexSet:
+    """The Hermitian S + iK ⪰ 0, in their real coordinates. That means [S, −K; K, S] ⪰ 0."""
+    _shape([2 * size, 2 * size])  # which checks the memory
+    H = real_to_hermitian(np.eye(size**2))
+    embedded = np.block([[H.real, -H.imag], [H.imag, H.real]])
+    return StandardCone("semidefinite", 4 * size**2).preimage(embedded.reshape(size**2, -1).T)
+
+
+def _ball_of_states(size: int) -> ConvexSet:
+    """The ball about I/size that holds the matrices ⪰ 0 of trace 1."""
+    return LpBall(size**2, 2, np.sqrt(1 - 1 / size) + PURE_MARGIN) + np.eye(size).ravel() / size
+
+
+def _purity_bound(pencil: NDArray[np.complex128]) -> ConvexSet:
+    """‖H‖_F ≤ tr H, which is a ball if all matrices of the pencil but the first have no trace.
+
+    Every H ⪰ 0 obeys it. The rules see only the real embedding, whose own bound is √2 times worse.
+    """
+    size, traces = len(pencil[0]), [fsum(H.real.diagonal()) for H in pencil]
+    if traces[0] > 0 and not any(traces[1:]):
+        return traces[0] * _ball_of_states(size)
+    trace_and_entries = np.vstack([(1 + PURE_MARGIN) * np.eye(size).ravel(), np.eye(size**2)])
+    return StandardCone("second_order", size**2 + 1).preimage(trace_and_entries)
 
 
 def _semidefinite(size: int) -> ConvexSet:
@@ -127,20 +212,34 @@ def _semidefinite(size: int) -> ConvexSet:
 
 
 class DensityMatrices(DefinedSet, saved=True):
-    """The real symmetric matrices ⪰ 0 of trace 1, flattened row by row.
+    """The matrices ⪰ 0 of trace 1, flattened row by row.
 
+    Parameters
+    ----------
+    size : int
+        The order of the matrices.
+    complex : bool
+        Whether they are Hermitian, in the coordinates of `hermitian_to_real`. By default they are
+        real and symmetric.
+
+    Examples
+    --------
     >>> round(DensityMatrices(2).support([1, 0, 0, 3]), 6)
     3.0
+    >>> from compat import hermitian_to_real
+    >>> state = hermitian_to_real([[0.5, -0.5j], [0.5j, 0.5]])
+    >>> state in DensityMatrices(2, complex=True), state in DensityMatrices(2)
+    (True, False)
     """
 
     size: int
+    complex: bool = False
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, complex: bool = False) -> None:
         size = arrays.count(size, "size")
-        cone, identity = _semidefinite(size), np.eye(size).ravel()
-        # They lie in this ball, which gives the cone. Its margin keeps it off the pure states.
-        ball = LpBall(size**2, 2, np.sqrt(1 - 1 / size) + 1e-7) + identity / size
-        super().__init__(cone & Box([1], [1]).preimage(identity) & ball, size=size)
+        cone = _positive_hermitian(size) if complex else _semidefinite(size)
+        X = cone & Box([1], [1]).preimage(np.eye(size).ravel()) & _ball_of_states(size)
+        super().__init__(X, size=size, **({"complex": True} if complex else {}))
 
 
 class CorrelationMatrices(DefinedSet, saved=True):

@@ -1,13 +1,15 @@
 """The cone language in CVXPY."""
 
 import signal
+from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from compat.arrays import Array
+from compat.arrays import Array, Indices
 from compat.conic import Affine, Inequality, Program, Rows, Term, Weights
 from compat.conic.program import triangle
 from compat.errors import SolverError
@@ -28,30 +30,80 @@ def cvxpy() -> Any:
     return cvxpy
 
 
-class Model:
-    """A program as CVXPY constraints on one new variable. Its parameters are zero."""
+class Multiplier(NamedTuple):
+    """Scalars of a program that stand for a letter of a rule: its value is `scale`·v[places], and
+    for a matrix with a `basis` F, that between Fᵀ and F."""
 
-    def __init__(self, program: Program) -> None:
-        program = program.written_out()
-        self.size = program.size
-        self.free = program.free
-        self.variable = cvxpy().Variable(max(np.count_nonzero(self.free), 1))
+    places: Indices
+    scale: Array | float = 1.0
+    basis: Array | None = None
+
+    def at(self, values: Array) -> Array:
+        value = values[self.places] * self.scale
+        return value if self.basis is None else self.basis.T @ value @ self.basis
+
+
+def is_moderate(sizes: ArrayLike) -> bool:
+    """Whether numbers are near enough to 1 that a solver needs no change of units."""
+    return bool(np.all((np.abs(sizes) > 1e-3) & (np.abs(sizes) < 1e3)))
+
+
+class Model:
+    """A program as CVXPY constraints on new variables. Its parameters are zero.
+
+    Each of the `named` multipliers is a variable of that name, and the other scalars are one
+    vector. Where a multiplier keeps the program's own units or basis, its name says "scaled".
+    """
+
+    def __init__(self, program: Program, named: Mapping[str, Multiplier] = {}) -> None:
+        cp, program = cvxpy(), program.written_out()
+        self.size, self.free = program.size, program.free
+        #: Places in v, with the CVXPY vector that is v[places] times the scales.
+        self._blocks: list[tuple[Indices, Any, Array | float]] = []
+        for name, (index, scale, basis) in named.items():
+            if basis is not None or not is_moderate(scale):
+                name, scale = f"{name} (scaled)", 1.0
+            entries = cp.Variable(index.shape, name=name, symmetric=index.ndim == 2)
+            scale, self.free[index] = np.broadcast_to(scale, index.shape), False
+            if index.ndim == 2:
+                lower = np.tril_indices(len(index))
+                index, entries, scale = index[lower], entries[lower], scale[lower]
+            self._blocks.append((index, entries, scale))
+        self.variable = cp.Variable(max(np.count_nonzero(self.free), 1), name="auxiliary")
+        self._blocks.append((np.flatnonzero(self.free), self.variable, 1.0))
         self.constraints = [c for rows in program.grouped_rows() for c in self._rows(rows)]
         self.constraints += [self.matrix(inequality) >> 0 for inequality in program.inequalities]
 
     def expression(self, e: Affine) -> Any:
         """An affine vector."""
-        return self._linear(e.matrix(self.size)) + e.constant
+        linear = self._linear(e.matrix(self.size))
+        return linear + e.constant if e.constant.any() else linear
 
     def matrix(self, inequality: Inequality) -> Any:
         """The left side of a matrix inequality."""
-        shape = inequality.constant.shape
-        C = sp.csc_array((inequality.constant.size, self.size))
-        C = sum((term.sign * self._term(term) for term in inequality.terms), C)
-        return cvxpy().reshape(self._linear(C), shape, order="C") + inequality.constant
+        n, constant = len(inequality.constant), inequality.constant
+        C = sp.csc_array((n * n, self.size))
+        C = sp.csr_array(sum((term.sign * self._term(term) for term in inequality.terms), C))
+        if C[:: n + 1].nnz == C.nnz:
+            linear = cvxpy().atoms.affine.diag.diag_vec(self._linear(C[:: n + 1]))
+        else:
+            linear = cvxpy().reshape(self._linear(C), (n, n), order="C")
+        return linear + constant if constant.any() else linear
 
     def _linear(self, C: Any) -> Any:
-        return C[:, self.free] @ self.variable if self.free.any() else np.zeros(C.shape[0])
+        """C v, written as plainly as it can be."""
+        terms = []
+        for places, entries, scale in self._blocks:
+            if (M := sp.csr_array(C[:, places] / np.broadcast_to(scale, len(places)))).nnz:
+                is_identity = (
+                    M.shape[0] == len(places) and abs(M - sp.eye(len(places))).max() < 1e-15
+                )
+                terms.append(
+                    entries
+                    if is_identity
+                    else (M.toarray() if M.shape[0] * len(places) < 99 else M) @ entries
+                )
+        return sum(terms[1:], terms[0]) if terms else cvxpy().Constant(np.zeros(C.shape[0]))
 
     def _term(self, term: Term) -> Any:
         order, index = term.factor.shape[-1], term.index.ravel()
@@ -66,10 +118,10 @@ class Model:
         return sp.csc_array(C.T @ pick)
 
     def _rows(self, rows: Rows) -> list[Any]:
-        cp = cvxpy()
-        e = cp.reshape(self.expression(rows.expression), (rows.width, -1), order="F")
+        cp, e = cvxpy(), self.expression(rows.expression)
         if rows.kind in ("zero", "nonnegative"):
             return [e == 0 if rows.kind == "zero" else e >= 0]
+        e = cp.reshape(e, (rows.width, -1), order="F")
         if rows.kind == "second_order":
             return [cp.SOC(e[0], e[1:], axis=0)]
         if rows.kind == "power":

@@ -9,7 +9,10 @@ from compat.sets import walk
 from tests.claims import assert_proves_its_bound_and_no_less
 
 
-@pytest.mark.parametrize("name", gallery.PROBLEMS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n == "tomography")) for n in gallery.PROBLEMS],
+)
 def test_the_default_design_is_proved_and_useful(name):
     problem, x = gallery.example(name)
     estimate = cc.design(problem)

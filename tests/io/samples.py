@@ -65,6 +65,15 @@ def sets():
             "TotalVariation": cc.TotalVariation((2, 2), 1, True),
             "StandardCone": StandardCone("second_order", 4),
         }
+    if hasattr(cc, "AffineSubspace"):
+        known |= {
+            "AffineSubspace": cc.AffineSubspace(M[[0, 1, 0]], 1),
+            "Projection": (ball * box)[2:6],
+            "OnCoordinates": cc.Simplex(2).on([3, 1], 4),
+            "table": cc.Monotone((2, 2)),
+            "complex states": cc.DensityMatrices(2, complex=True),
+            "Hermitian": cc.Spectrahedron(np.eye(2), cc.real_to_hermitian(np.eye(4))),
+        }
     return known
 
 

@@ -45,12 +45,17 @@ ONE_OF_EACH = [
     cc.NuclearBall(2, 2, 2),
     cc.DensityMatrices(2),
     cc.CorrelationMatrices(2),
+    cc.DensityMatrices(2, complex=True),
+    cc.Spectrahedron(np.eye(3), cc.real_to_hermitian(np.eye(9)[[1, 2, 3, 5]])),
+    (cc.LpBall(3, 1) * cc.Simplex(3) & cc.LpBall(6))[[4, 0, 1, 3]],
     cc.Spectrahedron(
         np.eye(3), [M + M.T for M in np.eye(9)[[1, 2, 5]].reshape(3, 3, 3)] + [np.diag([1, 0, -1])]
     ),
 ]
 UNBOUNDED = [cc.Nonnegative(4), cc.Monotone(4), cc.ConvexSequence(4), cc.Smooth(4, 0.5)]
 UNBOUNDED += [cc.TotalVariation((2, 2), 1, True), StandardCone("second_order", 4)]
+UNBOUNDED += [cc.Monotone((2, 2)), cc.AffineSubspace(np.tri(4)[[1, 3, 3]], [1, 2, 2])]
+UNBOUNDED += [cc.LpBall(2, 1).on([3, 0], 4)]
 
 
 def test_every_node_class_is_visited():

@@ -15,7 +15,7 @@ from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral.columns import SAFETY, Contrast, Directions, Task
 from compat.limits import CHEAPER_DESIGN, require_memory
-from compat.model import Counts, SubGaussian
+from compat.model import Counts, Problem, SubGaussian
 from compat.proof import provable
 from compat.proof.relaxation import Relaxation, Solved
 from compat.sets import as_node, queries
@@ -32,7 +32,7 @@ def design(task: Task) -> Iterator[Contrast]:
     if isinstance(noise, SubGaussian):
         return _sub_gaussian(task, noise)
     assert isinstance(noise, Counts)
-    return _tight_counts(task, noise) if task.tighten else iter([_paper_counts(task, noise)])
+    return _tight_counts(task, noise) if task.tighten else iter([_paper_counts(task)])
 
 
 def _compile(task: Task, diagonal: bool = False, centred: bool = False) -> Relaxation:
@@ -140,24 +140,37 @@ def _counts(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
     return solved, solved.point.values[Theta], np.sqrt(top)
 
 
-def _paper_counts(task: Task, noise: Counts) -> Contrast:
-    """H = √(m/μ)·Q Diag(χ) V, with Θ = QQᵀ, V a cosine transform and χ random signs.
+def paper_weights(problem: Problem) -> tuple[float, float]:
+    """The a and b of the paper's cone for counts, with its factor ϰ."""
+    assert isinstance(problem.noise, Counts)
+    m = len(problem.A)
+    kappa, (a, b) = (
+        6 * np.log(2 * np.sqrt(3) * m**2),
+        problem.noise.paper_weights(problem.epsilon / m),
+    )
+    return kappa * a, kappa * b
+
+
+def random_contrast(problem: Problem, Q: Array, seed: object) -> tuple[Directions, float]:
+    """H = √(m/μ)·Q Diag(χ) V, with Θ = QQᵀ, V a cosine transform and χ random signs; and μ.
 
     All its columns pass with probability at least 1/2, so it is redrawn until they do.
     """
-    problem, m = task.problem, len(task.problem.A)
-    kappa, rng = 6 * np.log(2 * np.sqrt(3) * m**2), arrays.generator(task.seed)
-    a, b = noise.paper_weights(problem.epsilon / m)
-    solved, Theta, unit = _counts(task, kappa * a, kappa * b)
-    Q = square_root(Theta).T / unit[:, None]
+    (a, b), m, rng = paper_weights(problem), len(Q), arrays.generator(seed)
     diagonal = (Q**2).sum(axis=1)
-    mu = kappa * (a * problem.signal.support(diagonal @ problem.A) + b * diagonal.max())
+    mu = a * problem.signal.support(diagonal @ problem.A) + b * diagonal.max()
     for _ in range(64):
         H = np.sqrt(m / mu) * dct(Q * rng.choice([-1, 1], m), norm="ortho")
-        directions = Directions(task.problem, H)
+        directions = Directions(problem, H)
         if (directions.thresholds(directions.even, False) <= 1).all():
-            return _proved(solved, directions, np.ones(m), np.full(m, mu / m))
+            return directions, mu
     raise SolverError("64 random contrasts in a row had a column that was too long")
+
+
+def _paper_counts(task: Task) -> Contrast:
+    solved, Theta, unit = _counts(task, *paper_weights(task.problem))
+    directions, mu = random_contrast(task.problem, square_root(Theta).T / unit[:, None], task.seed)
+    return _proved(solved, directions, np.ones(m := len(Theta)), np.full(m, mu / m))
 
 
 def _tight_counts(task: Task, noise: Counts) -> Iterator[Contrast]:

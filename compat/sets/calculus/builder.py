@@ -10,7 +10,7 @@ import numpy as np
 
 from compat.arrays import Array, Indices
 from compat.checker.proofs import ConeProof
-from compat.conic import Affine, stack
+from compat.conic import Affine, Congruence, stack
 from compat.conic.terms import square_root
 from compat.sets.base import ConvexSet
 from compat.sets.calculus import forms
@@ -19,6 +19,7 @@ from compat.sets.calculus.steps import Point, Step, Witness
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import FLAT, Scaling
 from compat.sets.node import Node
+from compat.solvers.cvxpy_model import Multiplier
 
 if TYPE_CHECKING:
     from compat.sets.calculus.compiler import Compiler
@@ -50,11 +51,13 @@ class Builder:
         self.rule, self._thin = node.chosen_rule(centred, self.diagonal), Affine.of(0.0)
         self._parts: list[Step] = []
         self._witnesses: list[Witness] = []
+        self.multipliers: dict[str, Multiplier] = {}
 
     def step(self) -> Step:
         """Apply the rule of the node."""
         W, tau = self.node.cone_rule(self)
-        return Step(self.rule, W, tau + self._thin, self._parts, self._witnesses)
+        tau += self._thin
+        return Step(self.rule, W, tau, self._parts, self._witnesses, multipliers=self.multipliers)
 
     def record(self, witness: Witness) -> None:
         self._witnesses.append(witness)
@@ -122,7 +125,7 @@ class Builder:
     def below(self, W: Sequence[Form]) -> Form:
         """A new V ⪰ 0 with V ⪯ W_j for all j. It acts on (x, 1), so its centre is free too."""
         V, centre = forms.below(self.program, W), self._common.centre
-        self.record(lambda point: {"V": V.absolute_root(point.values, centre)})
+        self._record_matrix(V, centre, not self.node.is_symmetric)
         return V.pulled(offset=self.scaling.centre - centre) if self.centred else V.uncentred()
 
     def pushforward(self, W: Form, M: Array) -> Form:
@@ -155,8 +158,18 @@ class Builder:
         scaling, thickness = self.scaling, self.scaling.thickness + span.residuals
         V, self._thin = forms.with_slab(self.program, W.pulled(span.chart), span.normals, thickness)
         V = V if origin is None else V.pulled(offset=scaling.centre - origin)
-        self.record(lambda point: {"V": V.absolute_root(point.values, scaling.centre)})
+        self._record_matrix(V, scaling.centre, origin is not None)
         return V if self.centred else V.uncentred()
+
+    def _record_matrix(self, V: Form, centre: Array, lifted: bool) -> None:
+        """State a form about `centre` for the checker, and its matrix variable as the rule's P,
+        which acts on (x, 1) if it is `lifted`."""
+        self.record(lambda point: {"V": V.absolute_root(point.values, centre)})
+        for term in V.pulled(offset=-centre).terms:
+            if isinstance(term, Congruence):
+                self.multipliers["P"] = Multiplier(
+                    term.index, 1, term.factor[0, :, : V.dim + lifted]
+                )
 
     def largest(self, tau: Sequence[Affine] | Affine) -> Affine:
         """max τ_j."""
@@ -169,7 +182,9 @@ class Builder:
         thickness = self.scaling.thickness if np.ndim(length) else self.scaling.thickness.min()
         return np.where(np.greater(length, 0), length, thickness)
 
-    def weights(self, sizes: Array, *, equal: bool = False, start: float = 1.0) -> Affine:
+    def weights(
+        self, sizes: Array, *, equal: bool = False, start: float = 1.0, letter: str = "w"
+    ) -> Affine:
         """New w ≥ 0, for squares of quantities of these sizes: 0 where a size is infinite.
 
         The checker gets their square roots as "roots".
@@ -178,6 +193,8 @@ class Builder:
         index = np.resize(self.program.weights(1 if equal else len(used), start), len(used))
         w = Affine(used, index, 1 / sizes[used] ** 2, np.zeros(len(sizes)))
         self.record(lambda point: {"roots": point.roots(w)})
+        if count := len(used[: 1 if equal else None]):
+            self.multipliers[letter] = Multiplier(index[:count], w.coefficient[:count])
         return w
 
     def squares(self, w: Affine, F: Array, centre: Array | float = 0.0) -> Form:
@@ -192,5 +209,6 @@ class Builder:
         The checker gets a factor of it as "V".
         """
         index = self.program.matrix(len(sizes))
+        self.multipliers["P"] = Multiplier(index, 1 / np.outer(sizes, sizes))
         self.record(lambda point: {"V": square_root(point.values[index]) / sizes})
         return forms.congruent(np.diag(1 / sizes)[None], index), index

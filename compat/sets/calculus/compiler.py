@@ -18,6 +18,7 @@ from compat.sets.geometry.membership import map_arrays
 from compat.sets.geometry.queries import Queries, queries
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node, walk
+from compat.solvers.cvxpy_model import Multiplier
 from compat.solvers.deadlines import deadline
 
 #: An operand this many times the size of the set, in every direction, cannot lower a bound.
@@ -142,7 +143,7 @@ class Compiler:
             rounding = np.sqrt(1e-14 * np.linalg.norm(offsets) * point.sliver(1))
             return {"segment": max(point.roots(s)[0], rounding, point.sliver(SEGMENT_SHARE))}
 
-        return Step(SEGMENT, W, step.tau + s, [step], [witness], amends=True)
+        return Step(SEGMENT, W, step.tau + s, [step], [witness], True, {"s": Multiplier(index)})
 
     def _slabs(self, X: ConvexSet, step: Step, G: Array, scaling: Scaling, centred: bool) -> Step:
         G = G[G.any(axis=1)]
@@ -166,7 +167,8 @@ class Compiler:
             proof, roots = map_arrays(lambda entry: entry[kept], support), point.roots(lam) / half
             return {"slabs": {"directions": G, "mid": mid, "roots": roots, "support": proof}}
 
-        return Step(SLABS, W, step.tau + lam.sum(), [step], [witness], amends=True)
+        named = {"λ": Multiplier(index, half**-2)}
+        return Step(SLABS, W, step.tau + lam.sum(), [step], [witness], True, named)
 
     def _capped(self, step: Step, budget: Budget, scaling: Scaling, centred: bool) -> Step:
         G, g, total, caps, proof = budget
@@ -175,7 +177,7 @@ class Compiler:
         def entry(root: float) -> ConeProof:
             return {"implied": [proof | {"root": root / np.sqrt(total)}]}
 
-        return self._with_ellipsoid(CAPPED, step, F, entry, scaling, centred)
+        return self._with_ellipsoid(CAPPED, step, F, entry, scaling, centred, total)
 
     def _products(self, step: Step, proof: ProductsProof, scaling: Scaling, centred: bool) -> Step:
         def entry(root: float) -> ConeProof:
@@ -191,12 +193,15 @@ class Compiler:
         entry: Callable[[float], ConeProof],
         scaling: Scaling,
         centred: bool,
+        cost: float = 1.0,
     ) -> Step:
-        """Add ‖F (x, 1)‖ ≤ 1 with one weight. `entry` turns its root into the proof."""
+        """Add ‖F (x, 1)‖ ≤ 1 with one weight. `entry` turns its root into the proof. The rule
+        itself has the right side `cost` in place of 1."""
         index, offsets = self.program.weights(1), centred * F @ np.r_[scaling.centre, 1]
         W, lam = weighted(F[:, :-1], index.repeat(len(F)), offsets), Affine.scalars(index)
         witnesses = [lambda point: entry(point.roots(lam)[0])]
-        return Step(rule, added([step.W, W]), step.tau + lam, [step], witnesses, amends=True)
+        named = {"λ": Multiplier(index, 1 / cost)}
+        return Step(rule, added([step.W, W]), step.tau + lam, [step], witnesses, True, named)
 
     def _count(self) -> tuple[int, int]:
         return self.program.size, len(self.program.inequalities)

@@ -10,6 +10,7 @@ from compat.checker.proofs import ConeProof
 from compat.conic import Affine
 from compat.sets.base import ConvexSet
 from compat.sets.calculus.forms import Form
+from compat.solvers.cvxpy_model import Multiplier
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Step:
     parts: list["Step"] = field(default_factory=list)
     witnesses: list[Witness] = field(default_factory=list)
     amends: bool = False
+    #: By their letters in the rule.
+    multipliers: dict[str, Multiplier] = field(default_factory=dict)
     node: ConvexSet | None = None
     scalars: int = 0
     inequalities: tuple[int, ...] = ()

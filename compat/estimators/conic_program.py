@@ -1,0 +1,148 @@
+"""The paper's conic design as a CVXPY problem, to read and to extend."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.conic import Program
+from compat.conic.linalg import nonzero
+from compat.conic.terms import square_root
+from compat.errors import InputError
+from compat.estimators.polyhedral.conic_design import paper_weights, random_contrast
+from compat.model import Problem, SubGaussian
+from compat.model.problem import checked_problem
+from compat.sets import queries
+from compat.solvers.cvxpy_model import Model, cvxpy, is_moderate
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+@dataclass(frozen=True, eq=False)
+class ConicProgram:
+    """What `conic_program` returns.
+
+    Attributes
+    ----------
+    problem : Problem
+    cvxpy : cvxpy.Problem
+        The program. Its optimal value is the paper's Opt.
+    Theta, U, V, s, t : cvxpy.Expression
+        Its variables. In extreme units, each is a variable of order 1 times a constant.
+    """
+
+    problem: Problem
+    cvxpy: "cp.Problem"
+    Theta: "cp.Expression"
+    U: "cp.Expression"
+    V: "cp.Expression"
+    s: "cp.Expression"
+    t: "cp.Expression"
+
+    def contrast(self, seed: Any = 0) -> Array:
+        """The contrast that factors the present value of Θ, as an H for `certify`.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator
+            For counts, whose contrast the paper draws at random.
+
+        Returns
+        -------
+        ndarray, shape (m, m)
+        """
+        if self.Theta.value is None:
+            raise InputError("the program has no solution yet: call .cvxpy.solve() first")
+        problem, Theta = self.problem.plain, self.Theta.value
+        if not isinstance(noise := problem.noise, SubGaussian):
+            Q = square_root(Theta).T
+            return random_contrast(problem, Q if Q.any() else np.eye(len(Q)), seed)[0].U
+        L = noise.coloured(np.eye(len(Theta))).T
+        H = noise.whitened(np.linalg.eigh(L.T @ Theta @ L)[1][:, ::-1], transpose=True)
+        return np.asarray(H / noise.deviations(problem.epsilon / len(H), False))
+
+
+def conic_program(problem: Problem) -> ConicProgram:
+    """The semidefinite program of the paper's conic design (section 4.4), in CVXPY.
+
+    ::
+
+        minimise    2(s + t + μ(Θ))
+        subject to  [U, B/2; Bᵀ/2, AᵀΘA + V] ⪰ 0,    Θ ⪰ 0,
+                    (V, t) in X.symmetrized().cone(),
+                    (U, s) in the cone of the unit ball of the dual norm.
+
+    Here μ(Θ) bounds the noise in the tests that come from factoring Θ. The optimal value is the
+    bound of ``design(problem, "conic", tighten=False)``. A solver's value is no proof: pass the
+    contrast to `certify` for one.
+
+    Parameters
+    ----------
+    problem : Problem
+        With a background or a complex A, the program is that of ``problem.plain``.
+
+    Returns
+    -------
+    ConicProgram
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem([[1, 0], [1, 1]], cc.LpBall(2, np.inf), cc.SubGaussian(0.1))
+    >>> program = conic_program(problem)
+    >>> print(f"{program.cvxpy.solve('CLARABEL'):.3f}")
+    1.026
+    >>> print(f"{cc.certify(problem, program.contrast(), tighten=False).risk_bound:.3f}")
+    1.026
+    """
+    cp, plain = cvxpy(), checked_problem(problem).plain
+    A, B, X, ball = plain.A, plain.B, plain.signal, plain.metric.dual_ball
+    x_unit, u_unit = (_unit(queries(Y).scaling.scale) for Y in (X, ball))
+    unit = _unit(np.abs(u_unit[:, None] * B * x_unit).max())
+
+    def matrix(name: str, sizes: Array) -> Any:
+        variable = cp.Variable((len(sizes),) * 2, symmetric=True, name=name)
+        return _times(unit / np.outer(sizes, sizes), variable)
+
+    Theta = matrix("Theta", np.full(len(A), _unit(np.abs(A * x_unit).max())))
+    U, V, s, t = (
+        matrix("U", u_unit),
+        matrix("V", x_unit),
+        cp.Variable(name="s"),
+        cp.Variable(name="t"),
+    )
+    mu, constraints = _noise_cost(plain, _times(1 / unit, Theta))
+    constraints += X.symmetrized().cone().constraints(_times(1 / unit, V), t)
+    constraints += ball.symmetrized().cone().constraints(_times(1 / unit, U), s)
+    block, sizes = cp.bmat([[U, B / 2], [B.T / 2, A.T @ Theta @ A + V]]), np.r_[u_unit, x_unit]
+    constraints += [Theta.variables()[0] >> 0, _times(np.outer(sizes, sizes) / unit, block) >> 0]
+    program = cp.Problem(cp.Minimize(2 * unit * (s + t + mu)), constraints)
+    return ConicProgram(problem, program, Theta, U, V, _times(unit, s), _times(unit, t))
+
+
+def _unit(sizes: Any) -> Any:
+    """The sizes, or ones if a solver can do without a change of units."""
+    return np.ones_like(sizes) if is_moderate(sizes) else nonzero(sizes)
+
+
+def _times(factor: Any, expression: Any) -> Any:
+    return expression if np.all(factor == 1) else cvxpy().multiply(factor, expression)
+
+
+def _noise_cost(problem: Problem, Theta: Any) -> tuple[Any, list[Any]]:
+    """μ(Θ) of section 4.2, with the constraints on its auxiliary variables."""
+    cp, noise, A, m = cvxpy(), problem.noise, problem.A, len(problem.A)
+    if isinstance(noise, SubGaussian):
+        L = noise.coloured(np.eye(m)).T * noise.deviations(problem.epsilon / m, False)
+        return cp.trace(L @ L.T @ Theta), []
+    (a, b), geometry, program = paper_weights(problem), queries(problem.signal), Program()
+    top = a * np.maximum(problem.signal.support(A), 0) + b
+    diagonal = program.variable(m, 1.0)
+    mu = geometry.epigraph(program, (a * A.T / top) @ diagonal) + program.above(
+        diagonal * (b / top)
+    )
+    model = Model(program)
+    link = model.expression(diagonal) == cp.multiply(top, cp.diag(Theta))
+    return cp.sum(model.expression(mu)), [*model.constraints, link]

@@ -7,6 +7,8 @@ import codecs
 import io
 import json
 import os
+import shlex
+import subprocess
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -154,8 +156,16 @@ def _written(result: Estimate | Fit, figure: Figure, stem: Path) -> int:
     picture, file = stem.with_suffix(".png"), stem.with_suffix(".npz")
     figure.savefig(picture)
     result.save(file)
-    print(f"\nWrote {picture} and {file}. To check the proof: compat verify {file}")
+    print(f"\nWrote {picture} and {file}. To check the proof:\n{_command('verify', str(file))}")
     return 0
+
+
+def _command(*arguments: str) -> str:
+    """A line for the shell that runs this installation of compat, which may not be on the PATH."""
+    is_script = Path(sys.argv[0]).stem == "compat"
+    words = [sys.argv[0]] if is_script else [sys.executable, "-m", "compat"]
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join([*words, *arguments])
 
 
 def _experiment(size: int, signals: int, seed: int, output: Path) -> int:

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -46,6 +47,15 @@ def test_demo_prints_draws_and_saves(run, tmp_path):
     assert status == 0
     assert estimate.summary() in out
     assert (tmp_path / "new/folder/channel.png").read_bytes().startswith(PNG)
+
+
+@pytest.mark.parametrize("script", [None, ".venv/bin/compat"])
+def test_demo_suggests_a_command_that_needs_no_path(run, monkeypatch, script):
+    monkeypatch.setattr(sys, "argv", [script or "compat/__main__.py"])
+    line = run("demo", "channel", "--output", "two words")[1].splitlines()[-1]
+    *program, command, file = (word.strip("\"'") for word in shlex.split(line, posix=False))
+    assert program == ([script] if script else [sys.executable, "-m", "compat"])
+    assert run(command, file)[1].startswith("PROVED")
 
 
 def test_experiment_reports_three_estimates_at_four_levels(run, tmp_path):

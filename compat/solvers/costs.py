@@ -28,7 +28,7 @@ RATES = {
     "dense": (1.2e-2, 2.5e-10),
     "sparse": (1.33e-8,),
     "rows": (2e-3, 1e-4, 2e-6, 5e-9),
-    "products": (0.15, 5e-5, 8e-8),
+    "products": (0.15, 1.2e-4, 8e-8),
     "proof": (1.5e-8,),
 }
 #: How many times as many steps reweighting takes if the set has a hull.

@@ -26,6 +26,8 @@ from compat.solvers.products.region import Region
 
 #: The steps between two looks at the bound, and the most looks.
 STRIDE, MAX_LOOKS = 25, 48
+#: Past this dimension the most looks fall in proportion, since the last ones gain little.
+LARGE = 80
 #: The method stops once it gains less than this share of the squared bound. Small regions are
 #: cheap, and go on to a share that falls with the square of their dimension.
 GAP, SMALL = 0.01, 50
@@ -99,7 +101,7 @@ class Moments:
         state: list[Any] = [0 * units, 0 * units, 0 * sizes, 0 * cap, 0.0]
         state[0][0, 0] = self.one
         history: list[list[Any]] = []
-        for look in range(MAX_LOOKS):
+        for look in range(MAX_LOOKS * LARGE // max(len(axes), LARGE)):
             # Hölder's inequality, with the weights that make it tight at these squared errors.
             shares = errors / errors.max() + 1e-6
             C = B.T * (shares ** (r / 2 - 1) * np.sum(shares ** (r / 2)) ** (2 / r - 1)) @ B

@@ -47,6 +47,11 @@ class Solved:
         tau = sum(step.tau.at(self.solution.values)[0] for step in (self.signal, self.dual) if step)
         return _bound(mu + tau, self.unit, self.dual)
 
+    def stopped(self, reason: str) -> "Solved":
+        """The same, with the reason why the work before the solve ended early, if it did."""
+        trouble = self.solution.trouble or reason
+        return replace(self, solution=replace(self.solution, trouble=trouble))
+
     @property
     def point(self) -> Point:
         return Point(self.solution.values, self.solution.objective)
@@ -108,10 +113,12 @@ class Relaxation:
         To tighten, it is solved again with an ellipsoid from the products of the set's
         inequalities, if that promises a smaller bound. Each stage leaves time for the next.
         """
-        with time_limited(deadline().left / 4):
-            rule = products(self.set, self.centred) if self.tighten and not self.diagonal else None
-        if rule is None:
+        if not self.tighten or self.diagonal:
             return self._solve(None, B, loss, options, centre)
+        with time_limited(deadline().left / 2):
+            rule, cut_short = products(self.set, self.centred), deadline().reason
+        if rule is None:
+            return self._solve(None, B, loss, options, centre).stopped(cut_short)
         options = replace(options, besides=rule.moments.seconds)
         with time_limited(deadline().left / 4):
             first = self._solve(None, B, loss, options, centre)
@@ -125,9 +132,11 @@ class Relaxation:
             ellipsoid = rule.ellipsoid(
                 aim, min(r, 2), seen, origin, first.value if r <= 2 else np.inf
             )
+            cut_short = deadline().reason
         if ellipsoid is None and not first.solution.trouble:
-            return first
-        return min(first, self._solve(ellipsoid, B, loss, options, centre), key=lambda s: s.value)
+            return first.stopped(cut_short)
+        second = self._solve(ellipsoid, B, loss, options, centre)
+        return min(first, second, key=lambda solved: solved.value).stopped(cut_short)
 
     def _solve(
         self,

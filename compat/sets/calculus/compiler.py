@@ -84,8 +84,10 @@ def _ranges(X: ConvexSet, G: Array) -> tuple[Array, SupportProof]:
     """The support function at the rows of G and of −G. A design compiles its set several times."""
     known = _known_ranges.setdefault(queries(X), {})
     if (key := G.tobytes()) not in known:
-        ranges = queries(X).support(np.vstack([G, -G]), timed=True)
-        if deadline().is_up:
+        both = np.vstack([G, -G])
+        timed = bool(np.isfinite(as_node(X).support_bound(both)[0]).all())  # if the rules can serve
+        ranges = queries(X).support(both, timed=timed)
+        if timed and deadline().is_up:
             return ranges
         known[key] = ranges
     return known[key]

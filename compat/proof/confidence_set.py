@@ -18,9 +18,10 @@ from compat.errors import CertificateError, SolverError
 from compat.proof.trees import provable
 from compat.proof.unbounded import has_unbounded_operand
 from compat.sets import Box, ConvexSet, Intersection, as_node, statement
-from compat.sets.geometry.membership import Membership, map_arrays
+from compat.sets.geometry.membership import Membership, Nudges, map_arrays
 from compat.sets.geometry.queries import PointProgram
 from compat.sets.geometry.scaling import Scaling
+from compat.sets.maps import Preimage
 from compat.solvers import boxes
 from compat.solvers.deadlines import Deadline, deadline, obeying
 from compat.solvers.parallel import each
@@ -107,6 +108,18 @@ def least_squares(
     return None
 
 
+class _Passing(Preimage):
+    """M x in a region, with variables for M x. Its dense rows then enter a solver only once, and
+    outside any cone, which is several times faster."""
+
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+        nudge, middle = model.program.parameter(len(self.M)), self.M @ scaling.centre
+        steps = model.program.variable(len(self.M))
+        model.program.zero(self.M @ (x - scaling.centre) + nudge - steps)
+        proof = model.member(self.operand, steps + middle, alpha, scaling.mapped(self.M))
+        return {"dual": nudge, "parts": [proof]}
+
+
 class ConfidenceSet:
     """The x in `signal` with M x in `region`. Solvers work in the units of `scaling`."""
 
@@ -118,7 +131,9 @@ class ConfidenceSet:
     @cached_property
     def set(self) -> ConvexSet:
         """The set itself, as the checker arranges it."""
-        return Intersection(self.signal.named("X"), self.region.preimage(self.M.mid))
+        is_one_sided = isinstance(self.region, Box) and np.isinf(self.region.lower).all()
+        tests = (Preimage if is_one_sided else _Passing)(self.region, self.M.mid)
+        return Intersection(self.signal.named("X"), tests)
 
     def narrowed(self, M: Interval, region: ConvexSet) -> ConfidenceSet:
         """The part of this set that passes more tests, which are listed after its own."""

@@ -22,7 +22,7 @@ WHERE = "the coordinates"
 MAX_EXACT = 3e6
 
 
-class FrameProof(TypedDict, total=False):
+class SubstitutionProof(TypedDict, total=False):
     """With `relaxed`, the whole space stands for the set. Each coordinate is multiplied by 2 to
     its entry of `exponents`. The leading ones of `free` are mixed by the upper triangular `basis`,
     and the others of `free` are fixed at 0."""
@@ -62,7 +62,7 @@ def _rational(M: Floats) -> fmpq_mat:
 class Frame:
     """The `signal` set and the matrix `A` in the coordinates y."""
 
-    def __init__(self, signal: Statement, A: Floats, proof: FrameProof) -> None:
+    def __init__(self, signal: Statement, A: Floats, proof: SubstitutionProof) -> None:
         n = signal.dim
         self.signal = whole_space(n) if proof.get("relaxed") else signal
         self.exponents, self.basis = np.zeros(n, dtype=int), np.zeros((0, 0))

@@ -11,23 +11,23 @@ from compat.checker.tree import Statement, take
 from compat.errors import CertificateError
 
 
-class Budget(NamedTuple):
+class ImpliedBall(NamedTuple):
     """y = Y (x, 1) has ‖y‖₁ ≤ total on a set."""
 
     Y: Interval
     total: float
 
 
-def of_signs(support: Support, node: Statement, proof: ImpliedProof) -> Budget:
+def of_signs(support: Support, node: Statement, proof: ImpliedProof) -> ImpliedBall:
     """Each form, less its least value, is ≥ 0. So the 1-norm of those is their sum."""
     G = Interval.of(take(proof, "directions", node.label, None, node.dim))
     found = support.total(node, proof["signs"], concatenate([-G, G.T.sum()[None]])).upper
-    return Budget(
+    return ImpliedBall(
         concatenate([G, found[:-1, None]], axis=1), max(float(Interval.of(found).sum().upper), 0)
     )
 
 
-def of_ball(node: Statement, proof: ImpliedProof) -> Budget:
+def of_ball(node: Statement, proof: ImpliedProof) -> ImpliedBall:
     """An ℓ1 ball in the tree, at a path along which each variable is a function of x."""
     Y = Interval.of(np.eye(node.dim, node.dim + 1))
     for k in take(proof, "path", node.label, None).astype(int).tolist():
@@ -43,11 +43,11 @@ def of_ball(node: Statement, proof: ImpliedProof) -> Budget:
         node = node.parts[k]
     if node.kind != "ball" or node.data["p"] != 1:
         raise CertificateError(f"{node.label}: the path does not end at an ℓ1 ball")
-    return Budget(Y, node.data["radius"])
+    return ImpliedBall(Y, node.data["radius"])
 
 
 def capped(
-    support: Support, node: Statement, proof: ImpliedProof, budget: Budget
+    support: Support, node: Statement, proof: ImpliedProof, budget: ImpliedBall
 ) -> tuple[Interval, Interval]:
     """With abs(y_i) ≤ u_i, Σ y_i²/u_i ≤ Σ abs(y_i) ≤ ρ. Return that as a factor and a radius."""
     (Y, total), root = budget, abs(Interval.of(take(proof, "root", node.label)))

@@ -36,7 +36,7 @@ def facts(
         ),
         ("method", f"{estimate.method}, {style}, {estimate.H.shape[1]} columns"),
         ("solver", f"{printable(record.solver)}, {record.seconds:.2f} s{gap}"),
-        *(("tried", printable(line, 300)) for line in record.tried if len(record.tried) > 1),
+        *(("tried", printable(line, 300)) for line in record.tried),
         *(("note", source + printable(note, 300)) for note in record.notes),
         (
             "risk bound",

@@ -54,10 +54,10 @@ def is_subset(X: ConvexSet, Y: ConvexSet) -> bool | None:
         )
     if not rounded(X) and not rounded(Y):
         return _decided(X, Y)
-    from compat.inclusion.rules import Rules
+    from compat.inclusion.rules import Inclusions
 
     unknown = replaced(X, _unknown), replaced(Y, _unknown)
-    if Rules(*unknown).inside(*unknown):
+    if Inclusions(*unknown).inside(*unknown):
         return True
     verdict = _decided(X, Y)  # for the factors, which must then be confirmed for the forms
     confirm = _is_inside if verdict else _is_outside
@@ -99,9 +99,9 @@ def _decided(X: ConvexSet, Y: ConvexSet) -> bool | None:
     """The verdict for the sets as they are stored."""
     if X == Y:
         return True
-    from compat.inclusion.rules import Rules
+    from compat.inclusion.rules import Inclusions
 
-    if (rules := Rules(X, Y)).inside(X, Y):
+    if (rules := Inclusions(X, Y)).inside(X, Y):
         return True
     if X.free_symbols or Y.free_symbols:
         return False if rules.outside(X, Y) else None

@@ -58,7 +58,7 @@ def _added(shift: Sparse, vector: Any, factor: Expr) -> Sparse:
     return shift | {i: shift.get(i, 0) + factor * x for i, x in terms.sparse(vector, exact).items()}
 
 
-class Rules:
+class Inclusions:
     """Proves inclusions for all admissible values of the symbols of `sets`. False is no claim."""
 
     def __init__(self, *sets: ConvexSet) -> None:

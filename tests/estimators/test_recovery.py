@@ -2,6 +2,7 @@
 
 import warnings
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy import inf
@@ -39,15 +40,18 @@ def test_the_mean_of_low_counts():
 
 @pytest.mark.parametrize("tighten", [False, True])
 @pytest.mark.parametrize(("level", "cap"), [(1, 10), (1, 1000), (10, 100)])
-def test_counts_are_unbiased_and_inside_their_intervals(level, cap, tighten):
+def test_counts_are_unbiased_and_their_intervals_cover(level, cap, tighten):
     problem = cc.Problem(BLUR, cc.Box(np.zeros(20), cap), cc.Poisson(), B=np.ones(20))
     estimate = cc.design(problem, tighten=tighten)
     counts = problem.observe(np.full((30, 20), level), seed=0)
     found, (lower, upper) = estimate.recover(counts), estimate.intervals(counts)
-    assert (lower <= found).all()
-    assert (found <= upper).all()
+    totals = counts.sum(axis=1)
+    assert ((lower <= 20 * level) & (20 * level <= upper)).mean() >= 0.9
+    assert (
+        np.abs(np.c_[lower, upper] - totals[:, None]) <= 5 * np.sqrt(totals[:, None]) + 15
+    ).all()
     if tighten:
-        assert found.mean() == pytest.approx(counts.sum(axis=1).mean(), rel=0.02)
+        assert found.mean() == pytest.approx(totals.mean(), rel=0.02)
 
 
 def test_rejections_are_told_once_and_never_by_a_simulation():
@@ -76,3 +80,40 @@ def test_high_counts_beside_empty_channels():
     x = (spikes[10] + spikes[30]) / 2
     found = cc.design(problem, "coordinate").recover(problem.observe([x] * 3, seed=0))
     assert np.abs(found - x[::10]).max() < 5e-4  # the counts fix each spike to about 1e-4
+
+
+@pytest.mark.parametrize("method", ["conic", "central"])
+@pytest.mark.parametrize("noise", [cc.Gaussian(3), cc.Poisson()])
+def test_intervals_are_the_ranges_that_cvxpy_finds(noise, method):
+    A, F = BLUR[:, ::5], np.array([[1, 1, 0, 0], [0, 1, -2, 0.0]])
+    estimate = cc.design(cc.Problem(A, cc.Box([0] * 4, 900) & cc.Monotone(4), noise), method)
+    omega, H, joint = (
+        estimate.problem.observe([200, 300, 600, 700], 0),
+        estimate.H,
+        estimate.certificate.joint,
+    )
+    u = cp.Variable(4)
+    r = H.T @ (omega - A @ u)
+    constraints = [
+        u >= 0,
+        u <= 900,
+        cp.diff(u) >= 0,
+        cp.abs(r) <= 1,
+        *([cp.norm(r[:joint]) <= 1] if joint else []),
+    ]
+    if noise == cc.Poisson():  # Bernstein's threshold, with the variance at u
+        t = np.log(2 / estimate.certificate.tails)
+        jump = t * np.abs(H[:, joint:]).max(axis=0) / 3
+        variances = cp.multiply(2 * t, H[:, joint:].T ** 2 @ A @ u)
+        constraints.append(cp.abs(r[joint:]) <= jump + cp.sqrt(jump**2 + variances))
+    exact = [
+        [cp.Problem(goal(f @ u), constraints).solve("CLARABEL") for f in F]
+        for goal in (cp.Minimize, cp.Maximize)
+    ]
+    assert np.array(estimate.intervals(omega, F)) == pytest.approx(np.array(exact), abs=1e-3)
+
+
+def test_data_far_from_a_set_with_little_noise():
+    estimate = cc.design(cc.Problem(np.tri(4), cc.Box([0] * 4, 1), cc.Gaussian(1e-7)), "central")
+    diagnosis = estimate.diagnose(np.tri(4) @ np.full(4, 1e3))
+    assert not diagnosis.consistent and diagnosis.signal in estimate.problem.signal

@@ -10,7 +10,7 @@ enclosed by any linear inequalities. Each group of tests is checked to imply its
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, NotRequired, TypedDict
 
-from compat.checker.frames import FrameProof
+from compat.checker.frames import SubstitutionProof
 from compat.checker.intervals import Floats, Interval
 from compat.checker.proofs import SupportProof
 from compat.checker.ranges import RangeProof
@@ -154,7 +154,7 @@ class Batch(TypedDict):
 class Attempt(TypedDict):
     """Limits that are proved in one system of coordinates."""
 
-    frame: FrameProof
+    frame: SubstitutionProof
     ranges: RangeProof
     batches: list[Batch]
 

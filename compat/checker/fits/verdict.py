@@ -29,7 +29,7 @@ from compat.errors import CertificateError
 Systems = Mapping[int | None, tuple[Interval, Floats]]
 
 
-class Rules:
+class GroupRules:
     """What each group of tests implies, under the law of one measurement."""
 
     def __init__(self, measurement: Measurement, level: LevelProof) -> None:
@@ -71,7 +71,7 @@ def verify(claim: FitClaim, proof: FitProof) -> None:
 
 def systems(claim: FitClaim, proof: FitProof, frame: Frame) -> Systems:
     """The inequalities of the tests, once those that serve any one interval fit within ε."""
-    rules, A = Rules(claim.measurement, proof.get("level", {})), frame.A
+    rules, A = GroupRules(claim.measurement, proof.get("level", {})), frame.A
     blocks: dict[int | None, list[tuple[Interval, Floats, Interval]]] = {}
     if len(proof["tests"]) > 1 and any(group["kind"] == "version 2" for group in proof["tests"]):
         raise CertificateError("the tests: those of version 2 must stand alone")

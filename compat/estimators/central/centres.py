@@ -22,7 +22,7 @@ from compat.solvers.vector_programs import FEASIBLE, OPTIMAL, Compiled
 THICK = 1e-4
 
 
-class Ball(NamedTuple):
+class ErrorBall(NamedTuple):
     """Every signal x that passes the tests has ‖Bx − centre‖ ≤ radius. `signal` maps to the
     centre, if any point of the set is known to."""
 
@@ -77,14 +77,14 @@ class ConfidenceEllipsoid:
         rest -= self.range @ (y := rest @ self.range)
         return step + self.back @ y, self.rho**2 * (1 + 1e-9) - float(rest @ rest)
 
-    def __call__(self, omega: Array) -> list[Ball]:
+    def __call__(self, omega: Array) -> list[ErrorBall]:
         """The ball about Bv, and that about Bu for the minimiser u over the set.
 
         For any u and d = NᵀN(v − u), ‖N(x − u)‖² = ‖N(x − v)‖² − ‖N(u − v)‖² + 2dᵀ(x − u). The
         last term is at most 0 on the set if u is exact, and is bounded here, so u need not be.
         """
         (step, room), B, centre = self.free_minimum(omega), self.problem.B, self.scaling.centre
-        free = Ball(B @ (centre + step), self.gain * np.sqrt(max(room, 0)))
+        free = ErrorBall(B @ (centre + step), self.gain * np.sqrt(max(room, 0)))
         try:
             fixed = {self.target: self.N @ step / (self.rho or 1)}
             answer = self.compiled.minimise(
@@ -100,7 +100,7 @@ class ConfidenceEllipsoid:
             return [free]
         radius = self.gain * np.sqrt(max(room - gap @ gap + 2 * max(slip, 0), 0))
         radius = min(radius, free.radius + self.problem.norm(B @ u - free.centre))
-        return [Ball(B @ u, radius, u), free]
+        return [ErrorBall(B @ u, radius, u), free]
 
 
 class CentralRecovery:
@@ -121,7 +121,7 @@ class CentralRecovery:
             return typical
         if self.certificate.kind == "midpoints":  # the certificate speaks of the plain set
             lower, upper = self.typical.intervals(omega, problem.B, narrow=False)
-            ball = Ball((lower + upper) / 2, problem.norm(upper - lower) / 2)
+            ball = ErrorBall((lower + upper) / 2, problem.norm(upper - lower) / 2)
             if problem.loss == np.inf and self.tighten:  # each entry has room of its own
                 room = np.maximum(bound - (upper - lower) / 2, 0)
                 value = ball.centre + np.clip(typical.value - ball.centre, -room, room)
@@ -131,7 +131,7 @@ class CentralRecovery:
             balls = self.ellipsoid(omega)
             ball = next((each for each in balls if each.radius <= bound * (1 + 1e-8)), balls[-1])
         else:
-            ball = Ball(self.certificate.proof["constant"]["centre"], bound)
+            ball = ErrorBall(self.certificate.proof["constant"]["centre"], bound)
         distance, room = problem.norm(typical.value - ball.centre), max(bound - ball.radius, 0)
         share = (1 if distance <= room else room / distance) if self.tighten else 0
         start = typical.signal if ball.signal is None else ball.signal

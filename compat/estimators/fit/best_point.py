@@ -19,13 +19,13 @@ from compat.solvers.deadlines import deadline
 #: So few unknowns are too few for a prior to learn their shape from.
 FEW = 10
 #: More unknowns count as determined if least squares inflates their variances by at most this
-#: factor on average, or if their errors are this many times smaller than they are, in squares.
-INFLATION = 100.0
+#: factor on average, or if their errors are at most this share of their size.
+INFLATION, PRECISION = 10.0, 0.1
 #: The factors by which the prior is widened, in turn, until its mode fits the data.
 WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
 
 
-def is_determined(fitted: Likelihood) -> bool:
+def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
     """Whether the data determine the signal well. The units of the unknowns play no part."""
     space, n = fitted.space, fitted.space.problem.stated.signal.dim
     is_unknown = np.less(*as_node(space.X).outer_slabs.box)[:n]
@@ -37,7 +37,7 @@ def is_determined(fitted: Likelihood) -> bool:
     if not values[-1] > 1e-14:
         return False
     size = np.mean((space.to_signal(fitted.best)[:n][is_unknown] * lengths) ** 2)
-    return bool(len(values) <= FEW or np.mean(values**-2.0) <= max(INFLATION, size / INFLATION))
+    return bool(len(values) <= few or np.mean(values**-2.0) <= max(INFLATION, PRECISION**2 * size))
 
 
 def best_point(
@@ -49,10 +49,11 @@ def best_point(
 ) -> Array:
     """The point, which lies in `passing` if that is given, and otherwise in the signal set.
 
-    A `rough` one, which is only to serve as a reference, need not fit the data closely.
+    A `rough` one, which is only to serve as a reference, need not fit the data closely. It is
+    smoothed even if the unknowns are few, since noise in a reference widens the intervals.
     """
     space, problem = fitted.space, fitted.space.problem
-    if deadline().is_up or is_determined(fitted):
+    if deadline().is_up or is_determined(fitted, 0 if rough else FEW):
         return space.to_signal(fitted.best)
     rule = PointRule(
         problem.with_model(problem.A, fitted.noise), _prior_units(fitted, reference), space.main

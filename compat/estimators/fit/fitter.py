@@ -6,7 +6,7 @@ import numpy as np
 
 from compat.arrays import Array, frozen
 from compat.checker.fits.claim import FitProof
-from compat.checker.fits.verdict import Rules, Systems
+from compat.checker.fits.verdict import GroupRules, Systems
 from compat.checker.intervals import Interval, concatenate, rigorous
 from compat.errors import SolverError
 from compat.estimators.fit.best_point import best_point
@@ -50,7 +50,7 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
         if basis is not None:
             proof["level"] = level_proof(space, basis, claim.measurement)
         with rigorous():
-            rules = Rules(claim.measurement, proof.get("level", {}))
+            rules = GroupRules(claim.measurement, proof.get("level", {}))
             tests = [reading for group in chosen for reading in readings(rules, fitted, group)]
         proof["tests"] = [reading.group for reading in tests]
         spent = [sum(c.tail for c in chosen if c.row in (None, own.row)) for own in chosen]

@@ -128,7 +128,7 @@ class Selection:
             return self._shared(self._fixed, fixed)
         pilot = likelihood(self.space, rules.pilot / taken, taken / exposure)
         references = [best_point(pilot, rough=True)]
-        if is_determined(pilot):
+        if is_determined(pilot, 0):
             # By chance, the pilot may put an unknown at a bound that it is far from. The tests
             # would then lean on that bound, so there are tests for an inner signal too.
             size = self._strength(references[0] - self.space.base, self._nominal)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as sl
 
 from compat.arrays import Array, Mask
-from compat.checker.frames import Frame, FrameProof, freedom
+from compat.checker.frames import Frame, SubstitutionProof, freedom
 from compat.checker.intervals import rigorous
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
@@ -39,7 +39,7 @@ class Space:
         self.frame, self.proof = self._frame({"relaxed": True} if relaxed else {})
         self.A = self.frame.A.mid
 
-    def _frame(self, proof: FrameProof) -> tuple[Frame, FrameProof]:
+    def _frame(self, proof: SubstitutionProof) -> tuple[Frame, SubstitutionProof]:
         """Free columns are made orthonormal, and tiny ones are scaled up."""
         A, signal = self.problem.A, statement(self.problem.signal)
         lacking = LEAST_EXPONENT - np.frexp(np.abs(A).max(axis=0))[1]

@@ -28,7 +28,7 @@ from compat.checker.fits.claim import (
 )
 from compat.checker.fits.counts import BERRY_ESSEEN, CountRules, observed_sums
 from compat.checker.fits.gaussian import GaussianRules
-from compat.checker.fits.verdict import Rules
+from compat.checker.fits.verdict import GroupRules
 from compat.checker.intervals import Interval, rigorous
 from compat.conic.linalg import nonzero
 from compat.estimators.fit.aim import as_sums
@@ -72,7 +72,7 @@ def level_proof(space: Space, basis: Array, measurement: Measurement) -> LevelPr
     return {"basis": basis, "weights": weights, "length": (1 + 2 * margin) * length}
 
 
-def readings(rules: Rules, fitted: Likelihood, chosen: Chosen) -> Iterator[Reading]:
+def readings(rules: GroupRules, fitted: Likelihood, chosen: Chosen) -> Iterator[Reading]:
     """The inequalities of some tests."""
     count, space = chosen.weights.shape[1], fitted.space
     pieces = 1 if chosen.aim else int(np.ceil(min(chosen.weights.size / GROUP_SIZE, count)))
@@ -92,7 +92,7 @@ def readings(rules: Rules, fitted: Likelihood, chosen: Chosen) -> Iterator[Readi
 
 
 def _groups(
-    rules: Rules, space: Space, chosen: Chosen, tail: float
+    rules: GroupRules, space: Space, chosen: Chosen, tail: float
 ) -> Iterator[tuple[TestGroup, Inequalities]]:
     if rules.counts is None:
         group, target = _gaussian(rules, space, chosen, tail), tail
@@ -112,7 +112,7 @@ def _groups(
         yield tilted, rules(tilted)
 
 
-def _gaussian(rules: Rules, space: Space, chosen: Chosen, tail: float) -> GaussianTests:
+def _gaussian(rules: GroupRules, space: Space, chosen: Chosen, tail: float) -> GaussianTests:
     """Tests with one threshold. Aimed ones are linked along a tree of least angles."""
     assert rules.gaussian is not None
     noise, H, basis = space.unit_noise, chosen.weights, rules.gaussian.basis

@@ -59,7 +59,7 @@ def _rotate(X: Array, rotation: Array) -> Array:
     return rotation.T @ X @ rotation
 
 
-class Frame:
+class DiagonalBases:
     """The bases in which G is diagonal: those of the cones of S and Θ, turned by V and Q.
 
     `stacks` give a there, and `diagonal` gives b. The kernel in dZ may be of low rank, with
@@ -121,9 +121,9 @@ class EliminatedPart(Part):
         return EliminatedPart(data, v, np.sqrt(mu) * z_root, root, Shifts(shift, dual))
 
     @cached_property
-    def frame(self) -> Frame:
+    def frame(self) -> DiagonalBases:
         """Made only if a step is taken from here."""
-        return Frame(self.data, self.host.basis, self.own.basis)
+        return DiagonalBases(self.data, self.host.basis, self.own.basis)
 
     def _split(self, joined: Array) -> tuple[Array, Array]:
         m, N = self.data.factor.shape

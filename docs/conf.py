@@ -1,7 +1,6 @@
 """The manual. Build it with: sphinx-build -W docs docs/_build"""
 
 import compat
-from compat.sets import Node
 
 project = "compat"
 release = compat.__version__
@@ -23,37 +22,3 @@ html_title = "compat"
 html_show_copyright = False
 html_static_path = ["outputs.css"]
 html_css_files = ["outputs.css"]
-
-
-#: Interfaces between the library's own packages, which are no part of the public one.
-INTERNAL = {
-    *vars(Node),
-    *("kind", "RULE", "runs", "doubts", "PAIRS", "ELLIPSOID", "LARGE_P", "SMALL_P", "DIAMOND"),
-    *("level", "threshold", "deviations", "whitened", "coloured", "singular_channels"),
-    *(
-        "metric",
-        "observations",
-        "record",
-        "tails",
-        "joint",
-        "plain",
-        "stated",
-        "with_model",
-        "extend",
-        "observation",
-        "is_complex",
-        "spread",
-        "whitened_at",
-        "facts",
-        "residuals",
-        "argument",
-        "claim",
-    ),
-}
-
-
-def setup(app):
-    def skip(app, what, name, member, skipped, options):
-        return True if name in INTERNAL and what != "module" and name[0] != "_" else None
-
-    app.connect("autodoc-skip-member", skip)

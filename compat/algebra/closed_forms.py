@@ -7,10 +7,11 @@ over the signals with ‖(d_ℓ·x_ℓ)‖_ρ ≤ 1, under an ℓr loss. There a
 numbers, or expressions in the index `ell`.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.errors import InputError
@@ -26,6 +27,9 @@ __all__ = [
     "threshold",
 ]
 
+Scalar: TypeAlias = float | sympy.Expr
+Weights: TypeAlias = ArrayLike | sympy.Expr
+
 #: The index ℓ of the diagonal case.
 ell = sympy.Symbol("ell", integer=True, positive=True)
 
@@ -35,8 +39,21 @@ _ALPHA, _BETA, _DELTA = sympy.symbols("alpha beta delta", nonnegative=True)
 _A, _B, _D = (sympy.IndexedBase(name, positive=True)[ell] for name in "abd")
 
 
-def threshold(n: Any = _N, sigma: Any = _SIGMA, epsilon: Any = _EPSILON) -> Any:
+def threshold(n: Scalar = _N, sigma: Scalar = _SIGMA, epsilon: Scalar = _EPSILON) -> sympy.Expr:
     """ϑ = σ√(2 ln(2n/ε)), which n sub-Gaussian noises all stay below with probability 1 − ε.
+
+    Parameters
+    ----------
+    n : int or sympy.Expr, optional
+        The number of noise variables.
+    sigma : float or sympy.Expr, optional
+        Their noise level.
+    epsilon : float or sympy.Expr, optional
+        The probability that any of them exceeds ϑ in absolute value.
+
+    Returns
+    -------
+    sympy.Expr
 
     Examples
     --------
@@ -48,12 +65,28 @@ def threshold(n: Any = _N, sigma: Any = _SIGMA, epsilon: Any = _EPSILON) -> Any:
 
 
 def lp_ball_opt(
-    n: Any = _N, sigma: Any = _SIGMA, epsilon: Any = _EPSILON, *, p: Any = 2, radius: Any = 1
-) -> Any:
-    """Opt of the conic design for ω = x + ξ on `LpBall(n, p, radius)`, under the ℓ2 loss.
+    n: Scalar = _N,
+    sigma: Scalar = _SIGMA,
+    epsilon: Scalar = _EPSILON,
+    *,
+    p: Scalar = 2,
+    radius: Scalar = 1,
+) -> sympy.Expr:
+    """The value Opt of the paper's conic design for ω = x + ξ on an ℓp ball, under the ℓ2 loss.
 
     It is 2·min(ϑ√n, radius) for every p ≤ 2, so that design gains nothing from sparsity. For p > 2
     the radius is multiplied by n^(1/2 − 1/p). The noise is `SubGaussian(sigma)`.
+
+    Parameters
+    ----------
+    n, sigma, epsilon : float or sympy.Expr, optional
+        The arguments of the `threshold` ϑ.
+    p, radius : float or sympy.Expr, optional
+        The signal set is `LpBall(n, p, radius)`.
+
+    Returns
+    -------
+    sympy.Expr
 
     Examples
     --------
@@ -65,10 +98,21 @@ def lp_ball_opt(
     return 2 * sympy.Min(threshold(n, sigma, epsilon) * sympy.sqrt(n), reach)
 
 
-def diagonal_cap(a: Any = _A, b: Any = _B, d: Any = _D, theta: Any = _THETA) -> Any:
+def diagonal_cap(
+    a: Scalar = _A, b: Scalar = _B, d: Scalar = _D, theta: Scalar = _THETA
+) -> sympy.Expr:
     """ς = b·min(ϑ/a, 1/d): half the error bound for one coordinate of the diagonal case.
 
-    Here a, b and d are the entries for that coordinate, and `theta` is the `threshold`.
+    Parameters
+    ----------
+    a, b, d : float or sympy.Expr, optional
+        The weights of that coordinate in the observation, in the target and in the signal set.
+    theta : float or sympy.Expr, optional
+        The `threshold` ϑ.
+
+    Returns
+    -------
+    sympy.Expr
 
     Examples
     --------
@@ -80,8 +124,23 @@ def diagonal_cap(a: Any = _A, b: Any = _B, d: Any = _D, theta: Any = _THETA) -> 
     return b * sympy.Min(theta / a, 1 / d)
 
 
-def diagonal_cutoff(a: Any, d: Any, theta: Any, rho: Any, n: int) -> int:
-    """The least k with Σ_{ℓ ≤ k} (ϑ·d_ℓ/a_ℓ)^ρ > 1, or n if there is none. It needs numbers.
+def diagonal_cutoff(a: Weights, d: Weights, theta: Scalar, rho: Scalar, n: int) -> int:
+    """The least k with Σ_{ℓ ≤ k} (ϑ·d_ℓ/a_ℓ)^ρ > 1, or n if there is none.
+
+    Parameters
+    ----------
+    a, d : array_like or sympy.Expr
+        The weights in the observation and in the signal set. Their only symbol may be `ell`.
+    theta : float
+        The `threshold` ϑ.
+    rho : float
+        The exponent ρ of the signal set.
+    n : int
+        The number of unknowns.
+
+    Returns
+    -------
+    int
 
     Examples
     --------
@@ -96,12 +155,30 @@ def diagonal_cutoff(a: Any, d: Any, theta: Any, rho: Any, n: int) -> int:
 
 
 def diagonal_bound(
-    a: Any = _A, b: Any = _B, theta: Any = _THETA, r: Any = _R, cutoff: Any = _CUTOFF
-) -> Any:
+    a: Weights = _A,
+    b: Weights = _B,
+    theta: Scalar = _THETA,
+    r: Scalar = _R,
+    cutoff: Scalar = _CUTOFF,
+) -> sympy.Expr:
     """2·[Σ_{ℓ ≤ cutoff} (ϑ·b_ℓ/a_ℓ)^r]^(1/r): a risk bound of the diagonal case.
 
     It holds for the contrast I/ϑ if ρ ≤ r < ∞ and neither a_ℓ/d_ℓ nor b_ℓ/a_ℓ increases with ℓ.
-    `theta` is the `threshold`, and `cutoff` the `diagonal_cutoff`.
+
+    Parameters
+    ----------
+    a, b : array_like or sympy.Expr, optional
+        The weights in the observation and in the target.
+    theta : float or sympy.Expr, optional
+        The `threshold` ϑ.
+    r : float or sympy.Expr, optional
+        The exponent of the loss.
+    cutoff : int or sympy.Expr, optional
+        The `diagonal_cutoff`.
+
+    Returns
+    -------
+    sympy.Expr
 
     Examples
     --------
@@ -120,12 +197,27 @@ def diagonal_bound(
 
 
 def rate_exponent(
-    alpha: Any = _ALPHA, beta: Any = _BETA, delta: Any = _DELTA, rho: Any = _RHO, r: Any = _R
-) -> Any:
+    alpha: Scalar = _ALPHA,
+    beta: Scalar = _BETA,
+    delta: Scalar = _DELTA,
+    rho: Scalar = _RHO,
+    r: Scalar = _R,
+) -> sympy.Expr:
     """The power of ϑ in the risk of the diagonal case with a = ℓ^−α, b = ℓ^−β and d = ℓ^δ.
 
     It holds for large n if 0 ≤ α ≤ β, δ ≥ 0, (β − α)r < 1 and ρ ≤ r < ∞, and no estimate has a
     better power.
+
+    Parameters
+    ----------
+    alpha, beta, delta : float or sympy.Expr, optional
+        The powers α, β and δ.
+    rho, r : float or sympy.Expr, optional
+        The exponents of the signal set and of the loss.
+
+    Returns
+    -------
+    sympy.Expr
 
     Examples
     --------

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from compat.display.charts import plot_estimate, plot_fit, plot_simulation
@@ -28,7 +28,9 @@ _PICTURES: dict[type, Callable[..., Axes]] = {
 
 
 def plot(
-    thing: ConvexSet | Cone | Tree | Estimate | Fit | Simulation, ax: Any = None, **options: Any
+    thing: ConvexSet | Cone | Tree | Estimate | Fit | Simulation,
+    ax: Axes | Sequence[Axes] | None = None,
+    **options: Any,
 ) -> Axes:
     """Draw a set, a cone, an expression tree, an estimate or a simulation.
 

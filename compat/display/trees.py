@@ -130,8 +130,13 @@ def tree(X: ConvexSet, *, nodes: int = NODES) -> Tree:
     ----------
     X : ConvexSet
         Any set. It may be symbolic.
-    nodes : int
+    nodes : int, optional
         The most nodes to show. Those nearest the root come first.
+
+    Returns
+    -------
+    Tree
+        It prints as text, and `plot` draws it.
 
     Examples
     --------

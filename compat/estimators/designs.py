@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.conic import lp_norm
@@ -34,28 +35,34 @@ def design(
     *,
     tighten: bool = True,
     solver: str | None = None,
-    seed: Any = 0,
+    seed: int | np.random.Generator | None = 0,
     tolerance: float | None = None,
     time_limit: float | None = None,
-    enclosure: tuple[Any, float] | None = None,
+    enclosure: tuple[ArrayLike, float] | None = None,
     n_jobs: int | None = None,
 ) -> Estimate:
-    """Design an estimate, and prove a bound on its risk.
+    """Design an estimator of Bx before any data are seen, and prove a bound on its risk.
+
+    The design chooses a contrast matrix H, whose columns are linear tests of the data. The signals
+    that pass those tests form a confidence set. The risk bound is an error that is exceeded with
+    probability at most ε, whatever the signal.
 
     Parameters
     ----------
     problem : Problem
-    method : {"auto", "conic", "coordinate", "central"}
-        The first three are polyhedral: every point of the confidence set meets the bound. They are
-        the better of the next two; one semidefinite program; and one convex problem for each row
-        of B. "central" has the least bound, which holds for the point that `recover` returns.
-    tighten : bool
+        The model. Its signal set must be bounded, and its noise level known.
+    method : {"auto", "conic", "coordinate", "central"}, optional
+        "conic" solves one semidefinite program, and "coordinate" one convex problem for each row
+        of B. "auto" takes the better of the two. These three give polyhedral estimates: every
+        point of the confidence set meets the bound. "central" has the least bound, which holds
+        for the point that `recover` returns.
+    tighten : bool, optional
         False gives the paper's construction, constants and value. For "central" it gives one solve,
-        no spare columns, and the centre itself.
+        no auxiliary contrasts, and the centre of the confidence ellipsoid as the estimate.
     solver : str, optional
         For the semidefinite programs: "structured" (exact), "reweighting" (rough, for large
         problems), or a CVXPY solver such as "MOSEK". By default the sizes decide.
-    seed : int
+    seed : int or numpy.random.Generator, optional
         For the paper's random contrast for counts.
     tolerance : float, optional
         The relative gap at which a semidefinite solve stops. By default it is 1e-7, or 1% to 3%
@@ -68,7 +75,12 @@ def design(
         For the coordinate design, a ball ‖gamma·Bz‖_rho ≤ 1 that holds B·(X − X)/2. It is not
         taken on trust: it is widened as far as its proof needs.
     n_jobs : int, optional
-        joblib workers for the rows of the coordinate design.
+        The number of joblib workers for the rows of the coordinate design.
+
+    Returns
+    -------
+    Estimate
+        Its `risk_bound` is the proved bound, and its `recover` takes the data.
 
     Examples
     --------
@@ -88,17 +100,37 @@ def design(
 
 def certify(
     problem: Problem,
-    H: Any,
+    H: ArrayLike,
     *,
     tighten: bool = True,
     solver: str | None = None,
-    enclosure: tuple[Any, float] | None = None,
+    enclosure: tuple[ArrayLike, float] | None = None,
     n_jobs: int | None = None,
 ) -> Estimate:
-    """The estimate whose contrast has the directions of the columns of H, such as wavelets.
+    """Prove a risk bound for linear tests of your own choice, such as wavelets.
 
-    The columns are rescaled, and zero ones dropped. For the ∞-norm the bound is the exact risk
-    bound of that contrast. The other arguments are those of `design`.
+    For the ∞-norm, the result is the exact risk bound of that contrast.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, as for `design`.
+    H : array_like, shape (m, N)
+        The weights of one test in each column. Only their directions matter: the columns are
+        rescaled to the noise, and zero ones are dropped.
+    tighten, solver, enclosure, n_jobs : optional
+        As for `design`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> round(cc.certify(problem, np.eye(2)).risk_bound, 2)
+    0.63
     """
     task = _task(problem, tighten, solver, n_jobs, enclosure)
     U, m = arrays.array(aligned(H, "H", problem.labels.channels), "H"), len(task.problem.A)
@@ -120,7 +152,27 @@ def aggregate(
     solver: str | None = None,
     n_jobs: int | None = None,
 ) -> Estimate:
-    """One estimate with the columns of several for one problem, nearly as good as their best."""
+    """Combine the tests of several estimates into one estimate, nearly as good as their best.
+
+    Parameters
+    ----------
+    estimates : iterable of Estimate
+        Estimates for one problem. None may come from the method "central".
+    tighten, solver, n_jobs : optional
+        As for `design`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> halves = [cc.certify(problem, h) for h in ([1, 0], [0, 1])]
+    >>> cc.aggregate(halves).risk_bound < min(half.risk_bound for half in halves)
+    True
+    """
     estimates = list(estimates) if np.iterable(estimates) else [None]
     if not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise InputTypeError("aggregate takes a list of polyhedral estimates")

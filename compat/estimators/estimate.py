@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat.arrays import Array
 from compat.conic import lp_norm
@@ -19,8 +20,12 @@ from compat.estimators.recovery import Diagnosis, Recovered, Recovery
 from compat.io import files
 from compat.model import Counts, Problem
 from compat.proof import Certificate
+from compat.public import Curated
 from compat.solvers.parallel import each
 from compat.text import upwards
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -38,8 +43,12 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
-    """A contrast with a proved risk bound, from `design`, `certify`, `aggregate` or `load`.
+class Estimate(Curated):
+    """An estimator of Bx with a proved risk bound, from `design`, `certify`, `aggregate` or `load`.
+
+    It is fixed before any data are seen. Its contrast matrix `H` holds one linear test of the data
+    in each column, and a signal u passes the tests if ‖Hᵀ(ω − Au)‖∞ ≤ 1. `recover` applies the
+    estimator to an observation ω.
 
     Attributes
     ----------
@@ -49,6 +58,14 @@ class Estimate:
         "conic", "coordinate", "central", "certify" or "aggregate".
     tighten : bool
         False if the construction and the recovery are the paper's.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> estimate = cc.design(problem)
+    >>> estimate.risk_bound < estimate.prior_bound
+    True
     """
 
     certificate: Certificate
@@ -56,9 +73,11 @@ class Estimate:
     tighten: bool
     record: Record
 
+    _internal = ("record",)
+
     @property
     def problem(self) -> Problem:
-        """What is estimated."""
+        """The problem that this estimate was designed for."""
         return self.certificate.problem
 
     @property
@@ -128,10 +147,29 @@ class Estimate:
 
         return display.estimate_html(self)
 
-    def recover(self, omega: Any, *, n_jobs: int | None = None) -> Array:
-        """The estimate of Bx; a matrix of observations gives one estimate a row.
+    def recover(self, omega: ArrayLike, *, n_jobs: int | None = None) -> Array:
+        """Estimate Bx from an observation.
 
         It warns, once, if the data reject the model. `diagnose` tells the same without a warning.
+
+        Parameters
+        ----------
+        omega : array_like, shape (m,) or (count, m)
+            One observation, or one in each row.
+        n_jobs : int, optional
+            The number of joblib workers. It does not change the result.
+
+        Returns
+        -------
+        ndarray, shape (ν,) or (count, ν)
+            The estimate, with one entry for each row of B.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> cc.design(problem).recover([0.5, -0.3]).round(1)
+        array([ 0.5, -0.3])
         """
         found = self.diagnose(omega, n_jobs=n_jobs)
         if rejected := np.count_nonzero(np.logical_not(found.consistent)):
@@ -146,10 +184,27 @@ class Estimate:
             )
         return found.value
 
-    def diagnose(self, omega: Any, *, n_jobs: int | None = None) -> Diagnosis:
-        """The recovered signal, and whether the model can explain the observation.
+    def diagnose(self, omega: ArrayLike, *, n_jobs: int | None = None) -> Diagnosis:
+        """Recover the signal, and tell whether the model can explain the observation.
 
-        A matrix of observations gives each field one entry or row for each.
+        Parameters
+        ----------
+        omega : array_like, shape (m,) or (count, m)
+            One observation, or one in each row.
+        n_jobs : int, optional
+            The number of joblib workers. It does not change the result.
+
+        Returns
+        -------
+        Diagnosis
+            For several observations, each field has one entry or row for each.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> cc.design(problem).diagnose([[0.5, -0.3], [5, 0]]).consistent
+        array([ True, False])
         """
         problem, n = self.problem.plain, self.problem.signal.dim
         observations, single = self.problem.observations(omega)
@@ -167,17 +222,39 @@ class Estimate:
         return Diagnosis(*fields)
 
     def intervals(
-        self, omega: Any, functionals: Any = None, *, n_jobs: int | None = None
+        self, omega: ArrayLike, functionals: ArrayLike | None = None, *, n_jobs: int | None = None
     ) -> tuple[Array, Array]:
-        """Proved intervals for linear functionals of x, valid all at once at level 1 − ε.
+        """Proved confidence intervals for linear functionals of x.
 
-        `functionals` holds the forms as rows; by default it is B. They may be chosen after seeing
-        the data. A matrix of observations gives one row of ends for each.
+        They hold all at once with probability at least 1 − ε, so the functionals may be chosen
+        after seeing the data.
+
+        Parameters
+        ----------
+        omega : array_like, shape (m,) or (count, m)
+            One observation, or one in each row.
+        functionals : array_like, shape (k, n), optional
+            One functional in each row. By default they are the rows of B.
+        n_jobs : int, optional
+            The number of joblib workers. It does not change the result.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (k,) or (count, k)
+            The confidence limits.
 
         Raises
         ------
         InputError
             If no signal of the set explains the observation.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(0.1))
+        >>> np.round(cc.design(problem).intervals([0.5]), 2)
+        array([[0.3],
+               [0.7]])
         """
         observations, single = self.problem.observations(omega)
         F = self.problem.B
@@ -197,31 +274,95 @@ class Estimate:
         return lower, upper
 
     def worst_pair(self) -> Array:
-        """Two signals, as rows, that the contrast cannot tell apart, with B(x − y) nearly longest.
+        """Find two signals that the tests cannot tell apart, with B(x − y) nearly longest.
 
         No argument can prove a bound for this contrast below their distance or, for a central
         estimate, below half of it.
+
+        Returns
+        -------
+        ndarray, shape (2, n)
+            The signals x and y, as rows.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> estimate = cc.design(problem)
+        >>> x, y = estimate.worst_pair()
+        >>> round(float(problem.norm(x - y)) / estimate.risk_bound, 2)
+        1.0
         """
         pair = worst_pair(self.problem.plain, self.H, self.certificate.joint)
         return pair[:, : self.problem.signal.dim]
 
     def summary(self, *, worst_pair: bool = False, lower_bound: bool = False) -> str:
-        """What was solved and how, with the bound beside the one that needs no data.
+        """Describe what was solved and how, with the risk bound beside the one that needs no data.
 
-        With `lower_bound`, it also tells how much any method could still gain.
+        Parameters
+        ----------
+        worst_pair : bool, optional
+            Whether to add the distance between the signals of `worst_pair`.
+        lower_bound : bool, optional
+            Whether to add `compat.lower_bound`, which tells how much any method could still gain.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> "2-norm" in cc.design(problem).summary()
+        True
         """
         from compat.estimators.summary import summary
 
         return summary(self, worst_pair, lower_bound)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the contrast or, given `omega=`, the estimate and its band. See `compat.plot`."""
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the contrast or, given `omega=`, the estimate with its confidence intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            Those of `compat.plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> from matplotlib.figure import Figure
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> ax = cc.design(problem).plot(Figure().subplots(), omega=[0.5, -0.3])
+        """
         from compat import display
 
         return display.plot(self, ax, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the problem, H and the proof to one .npz. A failure leaves the old file whole."""
+        """Write the problem, the contrast and the proof to one .npz file.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. `load` reads it, and `compat verify` checks it. If writing fails, an older
+            file of that name is left whole.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> from tempfile import TemporaryDirectory
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> with TemporaryDirectory() as folder:
+        ...     cc.design(problem).save(f"{folder}/estimate.npz")
+        """
         about = {"method": self.method, "tighten": self.tighten} | asdict(self.record)
         del about["hearsay"]
         files.write(self.certificate, about, path)

@@ -1,10 +1,10 @@
 """The linear rival Gᵀω + offset, for sub-Gaussian noise."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from flint import arb
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
@@ -37,16 +37,29 @@ from compat.text import upwards
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearEstimate:
-    """The estimate Gᵀω + offset of Bx.
+    """The estimate Gᵀω + offset of Bx, from `linear_estimate`.
 
     Attributes
     ----------
+    problem : Problem
+        The model.
+    G : ndarray, shape (m, ν)
+        The weights of the data.
+    offset : ndarray, shape (ν,)
+        The constant term.
     expected_risk_bound : float
         A bound on the expected error, whatever the signal.
     risk_bound : float
         An error that is exceeded with probability at most ε: the one to compare with an `Estimate`.
     bias_bound : float
         A bound on the error without noise, which both include.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> cc.linear_estimate(problem).G.shape
+    (2, 2)
     """
 
     problem: Problem
@@ -56,8 +69,27 @@ class LinearEstimate:
     risk_bound: float
     bias_bound: float
 
-    def recover(self, omega: Any, *, n_jobs: int | None = None) -> Array:
-        """The estimate of Bx; a matrix of observations gives one a row. It needs no workers."""
+    def recover(self, omega: ArrayLike, *, n_jobs: int | None = None) -> Array:
+        """Estimate Bx from an observation.
+
+        Parameters
+        ----------
+        omega : array_like, shape (m,) or (count, m)
+            One observation, or one in each row.
+        n_jobs : int, optional
+            Ignored. It is accepted so that this can stand in for `Estimate.recover`.
+
+        Returns
+        -------
+        ndarray, shape (ν,) or (count, ν)
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> cc.linear_estimate(problem).recover([0.5, -0.3]).round(1)
+        array([ 0.5, -0.3])
+        """
         observations, single = self.problem.observations(omega)
         return np.asarray((observations[0] if single else observations) @ self.G + self.offset)
 
@@ -71,11 +103,25 @@ class LinearEstimate:
 def linear_estimate(
     problem: Problem, *, tighten: bool = True, solver: str | None = None
 ) -> LinearEstimate:
-    """A linear estimate with bounds on its expected error and on its ε-risk.
+    """Design an estimate that is linear in the data, with bounds on its error.
 
-    With `tighten=False` it minimises the paper's bound on the expected error, and its ε-risk bound
-    is Markov's. Otherwise it is the central design's centre over all space, and has its bound.
+    Parameters
+    ----------
+    problem : Problem
+        The model, with Gaussian or sub-Gaussian noise.
+    tighten : bool, optional
+        By default the estimate is the centre of the central design's confidence ellipsoid, and has
+        that design's risk bound. With False it minimises the paper's bound on the expected error,
+        and its risk bound comes from Markov's inequality.
+    solver : str, optional
+        As for `design`.
 
+    Returns
+    -------
+    LinearEstimate
+
+    Examples
+    --------
     >>> from compat import Gaussian, LpBall
     >>> rival = linear_estimate(Problem(np.eye(4), LpBall(4), Gaussian(0.1)), tighten=False)
     >>> round(rival.expected_risk_bound, 4)

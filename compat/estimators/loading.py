@@ -10,7 +10,16 @@ from compat.proof import Certificate
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """A saved estimate or fit, once its proof has been checked again. No code in the file is run.
+    """Read a saved estimate or fit, and check its proof again. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file that `Estimate.save` or `Fit.save` wrote.
+
+    Returns
+    -------
+    Estimate or Fit
 
     Raises
     ------
@@ -18,6 +27,16 @@ def load(path: str | PathLike[str]) -> Any:
         If the file is cut short, foreign, damaged, too large, or from a newer version.
     CertificateError
         If its proof fails.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> from tempfile import TemporaryDirectory
+    >>> problem = cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(0.1))
+    >>> with TemporaryDirectory() as folder:
+    ...     cc.design(problem).save(f"{folder}/estimate.npz")
+    ...     cc.load(f"{folder}/estimate.npz").problem == problem
+    True
     """
     estimate = unchecked(path)
     estimate.certificate.verify()

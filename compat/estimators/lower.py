@@ -24,11 +24,24 @@ from compat.solvers.vector_programs import Compiled
 
 @dataclass(frozen=True, eq=False)
 class LowerBound:
-    """`value` is an ε-risk that no estimate beats.
+    """A lower bound on the minimax risk, from `lower_bound`.
 
-    `signals` holds two witnesses as rows: no test tells them apart with both error probabilities
-    at most ε. If `method` is "pair", `value` is half the distance between their images under B. If
-    it is "many", `value` is larger, and comes from sampling that errs with probability below 1e-9.
+    Attributes
+    ----------
+    value : float
+        No estimator of any kind has a valid risk bound below this.
+    signals : ndarray, shape (2, n)
+        Two signals that no test tells apart with both error probabilities at most ε.
+    method : {"pair", "many"}
+        With "pair", `value` is half the distance between the images of `signals` under B. With
+        "many" it is larger, and comes from sampling that errs with probability below 1e-9.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> bound = cc.lower_bound(cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(0.1)))
+    >>> bound.method, round(float(np.ptp(bound.signals)) / bound.value, 3)
+    ('pair', 2.0)
     """
 
     value: float
@@ -117,15 +130,30 @@ def _drawn_in(pair: Array, distance: Callable[[Array, Array], float]) -> Array:
     return pair
 
 
-def lower_bound(problem: Problem, method: str = "pair", *, seed: Any = 0) -> LowerBound:
-    """An ε-risk that no estimate of any kind can beat.
-
-    The method "pair" finds two signals that look alike. "best" also tries a Gaussian cloud of
-    signals, for sub-Gaussian noise on a solid set, and keeps the larger bound.
+def lower_bound(
+    problem: Problem, method: str = "pair", *, seed: int | np.random.Generator | None = 0
+) -> LowerBound:
+    """Find a risk that no estimator of any kind can beat.
 
     Beside `risk_bound`, it tells how much a better method could still gain. For sub-Gaussian noise
-    it is that of the Gaussian law, which the scheme allows. For ε ≥ 1/2 it is 0.
+    it is that of the Gaussian law, which the model allows. For ε ≥ 1/2 it is 0.
 
+    Parameters
+    ----------
+    problem : Problem
+        The model, as for `design`.
+    method : {"pair", "best"}, optional
+        "pair" finds two signals whose data look alike. "best" also tries a Gaussian prior on the
+        signal, and keeps the larger bound. That needs sub-Gaussian noise and a solid set.
+    seed : int or numpy.random.Generator, optional
+        The source of the random numbers.
+
+    Returns
+    -------
+    LowerBound
+
+    Examples
+    --------
     >>> from compat import Gaussian, LpBall
     >>> round(lower_bound(Problem([[1]], LpBall(1), Gaussian(0.1))).value, 4)
     0.1645

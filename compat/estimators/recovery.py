@@ -42,6 +42,14 @@ class Diagnosis:
     error_bound : float
         A bound on the error for this observation. It is at most `risk_bound`, and holds on the same
         event, of probability at least 1 − ε. Only a central estimate's can be smaller.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> diagnosis = cc.design(problem).diagnose([5, 0])
+    >>> diagnosis.consistent, diagnosis.residual > 1
+    (False, True)
     """
 
     signal: Array

@@ -1,9 +1,10 @@
 """The errors of an estimate on simulated data."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
@@ -13,12 +14,29 @@ from compat.estimators.linear import LinearEstimate
 from compat.estimators.lower import lower_bound
 from compat.sets import sample
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """`errors[k, j]` is the error of `estimate` in trial j with the signal `signals[k]`.
+    """The errors of an estimate on simulated data, from `simulate`.
 
-    If a single signal was given as a vector, `errors` is a vector too.
+    Attributes
+    ----------
+    estimate : Estimate or LinearEstimate
+        The estimate that was tried.
+    signals : ndarray, shape (count, n)
+        The true signals, as rows.
+    errors : ndarray, shape (count, trials)
+        The error for each signal in each trial. It is a vector if the signal was given as one.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> cc.simulate(cc.design(problem), np.eye(2), trials=5).errors.shape
+    (2, 5)
     """
 
     estimate: Estimate | LinearEstimate
@@ -35,8 +53,25 @@ class Simulation:
         """The share of the trials whose error is within the risk bound."""
         return float(np.mean(self.errors <= self.estimate.risk_bound))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the errors against the bound, and return the axes."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the errors against the risk bound.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> from matplotlib.figure import Figure
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> ax = cc.simulate(cc.design(problem), [0, 0], trials=5).plot(Figure().subplots())
+        """
         from compat import display
 
         return display.plot(self, ax)
@@ -60,16 +95,38 @@ def quietly_recovered(
 
 def simulate(
     estimate: Estimate | LinearEstimate,
-    signals: Any = None,
+    signals: ArrayLike | None = None,
     *,
     trials: int = 200,
-    seed: Any = 0,
+    seed: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
 ) -> Simulation:
-    """Draw `trials` observations of each signal, recover from them, and record the errors.
+    """Draw observations of known signals, estimate Bx from each, and record the errors.
 
-    By default the signals are a near-worst pair and three random points of the set. The result
-    for a seed does not depend on `n_jobs`.
+    Parameters
+    ----------
+    estimate : Estimate or LinearEstimate
+        The estimate to try.
+    signals : array_like, shape (n,) or (count, n), optional
+        The true signals. By default they are two that are hard to tell apart, and three random
+        points of the signal set.
+    trials : int, optional
+        The number of observations of each signal.
+    seed : int or numpy.random.Generator, optional
+        The source of the random numbers.
+    n_jobs : int, optional
+        The number of joblib workers. It does not change the result.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> cc.simulate(cc.design(problem), [0.5, 0], trials=10).coverage
+    1.0
     """
     if not isinstance(estimate, Estimate | LinearEstimate):
         raise InputTypeError(f"simulate takes an estimate, not {type(estimate).__name__}")

@@ -75,6 +75,18 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {build.__name__: build for build in
 def example(name: str) -> tuple[Problem, Array]:
     """A problem of the gallery at its default size, and a typical signal from its set.
 
+    Parameters
+    ----------
+    name : str
+        The name of a function of the gallery; `PROBLEMS` lists them.
+
+    Returns
+    -------
+    problem : Problem
+    x : ndarray, shape (n,)
+
+    Examples
+    --------
     >>> problem, x = example("channel")
     >>> x in problem.signal
     True

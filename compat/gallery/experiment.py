@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,16 +22,50 @@ SIGMAS = (0.1, 0.01, 0.001, 0.0001)
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """One noise level: each estimate by name, and its errors on the same observations."""
+    """The result of the experiment at one noise level, from `run`.
+
+    Attributes
+    ----------
+    sigma : float
+        The standard deviation of the noise.
+    estimates : dict
+        The estimates, under the names "linear", "conic" and "coordinate".
+    errors : dict
+        For each name, the errors of that estimate. All three see the same observations.
+
+    Examples
+    --------
+    >>> run(0.01, n=4, signals=2).errors["conic"].shape
+    (2,)
+    """
 
     sigma: float
     estimates: dict[str, Estimate | LinearEstimate]
     errors: dict[str, Array]
 
 
-def run(sigma: float, *, n: int = 64, signals: int = 20, seed: Any = 0) -> Round:
+def run(
+    sigma: float, *, n: int = 64, signals: int = 20, seed: int | np.random.Generator | None = 0
+) -> Round:
     """Recover signals drawn uniformly from the box, with each estimate as the paper builds it.
 
+    Parameters
+    ----------
+    sigma : float
+        The standard deviation of the Gaussian noise.
+    n : int, optional
+        The number of unknowns.
+    signals : int, optional
+        The number of signals. Each is observed once.
+    seed : int or numpy.random.Generator, optional
+        The source of the random numbers.
+
+    Returns
+    -------
+    Round
+
+    Examples
+    --------
     >>> list(run(0.01, n=8, signals=2).errors)
     ['linear', 'conic', 'coordinate']
     """
@@ -51,7 +85,26 @@ def run(sigma: float, *, n: int = 64, signals: int = 20, seed: Any = 0) -> Round
 
 
 def draw(rounds: Sequence[Round], figure: Figure) -> Figure:
-    """Fill a figure with a panel for each round: the errors of each estimate, sorted."""
+    """Fill a figure with a panel for each round: the errors of each estimate, sorted.
+
+    Parameters
+    ----------
+    rounds : sequence of Round
+        Results of `run`.
+    figure : matplotlib.figure.Figure
+        An empty figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The same figure.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> len(draw([run(0.01, n=4, signals=2)], Figure()).axes)
+    1
+    """
     for k, each in enumerate(rounds):
         ax = figure.add_subplot((len(rounds) + 1) // 2, min(len(rounds), 2), k + 1)
         for (name, errors), marker in zip(each.errors.items(), "os^", strict=True):

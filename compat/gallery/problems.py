@@ -43,6 +43,19 @@ def double_integration(n: int = 64, sigma: float = 0.01) -> Problem:
     The signal x is f″, B integrates it twice, and A is a random half of the rows of B. It shows
     the conic design on a box, where that is nearly minimax.
 
+    Parameters
+    ----------
+    n : int, optional
+        The number of unknowns.
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
     >>> double_integration(8).A.shape
     (4, 8)
     """
@@ -57,6 +70,22 @@ def shaw(n: int = 64, sigma: float = 0.01) -> Problem:
     """Shaw's image restoration: a bounded, smooth intensity, seen through a slit.
 
     It shows a kernel that is singular to machine precision, and an unbounded smoothness operand.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of unknowns.
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> shaw(8).A.shape
+    (8, 8)
     """
     n = arrays.count(n, "n", least=3)
     angles = np.pi * (midpoints(n) - 0.5)
@@ -68,6 +97,22 @@ def gravity(n: int = 64, sigma: float = 0.01) -> Problem:
     """Gravity surveying: a bounded, smooth layer of mass at depth 0.25, from the field above it.
 
     It shows the set of `shaw` under a milder kernel, which leaves a smaller risk.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of unknowns.
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> gravity(8).A.shape
+    (8, 8)
     """
     n, depth = arrays.count(n, "n", least=3), 0.25
     offsets = np.subtract.outer(midpoints(n), midpoints(n))
@@ -79,6 +124,24 @@ def cylinders(n: int = 64, count: int = 8, sigma: float = 0.1) -> Problem:
 
     Cylinder k bounds the k-th run of coordinates. It shows an ellitope given by factors, which
     scales to n in the thousands.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of unknowns.
+    count : int, optional
+        The number of cylinders, at most n.
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> len(cylinders(8, count=2).signal.forms)
+    2
     """
     n, count = arrays.count(n, "n"), arrays.count(count, "count")
     if count > n:
@@ -92,6 +155,22 @@ def sparse(n: int = 256, sigma: float = 0.01) -> Problem:
     """The paper's motivating example: a point of the ℓ1 ball, observed directly.
 
     It shows the coordinate design, whose bound barely grows with n; a linear error grows as √n.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of unknowns.
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> sparse(8).signal
+    LpBall(dim=8, p=1, radius=1)
     """
     X = LpBall(n, 1)
     return Problem(np.eye(X.dim), X, Gaussian(sigma))
@@ -110,6 +189,26 @@ def diagonal(
     """The diagonal case: A = Diag(ℓ^−α), B = Diag(ℓ^−β), and ‖Diag(ℓ^δ)·x‖_ρ ≤ 1.
 
     It shows a problem that splits by coordinates, where the coordinate design has a closed form.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of unknowns.
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+    alpha, beta, delta : float, optional
+        The powers α, β and δ of the index ℓ = 1, …, n.
+    rho, loss : float, optional
+        The exponent ρ of the signal set, and that of the norm of the error.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> diagonal(2, alpha=1).A.diagonal()
+    array([1. , 0.5])
     """
     index = np.arange(1.0, arrays.count(n, "n") + 1)
     X = LpBall(n, rho).preimage(np.diag(index**delta))
@@ -121,6 +220,26 @@ def unfolding(n: int = 24, events: float = 1e4, *, merge: int = 4, loss: float =
 
     The n true bin means lie between 0 and 5·events/n, and the smearing is Gaussian, of width 0.4.
     What is wanted is the sums of `merge` neighbouring bins. It shows counts, and error bars.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of bins.
+    events : float, optional
+        The number of events in a typical histogram.
+    merge : int, optional
+        How many neighbouring bins each row of B adds up.
+    loss : float, optional
+        The exponent of the norm of the error.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> unfolding(8, merge=4).B.shape
+    (2, 8)
     """
     n, merge = arrays.count(n, "n"), arrays.count(merge, "merge")
     edges, centres = np.linspace(-7, 7, n + 1), 14 * midpoints(n) - 7
@@ -135,6 +254,24 @@ def channel(n: int = 8, samples: int = 10_000, *, slip: float = 0.2) -> Problem:
     """A distribution on n symbols, from draws of which a share `slip` move to a neighbour.
 
     It shows discrete observations, and a set that is flat and far from symmetric.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of symbols.
+    samples : int, optional
+        The number of draws.
+    slip : float, optional
+        The probability that a draw is recorded as one of its two neighbours on a circle.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> channel(4).A[0]
+    array([0.8, 0.1, 0. , 0.1])
     """
     X = Simplex(n)
     stay = np.eye(X.dim)
@@ -146,6 +283,22 @@ def spectral(size: int = 4, sigma: float = 0.02) -> Problem:
     """A square matrix of spectral norm at most 1, blurred along its rows and its columns.
 
     It shows a spectratope. The error is in the Frobenius norm.
+
+    Parameters
+    ----------
+    size : int, optional
+        The order of the matrix.
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> spectral(2).signal.dim
+    4
     """
     X = SpectralBall(size, size)
     blur = 0.5 ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
@@ -156,8 +309,22 @@ def every_rule(sigma: float = 0.02) -> Problem:
     """A set in six dimensions that uses every rule of the calculus, seen through a running mean.
 
     It shows that the rules compose: read it with `explain`.
+
+    Parameters
+    ----------
+    sigma : float, optional
+        The standard deviation of the Gaussian noise.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> every_rule().signal.dim
+    6
     """
-    triangle = Polytope([[1, 0], [-0.5, 1], [-0.5, -1]])
+    triangle = Polytope([[1.0, 0], [-0.5, 1], [-0.5, -1]])
     drop = triangle | (Ellipsoid(np.diag([4, 16])) + np.array([1, 0.5]))
     rounded = np.array([[0.5, 0.25], [0, 0.5]]) @ LpBall(2, 1) + LpBall(2, 4, 0.25)
     absolute = AbsoluteNormBall(Polytope([[1, 0.5], [0.5, 1]])) & LpBall(2, 1.5, 1.2)
@@ -173,6 +340,22 @@ def tomography(qubits: int = 3, shots: float = 1000) -> Problem:
 
     Each of the 3^qubits settings is measured about `shots` times. It shows a spectrahedron, and
     counts whose means are ≥ 0 although A and x have both signs.
+
+    Parameters
+    ----------
+    qubits : int, optional
+        The number of qubits.
+    shots : float, optional
+        The expected number of counts for each setting.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> len(tomography(1).A)
+    6
     """
     size = 2 ** (qubits := arrays.count(qubits, "qubits"))
     half = np.sqrt(0.5)

@@ -13,12 +13,13 @@ from compat.labels import Labels, labels_of
 from compat.limits import require_memory
 from compat.model.noise import Counts, Discrete, Noise, Poisson, require_nonnegative
 from compat.pickles import Rebuilt
+from compat.public import Curated
 from compat.sets import Box, ConvexSet, Polyhedron, Product, as_node, queries
 from compat.sets.base import brief, numeric
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class MeasuredBackground(Rebuilt):
+class MeasuredBackground(Rebuilt, Curated):
     """A background that was counted in a run without the source, for `Problem(background=…)`.
 
     `fit` then allows for the Poisson error of those counts. The background of each channel may be
@@ -43,6 +44,8 @@ class MeasuredBackground(Rebuilt):
     exposure: float
     _labels: Labels = None
     _kept = ("_labels",)
+
+    _internal = ("picked",)
 
     def __init__(self, counts: ArrayLike, exposure: float = 1.0) -> None:
         values = arrays.vector(counts, "the background's counts")

@@ -1,7 +1,7 @@
 """The observation schemes: what each assumes, how it draws, and how far hᵀξ strays."""
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NoReturn, Self
 
@@ -15,6 +15,7 @@ from compat.arrays import Array, Indices
 from compat.errors import CompatWarning, InputError
 from compat.labels import Labels, aligned, labels_of
 from compat.pickles import Rebuilt
+from compat.public import Curated
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.base import brief
 from compat.sets.geometry.factors import inner_factor
@@ -34,7 +35,7 @@ def require_nonnegative(X: ConvexSet, need: str, room: float = FEASIBLE) -> None
             )
 
 
-class Noise(Rebuilt, ABC):
+class Noise(Rebuilt, Curated):
     """An observation scheme: the law of ω, given its mean Ax."""
 
     #: The checker's name for the scheme, and its one parameter.
@@ -47,6 +48,16 @@ class Noise(Rebuilt, ABC):
     #: The labels of the channels, if the level came with any.
     _labels: Labels = None
     _kept = ("_labels",)
+
+    _internal: ClassVar[tuple[str, ...]] = (
+        "kind",
+        "level",
+        "exact_directions",
+        "picked",
+        "threshold",
+        "spread",
+        "whitened_at",
+    )
 
     @property
     def relative(self) -> bool:
@@ -68,8 +79,27 @@ class Noise(Rebuilt, ABC):
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a noise scheme is immutable: build a new one")
 
-    def draw(self, mean: Any, seed: Any = None) -> Array:
-        """An observation ω with the given mean Ax; a matrix of means gives one a row."""
+    def draw(self, mean: ArrayLike, seed: int | np.random.Generator | None = None) -> Array:
+        """Draw a random observation with a given mean. `Problem.observe` does so for a signal.
+
+        Parameters
+        ----------
+        mean : array_like, shape (m,) or (count, m)
+            The mean Ax of the observation, or one in each row.
+        seed : int or numpy.random.Generator, optional
+            The source of the random numbers.
+
+        Returns
+        -------
+        ndarray
+            The observations, in the shape of `mean`.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.Poisson().draw([0, 0], seed=0)
+        array([0., 0.])
+        """
         mean = arrays.array(mean, "the mean")
         mean = np.atleast_1d(mean)
         self._check_size(mean.shape[-1])
@@ -104,19 +134,29 @@ class Noise(Rebuilt, ABC):
 
 
 class SubGaussian(Noise):
-    """Noise with E exp(hᵀξ) ≤ exp(hᵀΣh/2) for all h. It draws as the Gaussian with that Σ.
+    """Noise with tails no heavier than a Gaussian's: E exp(hᵀξ) ≤ exp(hᵀΣh/2) for all h.
+
+    Independent errors of mean 0 that lie within ±sigma are an example. Simulations draw from the
+    Gaussian law with the covariance Σ.
 
     Parameters
     ----------
-    sigma : float or array_like
-        One level for all channels, or one a channel: Σ = Diag(sigma²).
-    cov : array_like
-        Σ itself, in place of `sigma`; positive definite.
+    sigma : float or array_like, optional
+        One noise level for all channels, or one for each: Σ = Diag(sigma²).
+    cov : array_like, shape (m, m), optional
+        Σ itself, in place of `sigma`. It must be positive definite.
+
+    Examples
+    --------
+    >>> SubGaussian(0.1).sigma
+    0.1
     """
 
     kind = "subgaussian"
 
-    def __init__(self, sigma: Any = None, *, cov: Any = None) -> None:
+    _internal = ("scaled", "whitened", "coloured", "loadings", "deviations")
+
+    def __init__(self, sigma: ArrayLike | None = None, *, cov: ArrayLike | None = None) -> None:
         if (sigma is None) == (cov is None):
             raise InputError(f"{type(self).__name__} takes either sigma or cov=")
         if cov is not None:
@@ -126,6 +166,7 @@ class SubGaussian(Noise):
             if len(F := arrays.root(level, "cov")) < len(level):
                 level = self._regular(level, F)
         else:
+            assert sigma is not None
             vars(self)["_labels"] = labels_of(sigma, int(np.shape(sigma)[:1] == (1,)))
             level = arrays.array(sigma, "sigma")
             if level.ndim == 2 and min(level.shape) > 1:
@@ -162,7 +203,7 @@ class SubGaussian(Noise):
 
     @property
     def sigma(self) -> Any:
-        """The level or levels; None if a covariance was given, or the level is unknown."""
+        """The noise level, or that of each channel; None if unknown, or if `cov` was given."""
         if self.level.ndim == 2 or not self.level.size:
             return None
         return self.level if self.level.ndim else float(self.level)
@@ -289,6 +330,8 @@ class Counts(Noise):
     #: One draw moves hᵀω by at most this many times ‖h‖∞, before the division by the samples.
     _jump: ClassVar[int]
 
+    _internal = ("bernstein", "paper_weights")
+
     def spread(self, mean: Array, floor: float) -> Array:
         return np.asarray(np.sqrt((np.maximum(mean, 0) + floor / self.level) / self.level))
 
@@ -402,6 +445,16 @@ class Discrete(Counts):
     """The frequencies of `samples` independent draws from the distribution Ax.
 
     Ax must be a probability vector on the whole signal set: as a rule, x and the columns of A are.
+
+    Parameters
+    ----------
+    samples : int
+        The number of draws. The observation is the counts divided by this number.
+
+    Examples
+    --------
+    >>> Discrete(100).draw([0, 1])
+    array([0., 1.])
     """
 
     kind, _jump = "discrete", 2

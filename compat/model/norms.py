@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat.errors import InputError
 from compat.model.losses import SetLoss
@@ -15,10 +16,20 @@ from compat.sets.base import bracketed, numeric
 
 @dataclass(frozen=True, init=False, repr=False)
 class Norm(Rebuilt):
-    """The norm ‖w‖ = max uᵀw over the u in `dual_ball`, or the norm whose unit ball is `ball`.
+    """A norm for the error, given by its unit ball or by that of its dual norm.
 
-    The set must be symmetric, bounded and solid; a `ball` must also have a polar in the language.
+    Pass it to `Problem` as `loss`. Give exactly one of the two sets. It must be bounded and
+    symmetric about 0, and have an interior.
 
+    Parameters
+    ----------
+    dual_ball : ConvexSet, optional
+        The norm is ‖w‖ = max uᵀw over the u in this set.
+    ball : ConvexSet, optional
+        The set of the w with ‖w‖ ≤ 1. `polar` must be able to find its polar set.
+
+    Examples
+    --------
     >>> from compat import LpBall
     >>> Norm(dual_ball=LpBall(2, np.inf))([3, -4])
     7.0
@@ -50,7 +61,7 @@ class Norm(Rebuilt):
     def __repr__(self) -> str:
         return f"Norm(dual_ball={self._loss.symmetric_ball})"
 
-    def __call__(self, w: Any) -> Any:
+    def __call__(self, w: ArrayLike) -> Any:
         """The norm of a vector, or of each row of a matrix."""
         return self._loss(w)
 

@@ -19,6 +19,7 @@ from compat.model.losses import Loss, LpLoss
 from compat.model.noise import Counts, Noise
 from compat.model.norms import Norm
 from compat.pickles import Rebuilt
+from compat.public import Curated
 from compat.sets import ConvexSet, queries, walk
 from compat.sets.base import brief, numeric
 from compat.solvers.threads import blas_threads
@@ -26,7 +27,7 @@ from compat.text import Typeset
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Problem(Rebuilt, Typeset):
+class Problem(Rebuilt, Typeset, Curated):
     """Estimate Bx from ω = Ax + ξ, knowing that x lies in a convex set.
 
     Parameters
@@ -73,6 +74,21 @@ class Problem(Rebuilt, Typeset):
     response_error: Array | None
 
     _kept = ("_origin", "_labels")
+
+    _internal = (
+        "changed",
+        "labelled",
+        "is_complex",
+        "is_for_fit",
+        "plain",
+        "stated",
+        "with_model",
+        "extend",
+        "vectors",
+        "observation",
+        "observations",
+        "metric",
+    )
 
     def __init__(
         self,
@@ -216,14 +232,47 @@ class Problem(Rebuilt, Typeset):
             aligned_vectors(value, name, self.labels.unknowns), name, self.signal.dim
         )
 
-    def norm(self, w: Any) -> Any:
-        """The loss of an error vector, or of each row of a matrix."""
+    def norm(self, w: ArrayLike) -> Any:
+        """Measure an error in the norm that is the problem's loss.
+
+        Parameters
+        ----------
+        w : array_like, shape (ν,) or (count, ν)
+            An estimate minus Bx, or one such error in each row.
+
+        Returns
+        -------
+        float or ndarray
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> float(cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1), loss=1).norm([3, -4]))
+        7.0
+        """
         return self.metric(w)
 
-    def observe(self, x: Any, seed: Any = None) -> Array:
-        """A random observation of the signal x; a matrix of signals gives one a row.
+    def observe(self, x: ArrayLike, seed: int | np.random.Generator | None = None) -> Array:
+        """Simulate an observation of a signal.
 
         The response is A itself, and a background that is a set is taken at a point inside it.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (count, n)
+            The signal, or one in each row.
+        seed : int or numpy.random.Generator, optional
+            The source of the random numbers.
+
+        Returns
+        -------
+        ndarray, shape (m,) or (count, m)
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.Problem([[1, 1]], cc.LpBall(2), cc.Gaussian(1e-4)).observe([0.2, 0.3], 0).round(2)
+        array([0.5])
         """
         signals, single = self.vectors(x, "the signal")
         plain, b = self.plain, self.background

@@ -32,6 +32,7 @@ from compat.text import Typeset
 
 if TYPE_CHECKING:
     from cvxpy import Expression
+    from sympy import MatrixBase
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,19 @@ class Gap:
 
 
 class Cone(Typeset):
-    """The pairs (V, τ), with V ⪰ 0, for which the calculus proves xᵀVx ≤ τ on a set.
+    """The pairs (V, τ), with V ⪰ 0, for which the library's rules prove xᵀVx ≤ τ on a set.
 
+    The paper calls this a cone compatible with the set. ``X.cone()`` returns it.
+
+    Parameters
+    ----------
+    X : ConvexSet
+        The set.
+    tighten : bool, optional
+        As for `ConvexSet.cone`.
+
+    Examples
+    --------
     >>> from compat import LpBall
     >>> round(LpBall(2, np.inf).cone().bound([[1, 1], [1, 1]]), 5)
     4.0
@@ -158,15 +170,27 @@ class Cone(Typeset):
             F, LpLoss(2, len(F)), options, np.zeros(len(F)) if centred else None
         )
 
-    def bound(self, V: Any, *, solver: str | None = None) -> Any:
+    def bound(self, V: ArrayLike | MatrixBase, *, solver: str | None = None) -> Any:
         """The least τ with (V, τ) in the cone: an upper bound on the maximum of xᵀVx over the set.
 
         For a bounded set the checker confirms the number. For an unbounded one, where rounding
         decides whether any bound holds, it is the solver's, from a point pushed into feasibility.
 
-        If the set or the diagonal of V has symbols, the bound is a SymPy expression, or an
-        `InputError` names the node that has no closed form.
+        Parameters
+        ----------
+        V : array_like, shape (dim, dim)
+            A positive semidefinite matrix.
+        solver : str, optional
+            As for `design`.
 
+        Returns
+        -------
+        float or sympy.Expr
+            If the set or the diagonal of V has symbols, the bound is a formula, or else an
+            `InputError` names the part of the set that has none.
+
+        Examples
+        --------
         >>> import sympy
         >>> from compat import LpBall
         >>> r = sympy.Symbol("r", positive=True)
@@ -184,11 +208,25 @@ class Cone(Typeset):
         with blas_threads(X.dim):
             return self._bound(arrays.matrix(V, "V"), F, options) if len(F) else 0.0
 
-    def gap(self, V: Any, *, seed: Any = 0) -> Gap:
+    def gap(self, V: ArrayLike, *, seed: int | np.random.Generator | None = 0) -> Gap:
         """`bound(V)` beside a point of the set that comes close to it, to see how loose it is.
 
         The point comes from rounding the dual matrix at random, and climbing from there.
 
+        Parameters
+        ----------
+        V : array_like, shape (dim, dim)
+            A positive semidefinite matrix.
+        seed : int or numpy.random.Generator, optional
+            The source of the random numbers.
+
+        Returns
+        -------
+        Gap
+            The maximum of xᵀVx over the set lies between its `lower` and its `upper`.
+
+        Examples
+        --------
         >>> from compat import LpBall
         >>> found = LpBall(3, np.inf).cone().gap(3 * np.eye(3) - 1)
         >>> round(found.lower, 4), round(found.upper, 4)

@@ -9,13 +9,14 @@ from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import FitClaim, FitProof, Measurement
 from compat.model import MeasuredBackground, Problem
 from compat.proof.certificate import assumptions
+from compat.public import Curated
 from compat.sets import statement
 from compat.solvers.threads import blas_threads
 from compat.text import Typeset, exactly, upwards
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitCertificate(Typeset):
+class FitCertificate(Typeset, Curated):
     """A proof that the intervals from `lower` to `upper` hold with probability at least 1 − ε.
 
     They are for the rows of B or, with `denominators`, for ratios. `omega` is the observation in
@@ -32,6 +33,8 @@ class FitCertificate(Typeset):
     denominators: Array | None = None
     simultaneous: bool = True
     dispersion: float = 1.0
+
+    _internal = ("claim",)
 
     def __repr__(self) -> str:
         return f"<FitCertificate: {len(self.lower)} intervals at ε = {self.problem.epsilon:g}>"
@@ -125,6 +128,17 @@ class FitCertificate(Typeset):
         )
 
     def verify(self) -> None:
-        """Check the proof, with no solver, or raise `CertificateError`."""
+        """Check the proof in interval arithmetic, with no solver.
+
+        Raises
+        ------
+        CertificateError
+            If it fails.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [100]).certificate.verify()
+        """
         with blas_threads(self.problem.plain.signal.dim):
             verdict.verify(self.claim(), self.proof)

@@ -17,11 +17,19 @@ from compat.sets.node import Node, inherited
 
 
 class AbsoluteNormBall(Node, saved=True):
-    """abs(x) ≤ y for some y in the set `base`; with `fit`, also x² ≤ y′ for some y′ in that set.
+    """abs(x) ≤ y, entry by entry, for some y in `base`: the ball of a norm that ignores signs.
 
-    Whether a norm fits another cannot be checked, so `fit` is part of the definition: the cone
-    rule then always holds.
+    Parameters
+    ----------
+    base : ConvexSet
+        The set of the bounds y.
+    fit : ConvexSet, optional
+        If given, also x² ≤ y′, entry by entry, for some y′ in this set. It is the ball of the norm
+        that the paper says "fits" the first. That property cannot be checked, so the condition is
+        made part of the definition, and the bounds hold in any case.
 
+    Examples
+    --------
     >>> from compat import Polytope
     >>> [-1, 0.5] in AbsoluteNormBall(Polytope([[2, 0], [0, 1]]))
     True

@@ -21,7 +21,12 @@ from compat.pickles import Rebuilt
 from compat.text import Typeset, escaped
 
 if TYPE_CHECKING:
+    from cvxpy import Expression
+    from matplotlib.axes import Axes
+    from sympy import MatrixBase
+
     from compat.proof.cone import Cone
+    from compat.sets.symbols import Scalar
 
 #: The classes that a file may name. Any other set is saved as its definition, under its name.
 SAVED: dict[str, type[ConvexSet]] = {}
@@ -55,6 +60,13 @@ class ConvexSet(Rebuilt, Typeset):
         The sets among the fields.
     free_symbols : frozenset
         The SymPy symbols anywhere in the tree.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> X = cc.LpBall(2) & cc.Nonnegative(2)
+    >>> [0.6, 0.6] in X, [-0.6, 0.6] in X
+    (True, False)
     """
 
     dim: int
@@ -211,12 +223,44 @@ class ConvexSet(Rebuilt, Typeset):
     def __neg__(self) -> ConvexSet:
         return self * -1
 
-    def image(self, M: Any) -> ConvexSet:
-        """{Mx: x in X}, also written ``M @ X``."""
+    def image(self, M: ArrayLike) -> ConvexSet:
+        """{Mx: x in X}: the image under a matrix, also written ``M @ X``.
+
+        Parameters
+        ----------
+        M : array_like, shape (k, dim)
+            Any matrix.
+
+        Returns
+        -------
+        ConvexSet
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.LpBall(2).image([[3, 4]]).support([1])
+        5.0
+        """
         return sets.Image(self, M)
 
-    def preimage(self, M: Any) -> ConvexSet:
-        """{x: Mx in X}, for any matrix M."""
+    def preimage(self, M: ArrayLike) -> ConvexSet:
+        """{x: Mx in X}: the vectors that a matrix maps into the set.
+
+        Parameters
+        ----------
+        M : array_like, shape (dim, k)
+            Any matrix. The result is unbounded if M has a null space.
+
+        Returns
+        -------
+        ConvexSet
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> [7, 7.5] in cc.LpBall(1).preimage([[-1, 1]])  # abs(x_2 − x_1) ≤ 1
+        True
+        """
         return sets.Preimage(self, M)
 
     def on(self, indices: ArrayLike | slice, dim: int) -> ConvexSet:
@@ -252,16 +296,61 @@ class ConvexSet(Rebuilt, Typeset):
         return sets.Projection(self, sets.maps.selection(indices, self.dim))
 
     def symmetrized(self) -> ConvexSet:
-        """(X − X)/2."""
+        """(X − X)/2: the half differences of two points of the set.
+
+        Returns
+        -------
+        ConvexSet
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> [-1] in cc.Box([3], [5]).symmetrized()
+        True
+        """
         evident = not self.free_symbols and sets.as_node(self).is_symmetric
         return self if evident else sets.Symmetrized(self)
 
     def named(self, name: str) -> ConvexSet:
-        """The same set, printed as `name`."""
+        """The same set, printed under a name.
+
+        Parameters
+        ----------
+        name : str
+            What `repr`, `tree` and `explain` call the set.
+
+        Returns
+        -------
+        ConvexSet
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.LpBall(2).named("energy") & cc.Nonnegative(2)
+        energy & Nonnegative(dim=2)
+        """
         return sets.Named(self, name)
 
     def subs(self, *values: Any) -> ConvexSet:
-        """Replace symbols, as in SymPy: ``X.subs({a: 2})`` or ``X.subs(a, 2)``."""
+        """Give values to the SymPy symbols in the set.
+
+        Parameters
+        ----------
+        *values
+            A dictionary, or one symbol and its value, as in SymPy.
+
+        Returns
+        -------
+        ConvexSet
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> import sympy
+        >>> r = sympy.Symbol("r", positive=True)
+        >>> cc.LpBall(2, radius=r).subs({r: 3})
+        LpBall(dim=2, p=2, radius=3)
+        """
         from compat.sets.symbols import substitute
 
         return substitute(self, *values)
@@ -280,17 +369,48 @@ class ConvexSet(Rebuilt, Typeset):
         """Whether x is in the set, to within 1e-7 of the set's extent along each coordinate."""
         return sets.queries(self).contains(arrays.vector(x, "the point", self.dim))
 
-    def project(self, x: Any) -> Array:
-        """The point of the set nearest to x. A matrix gives one point a row."""
+    def project(self, x: ArrayLike) -> Array:
+        """Find the point of the set that is nearest to x in the 2-norm.
+
+        Parameters
+        ----------
+        x : array_like, shape (dim,) or (count, dim)
+            A point, or one in each row.
+
+        Returns
+        -------
+        ndarray
+            The nearest points, in the shape of x.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.LpBall(2).project([3, 4]).round(3)
+        array([0.6, 0.8])
+        """
         points, single = arrays.rows(x, "the point", self.dim)
         nearest = np.array([sets.queries(self).project(point) for point in points])
         return nearest[0] if single else nearest
 
-    def support(self, d: Any) -> Any:
-        """The maximum of dᵀx over the set, which may be infinite. A matrix gives one a row.
+    def support(self, d: ArrayLike | Sequence[Scalar] | MatrixBase) -> Any:
+        """The support function: the maximum of dᵀx over the set.
 
-        If the set or d has symbols, it is a SymPy expression, or an `InputError` names the node
-        that has no closed form.
+        Parameters
+        ----------
+        d : array_like, shape (dim,) or (count, dim)
+            A direction, or one in each row.
+
+        Returns
+        -------
+        float, ndarray or sympy.Expr
+            The maximum for each direction, which may be infinite. If the set or d has symbols, it
+            is a formula, or else an `InputError` names the part of the set that has none.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.LpBall(2).support([3, 4])
+        5.0
         """
         from compat.sets.symbols import has_symbols
 
@@ -302,21 +422,71 @@ class ConvexSet(Rebuilt, Typeset):
         values = sets.queries(self).support(directions, rough=False)[0]
         return float(values[0]) if single else values
 
-    def constraints(self, x: Any) -> list[Any]:
-        """CVXPY constraints that say that the expression x lies in the set."""
+    def constraints(self, x: Expression) -> list[Any]:
+        """CVXPY constraints that say that x lies in the set.
+
+        Parameters
+        ----------
+        x : cvxpy.Expression, shape (dim,)
+            An affine expression, such as a variable.
+
+        Returns
+        -------
+        list of cvxpy.Constraint
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> import cvxpy as cp
+        >>> x = cp.Variable(2)
+        >>> program = cp.Problem(cp.Maximize(x[0]), cc.Simplex(2).constraints(x))
+        >>> round(float(program.solve()), 3)
+        1.0
+        """
         return sets.queries(self).constraints(x)
 
     def cone(self, *, tighten: bool = False) -> Cone:
-        """The cone compatible with the set, by the rules of the calculus.
+        """The compatible cone: the quadratic inequalities xᵀVx ≤ τ that can be proved on the set.
 
-        With `tighten`, it also has what the operands of an intersection imply together.
+        Parameters
+        ----------
+        tighten : bool, optional
+            Whether to add what the operands of an intersection imply together.
+
+        Returns
+        -------
+        Cone
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> round(cc.LpBall(2, radius=3).cone().bound(np.eye(2)), 4)
+        9.0
         """
         from compat.proof.cone import Cone
 
         return Cone(self, tighten=tighten)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the set or its projection, and return the axes. See `compat.plot`."""
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the set, or its projection onto a plane.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            Those of `compat.plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> from matplotlib.figure import Figure
+        >>> ax = cc.LpBall(2, p=1).plot(Figure().subplots())
+        """
         from compat import display
 
         return display.plot(self, ax, **options)

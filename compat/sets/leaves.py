@@ -33,8 +33,20 @@ THIN = 1e-8
 
 
 class LpBall(Node, saved=True):
-    """‖x‖_p ≤ radius, for 1 ≤ p ≤ ∞. The radius may be a SymPy expression.
+    """‖x‖_p ≤ radius: a ball about the origin.
 
+    Parameters
+    ----------
+    dim : int
+        The number of coordinates of x.
+    p : float, optional
+        The exponent of the norm, from 1 to `np.inf`. With 1 the ball is a model of sparse signals,
+        with 2 it bounds their energy, and with `np.inf` it bounds every entry.
+    radius : float or sympy.Expr, optional
+        The bound on the norm.
+
+    Examples
+    --------
     >>> LpBall(2, p=1, radius=3).support([1, -2])
     6.0
     """
@@ -73,7 +85,9 @@ class LpBall(Node, saved=True):
         exact=True,
     )
 
-    def __init__(self, dim: int, p: float = 2, radius: Any = 1) -> None:
+    _internal = ("LARGE_P", "SMALL_P", "DIAMOND")
+
+    def __init__(self, dim: int, p: float = 2, radius: symbols.Scalar = 1) -> None:
         dim, p = arrays.count(dim, "dim"), arrays.exponent(p, "p")
         self._declare(dim, dim=dim, p=p, radius=symbols.scalar(radius, "radius", signed=False))
 
@@ -215,8 +229,15 @@ class Box(Node, saved=True):
 
 
 class Polytope(Node, saved=True):
-    """The convex hull of the rows of `vertices`.
+    """x = Σ_k λ_k·vertices[k], with λ ≥ 0 and Σ λ_k = 1: the convex hull of some points.
 
+    Parameters
+    ----------
+    vertices : array_like, shape (count, dim)
+        One point in each row.
+
+    Examples
+    --------
     >>> Polytope([[0, 0], [2, 0], [0, 1]]).support([1, 1])
     2.0
     """
@@ -242,7 +263,9 @@ class Polytope(Node, saved=True):
         note="The v_k are the vertices.",
     )
 
-    def __init__(self, vertices: Any) -> None:
+    _internal = ("PAIRS",)
+
+    def __init__(self, vertices: ArrayLike) -> None:
         vertices = arrays.matrix(vertices, "vertices")
         self._declare(vertices.shape[1], vertices=vertices)
 

@@ -1,12 +1,13 @@
 """Ellitopes and spectratopes: blocks of linear forms, with sizes bounded by a set of levels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from math import isqrt
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array, Mask
@@ -38,6 +39,8 @@ class Leveled(Node):
     owns_children = is_symmetric = True
     is_nonempty = inherited("is_nonempty")
     holds_origin = property(lambda self: self.is_nonempty)
+
+    _internal: ClassVar[tuple[str, ...]] = ("runs",)
 
     def _assemble(self, runs: Sequence[Array], levels: ConvexSet | None) -> None:
         name = type(self).__name__
@@ -138,11 +141,24 @@ def _entries(value: Any, name: str) -> list[Any]:
 
 
 class Ellitope(Leveled, saved=True):
-    """xᵀR_k x ≤ r_k for all k, for some r ≥ 0 in the set `levels` (by default, r_k = 1).
+    """xᵀR_k x ≤ r_k for all k, for some r ≥ 0 in the set `levels`.
 
-    Each form R_k ⪰ 0 is factored once, with F_kᵀF_k just below it. Equality, queries and saved
-    files go by the factors; `is_subset` and `lower_bound` allow for their rounding.
+    By default every r_k is 1, which gives an intersection of ellipsoids or elliptic cylinders.
 
+    Parameters
+    ----------
+    forms : list of array_like, each of shape (dim, dim)
+        The positive semidefinite matrices R_k.
+    levels : ConvexSet, optional
+        The set of the vectors r, with one coordinate for each matrix.
+
+    Notes
+    -----
+    Each R_k is factored once, with F_kᵀF_k just below it. Equality, queries and saved files go by
+    the factors; `is_subset` and `lower_bound` allow for their rounding.
+
+    Examples
+    --------
     >>> Ellitope([np.diag([1, 0]), np.diag([0, 4])]).support([1, 1])
     1.5
     """
@@ -169,7 +185,9 @@ class Ellitope(Leveled, saved=True):
         exact=True,
     )
 
-    def __init__(self, forms: Any, levels: ConvexSet | None = None) -> None:
+    _internal = ("doubts", "roundings", "ELLIPSOID")
+
+    def __init__(self, forms: Iterable[ArrayLike], levels: ConvexSet | None = None) -> None:
         forms = _entries(forms, "forms")
         self._adopt([inner_factor(R, f"forms[{k}]") for k, R in enumerate(forms)], levels)
 
@@ -192,8 +210,27 @@ class Ellitope(Leveled, saved=True):
         return super().membership(model, x, alpha, scaling)
 
     @classmethod
-    def from_factors(cls, factors: Any, levels: ConvexSet | None = None) -> Self:
-        """The ellitope ‖F_k x‖² ≤ r_k. Factors need less memory than forms, and no rounding."""
+    def from_factors(cls, factors: Iterable[ArrayLike], levels: ConvexSet | None = None) -> Self:
+        """‖F_k x‖² ≤ r_k for all k: the ellitope with R_k = F_kᵀF_k.
+
+        Factors need less memory than the matrices R_k, and no rounding.
+
+        Parameters
+        ----------
+        factors : list of array_like, each of shape (rows, dim)
+            The matrices F_k. Their numbers of rows may differ.
+        levels : ConvexSet, optional
+            As for `Ellitope`.
+
+        Returns
+        -------
+        Ellitope
+
+        Examples
+        --------
+        >>> [1, 0.5] in Ellitope.from_factors([[[1, 0]], [[0, 2]]])
+        True
+        """
         self = cls.__new__(cls)
         factors = _entries(factors, "factors")
         self._assemble([arrays.matrix(F, f"factors[{k}]") for k, F in enumerate(factors)], levels)
@@ -226,11 +263,20 @@ class Ellitope(Leveled, saved=True):
 
 
 class Spectratope(Leveled, saved=True):
-    """R_k[x]² ⪯ r_k·I for all k, for some r ≥ 0 in the set `levels` (by default, r_k = 1).
+    """R_k[x]² ⪯ r_k·I for all k, for some r ≥ 0 in the set `levels`.
 
-    R_k[x] = Σ_i x_i·blocks[k][i], where `blocks[k]` is a stack of symmetric matrices, of shape
-    (dim, d_k, d_k).
+    Here R_k[x] = Σ_i x_i·blocks[k][i]. By default every r_k is 1, so that each of these matrices
+    has a spectral norm of at most 1.
 
+    Parameters
+    ----------
+    blocks : list of array_like, each of shape (dim, d_k, d_k)
+        For each k, one symmetric matrix for each coordinate of x.
+    levels : ConvexSet, optional
+        The set of the vectors r, with one coordinate for each k.
+
+    Examples
+    --------
     >>> [0.6, 0.8] in Spectratope([[[[1, 0], [0, -1]], [[0, 1], [1, 0]]]])
     True
     """
@@ -246,7 +292,7 @@ class Spectratope(Leveled, saved=True):
         exact=False,
     )
 
-    def __init__(self, blocks: Any, levels: ConvexSet | None = None) -> None:
+    def __init__(self, blocks: Iterable[ArrayLike], levels: ConvexSet | None = None) -> None:
         runs = []
         for k, entry in enumerate(_entries(blocks, "blocks")):
             block = arrays.array(entry, f"blocks[{k}]")

@@ -29,6 +29,15 @@ class DefinedSet(ConvexSet):
     A subclass passes its definition, and its own arguments by name, to this constructor. It then
     answers every query, has a cone, and can be designed for, explained and verified.
 
+    Parameters
+    ----------
+    definition : ConvexSet
+        The expression.
+    **fields
+        The arguments of the subclass. They become attributes, and `repr` shows them.
+
+    Examples
+    --------
     >>> class Increasing(DefinedSet):
     ...     def __init__(self, n):
     ...         steps = Polyhedron(-np.diff(np.eye(n), axis=0), 0)
@@ -88,12 +97,23 @@ def printable(name: str, limit: int = 80) -> str:
 
 
 class Ellipsoid(DefinedSet, saved=True):
-    """xᵀQx ≤ 1, for Q ⪰ 0. A singular Q gives a cylinder."""
+    """xᵀQx ≤ 1: an ellipsoid about the origin.
+
+    Parameters
+    ----------
+    Q : array_like, shape (dim, dim)
+        A positive semidefinite matrix. A singular one gives a cylinder.
+
+    Examples
+    --------
+    >>> round(Ellipsoid(np.diag([1, 4])).support([0, 1]), 6)
+    0.5
+    """
 
     factor: Array
     _kept = ("definition",)
 
-    def __init__(self, Q: Any) -> None:
+    def __init__(self, Q: ArrayLike) -> None:
         ellitope = Ellitope.__new__(Ellitope)
         ellitope._adopt([inner_factor(Q, "Q")], None)
         super().__init__(ellitope, factor=ellitope.factor)
@@ -114,7 +134,18 @@ class Ellipsoid(DefinedSet, saved=True):
 
 
 class Simplex(DefinedSet, saved=True):
-    """x ≥ 0 and Σ x_i = 1: the probability vectors."""
+    """x ≥ 0 and Σ x_i = 1: the probability vectors.
+
+    Parameters
+    ----------
+    dim : int
+        The number of coordinates of x.
+
+    Examples
+    --------
+    >>> [0.2, 0.3, 0.5] in Simplex(3)
+    True
+    """
 
     def __init__(self, dim: int) -> None:
         dim = arrays.count(dim, "dim")
@@ -123,7 +154,18 @@ class Simplex(DefinedSet, saved=True):
 
 
 class Nonnegative(DefinedSet, saved=True):
-    """x ≥ 0."""
+    """x ≥ 0 in every entry. The set is unbounded.
+
+    Parameters
+    ----------
+    dim : int
+        The number of coordinates of x.
+
+    Examples
+    --------
+    >>> [0, 7] in Nonnegative(2), [-1, 7] in Nonnegative(2)
+    (True, False)
+    """
 
     def __init__(self, dim: int) -> None:
         dim = arrays.count(dim, "dim")
@@ -131,12 +173,25 @@ class Nonnegative(DefinedSet, saved=True):
 
 
 class Polyhedron(DefinedSet, saved=True):
-    """G x ≤ h: signs, monotonicity, convexity, budgets. `h` is a vector, or one number for all."""
+    """G x ≤ h: linear inequalities, such as signs, orderings or a bound on a total.
+
+    Parameters
+    ----------
+    G : array_like, shape (count, dim)
+        One inequality in each row.
+    h : float or array_like, shape (count,)
+        The right sides. A number serves for all.
+
+    Examples
+    --------
+    >>> [1, 2] in Polyhedron([[1, -1]], 0)  # x_1 ≤ x_2
+    True
+    """
 
     G: Array
     h: Array
 
-    def __init__(self, G: Any, h: Any) -> None:
+    def __init__(self, G: ArrayLike, h: ArrayLike) -> None:
         G, h = _linear_system("Polyhedron", G=G, h=arrays.vector(h, "h", infinite=True))
         super().__init__(Preimage(Box(-np.inf, h), G), G=G, h=h)
 
@@ -210,13 +265,26 @@ def _independent_rows(M: Array, b: Array) -> Indices:
 
 
 class SpectralBall(DefinedSet, saved=True):
-    """The matrices of spectral norm at most `radius`, flattened row by row."""
+    """σ_max(x) ≤ radius, for the largest singular value σ_max of a matrix x.
+
+    Parameters
+    ----------
+    rows, cols : int
+        The shape of the matrix, which is flattened row by row.
+    radius : float or sympy.Expr, optional
+        The bound on the spectral norm.
+
+    Examples
+    --------
+    >>> [1, 0, 0, 1] in SpectralBall(2, 2), [1, 1, 0, 0] in SpectralBall(2, 2)
+    (True, False)
+    """
 
     rows: int
     cols: int
     radius: Any
 
-    def __init__(self, rows: int, cols: int, radius: Any = 1) -> None:
+    def __init__(self, rows: int, cols: int, radius: symbols.Scalar = 1) -> None:
         rows, cols = arrays.count(rows, "rows"), arrays.count(cols, "cols")
         radius = symbols.scalar(radius, "radius", signed=False)
         require_memory(50.0 * rows * cols * (rows + cols) ** 2, f"a {rows} × {cols} spectral ball")
@@ -290,5 +358,21 @@ class Sum(Associative, saved=True):
 
 
 def minkowski_sum(*sets: ConvexSet) -> ConvexSet:
-    """The Minkowski sum of the sets: ``X + Y``."""
+    """X + Y + …: the sums of one point of each set, also written ``X + Y``.
+
+    Parameters
+    ----------
+    *sets : ConvexSet
+        Sets of one dimension.
+
+    Returns
+    -------
+    ConvexSet
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> cc.minkowski_sum(cc.LpBall(2), cc.LpBall(2, p=1)).support([3, 4])
+    9.0
+    """
     return Sum._of(sets)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -14,6 +14,7 @@ from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.checker.tree import Statement
 from compat.conic import Affine, Program
+from compat.public import Curated
 from compat.sets.base import ConvexSet, brief
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from compat.sets.geometry.scaling import Scaling, Slabs
 
 
-class Node(ConvexSet, ABC):
+class Node(ConvexSet, Curated):
     """A set that the checker knows by its `kind`. Any other set is defined by a tree of these.
 
     A trait is false until it is declared, and false means only that it is not evident.
@@ -102,6 +103,9 @@ class Node(ConvexSet, ABC):
     def nodes(self) -> list[Node]:
         """The node of each child."""
         return [as_node(X) for X in self.children]
+
+    #: All of the above is for the library, and for the author of a new rule.
+    _internal = ("kind", "RULE", *(name for name in vars() if not name.startswith("_")))
 
 
 def inherited(trait: str) -> Any:

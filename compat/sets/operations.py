@@ -232,15 +232,63 @@ class Anything(Box):
 
 
 def intersection(*sets: ConvexSet) -> ConvexSet:
-    """The points that lie in all of the sets: ``X & Y``."""
+    """X ∩ Y ∩ …: the points that lie in all of the sets, also written ``X & Y``.
+
+    Parameters
+    ----------
+    *sets : ConvexSet
+        Sets of one dimension.
+
+    Returns
+    -------
+    ConvexSet
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> [-0.5, 0] in cc.intersection(cc.LpBall(2), cc.Nonnegative(2))
+    False
+    """
     return Intersection._of(sets)
 
 
 def hull(*sets: ConvexSet) -> ConvexSet:
-    """The closed convex hull of the union of the sets: ``X | Y``."""
+    """conv(X ∪ Y ∪ …): the closed convex hull of the sets, also written ``X | Y``.
+
+    Parameters
+    ----------
+    *sets : ConvexSet
+        Sets of one dimension.
+
+    Returns
+    -------
+    ConvexSet
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> [1.5] in cc.hull(cc.Box([0], [1]), cc.Box([2], [3]))
+    True
+    """
     return Hull._of(sets)
 
 
 def product(*sets: ConvexSet) -> ConvexSet:
-    """The direct product of the sets: ``X * Y``."""
+    """X × Y × …: the vectors made of one point of each set in turn, also written ``X * Y``.
+
+    Parameters
+    ----------
+    *sets : ConvexSet
+        Sets of any dimensions.
+
+    Returns
+    -------
+    ConvexSet
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> cc.product(cc.LpBall(2), cc.Simplex(3)).dim
+    5
+    """
     return Product._of(sets)

@@ -1,5 +1,6 @@
 """What people know of signals, images and matrices, each as a few lines of other sets."""
 
+from collections.abc import Sequence
 from math import fsum, prod
 from typing import Any, Self
 
@@ -78,7 +79,18 @@ class Monotone(DefinedSet, saved=True):
 
 
 class ConvexSequence(DefinedSet, saved=True):
-    """x_(i−1) − 2x_i + x_(i+1) ≥ 0. The concave sequences are its negative."""
+    """x_(i−1) − 2x_i + x_(i+1) ≥ 0. The concave sequences are its negative.
+
+    Parameters
+    ----------
+    dim : int
+        The number of coordinates of x.
+
+    Examples
+    --------
+    >>> [4, 1, 0, 1] in ConvexSequence(4)
+    True
+    """
 
     def __init__(self, dim: int) -> None:
         dim = arrays.count(dim, "dim")
@@ -86,10 +98,25 @@ class ConvexSequence(DefinedSet, saved=True):
 
 
 class Smooth(DefinedSet, saved=True):
-    """The differences of an order, along every axis together, have an ℓp norm of at most `radius`.
+    """‖Dx‖_p ≤ radius, where Dx holds the finite differences of x along every axis.
 
-    `shape` is a number, or that of an array, which is flattened row by row. The differences are not
-    divided by any spacing.
+    The differences are not divided by any spacing.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The length of a sequence, or the shape of an array, which is flattened row by row.
+    radius : float or sympy.Expr
+        The bound on the norm of the differences.
+    order : int, optional
+        The order of the differences: 1 bounds the slope, and 2 the curvature.
+    p : float, optional
+        The exponent of the norm.
+
+    Examples
+    --------
+    >>> [0, 5, 10, 15] in Smooth(4, 1), [0, 5, 0, 5] in Smooth(4, 1)
+    (True, False)
     """
 
     shape: tuple[int, ...]
@@ -97,18 +124,28 @@ class Smooth(DefinedSet, saved=True):
     order: int
     p: float
 
-    def __init__(self, shape: Any, radius: Any, order: int = 2, p: float = 2) -> None:
+    def __init__(
+        self, shape: int | Sequence[int], radius: symbols.Scalar, order: int = 2, p: float = 2
+    ) -> None:
         shape, order = _shape(shape), arrays.count(order, "order")
         ball = LpBall(len(D := _differences(shape, order)), p, radius)
         super().__init__(ball.preimage(D), shape=shape, radius=ball.radius, order=order, p=ball.p)
 
 
 class TotalVariation(DefinedSet, saved=True):
-    """The sizes of the steps between neighbours add up to at most `radius`.
+    """Σ abs(x_i − x_j) ≤ radius, over the pairs of neighbours i and j: a model of few jumps.
 
-    `shape` is a number, or that of an image, which is flattened row by row. If `isotropic`, the
-    forward steps from one pixel count by their 2-norm.
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The length of a sequence, or the shape of an image, which is flattened row by row.
+    radius : float or sympy.Expr
+        The bound on the total variation.
+    isotropic : bool, optional
+        With True, the forward steps from one pixel count together, by their 2-norm.
 
+    Examples
+    --------
     >>> [0, 1, 1, 0] in TotalVariation(4, 2), [0, 1, 0, 1] in TotalVariation(4, 2)
     (True, False)
     """
@@ -117,7 +154,9 @@ class TotalVariation(DefinedSet, saved=True):
     radius: Any
     isotropic: bool
 
-    def __init__(self, shape: Any, radius: Any, isotropic: bool = False) -> None:
+    def __init__(
+        self, shape: int | Sequence[int], radius: symbols.Scalar, isotropic: bool = False
+    ) -> None:
         shape, radius = _shape(shape), symbols.scalar(radius, "radius", signed=False)
         D = _differences(shape, 1)
         ball: ConvexSet = LpBall(len(D), 1, radius)
@@ -243,7 +282,18 @@ class DensityMatrices(DefinedSet, saved=True):
 
 
 class CorrelationMatrices(DefinedSet, saved=True):
-    """The real symmetric matrices ⪰ 0 with a unit diagonal, flattened row by row."""
+    """x ⪰ 0 and x_ii = 1, for a real symmetric matrix x.
+
+    Parameters
+    ----------
+    size : int
+        The order of the matrix, which is flattened row by row.
+
+    Examples
+    --------
+    >>> [1, 0.5, 0.5, 1] in CorrelationMatrices(2)
+    True
+    """
 
     size: int
 

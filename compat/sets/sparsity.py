@@ -1,5 +1,6 @@
 """The balls that favour few groups, and low rank."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,17 @@ class NormBall(Node):
 
 
 class GroupBall(NormBall, saved=True):
-    """Σ ‖x_g‖₂ ≤ radius, where `groups` lists the indices of each g, and each index once.
+    """Σ_g ‖x_g‖₂ ≤ radius: the ball of the group lasso, for signals with few active groups.
 
+    Parameters
+    ----------
+    groups : list of lists of int
+        The indices of each group g. Every index from 0 to dim − 1 must occur once.
+    radius : float or sympy.Expr, optional
+        The bound on the sum.
+
+    Examples
+    --------
     >>> GroupBall([[0, 2], [1]]).support([3, 1, 4])
     5.0
     """
@@ -56,7 +66,7 @@ class GroupBall(NormBall, saved=True):
         note="Each group g has its diagonal block P_gg.",
     )
 
-    def __init__(self, groups: Any, radius: Any = 1) -> None:
+    def __init__(self, groups: Iterable[Iterable[int]], radius: symbols.Scalar = 1) -> None:
         if not np.iterable(groups) or not all(map(np.iterable, groups := list(groups))):
             raise InputTypeError("groups must be a list of lists of indices, such as [[0, 1], [2]]")
         groups = tuple(tuple(arrays.count(i, "an index", least=0) for i in g) for g in groups)
@@ -93,8 +103,17 @@ class GroupBall(NormBall, saved=True):
 
 
 class NuclearBall(NormBall, saved=True):
-    """The matrices whose singular values add up to at most `radius`, flattened row by row.
+    """Σ_i σ_i(x) ≤ radius, for the singular values σ_i of a matrix x: a model of low rank.
 
+    Parameters
+    ----------
+    rows, cols : int
+        The shape of the matrix, which is flattened row by row.
+    radius : float or sympy.Expr, optional
+        The bound on the sum.
+
+    Examples
+    --------
     >>> NuclearBall(2, 2).support([3, 0, 0, 1])
     3.0
     """
@@ -110,7 +129,7 @@ class NuclearBall(NormBall, saved=True):
         exact=False,
     )
 
-    def __init__(self, rows: int, cols: int, radius: Any = 1) -> None:
+    def __init__(self, rows: int, cols: int, radius: symbols.Scalar = 1) -> None:
         rows, cols = arrays.count(rows, "rows"), arrays.count(cols, "cols")
         radius = symbols.scalar(radius, "radius", signed=False)
         self._declare(rows * cols, rows=rows, cols=cols, radius=radius)

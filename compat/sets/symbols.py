@@ -1,7 +1,7 @@
 """Fields that may be SymPy expressions."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,11 @@ from compat import arrays
 from compat.errors import InputError, InputTypeError
 from compat.limits import strict_floats
 from compat.sets.base import ConvexSet, brief
+
+if TYPE_CHECKING:
+    from sympy import Expr
+
+Scalar: TypeAlias = "float | Expr"
 
 
 def has_symbols(value: Any) -> bool:

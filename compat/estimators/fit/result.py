@@ -1,9 +1,10 @@
 """What `fit` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,8 +21,12 @@ from compat.estimators.fit.space import Space
 from compat.io import files
 from compat.model import Problem
 from compat.proof.fit_certificate import FitCertificate
+from compat.public import Curated
 from compat.sets import ConvexSet, Polyhedron
 from compat.solvers.threads import blas_threads
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: A value may be outside its interval by this share of its terms, for a solver's tolerance.
 TOLERANCE = 1e-7
@@ -38,7 +43,7 @@ class Gaps(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Curated):
     """An estimate from one measurement, with proved confidence intervals; from `fit` or `load`.
 
     Attributes
@@ -61,6 +66,8 @@ class Fit:
     _point: Array
     consistent: bool
     _gaps: Gaps
+
+    _internal = ("residuals", "facts")
 
     @property
     def problem(self) -> Problem:
@@ -251,8 +258,27 @@ class Fit:
 
         return display.fit_html(self)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the estimate with its intervals, and the data with residuals. See `compat.plot`."""
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None, **options: Any) -> "Axes":
+        """Draw the estimate with its intervals, and the data with their residuals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Three axes, or one for the estimate alone. By default it draws in a new figure.
+        **options
+            Those of `compat.plot`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> from matplotlib.figure import Figure
+        >>> result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [100])
+        >>> ax = result.plot(Figure().subplots())
+        """
         from compat import display
 
         return display.plot(self, ax, **options)
@@ -264,6 +290,14 @@ class Fit:
         ----------
         path : str or Path
             The file. `load` reads it, and `compat verify` checks it.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> from tempfile import TemporaryDirectory
+        >>> result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [100])
+        >>> with TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/fit.npz")
         """
         about = {"point": self._point, "consistent": self.consistent} | self._gaps._asdict()
         files.write_fit(self.certificate, about, path)

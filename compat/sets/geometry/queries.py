@@ -381,11 +381,30 @@ def _clash(X: ConvexSet) -> str:
     return " and ".join(map(repr, operands)) + " have no point in common"
 
 
-def sample(X: ConvexSet, count: int, seed: Any = 0) -> Array:
-    """Random points of a bounded set, one a row.
+def sample(X: ConvexSet, count: int, seed: int | np.random.Generator | None = 0) -> Array:
+    """Draw random points of a bounded set.
 
     Each mixes one to four of the points that are extreme in random directions, so the sample
     reaches the boundary and the inside. It is not uniform.
+
+    Parameters
+    ----------
+    X : ConvexSet
+        A bounded set.
+    count : int
+        The number of points.
+    seed : int or numpy.random.Generator, optional
+        The source of the random numbers.
+
+    Returns
+    -------
+    ndarray, shape (count, dim)
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> cc.sample(cc.Simplex(3), 2).sum(axis=1).round(6)
+    array([1., 1.])
     """
     geometry, count = queries(numeric(X, "the set")), arrays.count(count, "count", least=0)
     geometry.require_compact("the set")

@@ -9,7 +9,7 @@ exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
 default_role = "code"
 
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks carry their outputs, and the tests run them
 
 autodoc_default_options = {"members": True}

@@ -146,8 +146,9 @@ class Cone(Typeset):
         """
         X, options = numeric(self.set, "the set"), checked_options(solver)
         queries(X).require_nonempty("the set")
+        F = self._root(V)
         with blas_threads(X.dim):
-            solved = self._solved(self._root(V), options)
+            solved = self._solved(F if len(F) else np.zeros((1, X.dim)), options)
         values = solved.point.values * solved.unit**2
         return {name: letter.at(values) for name, letter in self._named(solved.signal).items()}
 

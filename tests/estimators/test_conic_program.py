@@ -109,3 +109,9 @@ def test_names_are_those_of_explain(tighten):
         assert name[0] in line
     variables = cp.Problem(cp.Minimize(0), cone.constraints(V, 9)).variables()
     assert len({v.name().split()[0] for v in variables} & set(weights)) >= len(weights) - tighten
+
+
+@pytest.mark.parametrize("tighten", [False, True])
+def test_the_zero_form_needs_no_weight(tighten):
+    cone = (cc.Box(0, 1, 3) & cc.Monotone(3)).cone(tighten=tighten)
+    assert not np.hstack([*cone.multipliers(np.zeros((3, 3))).values()]).any()

@@ -17,6 +17,7 @@ from compat.model.noise import DATA_ROUNDING
 from compat.proof.trees import provable
 from compat.proof.unbounded import ADVICE
 from compat.proof.writer import Lenient, ProofWriter, with_room
+from compat.public import Curated
 from compat.sets import ConvexSet, statement
 from compat.sets.base import brief
 from compat.sets.geometry.membership import map_arrays
@@ -30,14 +31,18 @@ _NOISE = {
     "poisson": "the entries of ω are independent Poisson counts with means Ax",
     "discrete": "ω holds the frequencies of the stated number of independent draws from Ax",
 }
-_POINT = {
+#: The estimate that each kind of proof is about, as `Claim` defines it.
+_ESTIMATE = {
     **dict.fromkeys(
-        ("conic", "coordinate"), "every u in the set that does so too has an error B(u − x)"
+        ("conic", "coordinate"), "Bu, for any u in the signal set that passes the same tests"
     ),
-    "midpoints": "the midpoints of the ranges of Bu, over the u in the set that do so too, have an "
-    "error",
-    "central": "the minimiser u of the quadratic that the proof makes of ω has an error B(u − x)",
-    "constant": "the constant that the proof states has an error",
+    "midpoints": "made of the midpoint of the range of each entry of Bu, as u runs over the "
+    "points of the signal set that pass the same tests",
+    "central": "Bu, for the penalised least-squares fit u. That fit minimises a weighted sum of "
+    "the squared residuals Hᵀ(ω − Au) plus a quadratic penalty on u, which stands for the signal "
+    "set. The proof fixes the weights and the penalty, whatever ω is. The minimum may be taken "
+    "over all vectors, or over the signal set",
+    "constant": "a fixed vector that is stored in the proof, and does not depend on ω",
 }
 
 
@@ -78,16 +83,34 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate(Typeset):
-    """A proof that the estimate with contrast `H` has at most the risk `risk_bound`.
+class Certificate(Typeset, Curated):
+    """The proof of an estimate's risk bound, which can be checked without a solver.
 
-    `proof` is a tree of dictionaries of arrays, which mirrors the signal set as it was written.
+    Attributes
+    ----------
+    problem : Problem
+        The model that the proof assumes.
+    H : ndarray, shape (m, N)
+        The contrast matrix, with one linear test of the data in each column.
+    risk_bound : float
+        The error that is exceeded with probability at most ε.
+    proof : dict
+        The Lagrange multipliers, in nested dictionaries that mirror the expression of the set.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+    >>> cc.design(problem).certificate.assumptions[1]
+    'x lies in LpBall(dim=2, p=2, radius=1)'
     """
 
     problem: Problem
     H: Array
     risk_bound: float
     proof: RiskProof
+
+    _internal = ("kind", "joint", "tails", "argument", "plain", "claim")
 
     def __repr__(self) -> str:
         return (
@@ -103,13 +126,18 @@ class Certificate(Typeset):
     def statement(self) -> str:
         """The claim, in plain words."""
         norm, epsilon = self.problem.metric, exactly(self.problem.epsilon)
-        start = f"Whatever the signal x, with probability at least 1 − {epsilon}, x satisfies "
-        start += "‖Hᵀ(ω − Ax)‖∞ ≤ 1"
-        if self.problem.plain.signal is not self.problem.signal:
-            start += ", with its background and response in the mean Ax"
+        tests = "every residual in Hᵀ(ω − Ax) lies in [−1, 1]"
         if self.joint:
-            start += f", in the 2-norm too on the first {self.joint} of the columns of H"
-        return f"{start}, and {_POINT[self.kind]} of at most {self.risk_bound!r} in {norm}."
+            tests += f", and the first {self.joint} of them have a 2-norm of at most 1"
+        text = (
+            f"Whatever the signal x, with probability at least 1 − {epsilon} two things hold. "
+            "First, x passes the tests that the contrast matrix H makes of the observation ω: "
+            f"{tests}. Second, the estimate differs from Bx by at most {self.risk_bound!r} in "
+            f"{norm}. The estimate meant here is {_ESTIMATE[self.kind]}."
+        )
+        if self.problem.plain.signal is not self.problem.signal:
+            text += " Here a signal includes its background and response, and Ax is the mean of ω."
+        return text
 
     @property
     def kind(self) -> str:
@@ -157,12 +185,25 @@ class Certificate(Typeset):
         )
 
     def verify(self) -> float:
-        """Check the proof, with no solver, and return the bound that it proves.
+        """Check the proof in interval arithmetic, with no solver.
+
+        Returns
+        -------
+        float
+            The risk bound that it proves.
 
         Raises
         ------
         CertificateError
-            If it fails. The message names the node and the inequality.
+            If it fails. The message names the part of the set and the inequality.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1))
+        >>> estimate = cc.design(problem)
+        >>> estimate.certificate.verify() == estimate.risk_bound
+        True
         """
         with blas_threads(self.problem.signal.dim):
             return risk.verify(self.claim(), self.proof)

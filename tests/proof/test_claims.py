@@ -74,3 +74,11 @@ def test_a_proof_holds_at_any_precision_of_the_caller(monkeypatch):
     flint.ctx.prec = 30
     assert_proves_its_bound_and_no_less(certificate)
     assert flint.ctx.prec == 30
+
+
+def test_only_a_polyhedral_claim_is_about_every_signal_that_passes_the_tests():
+    problem = cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(0.1))
+    certificate = cc.design(problem, "central", tighten=False).certificate
+    assert "penalised least-squares fit" in certificate.statement
+    assert "any u" not in certificate.statement
+    assert "any u in the signal set" in cc.design(problem).certificate.statement

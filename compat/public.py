@@ -20,7 +20,8 @@ class _CuratedType(ABCMeta):
 class Curated(metaclass=_CuratedType):
     """The base of the public classes that also have members for the rest of the library to use.
 
-    Those members work as usual, but `dir` leaves them out, in every subclass too.
+    Those members work as usual, but `dir` leaves them out, in every subclass too. Comment on them
+    with `#`: Sphinx shows any attribute that has a `#:` comment.
     """
 
     #: The members that this class hides, beside those that its bases do.

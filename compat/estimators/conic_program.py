@@ -22,15 +22,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class ConicProgram:
-    """What `conic_program` returns.
+    """The paper's conic design as a CVXPY problem with its variables, from `conic_program`.
 
     Attributes
     ----------
     problem : Problem
+        The model.
     cvxpy : cvxpy.Problem
         The program. Its optimal value is the paper's Opt.
     Theta, U, V, s, t : cvxpy.Expression
         Its variables. In extreme units, each is a variable of order 1 times a constant.
+
+    Examples
+    --------
+    >>> import compat as cc
+    >>> cc.conic_program(cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(0.1))).Theta.shape
+    (1, 1)
     """
 
     problem: Problem
@@ -41,17 +48,25 @@ class ConicProgram:
     s: "cp.Expression"
     t: "cp.Expression"
 
-    def contrast(self, seed: Any = 0) -> Array:
+    def contrast(self, seed: int | np.random.Generator | None = 0) -> Array:
         """The contrast that factors the present value of Θ, as an H for `certify`.
 
         Parameters
         ----------
-        seed : int or numpy.random.Generator
+        seed : int or numpy.random.Generator, optional
             For counts, whose contrast the paper draws at random.
 
         Returns
         -------
         ndarray, shape (m, m)
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> program = cc.conic_program(cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(0.1)))
+        >>> value = program.cvxpy.solve("CLARABEL")
+        >>> program.contrast().shape
+        (1, 1)
         """
         if self.Theta.value is None:
             raise InputError("the program has no solution yet: call .cvxpy.solve() first")
@@ -81,7 +96,8 @@ def conic_program(problem: Problem) -> ConicProgram:
     Parameters
     ----------
     problem : Problem
-        With a background or a complex A, the program is that of ``problem.plain``.
+        The model. In the program, an unknown background counts as further coordinates of x, and
+        each row of a complex A as two real rows.
 
     Returns
     -------

@@ -38,12 +38,12 @@ def require_nonnegative(X: ConvexSet, need: str, room: float = FEASIBLE) -> None
 class Noise(Rebuilt, Curated):
     """An observation scheme: the law of ω, given its mean Ax."""
 
-    #: The checker's name for the scheme, and its one parameter.
+    # The checker's name for the scheme, and its one parameter.
     kind: ClassVar[str]
     level: Array
     #: The bound on a count's variance over its mean, or "estimate".
     dispersion: float | Literal["estimate"] = 1.0
-    #: Columns h for which hᵀξ is nothing but the rounding of the data.
+    # Columns h for which hᵀξ is nothing but the rounding of the data.
     exact_directions: Array = arrays.frozen(np.zeros((0, 0)))
     #: The labels of the channels, if the level came with any.
     _labels: Labels = None

@@ -166,9 +166,9 @@ class Ellitope(Leveled, saved=True):
     kind, exponent = "ellitope", 2.0
     is_separable = property(lambda self: is_monomial(self.factor))
     spectratope_order = property(lambda self: sum(self.sizes))
-    #: For each singular form: its place, and the margin and the doubt of its factor.
+    # For each singular form: its place, and the margin and the doubt of its factor.
     doubts: tuple[tuple[int, float, Array], ...] = ()
-    #: How each form that the user wrote relates to its factor; empty if all factors are exact.
+    # How each form that the user wrote relates to its factor; empty if all factors are exact.
     roundings: tuple[Factor, ...] = ()
     _kept = ("doubts", "roundings")
 

@@ -105,7 +105,7 @@ class Node(ConvexSet, Curated):
         return [as_node(X) for X in self.children]
 
     #: All of the above is for the library, and for the author of a new rule.
-    _internal = ("kind", "RULE", *(name for name in vars() if not name.startswith("_")))
+    _internal: ClassVar[tuple[str, ...]] = ("kind", "RULE", *(n for n in vars() if n[0] != "_"))
 
 
 def inherited(trait: str) -> Any:

@@ -121,6 +121,7 @@ class Product(Associative, Operation, saved=True):
         r"$W($ys)=$blocks,\quad $tau=$total",
         exact=False,
     )
+    _internal = ("pieces",)
 
     def _dimension(self, sets: list[ConvexSet]) -> int:
         return sum(X.dim for X in sets)

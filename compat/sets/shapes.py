@@ -251,13 +251,13 @@ def _semidefinite(size: int) -> ConvexSet:
 
 
 class DensityMatrices(DefinedSet, saved=True):
-    """The matrices ⪰ 0 of trace 1, flattened row by row.
+    """x ⪰ 0 and tr x = 1, for a matrix x that is flattened row by row: quantum states.
 
     Parameters
     ----------
     size : int
         The order of the matrices.
-    complex : bool
+    complex : bool, optional
         Whether they are Hermitian, in the coordinates of `hermitian_to_real`. By default they are
         real and symmetric.
 

@@ -178,7 +178,7 @@ def test_formulas_are_spelled_without_unicode(narrow, saved, forged):
     assert b"2||Bz|| <= risk_bound fails" in narrow("verify", forged)
     assert b"probability <= 0.05" in narrow("demo", "channel")
     shown = narrow("show", saved).decode("ascii")
-    assert "||H^T(omega - Ax)||_inf <= 1" in shown
+    assert "H^T(omega - Ax) lies in [-1, 1]" in " ".join(shown.split())
     assert "\\u" not in shown
     table = next(block for block in shown.split("\n\n") if block.startswith("of ")).splitlines()
     column = table[0].index("stated bound")

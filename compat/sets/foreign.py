@@ -180,6 +180,8 @@ def _conic_set(linear: Linear, blocks: list[Block], n: int) -> ConvexSet:
     units = np.append(units if lifted > n else np.ones(n), 1)
     rows, is_equality = linear.rows * units, np.arange(len(linear.rows)) < linear.equal
     is_void = ~rows[:, :-1].any(axis=1) & np.where(is_equality, rows[:, -1] == 0, rows[:, -1] >= 0)
+    # Beside other variables 0 ≤ 1 stays: its products with the inequalities are those themselves.
+    is_void &= is_equality | (lifted == n)
     operands = []
     for block in blocks:
         if block.source:

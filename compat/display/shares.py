@@ -39,6 +39,7 @@ def of_estimate(estimate: Estimate) -> list[Block]:
         data = float(noise_radius(argument["roots"], estimate.certificate.joint).mid) ** 2
         implied = shares.transcript.implied(root)
         products = float(root.proof.get("products", {}).get("root", 0)) ** 2
+        idle = "no cost of its own" if products else idle
         total = data + implied + products + shares.cost(root) or 1.0
         added = {"what the operands imply together": implied, PRODUCTS.name: products}
         extra = [(name, cost / total) for name, cost in added.items() if cost]
@@ -87,6 +88,8 @@ def of_estimate(estimate: Estimate) -> list[Block]:
     parts = [row("the noise", data / total), *(row(*each) for each in extra), *rows]
     remarks = [
         f"A part marked “{idle}” has a share below {IDLE:.2%}." * any(idle in p for p in parts),
+        "Such a part may still be needed, since the products use the inequalities of all parts."
+        * (idle == "no cost of its own"),
         "A hull costs as much as its dearest operand, so its share is not split." * hulls,
         "With counts, every operand may also help to bound the noise."
         * isinstance(problem.noise, Counts),

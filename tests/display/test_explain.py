@@ -121,3 +121,9 @@ def test_the_tests_of_a_fit(noise):
     assert "6 finite limits" in text
     forged = shown(replace(result.certificate, upper=result.upper - 1))
     assert "FAILS" in forged and "confirms" not in forged
+
+
+def test_an_operand_that_the_products_use_is_not_called_idle():
+    X = cc.Box(0, 1, 6) & cc.Monotone(6)
+    text = shown(cc.design(cc.Problem(np.ones((1, 6)), X, cc.Gaussian(0.1)), "central"))
+    assert "products of inequalities" in text and "idle" not in text and "still be needed" in text

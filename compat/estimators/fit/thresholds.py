@@ -47,7 +47,7 @@ STEEPEST = 10.0
 #: The weights of a test are rounded to these values to choose its tilt.
 GRID = np.linspace(-1, 1, 32)
 #: A group of tests holds about so many weights at most, which bounds the checker's memory.
-GROUP_SIZE = 1e6
+GROUP_SIZE = 4e5
 
 
 class Reading(NamedTuple):
@@ -75,7 +75,8 @@ def level_proof(space: Space, basis: Array, measurement: Measurement) -> LevelPr
 def readings(rules: GroupRules, fitted: Likelihood, chosen: Chosen) -> Iterator[Reading]:
     """The inequalities of some tests."""
     count, space = chosen.weights.shape[1], fitted.space
-    pieces = 1 if chosen.aim else int(np.ceil(min(chosen.weights.size / GROUP_SIZE, count)))
+    is_linked = chosen.aim and rules.gaussian  # Hunter's bound needs all the tests in one group
+    pieces = 1 if is_linked else int(np.ceil(min(chosen.weights.size / GROUP_SIZE, count)))
     for weights in np.array_split(chosen.weights, pieces, axis=1):
         tail = (1 - SAFETY) * chosen.tail * weights.shape[1] / count
         for group, (h, needed, _) in _groups(rules, space, chosen._replace(weights=weights), tail):

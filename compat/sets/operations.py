@@ -233,7 +233,7 @@ class Anything(Box):
 
 
 def intersection(*sets: ConvexSet) -> ConvexSet:
-    """X ∩ Y ∩ …: the points that lie in all of the sets, also written ``X & Y``.
+    """The points that lie in all of the sets, also written ``X & Y``.
 
     Parameters
     ----------
@@ -254,7 +254,7 @@ def intersection(*sets: ConvexSet) -> ConvexSet:
 
 
 def hull(*sets: ConvexSet) -> ConvexSet:
-    """conv(X ∪ Y ∪ …): the closed convex hull of the sets, also written ``X | Y``.
+    """The closed convex hull of the union of the sets, also written ``X | Y``.
 
     Parameters
     ----------

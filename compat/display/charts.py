@@ -130,13 +130,7 @@ def _band(
         draw, width = (ax.vlines, 7) if few else (ax.fill_between, 0)
         draw(t, *limits, color=line.get_color(), alpha=0.25, linewidth=width, label=label)
     ax.set_ylabel("Bx")
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1 + 0.08 * (limits is None)),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-    )
+    legend(ax)
     return ax
 
 
@@ -156,6 +150,10 @@ def plot_fit(result: Fit, ax: Any, *, signal: Any = None, grid: Any = None) -> A
         grid,
         kind,
     )
+    if result.consistent:  # above the axes, where it covers no interval
+        main.legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small"
+        )
     if certificate.denominators is not None:
         main.set_ylabel("ratio")
     if others:

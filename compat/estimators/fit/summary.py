@@ -7,6 +7,7 @@ from compat.estimators.fit.likelihood import DISPERSION_FREEDOM, residual_freedo
 from compat.estimators.fit.result import Fit
 from compat.labels import shown
 from compat.model import Counts, Discrete, Gaussian
+from compat.sets.base import brief
 from compat.text import downwards, upwards
 
 #: A summary shows this many rows of B at most.
@@ -29,6 +30,8 @@ def lines(result: Fit) -> list[tuple[str, str]]:
         ),
         ("intervals", f"proved to hold {kind} with probability ≥ 1 − {problem.epsilon:g}"),
     ]
+    if problem.background is not None:
+        rows.append(("background", brief(problem.background, 1)))
     if gaps.missing:
         rows.append(
             ("missing", f"{len(gaps.missing)} of the channels, left out: {_some(gaps.missing)}")
@@ -36,7 +39,7 @@ def lines(result: Fit) -> list[tuple[str, str]]:
     if isinstance(problem.noise, Counts):
         counts = counts_of(certificate.claim().measurement)
         if (counts != counts.round()).any():
-            rows.append(("note", "ω does not stand for whole counts, as the proof assumes it does"))
+            rows.append(("warning", "the proof assumes whole counts, and ω does not hold such"))
     if problem.noise.relative:
         space, level = result._likelihood.space, result._likelihood.noise.level
         factor = (np.max(level) / np.max(space.unit_noise.level)) ** (0.5 if level.ndim == 2 else 1)
@@ -49,7 +52,7 @@ def lines(result: Fit) -> list[tuple[str, str]]:
             ("dispersion", f"assumed to be at most {limit}, an upper limit from the residuals")
         )
     basis = f"{goodness.standing}, with {goodness.freedom} degrees of freedom"
-    basis = basis if goodness.freedom else "no degree of freedom is left to test the model"
+    basis = basis if goodness.freedom else "the data cannot test this model"
     rows.append(("p-value", f"{goodness.p_value:.3g} ({basis})"))
     rows += [("warning", message) for message in concerns(result)]
     endless = np.delete([result.lower, result.upper], gaps.vanishing, axis=1)
@@ -111,7 +114,7 @@ def _diagnosis(result: Fit) -> str:
     channels = [
         f"{shown(problem.labels.channels, k % len(problem.A))} ({scores[k]:+.1f}σ)" for k in worst
     ]
-    causes = "a wrong A, a missing background, too small a set, or more scatter than is stated"
+    causes = "a wrong A, a wrong background, too small a set, or more scatter than is stated"
     if np.abs(scores[worst[0]]) > 5 * np.median(np.abs(scores)) + 1:
         causes = f"faults in those channels; or else {causes}"
     text = f"The worst channels are {', '.join(channels)}. Likely causes: {causes}"

@@ -87,9 +87,17 @@ def balanced(d: Array, scale: Array, open_sides: Mask) -> tuple[Array, Array]:
 
 
 def least_squares(
-    X: ConvexSet, scaling: Scaling, N: Array, start: Array, data: Array | float = 0.0
+    X: ConvexSet,
+    scaling: Scaling,
+    N: Array,
+    start: Array,
+    data: Array | float = 0.0,
+    within: ConvexSet | None = None,
 ) -> Array | None:
-    """The checked point u of X that minimises ‖N(u − start) − data‖; None if none is found."""
+    """The checked point u of X that minimises ‖N(u − start) − data‖; None if none is found.
+
+    A solver's point that misses X is moved into it, or only into a set that X lies `within`.
+    """
     if (box := as_box(X)) is not None:
         inside = np.clip(start, *box)
         step = boxes.least_squares(N, data + N @ (start - inside), *(box - inside))
@@ -103,7 +111,10 @@ def least_squares(
         with suppress(SolverError):
             answer = Compiled(program).minimise(Affine.of(0.0), squares=gaps, rough=True)
             if answer.status not in ("infeasible", "unbounded"):
-                point = u.at(answer.values) if answer.feasible else X.project(u.at(answer.values))
+                point = u.at(answer.values)
+                point = (
+                    point if answer.feasible else (X if within is None else within).project(point)
+                )
                 return np.asarray(np.clip(point, *evident_box(statement(X))))
     return None
 
@@ -153,7 +164,7 @@ class ConfidenceSet:
             point = least_squares(self.signal, self.scaling, N, target) if is_quick else None
         if point is not None and self.passes(point):
             return point
-        return least_squares(self.set, self.scaling, N, target)
+        return least_squares(self.set, self.scaling, N, target, within=self.signal)
 
     def is_empty(self) -> bool:
         """Whether a solver shows that no signal passes."""

@@ -42,7 +42,7 @@ def products(X: ConvexSet, centred: bool) -> "Products | None":
     It is None if it cannot help, if the set is too large, or if the time is up.
     """
     geometry, node = queries(X), as_node(X)
-    is_combined = geometry.has_cuts or any(below.kind == "intersection" for below in walk(X))
+    is_combined = geometry.has_cuts or any(map(_intersects, walk(X)))
     if not is_combined or node.spectratope_order or X.dim > MAX_VARIABLES:
         return None
     if geometry.is_empty or geometry.recession is not None:
@@ -56,6 +56,12 @@ def products(X: ConvexSet, centred: bool) -> "Products | None":
         if rule or not deadline().is_up:
             known[differences] = rule
     return known.get(differences) or (products(X, True) if differences else None)
+
+
+def _intersects(node: Node) -> bool:
+    """Whether a node is an intersection, or an inverse image that cuts its set with a subspace."""
+    is_section = node.kind == "preimage" and node.dim < node.children[0].dim
+    return is_section or node.kind == "intersection"
 
 
 class Products:

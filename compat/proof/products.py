@@ -85,6 +85,8 @@ class Products:
         system = self._constraints(self.units)
         self.equalities = 1 / nonzero(np.linalg.norm(system.E.mid, axis=1))
         hull, self.normals = _affine_hull(system.E.mid * self.equalities[:, None])
+        if hull.shape[1] == 1:
+            raise LimitError("the equalities leave one point, which needs no products")
         self.margins = MARGIN * nonzero(np.linalg.norm(system.S.mid, axis=1))
         rows = np.arange(system.stated if all(map(_is_read, walk(tree.set))) else len(system.S))
         S = (system.S.mid + self.margins[:, None] * system.one.mid)[rows] @ hull

@@ -189,6 +189,17 @@ def test_inequalities_do_as_well_as_vertices(call):
     assert call(X, A) == pytest.approx(call(cc.Polytope(corners), A), rel=0.03)
 
 
+@pytest.mark.parametrize(
+    "point",
+    [cc.Box([1, 2], [1, 2]), cc.Polytope([[1, 2]]), cc.Box([1, 2], 3) & cc.Box(0, [1, 2])],
+    ids=["equalities", "vertex", "touching"],
+)
+def test_a_single_point_is_known_without_error(point):
+    estimate = cc.design(cc.Problem(np.eye(2), point & cc.LpBall(2, 2, 5), cc.Gaussian(0.1)))
+    assert estimate.risk_bound < 1e-4
+    assert estimate.recover([1.1, 1.9]) == pytest.approx([1, 2], abs=1e-6)
+
+
 def test_a_general_norm_gains_too():
     """Its ellipsoid is aimed with the dual ball's matrix from a solve without products."""
     X, A = cc.Monotone(6) & cc.Box(np.zeros(6), 1), np.kron(np.eye(2), np.ones(3))

@@ -34,10 +34,10 @@ _NOISE = {
 #: The estimate that each kind of proof is about, as `Claim` defines it.
 _ESTIMATE = {
     **dict.fromkeys(
-        ("conic", "coordinate"), "Bu, for any u in the signal set that passes the same tests"
+        ("conic", "coordinate"), "Bu, for any u in the signal set that passes those tests"
     ),
     "midpoints": "made of the midpoint of the range of each entry of Bu, as u runs over the "
-    "points of the signal set that pass the same tests",
+    "points of the signal set that pass those tests",
     "central": "Bu, for the penalised least-squares fit u. That fit minimises a weighted sum of "
     "the squared residuals Hᵀ(ω − Au) plus a quadratic penalty on u, which stands for the signal "
     "set. The proof fixes the weights and the penalty, whatever ω is. The minimum may be taken "

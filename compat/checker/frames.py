@@ -55,8 +55,12 @@ def whole_space(dim: int) -> Statement:
     return Statement("box", dim, "the whole space", ends)
 
 
-def _rational(M: Floats) -> fmpq_mat:
-    return fmpq_mat(*M.shape, [fmpq(*entry.as_integer_ratio()) for entry in M.ravel().tolist()])
+def rational(M: Floats) -> fmpq_mat:
+    """The same matrix, exactly. Only its nonzero entries take time."""
+    exact = fmpq_mat(*M.shape)
+    for i, j in np.argwhere(M).tolist():
+        exact[i, j] = fmpq(*M[i, j].as_integer_ratio())
+    return exact
 
 
 class Frame:
@@ -87,7 +91,7 @@ class Frame:
         rows, rank = np.unique(A[:, np.r_[self.kept, self.dropped]], axis=0), len(self.kept)
         if rows.size * rows.shape[1] > MAX_EXACT:
             raise CertificateError(f"{WHERE}: too many free columns for exact arithmetic")
-        reduced, exact_rank = _rational(rows).rref()
+        reduced, exact_rank = rational(rows).rref()
         if exact_rank != rank or any(reduced[k, k] != 1 for k in range(rank)):
             raise CertificateError(f"{WHERE}: the dropped columns do not depend on the others")
         return [reduced[i, j] for i in range(rank) for j in range(rank, rows.shape[1])]
@@ -97,8 +101,8 @@ class Frame:
         if self._combinations is None:
             return np.ones(len(forms), dtype=bool)
         C = fmpq_mat(len(self.kept), len(self.dropped), self._combinations)
-        implied = _rational(forms[:, self.kept]) * C
-        differences = (implied - _rational(forms[:, self.dropped])).tolist()
+        implied = rational(forms[:, self.kept]) * C
+        differences = (implied - rational(forms[:, self.dropped])).tolist()
         return np.array([all(entry == 0 for entry in row) for row in differences], dtype=bool)
 
     def mapped(self, forms: Interval) -> Interval:

@@ -8,9 +8,9 @@ combination of others. Both are confirmed in exact arithmetic, so the set of the
 
 import numpy as np
 import scipy.sparse as sp
-from flint import fmpq, fmpq_mat
 
 from compat.arrays import Array, Indices, Mask
+from compat.checker.frames import rational
 from compat.conic.linalg import nonzero
 
 
@@ -51,9 +51,7 @@ def _widest_ray(Z: Array, one_sided: Mask) -> tuple[Array, Mask]:
 
 def _column_basis(Z: Array) -> tuple[Indices, Array]:
     """Columns that span the others exactly, and C with Z = Z[:, basis]·C, rounded."""
-    exact = fmpq_mat(*Z.shape)
-    for i, j in np.argwhere(Z).tolist():
-        exact[i, j] = fmpq(*Z[i, j].as_integer_ratio())
+    exact = rational(Z)
     echelon, rank = (exact.transpose() * exact).rref()
     C = np.reshape([int(x.p) / int(x.q) for x in echelon.entries()], (Z.shape[1], -1))[:rank]
     return (C != 0).argmax(axis=1), C

@@ -318,7 +318,7 @@ class Polytope(Node, saved=True):
         form = Form(rank, (Congruence(np.eye(order, rank + 1)[None], W),))
         return builder.on_span(form, span, origin), tau
 
-    @property
+    @cached_property
     def _affine_hull(self) -> Span:
         """The span of the edges from the first vertex, with some of them as its basis."""
         edges = self.vertices - self.vertices[0]

@@ -39,14 +39,15 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
         certificate = FitCertificate(
             problem, omega, frozen(-nothing), nothing, proof, seed, D, selection.simultaneous
         )
+        claim = certificate.claim()
         with time_limited(CHOOSING * deadline().left):
-            chosen, basis = selection(certificate.claim().measurement)
+            chosen, basis = selection(claim.measurement)
             is_cut_short = deadline().is_up
-        fitted = observed(space, certificate.claim().measurement)
+        fitted = observed(space, claim.measurement)
         if problem.noise.dispersion == "estimate":
             certificate = replace(certificate, dispersion=fitted.dispersion_limit())
-            fitted = observed(space, certificate.claim().measurement)
-        claim = certificate.claim()
+            claim = certificate.claim()
+            fitted = observed(space, claim.measurement)
         if basis is not None:
             proof["level"] = level_proof(space, basis, claim.measurement)
         with rigorous():

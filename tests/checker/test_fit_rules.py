@@ -95,6 +95,17 @@ def test_the_sharper_poisson_tail_by_enumeration(w):
     assert 2.5 * plain < sharp <= 0.1
 
 
+@pytest.mark.parametrize(("mean", "theta"), [(50, 0.5), (330, 0.15), (10**4, 0.03)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_berry_esseen_factor_at_every_count(mean, theta, sign):
+    """The exact tail, over Chernoff's bound. A normal approximation falls short of its peak."""
+    law, k = stats.poisson(mean), np.arange(mean // 4, 3 * mean)
+    exact = law.logsf(k - 1) if sign > 0 else law.logcdf(k)
+    peak = np.exp(exact + sign * theta * k - mean * np.expm1(sign * theta)).max()
+    rules = CountRules(Measurement(np.eye(1), "poisson", np.ones(()), np.ones(1), 0))
+    assert peak <= float(rules._poisson_factor(arb(theta), arb(mean), min(sign, 0))) < 3 * peak
+
+
 @pytest.mark.parametrize(("truly", "least"), [(2, 0.02), (1.3, 0.005)])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_overdispersed_tails_by_enumeration(truly, least, sign):

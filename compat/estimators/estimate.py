@@ -21,7 +21,7 @@ from compat.io import files
 from compat.model import Counts, Problem
 from compat.proof import Certificate
 from compat.public import Curated
-from compat.solvers.parallel import each
+from compat.solvers.parallel import parallel_map
 from compat.text import upwards
 
 if TYPE_CHECKING:
@@ -208,7 +208,7 @@ class Estimate(Curated):
         """
         problem, n = self.problem.plain, self.problem.signal.dim
         observations, single = self.problem.observations(omega)
-        found = each(self._recovery, list(observations), n_jobs, "Recovering")
+        found = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
         signals = np.reshape([each.signal for each in found], (-1, problem.signal.dim))
         fields = (
             signals[:, :n],
@@ -263,11 +263,11 @@ class Estimate(Curated):
         F = self.problem.extend(F)
         work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
         ends = np.hstack(
-            [np.zeros((2, 0)), *each(work, list(observations), n_jobs, "Intervals")]
+            [np.zeros((2, 0)), *parallel_map(work, list(observations), n_jobs, "Intervals")]
         ).reshape(2, len(observations), len(F))
         if (self._is_central or isinstance(self.problem.noise, Counts)) and ends.size:
             # The recovery may lie outside the set that gave these ends.
-            points = each(self._recovery, list(observations), n_jobs, "Recovering")
+            points = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
             values = np.array([p.value if functionals is None else F @ p.signal for p in points])
             ends = np.array([np.minimum(ends[0], values), np.maximum(ends[1], values)])
         lower, upper = ends[:, 0] if single else ends

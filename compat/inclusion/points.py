@@ -122,7 +122,7 @@ def _is_separated(x: Array, error: Array, Y: ConvexSet, reach: Array) -> bool:
     scaling, program = queries(Y).scaling, Program()
     y, step = Membership(program).point(Y, scaling)[0], program.parameter(Y.dim)
     distance = program.norm((y - x) / scaling.scale - step, np.inf)
-    d = Compiled(program).minimise(distance, rough=True).prices[step.column] / scaling.scale
+    d = Compiled(program).minimise(distance, rough=True).duals[step.column] / scaling.scale
     with rewriting():
         part = Y if queries(Y).recession is None else Y & Box(x - reach, x + reach)
     with suppress(CertificateError):

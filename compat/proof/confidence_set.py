@@ -18,13 +18,13 @@ from compat.errors import CertificateError, SolverError
 from compat.proof.trees import provable
 from compat.proof.unbounded import has_unbounded_operand
 from compat.sets import Box, ConvexSet, Intersection, as_node, statement
-from compat.sets.geometry.membership import Membership, Nudges, map_arrays
+from compat.sets.geometry.membership import Membership, DualTree, map_arrays
 from compat.sets.geometry.queries import PointProgram
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.maps import Preimage
 from compat.solvers import boxes
 from compat.solvers.deadlines import Deadline, deadline, obeying
-from compat.solvers.parallel import each
+from compat.solvers.parallel import parallel_map
 from compat.solvers.vector_programs import Compiled, Status
 
 #: How far to perturb a direction, relative to its size, towards each side that has no bound. The
@@ -123,12 +123,12 @@ class _Passing(Preimage):
     """M x in a region, with variables for M x. Its dense rows then enter a solver only once, and
     outside any cone, which is several times faster."""
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
-        nudge, middle = model.program.parameter(len(self.M)), self.M @ scaling.centre
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+        perturbation, middle = model.program.parameter(len(self.M)), self.M @ scaling.centre
         steps = model.program.variable(len(self.M))
-        model.program.zero(self.M @ (x - scaling.centre) + nudge - steps)
+        model.program.zero(self.M @ (x - scaling.centre) + perturbation - steps)
         proof = model.member(self.operand, steps + middle, alpha, scaling.mapped(self.M))
-        return {"dual": nudge, "parts": [proof]}
+        return {"dual": perturbation, "parts": [proof]}
 
 
 class ConfidenceSet:
@@ -179,9 +179,13 @@ class ConfidenceSet:
     def maxima(self, d: Array, n_jobs: int | None = None) -> list[Maximum]:
         """A solver's maximum of each row of d, as far as there is time."""
         if self.box is None:
-            return each(self._conic_maximum, list(d), n_jobs, "Intervals")
+            return parallel_map(self._conic_maximum, list(d), n_jobs, "Intervals")
         runs = np.split(d, range(RUN, len(d), RUN))
-        return [one for run in each(self._linear_maxima, runs, n_jobs, "Intervals") for one in run]
+        return [
+            one
+            for run in parallel_map(self._linear_maxima, runs, n_jobs, "Intervals")
+            for one in run
+        ]
 
     def _conic_maximum(self, d: Array) -> Maximum:
         if not deadline().is_up:

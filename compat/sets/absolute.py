@@ -10,7 +10,7 @@ from compat.sets.base import ConvexSet, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Point, Rule
 from compat.sets.geometry.levels import Levels
-from compat.sets.geometry.membership import Membership, Nudges
+from compat.sets.geometry.membership import Membership, DualTree
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, inherited
@@ -73,12 +73,12 @@ class AbsoluteNormBall(Node, saved=True):
         fit = self._fit.dual(np.zeros(d.shape))[1]
         return values, fit | {"base": np.abs(d), "parts": [base, *fit.get("parts", [])]}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
-        y, nudge, base = self._base.point(model, alpha)
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+        y, perturbation, base = self._base.point(model, alpha)
         heights, fit = (y, {}) if self.fit is None else self._fit.heights(model, alpha)
         for limit in dict.fromkeys([y, heights]):
             model.program.nonnegative(stack([limit - x, limit + x]))
-        return fit | {"base": nudge, "parts": [base, *fit.get("parts", [])]}
+        return fit | {"base": perturbation, "parts": [base, *fit.get("parts", [])]}
 
     def cone_rule(self, builder: Builder) -> Pair:
         """W = W′ + Diag(w) ⪰ 0 and τ = [p⁺]*(W′) + r*(w) (section 4.5.2).

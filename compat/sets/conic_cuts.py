@@ -14,7 +14,7 @@ from compat.errors import InputError
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, Nudges
+from compat.sets.geometry.membership import Membership, DualTree
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 
@@ -79,7 +79,7 @@ class StandardCone(Node, saved=True):
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return np.where(d.any(axis=1), np.inf, 0.0), {}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         entries = self._entries() @ x
         width = len(entries) // self.count
         if self.family == "semidefinite":

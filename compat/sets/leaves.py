@@ -20,7 +20,7 @@ from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form, Span
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, Nudges
+from compat.sets.geometry.membership import Membership, DualTree
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 
@@ -103,7 +103,7 @@ class LpBall(Node, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(lp_norm(points, self.p) < self.radius)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         if self.radius == 0:
             model.program.zero(x)
         elif self.p == np.inf or self.dim == 1:
@@ -207,7 +207,7 @@ class Box(Node, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(((self.lower < points) & (points < self.upper)).all(axis=1))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         fixed = self.lower == self.upper
         for sign, end, rows, require in (
             (1, self.lower, fixed, model.program.zero),
@@ -286,7 +286,7 @@ class Polytope(Node, saved=True):
         shares += (1 - shares.sum(axis=1, keepdims=True)) / len(self.vertices)
         return np.asarray((shares > 0).all(axis=1) & (rank == self.dim))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         shares, first = Affine.scalars(model.program.weights(len(self.vertices))), self.vertices[0]
         origin = first * (np.abs(first) > 10 * np.ptp(self.vertices, axis=0))  # if it is far out
         model.program.zero(shares.sum() - alpha)

@@ -23,7 +23,7 @@ from compat.sets.calculus.forms import congruent
 from compat.sets.calculus.steps import Point, Rule
 from compat.sets.geometry.factors import Factor, inner_factor
 from compat.sets.geometry.levels import Levels
-from compat.sets.geometry.membership import Membership, Nudges, unless_missed
+from compat.sets.geometry.membership import Membership, DualTree, unless_missed
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, inherited, is_monomial
 from compat.solvers.cvxpy_model import Multiplier
@@ -109,14 +109,14 @@ class Leveled(Node):
             return np.asarray((sizes**2 < self._levels.top).all(axis=1))
         return self.nodes[0].evidently_holds(sizes**2)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         heights, proof = self._levels.heights(model, alpha)
-        nudge, sizes = model.program.parameter(len(self.factor)), np.array(self.sizes)
-        image = self.factor @ x + nudge
+        perturbation, sizes = model.program.parameter(len(self.factor)), np.array(self.sizes)
+        image = self.factor @ x + perturbation
         for size in np.unique(sizes).tolist():
             runs = image[np.flatnonzero(np.repeat(sizes == size, sizes))]
             self._limit(model, runs, heights[np.flatnonzero(sizes == size)], size)
-        return {"dual": nudge, **proof}
+        return {"dual": perturbation, **proof}
 
     def _units(self, scaling: Scaling) -> Array:
         """The largest level of each run; for a level that must be 0, that of a thin slab."""
@@ -202,7 +202,7 @@ class Ellitope(Leveled, saved=True):
         vars(mapped).update(doubts=self.doubts, roundings=self.roundings)
         return mapped
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         for k, margin, doubt in self.doubts:
             error = np.sum((doubt * (np.abs(scaling.centre) + scaling.scale)) ** 2)
             if error > margin * (level := self._levels.top[k]) > 0:

@@ -16,7 +16,7 @@ from compat.sets import symbols
 from compat.sets.base import ConvexSet, bracketed, brief, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, Nudges, map_arrays, unless_missed
+from compat.sets.geometry.membership import Membership, DualTree, map_arrays, unless_missed
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, Operation, as_node, inherited, is_monomial
@@ -76,7 +76,7 @@ class Image(Operation, saved=True):
         steps = (points - self.M @ inner.centre) @ back * inner.scale
         return self.nodes[0].evidently_holds(inner.centre + steps) & (rank == self.dim)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         y, proof = model.operand(self.operand, alpha, scaling.sources(self.M))
         model.program.zero(self.M @ y - x)
         return {"parts": [proof]}
@@ -136,10 +136,10 @@ class Preimage(Operation, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return self.nodes[0].evidently_holds(points @ self.M.T)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
-        nudge = model.program.parameter(len(self.M))
-        proof = model.member(self.operand, self.M @ x + nudge, alpha, scaling.mapped(self.M))
-        return {"dual": nudge, "parts": [proof]}
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+        perturbation = model.program.parameter(len(self.M))
+        proof = model.member(self.operand, self.M @ x + perturbation, alpha, scaling.mapped(self.M))
+        return {"dual": perturbation, "parts": [proof]}
 
     def cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ MᵀW_1M, at the cost τ_1 (appendix, rule 6; its A is M, and its U is W_1).
@@ -245,7 +245,7 @@ class Moved(Operation):
     def evidently_holds(self, points: Array) -> Mask:
         return self.nodes[0].evidently_holds((points - self.shift) / self.factor)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         y = (x - alpha * self.shift).merged() / self.factor
         return {
             "parts": [model.member(self.operand, y, alpha, scaling.before(self.factor, self.shift))]
@@ -298,7 +298,7 @@ class Symmetrized(Operation, saved=True):
         halves = [map_arrays(lambda entry, k=k: np.split(entry, 2)[k], proof) for k in (0, 1)]
         return values.reshape(2, -1).sum(axis=0), {"parts": halves[:1], "opposite": halves[1]}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         y, plus = model.operand(self.operand, alpha, scaling.scale, alone=True)
         other, minus = model.operand(self.operand, alpha, scaling.scale, alone=True)
         model.program.zero((y - other) / 2 - x)

@@ -20,7 +20,7 @@ from compat.sets.base import ConvexSet, brief
 if TYPE_CHECKING:
     from compat.sets.calculus.builder import Builder, Pair
     from compat.sets.calculus.steps import Rule
-    from compat.sets.geometry.membership import Membership, Nudges
+    from compat.sets.geometry.membership import Membership, DualTree
     from compat.sets.geometry.scaling import Scaling, Slabs
 
 
@@ -63,8 +63,8 @@ class Node(ConvexSet, Curated):
         """Upper bounds on the support function at the rows of d, with proof. It calls no solver."""
 
     @abstractmethod
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
-        """Require x in αX. Return the nudges whose prices are a proof, if any are needed."""
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+        """Require x in αX. Return the perturbations whose duals are a proof, if any are needed."""
 
     @abstractmethod
     def cone_rule(self, builder: Builder) -> Pair:

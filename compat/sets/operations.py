@@ -16,7 +16,7 @@ from compat.sets.base import ConvexSet, bracketed, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.steps import SUBSET, Rule
-from compat.sets.geometry.membership import Membership, Nudges, scaled
+from compat.sets.geometry.membership import Membership, DualTree, scaled
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.leaves import Box
@@ -97,11 +97,13 @@ class Intersection(Associative, Operation, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(np.all([node.evidently_holds(points) for node in self.nodes], axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         parts = []
         for X in self.operands:
-            nudge = model.program.parameter(self.dim)
-            parts.append(model.member(X, x + nudge, alpha, scaling) | {"share": nudge})
+            perturbation = model.program.parameter(self.dim)
+            parts.append(
+                model.member(X, x + perturbation, alpha, scaling) | {"share": perturbation}
+            )
         return {"parts": parts}
 
     def cone_rule(self, builder: Builder) -> Pair:
@@ -148,7 +150,7 @@ class Product(Associative, Operation, saved=True):
         found = [as_node(X).evidently_holds(points[:, run]) for X, run in self.pieces()]
         return np.asarray(np.all(found, axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         return {"parts": [model.member(X, x[run], alpha, scaling[run]) for X, run in self.pieces()]}
 
     def cone_rule(self, builder: Builder) -> Pair:
@@ -183,7 +185,7 @@ class Hull(Associative, Operation, saved=True):
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(np.any([node.evidently_holds(points) for node in self.nodes], axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         shares = model.program.weights(len(self.operands))
         steps, parts = [alpha * scaling.centre - x], []
         for X, index in zip(self.operands, shares[:, None], strict=True):
@@ -223,7 +225,7 @@ class Anything(Box):
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return super().support_bound(d)[0], {"ignored": True}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         return {"ignored": True}
 
     def cone_rule(self, builder: Builder) -> Pair:

@@ -15,7 +15,7 @@ from compat.errors import InputError, InputTypeError
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, Nudges
+from compat.sets.geometry.membership import Membership, DualTree
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 
@@ -88,7 +88,7 @@ class GroupBall(NormBall, saved=True):
         sizes = [np.linalg.norm(points[:, g], axis=1) for g in self.groups]
         return np.asarray((np.max if dual else np.sum)(sizes, axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         shares = model.program.variable(len(self.groups))
         model.program.nonnegative(alpha - shares.sum())
         for k, g in enumerate(self.groups):
@@ -138,7 +138,7 @@ class NuclearBall(NormBall, saved=True):
         values = np.linalg.svd(points.reshape(-1, self.rows, self.cols), compute_uv=False)
         return np.asarray((np.max if dual else np.sum)(values, axis=1))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         """[U x; xᵀ V] ⪰ 0 for some U and V with tr U + tr V ≤ 2α·radius."""
         order = self.rows + self.cols
         i, j, factor = triangle(order * (order + 1) // 2)

@@ -22,7 +22,9 @@ def _run(work: Callable[[Any], T], items: Iterable[Any], limit: Deadline) -> lis
         return [work(item) for item in items]
 
 
-def each(work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, label: str) -> list[T]:
+def parallel_map(
+    work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, label: str
+) -> list[T]:
     """`work` applied to every item. `n_jobs` is joblib's: None follows `joblib.parallel_config`.
 
     The workers get the caller's deadline. A terminal's Ctrl-C kills them, and the items then go to

@@ -56,14 +56,14 @@ _POLISH = {"static_regularization_enable": False}
 class Answer:
     """The outcome of one solve.
 
-    `prices` holds the derivative of the minimum with respect to each parameter, at its place in
+    `duals` holds the derivative of the minimum with respect to each parameter, at its place in
     v. `floor` is the dual value less an allowance for the dual's infeasibility. Even an
     inaccurate answer may have a point that is checked to be `feasible`.
     """
 
     status: Status
     values: Array
-    prices: Array
+    duals: Array
     floor: float
     feasible: bool = False
 
@@ -151,12 +151,12 @@ class Compiled:
                 S = squares.matrix(len(free))[:, free] @ sp.diags_array(scale)
                 q, hessian = q + S.T @ squares.at(values), sp.triu(S.T @ S, format="csc")
             status, v, z, error = self._run(hessian, q, A, b)
-            point, prices = values.copy(), np.zeros(len(free))
+            point, duals = values.copy(), np.zeros(len(free))
             point[free] += scale * v
-            prices[~free] = gradient[~free] - unit * (self._parameters.T @ (z / sizes))
+            duals[~free] = gradient[~free] - unit * (self._parameters.T @ (z / sizes))
             slip = np.abs(A.T @ z - q) @ np.maximum(2 * np.abs(v), 1)
             floor = float(cost.at(values)[0] - unit * (b @ z + slip))
-            answer = Answer(status, point, prices, -np.inf if status == "unbounded" else floor)
+            answer = Answer(status, point, duals, -np.inf if status == "unbounded" else floor)
             if status == "infeasible" or (status == "unbounded" and last):
                 return fallback or answer
             reached = self._slack(slack, scale * v)

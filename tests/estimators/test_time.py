@@ -126,7 +126,7 @@ def test_a_ctrl_c_that_reaches_the_workers_still_returns_a_bound(monkeypatch):
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_workers_see_the_deadline_and_forget_it(backend):
     def are_up():
-        return parallel.each(lambda _: deadlines.deadline().is_up, range(3), 2, "")
+        return parallel.parallel_map(lambda _: deadlines.deadline().is_up, range(3), 2, "")
 
     with joblib.parallel_config(backend):
         with deadlines.time_limited(0), deadlines.time_limited(100):

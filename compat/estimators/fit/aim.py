@@ -99,7 +99,7 @@ class Aim:
         with suppress(SolverError):
             for z in np.array([[self.z], [NEARER * self.z]]):
                 answer = compiled.minimise((v * -objective).sum(), {radius: z}, rough=True)
-                multiplier = answer.prices[shift.column]
+                multiplier = answer.duals[shift.column]
                 if answer.status in ("infeasible", "unbounded"):
                     break
                 effect = np.linalg.norm(multiplier) * np.linalg.norm(self.response)

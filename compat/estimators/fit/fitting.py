@@ -20,7 +20,7 @@ from compat.model import Problem
 from compat.model.channels import usable
 from compat.model.problem import checked_problem
 from compat.solvers.deadlines import interruptible, time_limited
-from compat.solvers.parallel import each
+from compat.solvers.parallel import parallel_map
 
 Seed = int | np.random.Generator | None
 
@@ -134,7 +134,7 @@ def fit_each(
     fitter = Fitter.of(problem, reference, seed, simultaneous, ratio_to, 1)
     names, rows = _observations(problem, observations)
     with time_limited(time_limit), interruptible():
-        outcomes = each(fitter.outcome, rows, n_jobs, "Fitting")
+        outcomes = parallel_map(fitter.outcome, rows, n_jobs, "Fitting")
     if not any(isinstance(outcome, Fit) for outcome, _ in outcomes):
         raise next(outcome for outcome, _ in outcomes if isinstance(outcome, CompatError))
     troubled = [

@@ -16,7 +16,7 @@ from compat.estimators.fit.space import Space
 from compat.proof.confidence_set import MARGIN, ConfidenceSet
 from compat.sets import Box
 from compat.solvers.deadlines import deadline
-from compat.solvers.parallel import each
+from compat.solvers.parallel import parallel_map
 
 #: The most steps of Dinkelbach's iteration for the limit of a ratio. It converges superlinearly.
 DINKELBACH_STEPS = 12
@@ -115,7 +115,9 @@ def _attempt(
         forms, estimable = space.frame.mapped(forms), verdict.estimable(claim, space.frame)
     jobs = _by_row(claim, indices[estimable[indices % len(claim.B)]])
     inner = n_jobs if len(jobs) == 1 else 1
-    results = each(lambda job: sets(job[0]).limits(forms[job[1]], inner), jobs, n_jobs, "Intervals")
+    results = parallel_map(
+        lambda job: sets(job[0]).limits(forms[job[1]], inner), jobs, n_jobs, "Intervals"
+    )
     for (row, chosen), limits in zip(jobs, results, strict=True):
         bounds[chosen], unproved[chosen] = limits.values, limits.unproved
         if limits.solved.size:

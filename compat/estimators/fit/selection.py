@@ -39,7 +39,7 @@ from compat.estimators.fit.space import Space
 from compat.estimators.point import LONG
 from compat.model import Counts, Discrete, Gaussian, MeasuredBackground, SubGaussian
 from compat.sets import as_node, queries
-from compat.solvers.parallel import each
+from compat.solvers.parallel import parallel_map
 
 #: The shares of ε: for the auxiliary tests, and for a ratio's denominator out of the aimed ones.
 AUXILIARY, DENOMINATOR = 0.1, 0.01
@@ -257,7 +257,7 @@ class Selection:
         is_suited = isinstance(self.space.problem.noise, Counts) and self._is_informed
         for aim in aims:
             objectives = list(self._objectives(aim.reference if around is None else around))
-            for k, h in enumerate(each(aim, objectives, self.n_jobs, "Aiming the tests")):
+            for k, h in enumerate(parallel_map(aim, objectives, self.n_jobs, "Aiming the tests")):
                 if h.any() and not aim.is_alike(h, normals[k]):
                     normals[k].append(h)
                     tests[k].append(aim.for_counts(h) if is_suited else h)

@@ -15,7 +15,7 @@ from compat.proof import provable
 from compat.sets import queries
 from compat.sets.geometry.membership import Membership
 from compat.solvers.deadlines import deadline
-from compat.solvers.parallel import each
+from compat.solvers.parallel import parallel_map
 from compat.solvers.vector_programs import Compiled
 
 
@@ -40,13 +40,13 @@ class RowProblem:
             if not deadline().is_up:
                 answer = self.compiled.minimise((self.z * -b).sum(), rough=True)
                 if answer.status in ("solved", "inaccurate"):
-                    return answer.prices[self.perturbation.column]
+                    return answer.duals[self.perturbation.column]
         except SolverError:
             pass
         return np.full(len(self.perturbation), np.nan)
 
     def multipliers(self, B: Array) -> Array:
-        return np.array(each(self, list(B), self.n_jobs, "Rows of B"))
+        return np.array(parallel_map(self, list(B), self.n_jobs, "Rows of B"))
 
 
 def _unit_box(program: Program, w: Affine) -> None:

@@ -10,7 +10,7 @@ from compat.conic import Affine, Program
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.sets.base import ConvexSet, checked
-from compat.sets.geometry.membership import Membership, Nudges
+from compat.sets.geometry.membership import Membership, DualTree
 from compat.sets.geometry.queries import queries
 from compat.sets.leaves import Box, LpBall
 from compat.sets.node import as_node
@@ -51,20 +51,20 @@ class Levels:
         """`top`, with `thin` in place of a level that must be 0."""
         return np.where(self.top > 0, self.top, thin)
 
-    def point(self, model: Membership, alpha: Affine) -> tuple[Affine, Affine, Nudges]:
+    def point(self, model: Membership, alpha: Affine) -> tuple[Affine, Affine, DualTree]:
         """A new r, lowered by a parameter whose price is the weights of the levels."""
         r, proof = model.operand(self.parts[0], alpha, None, alone=True)
-        nudge = model.program.parameter(self.size)
-        return r - nudge, nudge, proof
+        perturbation = model.program.parameter(self.size)
+        return r - perturbation, perturbation, proof
 
-    def heights(self, model: Membership, alpha: Affine) -> tuple[Affine, Nudges]:
+    def heights(self, model: Membership, alpha: Affine) -> tuple[Affine, DualTree]:
         """A new vector that is at most α·√r."""
         if not self.parts:
             return alpha.spread(self.size), {}
-        (r, nudge, proof), unit = self.point(model, alpha), nonzero(self.top)
+        (r, perturbation, proof), unit = self.point(model, alpha), nonzero(self.top)
         heights = model.program.variable(self.size)
         model.program.mean(alpha, r / unit, heights)
-        return heights * np.sqrt(self.top), {"levels": nudge, "parts": [proof]}
+        return heights * np.sqrt(self.top), {"levels": perturbation, "parts": [proof]}
 
     def dual(self, sizes: Array) -> tuple[Array, SupportProof]:
         """Upper bounds on Σ sizes_k·√r_k, which are exact if the levels are a box."""

@@ -17,14 +17,14 @@ from compat.sets.node import as_node
 
 ONE = Affine.of(1.0)
 #: A proof with a parameter of the program in the place of each multiplier.
-Nudges = SupportLayout[Affine]
+DualTree = SupportLayout[Affine]
 
 
 class Membership:
     """Applies the membership rules of a tree to a program.
 
-    A rule adds a *nudge*, a parameter that is zero, wherever the checker will want a multiplier.
-    After a linear form is maximised, the prices of the nudges are the proof of the maximum.
+    A rule adds a *perturbation*, a parameter that is zero, wherever the checker will want a
+    multiplier. Once a linear form is maximised, their dual variables are the proof of the maximum.
 
     `loose`, if given, collects the operands that only this tree as a whole can bound, each with its
     displacement from its centre, and its scaling: those that are unbounded, or among `dwarfing`.
@@ -39,11 +39,11 @@ class Membership:
         self.dwarfing: set[ConvexSet] = set()
         self.doubts: list[tuple[float, ConvexSet]] = []
 
-    def member(self, X: ConvexSet, x: Affine, alpha: Affine, scaling: Scaling) -> Nudges:
+    def member(self, X: ConvexSet, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         """Require x in αX."""
         return as_node(X).membership(self, x, alpha, scaling)
 
-    def point(self, X: ConvexSet, scaling: Scaling) -> tuple[Affine, Nudges]:
+    def point(self, X: ConvexSet, scaling: Scaling) -> tuple[Affine, DualTree]:
         """A new point of X, in the given units. A solver's answer is checked in those units."""
         first = self.program.size
         found = self._point(X, scaling, ONE, scaling)
@@ -52,7 +52,7 @@ class Membership:
 
     def operand(
         self, X: ConvexSet, alpha: Affine, scale: Array | None, *, alone: bool = False
-    ) -> tuple[Affine, Nudges]:
+    ) -> tuple[Affine, DualTree]:
         """A new point of an operand, whose context has the given scale."""
         model, extent = copy(self), sets.queries(X).extent
         context, own = extent.filled(scale), np.where(extent.scale < np.inf, extent.scale, 0)
@@ -69,7 +69,7 @@ class Membership:
 
     def _point(
         self, X: ConvexSet, units: Scaling, alpha: Affine, context: Scaling
-    ) -> tuple[Affine, Nudges]:
+    ) -> tuple[Affine, DualTree]:
         step = self.program.variable(X.dim) * units.scale
         if self.loose is not None:
             self.loose.append((X, step, context))

@@ -40,7 +40,7 @@ class PointProgram:
 
     def __init__(self, X: ConvexSet, scaling: Scaling, model: Membership | None = None) -> None:
         model = model or Membership(Program())
-        self.x, self.nudges = model.point(X, scaling)
+        self.x, self.perturbations = model.point(X, scaling)
         self.compiled, self.model = Compiled(model.program), model
 
     def maximise(
@@ -66,8 +66,10 @@ class PointProgram:
         return np.array([self.x.at(answer.values) for answer in answers])
 
     def proof(self, answers: list[Answer]) -> SupportProof:
-        prices = np.array([a.prices for a in answers]).reshape(-1, len(self.compiled.free))
-        proof: SupportProof = map_arrays(lambda nudge: prices[:, nudge.column], self.nudges)
+        duals = np.array([a.duals for a in answers]).reshape(-1, len(self.compiled.free))
+        proof: SupportProof = map_arrays(
+            lambda perturbation: duals[:, perturbation.column], self.perturbations
+        )
         return proof
 
 

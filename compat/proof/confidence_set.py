@@ -18,7 +18,7 @@ from compat.errors import CertificateError, SolverError
 from compat.proof.trees import provable
 from compat.proof.unbounded import has_unbounded_operand
 from compat.sets import Box, ConvexSet, Intersection, as_node, statement
-from compat.sets.geometry.membership import Membership, DualTree, map_arrays
+from compat.sets.geometry.membership import DualTree, Membership, map_arrays
 from compat.sets.geometry.queries import PointProgram
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.maps import Preimage

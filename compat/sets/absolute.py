@@ -10,7 +10,7 @@ from compat.sets.base import ConvexSet, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Point, Rule
 from compat.sets.geometry.levels import Levels
-from compat.sets.geometry.membership import Membership, DualTree
+from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, inherited

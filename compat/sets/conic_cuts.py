@@ -14,7 +14,7 @@ from compat.errors import InputError
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, DualTree
+from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 

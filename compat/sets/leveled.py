@@ -23,7 +23,7 @@ from compat.sets.calculus.forms import congruent
 from compat.sets.calculus.steps import Point, Rule
 from compat.sets.geometry.factors import Factor, inner_factor
 from compat.sets.geometry.levels import Levels
-from compat.sets.geometry.membership import Membership, DualTree, unless_missed
+from compat.sets.geometry.membership import DualTree, Membership, unless_missed
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, inherited, is_monomial
 from compat.solvers.cvxpy_model import Multiplier

@@ -16,7 +16,7 @@ from compat.sets import symbols
 from compat.sets.base import ConvexSet, bracketed, brief, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, DualTree, map_arrays, unless_missed
+from compat.sets.geometry.membership import DualTree, Membership, map_arrays, unless_missed
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node, Operation, as_node, inherited, is_monomial

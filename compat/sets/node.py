@@ -20,7 +20,7 @@ from compat.sets.base import ConvexSet, brief
 if TYPE_CHECKING:
     from compat.sets.calculus.builder import Builder, Pair
     from compat.sets.calculus.steps import Rule
-    from compat.sets.geometry.membership import Membership, DualTree
+    from compat.sets.geometry.membership import DualTree, Membership
     from compat.sets.geometry.scaling import Scaling, Slabs
 
 

@@ -16,7 +16,7 @@ from compat.sets.base import ConvexSet, bracketed, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.steps import SUBSET, Rule
-from compat.sets.geometry.membership import Membership, DualTree, scaled
+from compat.sets.geometry.membership import DualTree, Membership, scaled
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.leaves import Box

@@ -15,7 +15,7 @@ from compat.errors import InputError, InputTypeError
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
-from compat.sets.geometry.membership import Membership, DualTree
+from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 

@@ -151,12 +151,12 @@ class Compiled:
                 S = squares.matrix(len(free))[:, free] @ sp.diags_array(scale)
                 q, hessian = q + S.T @ squares.at(values), sp.triu(S.T @ S, format="csc")
             status, v, z, error = self._run(hessian, q, A, b)
-            point, duals = values.copy(), np.zeros(len(free))
+            point, slopes = values.copy(), np.zeros(len(free))
             point[free] += scale * v
-            duals[~free] = gradient[~free] - unit * (self._parameters.T @ (z / sizes))
+            slopes[~free] = gradient[~free] - unit * (self._parameters.T @ (z / sizes))
             slip = np.abs(A.T @ z - q) @ np.maximum(2 * np.abs(v), 1)
             floor = float(cost.at(values)[0] - unit * (b @ z + slip))
-            answer = Answer(status, point, duals, -np.inf if status == "unbounded" else floor)
+            answer = Answer(status, point, slopes, -np.inf if status == "unbounded" else floor)
             if status == "infeasible" or (status == "unbounded" and last):
                 return fallback or answer
             reached = self._slack(slack, scale * v)

@@ -10,7 +10,7 @@ from compat.conic import Affine, Program
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.sets.base import ConvexSet, checked
-from compat.sets.geometry.membership import Membership, DualTree
+from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.queries import queries
 from compat.sets.leaves import Box, LpBall
 from compat.sets.node import as_node

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compat.checker.intervals import Floats, Interval, concatenate, gather
-from compat.checker.intervals import conjugate as dual
+from compat.checker.intervals import Floats, Interval, concatenate, conjugate as dual, gather
 from compat.checker.polars import dual_point
 from compat.checker.proofs import BoxProof, SupportProof
 from compat.checker.tails import operator_norm

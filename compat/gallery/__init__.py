@@ -1,32 +1,21 @@
 """Ready problems to learn from, test on and time. Each function returns a `Problem`."""
 
-from compat.gallery.examples import PROBLEMS, example
+from typing import TYPE_CHECKING
+
+from compat.gallery.examples import PROBLEMS as PROBLEMS, example as example
 from compat.gallery.problems import (
-    channel,
-    cylinders,
-    diagonal,
-    double_integration,
-    every_rule,
-    gravity,
-    shaw,
-    sparse,
-    spectral,
-    tomography,
-    unfolding,
+    channel as channel,
+    cylinders as cylinders,
+    diagonal as diagonal,
+    double_integration as double_integration,
+    every_rule as every_rule,
+    gravity as gravity,
+    shaw as shaw,
+    sparse as sparse,
+    spectral as spectral,
+    tomography as tomography,
+    unfolding as unfolding,
 )
 
-__all__ = [
-    "PROBLEMS",
-    "channel",
-    "cylinders",
-    "diagonal",
-    "double_integration",
-    "every_rule",
-    "example",
-    "gravity",
-    "shaw",
-    "sparse",
-    "spectral",
-    "tomography",
-    "unfolding",
-]
+if not TYPE_CHECKING:  # type checkers read the "name as name" above
+    __all__ = ["PROBLEMS", "example", *PROBLEMS]

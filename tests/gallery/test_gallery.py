@@ -24,7 +24,8 @@ def test_the_default_design_is_proved_and_useful(name):
 
 
 def test_every_function_is_in_the_registry():
-    assert set(gallery.__all__) == {*gallery.PROBLEMS, "PROBLEMS", "example"}
+    modules = {"examples", "experiment", "problems", "TYPE_CHECKING"}
+    assert set(gallery.__all__) == {name for name in dir(gallery) if name[0] != "_"} - modules
 
 
 def test_double_integration_undoes_a_second_difference():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,7 +40,7 @@ class Affine:
     def __len__(self) -> int:
         return len(self.constant)
 
-    def matrix(self, width: int | None = None) -> Any:
+    def matrix(self, width: int | None = None) -> sp.csr_array:
         """C, as a SciPy CSR array."""
         shape = len(self), self.column.max(initial=0) + 1 if width is None else width
         return sp.csr_array((self.coefficient, (self.row, self.column)), shape=shape)
@@ -50,6 +49,10 @@ class Affine:
         """The value of the expression where v is `values`."""
         products = self.coefficient * values[self.column]
         return self.constant + np.bincount(self.row, products, len(self))
+
+    def gradient(self, size: int) -> Array:
+        """The coefficient of each of `size` scalars in the sum of the entries."""
+        return np.bincount(self.column, self.coefficient, size).astype(float)
 
     def merged(self) -> Affine:
         """The same expression with repeated triplets added up, so that what cancels is gone."""
@@ -68,7 +71,7 @@ class Affine:
         picked = self.matrix()[index].tocoo()
         return Affine(picked.row, picked.col, picked.data, self.constant[index])
 
-    def mapped(self, M: Any) -> Affine:
+    def mapped(self, M: Array | sp.sparray) -> Affine:
         """M times the vector; for a dense M, also ``M @ self``."""
         M = M if sp.issparse(M) else sp.csr_array(np.atleast_2d(M))
         product = (M @ self.matrix()).tocoo()
@@ -100,24 +103,23 @@ class Affine:
     __rmatmul__ = mapped
 
 
-def _join(parts: list[Affine], rows: list[Indices], constant: Array) -> Affine:
-    columns, coefficients = [p.column for p in parts], [p.coefficient for p in parts]
-    return Affine(
-        np.concatenate(rows), np.concatenate(columns), np.concatenate(coefficients), constant
-    )
+def _join(vectors: list[Affine], rows: list[Indices], constant: Array) -> Affine:
+    column = np.concatenate([e.column for e in vectors])
+    coefficient = np.concatenate([e.coefficient for e in vectors])
+    return Affine(np.concatenate(rows), column, coefficient, constant)
 
 
 def total(terms: Iterable[Affine | Array | float]) -> Affine:
     """The entrywise sum; a single entry is added to all."""
-    parts = [Affine.of(term) for term in terms] or [Affine.of(0.0)]
-    size = next((len(part) for part in parts if len(part) != 1), 1)
-    parts = [part.spread(size) for part in parts]
-    return _join(parts, [p.row for p in parts], np.sum([p.constant for p in parts], axis=0))
+    vectors = [Affine.of(term) for term in terms] or [Affine.of(0.0)]
+    size = next((len(e) for e in vectors if len(e) != 1), 1)
+    vectors = [e.spread(size) for e in vectors]
+    return _join(vectors, [e.row for e in vectors], np.sum([e.constant for e in vectors], axis=0))
 
 
 def stack(terms: Iterable[Affine | Array | float]) -> Affine:
-    """The concatenation."""
-    parts = [Affine.of(term) for term in terms]
-    starts = np.cumsum([0] + [len(part) for part in parts[:-1]])
-    rows = [part.row + start for part, start in zip(parts, starts, strict=True)]
-    return _join(parts, rows, np.concatenate([p.constant for p in parts]))
+    """The concatenation, which may be empty."""
+    vectors = [Affine.of(term) for term in terms] or [Affine.of(np.zeros(0))]
+    starts = np.cumsum([0] + [len(e) for e in vectors[:-1]])
+    rows = [e.row + start for e, start in zip(vectors, starts, strict=True)]
+    return _join(vectors, rows, np.concatenate([e.constant for e in vectors]))

@@ -7,14 +7,14 @@ v[top] is at least a convex, homogeneous function of V = v[index].
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
 from compat.arrays import Array, Indices
 from compat.conic.affine import Affine
-from compat.conic.linalg import lp_norm
+from compat.conic.linalg import lp_norm, row_squares
 from compat.conic.terms import Congruence, Weights
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Squares:
 
     top: Indices
     index: Indices
-    points: Any
+    points: sp.csr_array
 
     @property
     def entries(self) -> int:
@@ -38,14 +38,13 @@ class Squares:
         return float(self.points.multiply(self.points @ values[self.index]).sum(axis=1).max())
 
     def write(self, program: Program) -> None:
-        P, ones = self.points, np.ones((1, len(self.index)))
-        products = sp.csr_array(sp.kron(P, ones)).multiply(sp.kron(ones, P))
-        program.nonnegative(Affine.scalars(self.top) - Affine.scalars(self.index).mapped(products))
+        squares = Affine.scalars(self.index).mapped(row_squares(self.points))
+        program.nonnegative(Affine.scalars(self.top) - squares)
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The largest eigenvalue of any diagonal block V_gg, for groups g that part the indices."""
+    """The largest eigenvalue of any diagonal block V_gg, over a partition into groups g."""
 
     top: Indices
     index: Indices

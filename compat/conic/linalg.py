@@ -1,9 +1,14 @@
 """Norms and changes of basis that do not depend on units."""
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.linalg as sl
+import scipy.sparse as sp
 
 from compat.arrays import Array
+
+Sparse: TypeAlias = sp.sparray
 
 #: A singular value below this share of the largest is rounding: about 500 units in the last place.
 RANK = 1e-13
@@ -34,6 +39,12 @@ def flushed(M: Array) -> Array:
     return np.where(np.abs(M) > 1e-30 * np.abs(M).max(axis=0, initial=0), M, 0.0)
 
 
+def row_squares(F: Array | Sparse) -> sp.csr_array:
+    """The sparse matrix whose row k is f fᵀ, flattened, for the row f of F."""
+    F, ones = sp.csr_array(F), np.ones((1, F.shape[1]))
+    return sp.csr_array(sp.kron(F, ones)).multiply(sp.kron(ones, F))
+
+
 def whiten(F: Array) -> tuple[Array, Array]:
     """Columns T that make F T orthonormal, and columns that span the kernel of F.
 
@@ -41,12 +52,12 @@ def whiten(F: Array) -> tuple[Array, Array]:
     the units of the coordinates nor on the weights of the rows. Scaling either first can hide a
     direction, so a kernel must show both ways.
     """
-    found = _whiten(F, nonzero(np.linalg.norm(F, axis=0)))
-    if found[0].shape[1] == min(len(F), np.count_nonzero(F.any(axis=0))):
-        return found
+    T, kernel = _whiten(F, nonzero(np.linalg.norm(F, axis=0)))
+    if T.shape[1] == min(len(F), np.count_nonzero(F.any(axis=0))):
+        return T, kernel
     rows = F / nonzero(np.linalg.norm(F, axis=1))[:, None]
     other = _whiten(F, nonzero(np.linalg.norm(rows, axis=0)))
-    return other if other[0].shape[1] > found[0].shape[1] else found
+    return other if other[0].shape[1] > T.shape[1] else (T, kernel)
 
 
 def _whiten(F: Array, unit: Array) -> tuple[Array, Array]:
@@ -57,7 +68,8 @@ def _whiten(F: Array, unit: Array) -> tuple[Array, Array]:
     if not used.any():
         return basis, kernel
     R, failed = sl.lapack.dpotrf(F.T @ F)
-    conditioning, lengths = 0 if failed else sl.lapack.dtrcon(R)[0], np.linalg.norm(F, axis=1)
+    conditioning = 0 if failed else sl.lapack.dtrcon(R)[0]
+    lengths = np.linalg.norm(F, axis=1)
     order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
     if conditioning < 1e-6:
         _, values, Vt = np.linalg.svd(np.linalg.qr(F[order] / lengths[order, None], mode="r"))

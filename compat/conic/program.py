@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Literal
+from functools import cache
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from compat.arrays import Array, Indices
-from compat.conic.affine import Affine, stack
+from compat.arrays import Array, Indices, Mask, frozen
+from compat.conic.affine import Affine, stack, total
 from compat.conic.gauges import Entries, Gauge
 from compat.conic.linalg import lp_norm
-from compat.conic.terms import Congruence, Term
+from compat.conic.terms import Congruence, Term, Weights
 from compat.limits import require_memory
 
 Kind = Literal["zero", "nonnegative", "second_order", "power", "exponential", "semidefinite"]
@@ -51,11 +51,35 @@ class Inequality:
         """The left side, where v is `values`."""
         return sum((term.at(values) for term in self.terms), self.constant)
 
+    def diagonal(self) -> Rows:
+        """That the diagonal of the left side is nonnegative."""
+        summands = [Affine.of(self.constant.diagonal())]
+        for term in self.terms:
+            F, used = term.factor, term.index >= 0
+            products = F**2 if isinstance(term, Weights) else np.einsum("cik,cjk->ijk", F, F)
+            summands.append(term.sign * products[used].T @ Affine.scalars(term.index[used]))
+        return Rows("nonnegative", total(summands))
 
+
+@cache
 def triangle(width: int) -> tuple[Indices, Indices, Array]:
     """The row, the column and the factor of each entry of a semidefinite cone."""
     i, j = np.tril_indices(int(np.sqrt(2 * width)))
-    return i, j, np.where(i == j, 1, np.sqrt(2))
+    return frozen(i), frozen(j), frozen(np.where(i == j, 1, np.sqrt(2)))
+
+
+@cache
+def triangle_places(width: int) -> Indices:
+    """For each place of the matrix, its entry of the semidefinite cone."""
+    i, j, _ = triangle(width)
+    places = np.empty((i[-1] + 1,) * 2, dtype=np.intp)
+    places[i, j] = places[j, i] = np.arange(width)
+    return frozen(places)
+
+
+def as_matrices(rows: Array) -> Array:
+    """The symmetric matrices that these rows of semidefinite cones stand for."""
+    return np.asarray((rows / triangle(rows.shape[-1])[2])[..., triangle_places(rows.shape[-1])])
 
 
 class Program:
@@ -91,7 +115,7 @@ class Program:
         return self._start[: self.size]
 
     @property
-    def free(self) -> NDArray[np.bool_]:
+    def free(self) -> Mask:
         """Which scalars are variables, and not parameters."""
         free = np.ones(self.size, dtype=bool)
         for index in self.parameters:
@@ -107,7 +131,7 @@ class Program:
     @property
     def binding(self) -> list[Inequality]:
         """The matrix inequalities, less those that only say V ⪰ 0."""
-        return [each for each in self.inequalities if len(each.terms) > 1 or each.constant.any()]
+        return [lmi for lmi in self.inequalities if len(lmi.terms) > 1 or lmi.constant.any()]
 
     def allocate(self, size: int, start: Array | float = 0.0) -> Indices:
         """The places in v of `size` new scalars."""
@@ -123,7 +147,7 @@ class Program:
         return Affine.scalars(self.allocate(size, start))
 
     def parameter(self, size: int) -> Affine:
-        """A vector that is fixed at each solve, at zero unless told, and whose price is known."""
+        """A vector that is fixed at each solve, at zero unless told, and has a dual variable."""
         self.parameters.append(self.allocate(size))
         return Affine.scalars(self.parameters[-1])
 
@@ -144,7 +168,7 @@ class Program:
             self.inequality([Congruence(np.eye(order)[None], index)])
         return index
 
-    def gauge(self, kind: Callable[..., Gauge], *arguments: Any) -> Affine:
+    def gauge(self, kind: Callable[..., Gauge], *arguments: object) -> Affine:
         """An epigraph of a function of a matrix variable."""
         gauge = kind(self.allocate(1), *arguments)
         self._start[gauge.top] = 3 * gauge.at(self.start) or 1.0
@@ -170,7 +194,7 @@ class Program:
         groups: dict[tuple[Kind, int, float], list[Affine]] = {}
         for rows in self.rows:
             groups.setdefault((rows.kind, rows.width, rows.exponent), []).append(rows.expression)
-        return [Rows(kind, stack(each), width, a) for (kind, width, a), each in groups.items()]
+        return [Rows(kind, stack(alike), width, a) for (kind, width, a), alike in groups.items()]
 
     def zero(self, e: Affine) -> None:
         """Require e = 0."""

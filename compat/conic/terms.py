@@ -60,10 +60,9 @@ def merged(terms: list[Term]) -> tuple[Term, ...]:
     weights = [term for term in terms if isinstance(term, Weights)]
     if len(weights) < 2:
         return tuple(terms)
-    one = Weights(
-        np.vstack([t.factor for t in weights]), np.concatenate([t.index for t in weights])
-    )
-    return one, *(term for term in terms if not isinstance(term, Weights))
+    factor = np.vstack([term.factor for term in weights])
+    index = np.concatenate([term.index for term in weights])
+    return Weights(factor, index), *(term for term in terms if not isinstance(term, Weights))
 
 
 def square_root(V: Array) -> Array:

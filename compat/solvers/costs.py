@@ -72,7 +72,8 @@ def _structured(program: Program) -> Forecast:
     equalities = sum(len(rows.expression) for rows in program.rows if rows.kind == "zero")
     order = float(program.size - local.sum() - (choice.saving if choice else 0) + equalities)
     pivoted = bool(equalities or (choice and len(choice.copied)))
-    system, numbers = (1 + pivoted) * order**3 / 3 + 100 * order**2, 3 * order**2
+    system = (1 + pivoted) * order**3 / 3 + 100 * order**2
+    numbers = 3 * order**2
     constraints = 1 + len({(rows.kind, rows.width) for rows in program.rows})
     row_work = matrix_work = 0.0
     for rows in program.rows:
@@ -122,8 +123,10 @@ def _reweighting(program: Program) -> Forecast:
     numbers = 30 * np.sum(orders**2)
     for inequality in inequalities:
         N, factors = len(inequality.constant), sum(term.factor.size for term in inequality.terms)
-        work, numbers = work + 16 * N**3 + 8 * factors * N, numbers + 12 * N**2 + 5 * factors
-    steps, matrices = WITH_HULL if len(inequalities) > 1 else 1, len(orders) + len(inequalities) + 2
+        work += 16 * N**3 + 8 * factors * N
+        numbers += 12 * N**2 + 5 * factors
+    steps = WITH_HULL if len(inequalities) > 1 else 1
+    matrices = len(orders) + len(inequalities) + 2
     return Forecast("reweighting", (steps * matrices, steps * work), 8 * numbers)
 
 

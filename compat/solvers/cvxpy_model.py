@@ -1,9 +1,11 @@
 """The cone language in CVXPY."""
 
+from __future__ import annotations
+
 import signal
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +13,15 @@ from numpy.typing import ArrayLike
 
 from compat.arrays import Array, Indices
 from compat.conic import Affine, Inequality, Program, Rows, Term, Weights
-from compat.conic.program import triangle
+from compat.conic.linalg import row_squares
+from compat.conic.program import triangle, triangle_places
 from compat.errors import SolverError
 from compat.solvers.deadlines import deadline
 from compat.solvers.failures import solver_errors
 from compat.solvers.solution import Options, Solution
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 #: The solvers that are told the tolerance and the time limit.
 STEERED = ("CLARABEL", "SCS", "MOSEK")
@@ -59,12 +65,13 @@ class Model:
         cp, program = cvxpy(), program.written_out()
         self.size, self.free = program.size, program.free
         #: Places in v, with the CVXPY vector that is v[places] times the scales.
-        self._blocks: list[tuple[Indices, Any, Array | float]] = []
+        self._blocks: list[tuple[Indices, Expression, Array | float]] = []
         for name, (index, scale, basis) in named.items():
             if basis is not None or not is_moderate(scale):
                 name, scale = f"{name} (scaled)", 1.0
             entries = cp.Variable(index.shape, name=name, symmetric=index.ndim == 2)
-            scale, self.free[index] = np.broadcast_to(scale, index.shape), False
+            scale = np.broadcast_to(scale, index.shape)
+            self.free[index] = False
             if index.ndim == 2:
                 lower = np.tril_indices(len(index))
                 index, entries, scale = index[lower], entries[lower], scale[lower]
@@ -74,12 +81,12 @@ class Model:
         self.constraints = [c for rows in program.grouped_rows() for c in self._rows(rows)]
         self.constraints += [self.matrix(inequality) >> 0 for inequality in program.inequalities]
 
-    def expression(self, e: Affine) -> Any:
+    def expression(self, e: Affine) -> Expression:
         """An affine vector."""
         linear = self._linear(e.matrix(self.size))
         return linear + e.constant if e.constant.any() else linear
 
-    def matrix(self, inequality: Inequality) -> Any:
+    def matrix(self, inequality: Inequality) -> Expression:
         """The left side of a matrix inequality."""
         n, constant = len(inequality.constant), inequality.constant
         C = sp.csc_array((n * n, self.size))
@@ -90,34 +97,28 @@ class Model:
             linear = cvxpy().reshape(self._linear(C), (n, n), order="C")
         return linear + constant if constant.any() else linear
 
-    def _linear(self, C: Any) -> Any:
+    def _linear(self, C: sp.csr_array) -> Expression:
         """C v, written as plainly as it can be."""
         terms = []
         for places, entries, scale in self._blocks:
-            if (M := sp.csr_array(C[:, places] / np.broadcast_to(scale, len(places)))).nnz:
-                is_identity = (
-                    M.shape[0] == len(places) and abs(M - sp.eye(len(places))).max() < 1e-15
-                )
-                terms.append(
-                    entries
-                    if is_identity
-                    else (M.toarray() if M.shape[0] * len(places) < 99 else M) @ entries
-                )
+            M = sp.csr_array(C[:, places] / np.broadcast_to(scale, len(places)))
+            if M.shape[0] == len(places) > 0 and abs(M - sp.eye(len(places))).max() < 1e-15:
+                terms.append(entries)
+            elif M.nnz:
+                terms.append((M.toarray() if M.shape[0] * len(places) < 99 else M) @ entries)
         return sum(terms[1:], terms[0]) if terms else cvxpy().Constant(np.zeros(C.shape[0]))
 
-    def _term(self, term: Term) -> Any:
-        order, index = term.factor.shape[-1], term.index.ravel()
+    def _term(self, term: Term) -> sp.csc_array:
+        index = term.index.ravel()
         used = np.flatnonzero(index >= 0)
         pick = sp.csr_array((np.ones(len(used)), (used, index[used])), (len(index), self.size))
         if isinstance(term, Weights):
-            F = sp.csr_array(term.factor)
-            ones = np.ones((1, order))
-            C = sp.csr_array(sp.kron(F, ones)).multiply(sp.kron(ones, F))
+            C = row_squares(term.factor)
         else:
             C = sum(sp.kron(F, F, format="csr") for F in map(sp.csr_array, term.factor))
         return sp.csc_array(C.T @ pick)
 
-    def _rows(self, rows: Rows) -> list[Any]:
+    def _rows(self, rows: Rows) -> list[Constraint]:
         cp, e = cvxpy(), self.expression(rows.expression)
         if rows.kind in ("zero", "nonnegative"):
             return [e == 0 if rows.kind == "zero" else e >= 0]
@@ -128,9 +129,7 @@ class Model:
             return [cp.PowCone3D(e[0], e[1], e[2], rows.exponent)]
         if rows.kind == "exponential":
             return [cp.ExpCone(e[0], e[1], e[2])]
-        i, j, factor = triangle(rows.width)
-        place = np.empty((i[-1] + 1,) * 2, dtype=np.intp)
-        place[i, j] = place[j, i] = np.arange(rows.width)
+        factor, place = triangle(rows.width)[2], triangle_places(rows.width)
         return [e[:, k][place] / factor[place] >> 0 for k in range(e.shape[1])]
 
     def values(self) -> Array:

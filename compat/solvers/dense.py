@@ -7,19 +7,22 @@ proves nothing infeasible or unbounded: it gives up, and the caller turns to Cla
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 
-from compat.arrays import Array, Indices
+from compat.arrays import Array, Indices, Mask
 from compat.conic import Rows
+from compat.conic.linalg import Sparse, row_squares
+from compat.conic.program import as_matrices
 from compat.limits import strict_floats
 from compat.solvers import costs
 from compat.solvers.structured import mehrotra
-from compat.solvers.structured.matrix_rows import MatrixRows, as_matrices, as_rows
+from compat.solvers.structured.matrix_rows import MatrixRows, as_rows
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
 
 #: A row with more entries than this is dense.
@@ -28,8 +31,7 @@ LONG = 24
 WIDE = 36
 #: The error that is aimed at, and the most iterations.
 AIM, ITERATIONS = 5e-10, 70
-CONES: dict[str, type[RowCones]] = {
-    "nonnegative": Orthant,
+CONES: dict[str, Callable[[Array, Array], RowCones]] = {
     "second_order": SecondOrder,
     "semidefinite": MatrixRows,
 }
@@ -43,7 +45,7 @@ class PrimalDual(NamedTuple):
     z: Array
 
 
-def _pivots(E: Any, uses: Indices) -> Indices | None:
+def _pivots(E: Sparse, uses: Indices) -> Indices | None:
     """For each equality, a variable that no later one holds; the least used, where there is a
     choice. None if the equalities are not triangular."""
     pivots, pattern = np.full(E.shape[0], -1), sp.csr_array(E != 0, dtype=float)
@@ -57,14 +59,14 @@ def _pivots(E: Any, uses: Indices) -> Indices | None:
     return pivots
 
 
-def _distinct(G: Array, chosen: Indices) -> tuple[Array, Any]:
+def _distinct(G: Array, chosen: Indices) -> tuple[Array, Sparse]:
     """The chosen rows that differ by more than a sign, and the sparse map from them to all."""
     signs = np.sign(G[chosen, np.abs(G[chosen]).argmax(axis=1)])
     rows, place = np.unique(G[chosen] * signs[:, None] + 0.0, axis=0, return_inverse=True)
     return rows, sp.csr_array((signs, (chosen, place.ravel())), shape=(len(G), len(rows)))
 
 
-def dense_solver(A: Any, rows: list[Rows]) -> Dense | None:
+def dense_solver(A: Sparse, rows: list[Rows]) -> Dense | None:
     """The method for b + A v in the cones of `rows`, if it applies and beats a sparse solver."""
     if any(block.kind in ("power", "exponential") for block in rows):
         return None
@@ -84,8 +86,9 @@ def dense_solver(A: Any, rows: list[Rows]) -> Dense | None:
 class Dense:
     """The variables are v = v₀ + Z y, and the cones hold h + G y."""
 
-    def __init__(self, A: Any, rows: list[Rows], equal: Any, pivots: Indices) -> None:
-        self.equal, self.pivots, self.C, E = equal, pivots, A[~equal], A[equal]
+    def __init__(self, A: Sparse, rows: list[Rows], equal: Mask, pivots: Indices) -> None:
+        self.equal, self.pivots = equal, pivots
+        self.C, E = A[~equal], A[equal]
         free = np.setdiff1d(np.arange(A.shape[1]), pivots)
         self.back = sp.csr_array(np.linalg.inv(E[:, pivots].toarray()))
         self.Z = np.zeros((A.shape[1], len(free)))
@@ -99,8 +102,7 @@ class Dense:
         #: G is this times the identity stacked on `dense`.
         self.sparse = sp.hstack([short, spread], format="csr")
         self.transposed = self.sparse.T.tocsr()
-        ones = np.ones((1, len(free)))
-        squares = sp.csr_array(sp.kron(short, ones)).multiply(sp.kron(ones, short))
+        squares = row_squares(short)
         self.filled, place = np.unique(squares.indices, return_inverse=True)
         self.squares = sp.csr_array((squares.data, place, squares.indptr)).T if len(place) else None
         cones = [block for block in rows if block.kind != "zero"]
@@ -118,7 +120,7 @@ class Dense:
     def split(self, x: Array) -> list[Array]:
         return [x[run].reshape(-1, width) for run, width in self.runs]
 
-    def __call__(self, hessian: Any, q: Array, b: Array) -> PrimalDual:
+    def __call__(self, hessian: Sparse, q: Array, b: Array) -> PrimalDual:
         """Minimise q·v + vᵀPv/2, where `hessian` is the upper triangle of P."""
         if MatrixRows in self.kinds and not (q.any() or hessian.nnz):
             return PrimalDual(np.inf, q, b)  # any point would do here, but Clarabel's is central
@@ -133,7 +135,7 @@ class Dense:
         return PrimalDual(error, v, z)
 
 
-def _joined(blocks: Any) -> Array:
+def _joined(blocks: Iterable[Array]) -> Array:
     return np.concatenate([block.ravel() for block in blocks])
 
 
@@ -152,7 +154,8 @@ class Path:
                 self.degree += values.size
             else:
                 s[:, 0] = np.maximum(np.abs(s[:, 0]), 2 * np.linalg.norm(s[:, 1:], axis=1)) + 0.1
-                z[:, 0], self.degree = 0.1 / s[:, 0], self.degree + len(s)
+                z[:, 0] = 0.1 / s[:, 0]
+                self.degree += len(s)
 
     def follow(self, constant: float) -> PrimalDual:
         """The best iterate."""
@@ -163,13 +166,9 @@ class Path:
                 primal = self.h + system.times(self.y) - self.s
                 dual = self.q + bend - system.adjoint(self.z)
                 size = max(1.0, abs(constant + float((self.q + bend / 2) @ self.y)))
-                error = np.max(
-                    [
-                        10 * np.abs(primal).max(),
-                        np.abs(dual).max() / np.abs(bend).max(initial=1),
-                        (self.s @ self.z + abs(dual @ self.y)) / size,
-                    ]
-                )
+                dual_error = np.abs(dual).max() / np.abs(bend).max(initial=1)
+                gap = (self.s @ self.z + abs(dual @ self.y)) / size
+                error = np.max([10 * np.abs(primal).max(), dual_error, gap])
                 if error < best.error:
                     best, gained = PrimalDual(float(error), self.y, self.z), iteration
                 if error < AIM or iteration - gained > (1 if best.error < 1e-7 else 12):
@@ -182,7 +181,7 @@ class Path:
         system, diagonals, rows = self.system, [], []
         for cone, (run, width) in zip(cones, system.runs, strict=True):
             diagonal, U = cone.hessian()
-            diagonals.append(diagonal)
+            diagonals.append(0 * cone.s if diagonal is None else diagonal)
             if isinstance(cone, MatrixRows):
                 columns = system.G[run].T.reshape(len(self.y), -1, width)
                 rows.append(cone.scale(columns).reshape(len(self.y), -1).T)
@@ -194,10 +193,8 @@ class Path:
         H = np.zeros((len(self.y),) * 2) if self.P is None else self.P.copy()
         if system.squares is not None:
             H.ravel()[system.filled] += system.squares @ diagonal
-        for sign, R in (
-            (1, np.vstack(rows)),
-            (-1, system.dense[down] * np.sqrt(-d[down])[:, None]),
-        ):
+        negative = system.dense[down] * np.sqrt(-d[down])[:, None]
+        for sign, R in (1, np.vstack(rows)), (-1, negative):
             H = sl.blas.dsyrk(sign, R.T, 1.0, H.T, overwrite_c=True).T if len(R) else H
         for ridge in (1e-15, 1e-13, 1e-10):
             H.flat[:: len(H) + 1] *= 1 + ridge
@@ -208,12 +205,10 @@ class Path:
 
     def _step(self, primal: Array, dual: Array) -> None:
         system, split = self.system, self.system.split
-        cones: list[RowCones] = [
-            kind(s, z)
-            for kind, s, z in zip(system.kinds, split(self.s), split(self.z), strict=True)
-        ]
-        gap, degree = float(self.s @ self.z), self.degree
-        factor = self._factor(cones, gap / degree)
+        pairs = zip(system.kinds, split(self.s), split(self.z), strict=True)
+        cones = [kind(s, z) for kind, s, z in pairs]
+        gap = float(self.s @ self.z)
+        factor = self._factor(cones, gap / self.degree)
 
         def scaled(x: Array) -> Array:
             return _joined(cone.scale(rows) for cone, rows in zip(cones, split(x), strict=True))
@@ -231,7 +226,7 @@ class Path:
                 dy, ds, dz = dy + more, ds + moved, dz - scaled(moved)
             return np.concatenate([dy, ds]), list(zip(split(target - dz), split(dz), strict=True))
 
-        d = mehrotra.step(cones, degree, newton, equal_lengths=self.P is not None)
+        d = mehrotra.step(cones, self.degree, newton, equal_lengths=self.P is not None)
         move, n = d.primal * d.dv, len(self.y)
         self.y, self.s = self.y + move[:n], self.s + move[n:]
         self.z = self.z + d.dual * unscaled(_joined(dz for _, dz in d.steps))

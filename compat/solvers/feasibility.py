@@ -26,9 +26,10 @@ def feasible_steps(program: Program, centre: Array, points: Array) -> Array:
     the exactly feasible point that it stands for.
     """
     cones, free = program.grouped_rows(), program.free
-    rows = stack([np.zeros(0), *(cone.expression for cone in cones)])
+    rows = stack(cone.expression for cone in cones)
     A, slack = rows.matrix(program.size), rows.at(centre)
-    yardstick, steps = Yardstick(program, cones, A[:, free]), (points - centre) * free
+    yardstick = Yardstick(program, cones, A[:, free])
+    steps = (points - centre) * free
     violation = min((t for t in np.logspace(-15, 0, 16) if yardstick.holds(slack, t)), default=1)
     sizes = np.abs(rows.constant) + abs(A) @ (np.abs(centre) + np.abs(steps).max(axis=0))
     margin = violation * yardstick.units + ROUNDING * np.bincount(yardstick.cone, sizes)

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,18 +13,19 @@ from compat.solvers.deadlines import Deadline, deadline, obeying
 from compat.solvers.progress_bars import paced
 from compat.solvers.threads import blas_threads
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
-def _run(work: Callable[[Any], T], items: Iterable[Any], limit: Deadline) -> list[T]:
+def _run(work: Callable[[Item], Result], items: Iterable[Item], limit: Deadline) -> list[Result]:
     # One thread everywhere, so that results do not depend on the workers.
     with blas_threads(0), obeying(limit):
         return [work(item) for item in items]
 
 
 def parallel_map(
-    work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, label: str
-) -> list[T]:
+    work: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None, label: str
+) -> list[Result]:
     """`work` applied to every item. `n_jobs` is joblib's: None follows `joblib.parallel_config`.
 
     The workers get the caller's deadline. A terminal's Ctrl-C kills them, and the items then go to

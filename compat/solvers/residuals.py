@@ -1,20 +1,19 @@
 """Whether a solver's point obeys its constraints, in the units of the set that it belongs to."""
 
 from math import fsum
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from compat.arrays import Array, Mask
 from compat.conic import Program, Rows
-from compat.conic.program import triangle
+from compat.conic.program import as_matrices
 
 #: No variable is resolved more finely than this: past it, the data themselves are rounding.
 FINEST = 1e-16
 
 
-def exact_product(A: Any, v: Array, constant: Array) -> Array:
+def exact_product(A: sp.csr_array, v: Array, constant: Array) -> Array:
     """A v + constant for a CSR array, with each entry rounded once (Dekker's product)."""
 
     def halves(x: Array) -> tuple[Array, Array]:
@@ -36,14 +35,16 @@ class Yardstick:
     variable to the next. `units` is what such a change does to each cone.
     """
 
-    def __init__(self, program: Program, rows: list[Rows], A: Any) -> None:
-        self.rows, self.ends = rows, np.cumsum([0] + [len(block.expression) for block in rows])
+    def __init__(self, program: Program, rows: list[Rows], A: sp.csr_array) -> None:
+        self.rows = rows
+        self.ends = np.cumsum([0] + [len(block.expression) for block in rows])
         widths = [np.full(len(block.expression) // block.width, block.width) for block in rows]
         widths_of_all = np.concatenate([np.zeros(0, dtype=np.intp), *widths])
         self.cone = np.repeat(np.arange(len(widths_of_all)), widths_of_all)
         resolution, witness = np.zeros(program.size), np.zeros(program.size, dtype=bool)
         for point, with_operands in program.points:
-            resolution[point], witness[with_operands] = 1, True
+            resolution[point] = 1
+            witness[with_operands] = True
         resolution, witness = resolution[program.free], witness[program.free]
         caps = np.ones(program.size)
         caps[list(program.resolutions)] = list(program.resolutions.values())
@@ -76,21 +77,19 @@ class Yardstick:
         return np.concatenate(verdicts)
 
 
-def _inside(rows: Rows, e: Array, room: Array) -> Any:
-    """For each row of e, whether it is in the cone once its entries may move by `room`."""
+def _inside(rows: Rows, e: Array, margin: Array) -> Mask:
+    """For each row of e, whether it is in the cone once its entries may move by `margin`."""
     if rows.kind in ("zero", "nonnegative"):
-        return (-np.abs(e[:, 0]) if rows.kind == "zero" else e[:, 0]) >= -room
+        return (-np.abs(e[:, 0]) if rows.kind == "zero" else e[:, 0]) >= -margin
     if rows.kind == "second_order":
-        return np.linalg.norm(e[:, 1:], axis=1) <= e[:, 0] + room
+        return np.asarray(np.linalg.norm(e[:, 1:], axis=1) <= e[:, 0] + margin)
     if rows.kind == "power":
-        x, y, a = e[:, 0] + room, e[:, 1] + room, rows.exponent
-        return (x >= 0) & (y >= 0) & (abs(x) ** a * abs(y) ** (1 - a) >= np.abs(e[:, 2]) - room)
+        x, y, a = e[:, 0] + margin, e[:, 1] + margin, rows.exponent
+        return (x >= 0) & (y >= 0) & (abs(x) ** a * abs(y) ** (1 - a) >= np.abs(e[:, 2]) - margin)
     if rows.kind == "exponential":
-        x, y, z = e[:, 0] - room, e[:, 1] + room, e[:, 2] + room
+        x, y, z = e[:, 0] - margin, e[:, 1] + margin, e[:, 2] + margin
         # The largest y·log(z/y), for a y within reach, is at the one nearest z/e.
-        near = np.clip(z / np.e, np.maximum(y - 2 * room, 1e-300), np.maximum(y, 1e-300))
-        return (y > 0) & (z > 0) & (x <= near * (np.log(np.maximum(z, 1e-300)) - np.log(near)))
-    i, j, factor = triangle(rows.width)
-    S = np.zeros((len(e), i[-1] + 1, i[-1] + 1))
-    S[:, i, j] = e / factor
-    return np.linalg.eigvalsh(S)[:, 0] >= -room
+        near = np.clip(z / np.e, np.maximum(y - 2 * margin, 1e-300), np.maximum(y, 1e-300))
+        highest = near * (np.log(np.maximum(z, 1e-300)) - np.log(near))
+        return np.asarray((y > 0) & (z > 0) & (x <= highest))
+    return np.asarray(np.linalg.eigvalsh(as_matrices(e))[:, 0] >= -margin)

@@ -10,13 +10,14 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array
-from compat.conic import Affine, Program
+from compat.conic import Affine, Inequality, Program, Weights
 from compat.errors import CompatWarning, InputError, LimitError, SolverError
 from compat.limits import CHEAPER_DESIGN, available_memory, require_memory
-from compat.solvers import backends, costs, cvxpy_model
+from compat.solvers import costs, cvxpy_model, reweighting, structured
 from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import announce
 from compat.solvers.solution import Options, Solution
+from compat.solvers.vector_programs import Compiled
 
 log = logging.getLogger(__name__)
 
@@ -50,10 +51,12 @@ def mosek_is_licensed() -> bool:
     return True
 
 
-def solver_name(solver: object) -> str | None:
+def _solver_name(solver: object) -> str | None:
     """The name of a solver that can be used here, in its usual spelling."""
-    if solver is None or str(solver).lower() in OWN:
-        return None if solver is None else str(solver).lower()
+    if solver is None:
+        return None
+    if (name := str(solver).lower()) in OWN:
+        return name
     name = str(solver).upper()
     if name == "MOSEK" and not mosek_is_licensed():
         raise InputError(
@@ -75,7 +78,7 @@ def checked_options(solver: object, tolerance: object = None) -> Options:
     gap = Options.tolerance if tolerance is None else arrays.number(tolerance, "tolerance")
     if not 0 < gap < 1:
         raise InputError(f"tolerance is a relative gap, in (0, 1), but is {gap:g}")
-    name = solver_name(solver)
+    name = _solver_name(solver)
     wishes = {"time_limit": deadline().end < np.inf, "tolerance": gap != Options.tolerance}
     if name not in (None, *OWN, *cvxpy_model.STEERED) and any(wishes.values()):
         ignored = " and ".join(wish for wish, made in wishes.items() if made)
@@ -88,12 +91,12 @@ def checked_options(solver: object, tolerance: object = None) -> Options:
 def solve(program: Program, cost: Affine, options: Options) -> Solution:
     """Minimise `cost`, and push the point inside the matrix inequalities."""
     solvers, exact_forecast = ["diagonal"], 0.0
-    if options.solver or not backends.is_diagonal(program):
+    if options.solver or program.gauges or not all(map(_is_diagonal, program.inequalities)):
         solvers, exact_forecast = _chosen(program, options)
     solutions, troubles = [], []
     for solver in solvers:
         try:
-            solutions.append(_inside(program, cost, backends.run(solver, program, cost, options)))
+            solutions.append(_inside(program, cost, _run(solver, program, cost, options)))
             trouble = solutions[-1].trouble
         except SolverError as error:
             trouble = str(error)
@@ -117,7 +120,7 @@ def _chosen(program: Program, options: Options) -> tuple[list[str], float]:
     """
     general = ["MOSEK", "CLARABEL"] if mosek_is_licensed() else ["CLARABEL"]
     names = [options.solver] if options.solver else ["structured", *general]
-    if not (solvers := [name for name in names if backends.supports(name, program)]):
+    if not (solvers := [name for name in names if _supports(name, program)]):
         lack = "the exponential cone" if "exponential" in program.kinds else "the power cone"
         if options.solver == "reweighting":
             lack = "a rule for absolute norms and linear estimates"
@@ -126,13 +129,11 @@ def _chosen(program: Program, options: Options) -> tuple[list[str], float]:
             "pass solver=None or solver='CLARABEL'"
         )
     forecasts, left = costs.semidefinite(program, solvers), deadline().left
-    if (
-        solvers[1:] == general
-        and forecasts["CLARABEL"].seconds + 1 < forecasts["structured"].seconds
-    ):
+    seconds = {name: forecast.seconds for name, forecast in forecasts.items()}
+    if solvers[1:] == general and seconds["CLARABEL"] + 1 < seconds["structured"]:
         solvers = [*general, "structured"]
-    exact = 0.0 if options.solver else forecasts[solvers[0]].seconds
-    if exact > min(QUICK, left) and backends.supports("reweighting", program):
+    exact = 0.0 if options.solver else seconds[solvers[0]]
+    if exact > min(QUICK, left) and reweighting.supports(program):
         forecasts |= costs.semidefinite(program, ["reweighting"])
         gain = exact / forecasts["reweighting"].seconds
         will_do = options.rough >= FINEST and exact > QUICK and gain > WORTH
@@ -141,14 +142,55 @@ def _chosen(program: Program, options: Options) -> tuple[list[str], float]:
             solvers.insert(0, "reweighting")
     first = forecasts[solvers[0]]
     require_memory(first.memory, "the semidefinite program", CHEAPER_DESIGN)
-    if (seconds := first.seconds + options.besides) > options.patience:
-        raise LimitError(f"the semidefinite program would take about {seconds:.0f} s")
-    announce(seconds, "A semidefinite program")
-    seconds, memory = min(FALL_BACK, left), available_memory()
-    fits = [
-        s for s in solvers[1:] if forecasts[s].seconds < seconds and forecasts[s].memory < memory
-    ]
-    return [solvers[0], *fits], exact
+    if (wait := first.seconds + options.besides) > options.patience:
+        raise LimitError(f"the semidefinite program would take about {wait:.0f} s")
+    announce(wait, "A semidefinite program")
+    most, memory = min(FALL_BACK, left), available_memory()
+    fall_backs = [s for s in solvers[1:] if seconds[s] < most and forecasts[s].memory < memory]
+    return [solvers[0], *fall_backs], exact
+
+
+def _supports(solver: str, program: Program) -> bool:
+    """Whether one of the library's own solvers, or one of CVXPY's, takes the program."""
+    if solver == "reweighting":
+        return reweighting.supports(program)
+    if solver == "structured":
+        return "exponential" not in program.kinds
+    return solver in cvxpy_model.STEERED or program.kinds.isdisjoint(("power", "exponential"))
+
+
+def _run(solver: str, program: Program, cost: Affine, options: Options) -> Solution:
+    """Minimise `cost` with the named solver."""
+    if solver == "diagonal":
+        return _solve_diagonal(program, cost)
+    if solver == "reweighting":
+        return reweighting.solve(program, cost, options)
+    if solver == "structured":
+        solution = structured.solve(program.written_out(), cost, options)
+    else:
+        solution = cvxpy_model.solve(program.written_out(), cost, options, solver)
+    return replace(solution, values=solution.values[: program.size])
+
+
+def _is_diagonal(inequality: Inequality) -> bool:
+    constant, terms = inequality.constant, inequality.terms
+    return np.count_nonzero(constant) == np.count_nonzero(constant.diagonal()) and all(
+        isinstance(term, Weights) and np.count_nonzero(term.factor, axis=1).max(initial=0) <= 1
+        for term in terms
+    )
+
+
+def _solve_diagonal(program: Program, cost: Affine) -> Solution:
+    """A diagonal matrix inequality is a list of scalar ones, which take next to no time."""
+    scalar = Program()
+    scalar.allocate(program.size)
+    scalar.rows = program.rows + [inequality.diagonal() for inequality in program.inequalities]
+    answer = Compiled(scalar).minimise(cost, rough=True)
+    objective = float(cost.at(answer.values)[0])
+    if answer.status in ("infeasible", "unbounded"):
+        raise SolverError(f"Clarabel found the diagonal program {answer.status}")
+    gap = abs(objective - answer.floor) / max(objective, 1e-300)
+    return Solution(answer.values, objective, gap, "diagonal")
 
 
 def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
@@ -159,9 +201,8 @@ def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:
     v = solution.values
     lowest = [rows.expression.at(v).min() for rows in program.rows if rows.kind == "nonnegative"]
     lowest += [v[gauge.top][0] - gauge.at(v) for gauge in program.gauges]
-    violation = -min(
-        [0, *lowest, *(_least_eigenvalue(matrix.at(v)) for matrix in program.inequalities)]
-    )
+    lowest += [_least_eigenvalue(inequality.at(v)) for inequality in program.inequalities]
+    violation = -min([0, *lowest])
     start = max(abs(float(cost.at(program.start)[0])), 1)
     share = 2.5 * violation + 1e-8 * max(solution.objective / start, 1e-22)
     objective = max(solution.objective, 0) + share * start

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from compat.arrays import Array
 from compat.conic import Affine, Program, Rows, stack
-from compat.conic.linalg import nonzero
+from compat.conic.linalg import Sparse, nonzero
 from compat.conic.program import triangle
 from compat.errors import SolverError
 from compat.solvers.dense import Dense, dense_solver
@@ -23,6 +23,7 @@ from compat.solvers.failures import solver_errors
 from compat.solvers.residuals import Yardstick, exact_product
 
 Status = Literal["solved", "infeasible", "unbounded", "inaccurate"]
+Settings = Mapping[str, float]
 
 #: Clarabel is asked for this relative accuracy, and as a rule comes within a factor of 100.
 REQUESTED = 1e-11
@@ -38,7 +39,7 @@ REFINEMENT = 1e-4
 #: Settings that stop early. On a degenerate program the last steps can spoil a good point.
 _LOOSE = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ENOUGH)
 #: Settings to try in turn, until Clarabel reaches its tolerance.
-_ATTEMPTS: tuple[dict[str, Any], ...] = (
+_ATTEMPTS: tuple[Settings, ...] = (
     {},
     {
         "equilibrate_enable": False,
@@ -88,7 +89,7 @@ class Compiled:
 
     def __init__(self, program: Program) -> None:
         self.rows, self.free = program.grouped_rows(), program.free
-        entries = stack([np.zeros(0), *(rows.expression for rows in self.rows)])
+        entries = stack(rows.expression for rows in self.rows)
         matrix, self._constant = entries.matrix(program.size), entries.constant
         self._variables, self._parameters = matrix[:, self.free], matrix[:, ~self.free]
         self._yardstick = Yardstick(program, self.rows, self._variables)
@@ -99,7 +100,7 @@ class Compiled:
     def _dense(self) -> Dense | None:
         return dense_solver(self.A, self.rows)
 
-    def _normalised(self, A: Any, b: Array) -> tuple[Any, Array]:
+    def _normalised(self, A: Sparse, b: Array) -> tuple[sp.csc_array, Array]:
         """A with each cone divided by its largest entry in A or b, and those divisors."""
         cone, entries = self._yardstick.cone, sp.coo_array(A)
         sizes = np.zeros(len(b))
@@ -135,45 +136,44 @@ class Compiled:
     def _refined(self, cost: Affine, squares: Affine | None, values: Array) -> Answer:
         """Solve for a step from `values`, in units that shrink to the variables' resolution."""
         free, resolution = self.free, self._yardstick.resolution
-        gradient = np.bincount(cost.column, cost.coefficient, len(free))
+        gradient = cost.gradient(len(free))
         unit = float(nonzero(np.abs(gradient[free]).max(initial=0))) if squares is None else 1.0
         slack = self._constant + self._parameters @ values[~free]
         fine, scale = resolution < 0.1, np.ones(len(resolution))
-        A, sizes, duals, fallback = self.A, self._sizes, [], None
+        A, sizes = self.A, self._sizes
+        answers, fallback = [], None
         while True:
             last = bool((scale[fine] == resolution[fine]).all())
-            q, hessian, b = (
-                gradient[free] * scale / unit,
-                sp.csc_array((len(scale),) * 2),
-                slack / sizes,
-            )
+            q, b = gradient[free] * scale / unit, slack / sizes
+            P = sp.csc_array((len(q),) * 2)
             if squares is not None:
                 S = squares.matrix(len(free))[:, free] @ sp.diags_array(scale)
-                q, hessian = q + S.T @ squares.at(values), sp.triu(S.T @ S, format="csc")
-            status, v, z, error = self._run(hessian, q, A, b)
-            point, slopes = values.copy(), np.zeros(len(free))
+                q += S.T @ squares.at(values)
+                P = sp.triu(S.T @ S, format="csc")
+            status, v, z, error = self._run(P, q, A, b)
+            point, duals = values.copy(), np.zeros(len(free))
             point[free] += scale * v
-            slopes[~free] = gradient[~free] - unit * (self._parameters.T @ (z / sizes))
+            duals[~free] = gradient[~free] - unit * (self._parameters.T @ (z / sizes))
             slip = np.abs(A.T @ z - q) @ np.maximum(2 * np.abs(v), 1)
             floor = float(cost.at(values)[0] - unit * (b @ z + slip))
-            answer = Answer(status, point, slopes, -np.inf if status == "unbounded" else floor)
+            answer = Answer(status, point, duals, -np.inf if status == "unbounded" else floor)
             if status == "infeasible" or (status == "unbounded" and last):
                 return fallback or answer
             reached = self._slack(slack, scale * v)
             feasible = status != "unbounded" and self._yardstick.holds(reached, FEASIBLE)
-            duals.append(answer)
+            answers.append(answer)
             if squares is None:  # the coarsest dual holds over the widest range
-                gaps = [(cost.at(point)[0] - dual.floor) / unit for dual in duals]
+                gaps = [(cost.at(point)[0] - earlier.floor) / unit for earlier in answers]
                 size = max(1.0, abs(float(q @ v)))
                 k = next((k for k, gap in enumerate(gaps) if gap <= OPTIMAL * size), -1)
-                answer, error = duals[k], gaps[k] / size
+                answer, error = answers[k], gaps[k] / size
             answer = replace(answer, status="inaccurate", values=point, feasible=feasible)
             if feasible and error <= OPTIMAL:
                 fallback = replace(answer, status="solved")
             if last or (fallback and self._yardstick.holds(reached, 10 * REQUESTED)):
                 return fallback or answer
             if status != "solved":  # in coarse units the set may seem unbounded; any point will do
-                v = self._run(0 * hessian, 0 * q, A, b)[1]
+                v = self._run(0 * P, 0 * q, A, b)[1]
             slack = self._slack(slack, scale * v * fine)
             values[free] += scale * v * fine
             scale = np.where(fine, np.maximum(scale * REFINEMENT, resolution), 1)
@@ -185,15 +185,15 @@ class Compiled:
             return np.asarray(slack + self._variables @ step)
         return exact_product(self._variables, step, slack)
 
-    def _run(self, hessian: Any, q: Array, A: Any, b: Array) -> tuple[Status, Array, Array, float]:
-        """The status, the primal and dual points and their error, at the best of some settings."""
-        if A is self.A and self._dense and (dense := self._dense(hessian, q, b)).error < ENOUGH:
+    def _run(self, P: Sparse, q: Array, A: Sparse, b: Array) -> tuple[Status, Array, Array, float]:
+        """Minimise q·v + vᵀPv/2, given the upper triangle of P. Return the status, the primal and
+        dual points and their error, at the best of some settings."""
+        if A is self.A and self._dense and (dense := self._dense(P, q, b)).error < ENOUGH:
             return "solved", dense.v, dense.z, dense.error
-        cones = [cone for rows in self.rows for cone in _cones(rows)]
         results: list[tuple[float, Array, Array]] = []
         for attempt in _ATTEMPTS:
             try:
-                result = _clarabel(hessian, q, -A, b, cones, attempt)
+                result = _clarabel(P, q, A, b, self.rows, attempt)
             except SolverError:  # a panic in an eigenvalue routine may not recur
                 if results or attempt is not _ATTEMPTS[-1]:
                     continue
@@ -210,11 +210,11 @@ class Compiled:
                 break
         error, v, z = min(results, key=lambda attempt: attempt[0])
         if FEASIBLE / 2 < error <= OPTIMAL:
-            result = _clarabel(hessian, q, -A, b, cones, _POLISH)
+            result = _clarabel(P, q, A, b, self.rows, _POLISH)
             if str(result.status).endswith("Solved") and _error(result) < error:
                 error, v, z = _error(result), np.array(result.x), np.array(result.z)
         diverged = error > OPTIMAL or np.abs(v).max(initial=0) > 1e9
-        if diverged and not hessian.nnz and (ray := _ray(q, A, cones)) is not None:
+        if diverged and not P.nnz and (ray := _ray(q, A, self.rows)) is not None:
             return "unbounded", ray, np.zeros(len(b)), 0.0
         if not np.abs(np.r_[v, z]).max(initial=0) < 1e100:
             return "inaccurate", np.zeros(len(q)), np.zeros(len(b)), np.inf
@@ -226,9 +226,8 @@ def _error(result: Any) -> float:
     return float(np.nan_to_num(np.max([result.r_prim, result.r_dual, gap]), nan=np.inf))
 
 
-def _clarabel(
-    hessian: Any, q: Array, A: Any, b: Array, cones: list[Any], changes: dict[str, Any]
-) -> Any:
+def _clarabel(P: Sparse, q: Array, A: Sparse, b: Array, rows: list[Rows], changes: Settings) -> Any:
+    """Clarabel's result for b + A v in the cones of `rows`."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.chordal_decomposition_enable = False
@@ -237,26 +236,26 @@ def _clarabel(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = REQUESTED
     for name, value in changes.items():
         setattr(settings, name, value)
+    cones = [cone for block in rows for cone in _cones(block)]
     with solver_errors("Clarabel"):
-        return clarabel.DefaultSolver(hessian, q, A, b, cones, settings).solve()
+        return clarabel.DefaultSolver(P, q, sp.csc_array(-A), b, cones, settings).solve()
 
 
-def _ray(q: Array, A: Any, cones: list[Any]) -> Array | None:
+def _ray(q: Array, A: Sparse, rows: list[Rows]) -> Array | None:
     """A direction of endless descent, which Clarabel can miss if the set holds a line."""
     size = len(q)
-    boxed = sp.vstack([-A, sp.eye_array(size), -sp.eye_array(size)], format="csc")
+    boxed = sp.vstack([A, -sp.eye_array(size), sp.eye_array(size)], format="csc")
     b = np.r_[np.zeros(A.shape[0]), np.ones(2 * size)]
-    cones = [*cones, clarabel.NonnegativeConeT(2 * size)]
-    result = _clarabel(sp.csc_array((size, size)), q, boxed, b, cones, {})
+    box = Rows("nonnegative", Affine.of(np.ones(2 * size)))
+    result = _clarabel(sp.csc_array((size, size)), q, boxed, b, [*rows, box], {})
     descends = str(result.status).endswith("Solved") and result.obj_val < -1e-4
     return np.array(result.x) if descends and result.r_prim < 1e-9 else None
 
 
-def quick_solve(q: Array, A: Any, b: Array, rows: list[Rows]) -> Array:
+def quick_solve(q: Array, A: Sparse, b: Array, rows: list[Rows]) -> Array:
     """A v that minimises q·v with b + A v in the cones of `rows`, for well scaled data."""
-    cones, none = [cone for block in rows for cone in _cones(block)], sp.csc_array((len(q),) * 2)
     for attempt in _ATTEMPTS[:-1]:
-        result = _clarabel(none, q, sp.csc_array(-A), b, cones, _LOOSE | attempt)
+        result = _clarabel(sp.csc_array((len(q),) * 2), q, A, b, rows, {**_LOOSE, **attempt})
         if str(result.status).endswith("Solved"):
             return np.array(result.x)
     raise SolverError(f"Clarabel ended with the status {result.status}")

@@ -1,4 +1,4 @@
-"""Each gauge of a matrix V as the largest ⟨G, V⟩ over a set of prices G, with a current one."""
+"""Each gauge of a matrix V as the largest ⟨G, V⟩ over a set of dual matrices G."""
 
 from abc import ABC, abstractmethod
 
@@ -12,20 +12,20 @@ from compat.conic.gauges import Blocks, Entries, Gauge, Squares
 from compat.solvers.reweighting.linalg import ratio
 
 
-class Pricing(ABC):
-    """`G` is the current price. If it has a `stiffness`, G changes by about that times a change
-    in V, entry by entry, and need not be semidefinite."""
+class GaugeDual(ABC):
+    """`G` is the current dual matrix. If it has a `stiffness`, G changes by about that times a
+    change in V, entry by entry, and need not be semidefinite."""
 
     G: Array
     stiffness: Array | None = None
 
     @abstractmethod
     def update(self, V: Array, floor: float) -> float:
-        """Move G towards where V is largest, leaving every part a share of about `floor` on
-        average. Return a smooth version of the gauge."""
+        """Move G towards where V is largest, leaving every direction a share of about `floor`
+        on average. Return a smooth version of the gauge."""
 
     def polar(self, pull: Array, G: Array, scale: float) -> float:
-        """A multiple of the set that has a price above `pull`. G, a guess at that price, lies in
+        """A multiple of the set that has a member above `pull`. G, a guess at that member, lies in
         the multiple `scale`."""
         return scale * ratio(pull, G)
 
@@ -34,7 +34,7 @@ class Pricing(ABC):
         return None
 
 
-class SquaresPricing(Pricing):
+class SquaresDual(GaugeDual):
     """G = Σ q_k p_k p_kᵀ, for shares q."""
 
     def __init__(self, gauge: Squares) -> None:
@@ -53,7 +53,7 @@ class SquaresPricing(Pricing):
         return float(np.sqrt(q @ squares**2))
 
 
-class BlocksPricing(Pricing):
+class BlocksDual(GaugeDual):
     """G ⪰ 0 is block diagonal, with a trace of 1."""
 
     def __init__(self, gauge: Blocks) -> None:
@@ -64,13 +64,14 @@ class BlocksPricing(Pricing):
 
     def update(self, V: Array, floor: float) -> float:
         U = V * self.mask
-        size, X = np.sqrt(np.vdot(U @ self.G, U)), (self.identity + U / np.vdot(U, self.G)) / 2
+        size = np.sqrt(np.vdot(U @ self.G, U))
+        X = (self.identity + U / np.vdot(U, self.G)) / 2
         G = X @ self.G @ X + floor / len(V) * self.identity
         self.G = G / np.trace(G)
         return float(size)
 
 
-class EntriesPricing(Pricing):
+class EntriesDual(GaugeDual):
     """G has a p-norm and a trace of at most 1, and is X·abs(X)^(q − 2) for some ‖X‖_q ≤ 1.
 
     The gauge has a kink where V is diagonal, so its gradient is taken at V + reach·X, as in the
@@ -85,10 +86,8 @@ class EntriesPricing(Pricing):
     def _split(self, V: Array, least: float = 0) -> tuple[Array, float]:
         """The w that minimises ‖V − Diag(w)‖_q + max w, and that norm, if it is above `least`."""
         q, unit = self.q, max(np.abs(V).max(), least)
-        d, off_diagonal = (
-            V.diagonal() / unit,
-            np.sum(np.abs((V - np.diag(V.diagonal())) / unit) ** q),
-        )
+        d = V.diagonal() / unit
+        off_diagonal = np.sum(np.abs((V - np.diag(V.diagonal())) / unit) ** q)
 
         def norm(t: float) -> float:
             total = off_diagonal + np.sum(np.maximum(d - t, 0) ** q)
@@ -121,7 +120,7 @@ class EntriesPricing(Pricing):
         values[self.gauge.weights] = self._split(values[self.gauge.index])[0]
 
 
-def pricing(gauge: Gauge) -> Pricing:
+def gauge_dual(gauge: Gauge) -> GaugeDual:
     if isinstance(gauge, Squares):
-        return SquaresPricing(gauge)
-    return BlocksPricing(gauge) if isinstance(gauge, Blocks) else EntriesPricing(gauge)
+        return SquaresDual(gauge)
+    return BlocksDual(gauge) if isinstance(gauge, Blocks) else EntriesDual(gauge)

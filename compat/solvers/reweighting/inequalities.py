@@ -31,13 +31,13 @@ class Side:
 
     def compliance(self, C: Array) -> Array:
         """Σ F P⁻¹Fᵀ, with P = CCᵀ. A row that k factors use counts 1.5/k: its pull is the sum of k
-        parts, and each meets the compliance of its own factor."""
+        terms, and each meets the compliance of its own factor."""
         order = self.term.factor.shape[1]
         uses = np.sqrt(np.maximum(np.bincount(self.used % order, minlength=order) / 1.5, 1))
         return np.asarray(self.adjoint(forward(C, self.rows.T).T) / np.outer(uses, uses))
 
 
-class Constraint:
+class SplitInequality:
     """N is the one negative term of a hull, or else minus the constant.
 
     That constant is indefinite if it couples two blocks, as it does for a loss other than the

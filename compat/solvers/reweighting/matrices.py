@@ -14,8 +14,8 @@ from compat.solvers.reweighting.linalg import backward, cholesky, gram, relative
 class Forces:
     """What the inequalities do to a matrix variable.
 
-    `load` is the part of its price that they make, and `compliance` is Σ F P⁻¹Fᵀ over all its
-    terms: how much a change in the variable shows in the ratios P⁻¹N.
+    `load` is their term in its dual variable, and `compliance` is Σ F P⁻¹Fᵀ over all
+    its terms: how much a change in the variable shows in the ratios P⁻¹N.
     """
 
     pull: Array
@@ -28,7 +28,7 @@ def stepped(
 ) -> Array:
     """The factor after a Gauss–Newton step on the augmented Lagrangian.
 
-    With the price G, the pull Z and the compliance M, the step D solves
+    With the dual G, the pull Z and the compliance M, the step D solves
     M D Sᵀ(G + Z)S + (G + Z) D = (Z − G) S in the eigenvectors of both sides, up to constants that
     were tuned on trials. Without M the step diverges. With V⁻¹ in its place, as in plain
     reweighting, the range of V cannot turn. A barrier of weight μ keeps every direction alive.
@@ -51,7 +51,7 @@ def stepped(
 
 
 def _stiff(slope: Array, curvature: Array, stiffness: Array, Q: Array, S: Array) -> Array:
-    """The step against a price that moves too, by a few conjugate gradients."""
+    """The step against a G that moves too, by a few conjugate gradients."""
 
     def product(flat: Array) -> Array:
         X = Q @ flat.reshape(slope.shape) @ S.T

@@ -32,14 +32,13 @@ def supports(program: Program) -> bool:
     """Whether the program has the form of the calculus, and rows that hold only diagonals."""
     if not (inequalities := program.binding):
         return False
-    whole, inner = {index[0, 0]: index for index in program.matrices}, np.zeros(program.size, bool)
+    whole = {index[0, 0]: index for index in program.matrices}
+    inner = np.zeros(program.size, bool)
     for index in program.matrices:
         inner[index] = ~np.eye(len(index), dtype=bool)
     for inequality in inequalities:
-        is_last, negative = (
-            inequality is inequalities[-1],
-            [t for t in inequality.terms if t.sign < 0],
-        )
+        is_last = inequality is inequalities[-1]
+        negative = [t for t in inequality.terms if t.sign < 0]
         if inequality.constant.any() != is_last or len(negative) != (not is_last):
             return False
         terms = [t for t in inequality.terms if isinstance(t, Congruence) or t.sign < 0]
@@ -68,7 +67,7 @@ class Search:
         return self.options.shown(self.lower) > self.options.ceiling
 
     def _is_done(self, steps: int) -> bool:
-        """The last part of a gap can take longer than all the rest, so a default one gives way."""
+        """The end of a gap can take longer than all before it, so a default one gives way."""
         rough = self.options.rough
         if rough != self.options.tolerance:
             rough = LOOSE if steps > TEDIOUS else rough * np.clip(steps / EASING, 1, 2.9)
@@ -82,9 +81,8 @@ class Search:
             for step in count(1):
                 if step <= 3:
                     state.rescale()
-                smoothing = max(
-                    smoothing * FADING, min(smoothing, SHARE * (1 - self.lower / self.upper))
-                )
+                share = SHARE * (1 - self.lower / self.upper)
+                smoothing = float(np.clip(share, FADING * smoothing, smoothing))
                 dual = state.step(smoothing)
                 mean = mean.toward(dual, max(4 / (step + 3), 0.05)) if mean else dual
                 if (total := next(self.steps)) % BATCH and not limit.is_up:

@@ -22,18 +22,16 @@ class Scalars:
             if rows.kind == "nonnegative":  # u ≥ 0 takes care of itself
                 signs = np.bincount(e.row, ~known[e.column] | (e.coefficient < 0), len(e)) == 0
                 rows = Rows(rows.kind, e[np.flatnonzero(~signs)])
-            self.rows += [rows] * bool(len(rows.expression))
-        A = stack([np.zeros(0), *(rows.expression for rows in self.rows)]).matrix(program.size)
-        costs: Array = np.bincount(cost.column, cost.coefficient, program.size).astype(float)
+            if len(rows.expression):
+                self.rows.append(rows)
+        A = stack(rows.expression for rows in self.rows).matrix(program.size)
+        costs = cost.gradient(program.size)
         held = np.unique(A.indices)
         self.tied, self.others = np.isin(places, held), held[~known[held]]
         self.linear = np.maximum(costs[places], 1e-12)
         columns = np.r_[places[self.tied], self.others]
-        self.A, self.costs, self.count = (
-            sp.csc_array(A[:, columns]),
-            costs[columns],
-            self.tied.sum(),
-        )
+        self.A, self.costs = sp.csc_array(A[:, columns]), costs[columns]
+        self.count = self.tied.sum()
 
     def balanced(self, carried: Array, near: Array, size: float) -> Array:
         """The u that minimises φ(u) + Σ carried/u, which is `near` that and costs about `size`."""
@@ -46,12 +44,10 @@ class Scalars:
             hyperbola.mean(s, r, Affine.of(np.ones(k)))
             e = hyperbola.rows[0].expression
             A = sp.hstack([self.A @ sp.diags_array(units), sp.csc_array((self.A.shape[0], k))])
-            x = quick_solve(
-                np.r_[self.costs * units, carried[self.tied] / near / size],
-                sp.vstack([A, e.matrix(width + k)]),
-                np.r_[np.zeros(A.shape[0]), e.constant],
-                self.rows + hyperbola.rows,
-            )
+            A = sp.vstack([A, e.matrix(width + k)])
+            b = np.r_[np.zeros(self.A.shape[0]), e.constant]
+            q = np.r_[self.costs * units, carried[self.tied] / near / size]
+            x = quick_solve(q, A, b, self.rows + hyperbola.rows)
             u[self.tied] = near * np.clip(x[:k], 1e-3, 1e3)
         return u
 
@@ -64,18 +60,15 @@ class Scalars:
         free = self.linear[~self.tied] @ u[~self.tied]
         return float(free + self.costs @ np.r_[u[self.tied], others]), others
 
-    def polar(self, prices: Array) -> float:
-        """The largest prices·u over the u ≥ 0 with φ(u) ≤ 1."""
-        best, k = float((prices / self.linear)[~self.tied].max(initial=0)), self.count
+    def polar(self, dual: Array) -> float:
+        """The largest dual·u over the u ≥ 0 with φ(u) ≤ 1."""
+        best, k = float((dual / self.linear)[~self.tied].max(initial=0)), self.count
         if k:
             width = self.A.shape[1]
-            limits = sp.vstack([sp.eye_array(k, width), -self.costs[None]])
-            gains = np.r_[prices[self.tied], np.zeros(width - k)]
-            x = quick_solve(
-                -gains,
-                sp.vstack([self.A, limits]),
-                np.r_[np.zeros(self.A.shape[0] + k), 1],
-                [*self.rows, Rows("nonnegative", Affine.of(np.zeros(k + 1)))],
-            )
+            A = sp.vstack([self.A, sp.eye_array(k, width), -self.costs[None]])
+            b = np.r_[np.zeros(self.A.shape[0] + k), 1]
+            limits = Rows("nonnegative", Affine.of(b[-k - 1 :]))
+            gains = np.r_[dual[self.tied], np.zeros(width - k)]
+            x = quick_solve(-gains, A, b, [*self.rows, limits])
             best = max(best, float(gains @ x))
         return best

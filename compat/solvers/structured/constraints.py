@@ -1,23 +1,25 @@
 """Constraints s = Av + b ∈ cone, each as it stands at one iterate.
 
-The vector v holds the scalars and the multipliers of the equalities. A part never changes:
+The vector v holds the scalars and the multipliers of the equalities. A constraint never changes:
 `moved` makes the next one, and raises `LinAlgError` if that would be outside the cone.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from compat.arrays import Array
+from compat.conic.linalg import Sparse
 from compat.solvers.structured import power
 from compat.solvers.structured.blocks import blocks
 from compat.solvers.structured.kernel import Kernel
 from compat.solvers.structured.layout import MatrixInequality, RowGroup
+from compat.solvers.structured.mehrotra import ScaledCone
 from compat.solvers.structured.semidefinite import Semidefinite, cholesky
 from compat.solvers.structured.system import System
 from compat.solvers.structured.term_groups import adjoint, total
@@ -33,21 +35,21 @@ class Move(NamedTuple):
     dual: float
 
 
-class Part(ABC):
+class Constraint(ABC):
     """What the method asks of a constraint.
 
     A direction is found as a `reaction`, which for a plain cone is the scaled step dz. It starts
     from what it would be if v stood still, and loses `response(dv)` as v moves.
     """
 
-    #: λ, the scaled slack and multiplier.
-    point: Array
+    #: The slack and the multiplier.
+    cone: ScaledCone
     #: Whether s is Av + b, up to rounding.
     feasible: bool
-    #: Aᵀz.
-    force: Array
-    #: How much the part's own residuals can change the objective.
-    doubt: float
+    #: Aᵀz, its term in the gradient of the Lagrangian.
+    gradient: Array
+    #: How much the constraint's own residuals can change the objective.
+    residual_gap: float
 
     @abstractmethod
     def add_to(self, system: System) -> None:
@@ -63,37 +65,34 @@ class Part(ABC):
 
     @abstractmethod
     def adjoint(self, reaction: Array) -> Array:
-        """The change of `force`."""
+        """The change of `gradient`."""
 
     def steps(self, target: Array, reaction: Array) -> tuple[Array, Array]:
         """The scaled steps ds and dz."""
         return target - reaction, reaction
 
     @abstractmethod
-    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        """The longest primal and dual steps that stay inside."""
-
-    @abstractmethod
-    def target(self, mu: float, ds: Array, dz: Array) -> Array:
-        """What ds + dz must be to reach the central path at μ, given a prediction of each."""
-
-    @abstractmethod
-    def moved(self, move: Move, ds: Array, dz: Array) -> Part:
-        """The part at the next iterate."""
+    def moved(self, move: Move, ds: Array, dz: Array) -> Constraint:
+        """The constraint at the next iterate."""
 
 
-class RowsPart(Part):
+class RowConstraint(Constraint):
     """Rows in cones of one kind. The slack is carried along, and its residual measured anew."""
 
-    def __init__(self, group: RowGroup, cones: RowCones, v: Array, feasible: bool) -> None:
-        self.group, self.cones, self.feasible = group, cones, feasible
-        self.point = cones.point
-        self.residual = self._apply(v) + group.constant - cones.s
-        self.force = group.transpose @ cones.z.ravel()
-        self.doubt = float(np.abs(np.vecdot(self.residual, cones.z)).sum())
+    cone: RowCones
+
+    def __init__(self, group: RowGroup, s: Array, z: Array, v: Array, feasible: bool) -> None:
+        self.group, self.feasible = group, feasible
+        if group.shares is not None:
+            self.cone = power.Power(s, z, group.shares)
+        else:
+            self.cone = Orthant(s, z) if s.shape[1] == 1 else SecondOrder(s, z)
+        self.residual = self._apply(v) + group.constant - s
+        self.gradient = group.transpose @ z.ravel()
+        self.residual_gap = float(np.abs(np.vecdot(self.residual, z)).sum())
 
     @staticmethod
-    def start(group: RowGroup, v: Array, mu: float) -> RowsPart:
+    def start(group: RowGroup, v: Array, mu: float) -> RowConstraint:
         """On the central path at μ, with slacks pushed inside where they are not."""
         shape, shares, sizes = group.constant.shape, group.shares, abs(group.matrix)
         s = (group.matrix @ v).reshape(shape) + group.constant
@@ -107,47 +106,35 @@ class RowsPart(Part):
             phi = power.mean(np.maximum(s, 1e-300), shares)[:, 0]
             outside = (s[:, :2].min(axis=1) <= 0) | (phi * (1 - 1e-9) <= np.abs(s[:, 2]))
         s[outside, :heads] += (np.where(typical > 0, typical, 1) + np.abs(margin))[outside, None]
-        cones: RowCones
-        if shares is not None:
-            cones = power.Power(s, mu * power.central(s, shares), shares)
-        elif shape[1] == 1:
-            cones = Orthant(s, mu / s)
-        else:
-            cones = SecondOrder(s, mu * reflect(s) / length(s) ** 2)
-        return RowsPart(group, cones, v, not outside.any())
+        z = reflect(s) / length(s) ** 2 if shares is None else power.central(s, shares)
+        return RowConstraint(group, s, mu * z, v, not outside.any())
 
     def _apply(self, v: Array) -> Array:
-        return np.asarray(self.group.matrix @ v).reshape(self.point.shape)
+        return np.asarray(self.group.matrix @ v).reshape(self.group.constant.shape)
 
     def add_to(self, system: System) -> None:
-        A, (diagonal, U) = self.group.matrix, self.cones.hessian()
+        A, (diagonal, U) = self.group.matrix, self.cone.hessian()
         if diagonal is not None:
             system.add_squares(A, diagonal.ravel())
         if U is not None:
             system.add_squares(_block_product(U, A), np.ones(U.shape[0] * U.shape[1]))
 
     def reaction(self, target: Array) -> Array:
-        return target - self.cones.scale(self.residual)
+        return target - self.cone.scale(self.residual)
 
     def response(self, dv: Array) -> Array:
-        return self.cones.scale(self._apply(dv))
+        return self.cone.scale(self._apply(dv))
 
     def adjoint(self, reaction: Array) -> Array:
-        return np.asarray(self.group.transpose @ self.cones.unscale(reaction).ravel())
+        return np.asarray(self.group.transpose @ self.cone.unscale(reaction).ravel())
 
-    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        return self.cones.limits(ds, dz)
-
-    def target(self, mu: float, ds: Array, dz: Array) -> Array:
-        return self.cones.target(mu, ds, dz)
-
-    def moved(self, move: Move, ds: Array, dz: Array) -> RowsPart:
-        s = self.cones.s + move.primal * (self._apply(move.dv) + self.residual)
-        z = self.cones.z + move.dual * self.cones.unscale(dz)
-        return RowsPart(self.group, self.cones.at(s, z), move.v, self.feasible)
+    def moved(self, move: Move, ds: Array, dz: Array) -> RowConstraint:
+        s = self.cone.s + move.primal * (self._apply(move.dv) + self.residual)
+        z = self.cone.z + move.dual * self.cone.unscale(dz)
+        return RowConstraint(self.group, s, z, move.v, self.feasible)
 
 
-def _block_product(U: Array, A: Any) -> Any:
+def _block_product(U: Array, A: Array | Sparse) -> Array | Sparse:
     """Diag(U[0], U[1], …) A, dense or sparse as A is."""
     count, height, width = U.shape
     if isinstance(A, np.ndarray):
@@ -166,23 +153,25 @@ def interior(S: Array) -> tuple[Array, float]:
     return np.asarray(lapack.dtrtri(L.T)[0]), shift
 
 
-class MatrixPart(Part):
+class MatrixConstraint(Constraint):
     """A matrix inequality. Its slack is recomputed from v, plus `shift`·I until that can go."""
+
+    cone: Semidefinite
 
     def __init__(self, inequality: MatrixInequality, v: Array, root: Array, shift: float) -> None:
         self.inequality, self.shift, self.size = inequality, shift, len(v)
         S = total(inequality.stacks, v, inequality.constant)
         self.cone = Semidefinite(S + shift * np.eye(len(S)) if shift else S, root)
         self.stacks = [stack.through(self.cone.basis) for stack in inequality.stacks]
-        self.point, self.feasible = self.cone.point, not shift
-        self.force = self.adjoint(self.point)
-        self.doubt, self.dual = shift * float(np.vdot(root, root)), root
+        self.feasible, self.dual = not shift, root
+        self.gradient = self.adjoint(self.cone.point)
+        self.residual_gap = shift * float(np.vdot(root, root))
 
     @staticmethod
-    def start(inequality: MatrixInequality, v: Array, mu: float) -> MatrixPart:
+    def start(inequality: MatrixInequality, v: Array, mu: float) -> MatrixConstraint:
         """On the central path at μ."""
         root, shift = interior(total(inequality.stacks, v, inequality.constant))
-        return MatrixPart(inequality, v, np.sqrt(mu) * root, shift)
+        return MatrixConstraint(inequality, v, np.sqrt(mu) * root, shift)
 
     def add_to(self, system: System) -> None:
         for block in blocks(self.stacks, Kernel()):
@@ -193,17 +182,11 @@ class MatrixPart(Part):
         return target + self.shift * (B.T @ B) if self.shift else target
 
     def response(self, dv: Array) -> Array:
-        return total(self.stacks, dv, np.zeros_like(self.point))
+        return total(self.stacks, dv, np.zeros_like(self.cone.point))
 
     def adjoint(self, reaction: Array) -> Array:
         return adjoint(self.stacks, reaction, self.size)
 
-    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        return self.cone.limit(ds), self.cone.limit(dz)
-
-    def target(self, mu: float, ds: Array, dz: Array) -> Array:
-        return self.cone.target(mu, ds, dz)
-
-    def moved(self, move: Move, ds: Array, dz: Array) -> MatrixPart:
+    def moved(self, move: Move, ds: Array, dz: Array) -> MatrixConstraint:
         shift = self.shift * (1 - move.primal)
-        return MatrixPart(self.inequality, move.v, self.cone.root(move.dual * dz), shift)
+        return MatrixConstraint(self.inequality, move.v, self.cone.root(move.dual * dz), shift)

@@ -1,8 +1,8 @@
-"""A matrix variable Θ ⪰ 0 and the one inequality S = GᵀΘG + … ⪰ 0 that holds it, as one part.
+"""A matrix variable Θ ⪰ 0 and the one inequality S = GᵀΘG + … ⪰ 0 that holds it, taken as one.
 
-The multipliers are Z for S, and Y = cost − GZGᵀ − Diag(u) for Θ, where u prices the diagonal of Θ
-in the equalities. In the Nesterov–Todd bases of the two cones, one SVD makes G diagonal, with
-singular values σ. With c_ij = σ_i σ_j, the Newton equations then hold entry by entry:
+The multipliers are Z for S, and Y = cost − GZGᵀ − Diag(u) for Θ, where u comes from the equalities
+that hold the diagonal of Θ. In the Nesterov–Todd bases of the two cones, one SVD makes G diagonal,
+with singular values σ. With c_ij = σ_i σ_j, the Newton equations then hold entry by entry:
 
     dS = a + c·dΘ,    dY = −b − c·dZ,    dS + dZ = E,    dΘ + dY = F,
 
@@ -22,9 +22,10 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.solvers.structured.blocks import among_weights, blocks, mixed
+from compat.solvers.structured.constraints import Constraint, Move, interior
 from compat.solvers.structured.kernel import compress
 from compat.solvers.structured.layout import Eliminated
-from compat.solvers.structured.parts import Move, Part, interior
+from compat.solvers.structured.mehrotra import ScaledCone
 from compat.solvers.structured.semidefinite import Semidefinite, cholesky
 from compat.solvers.structured.system import System
 from compat.solvers.structured.term_groups import Stack, adjoint, total
@@ -37,7 +38,7 @@ class Shifts(NamedTuple):
     dual: Array | None
 
 
-def _prices(data: Eliminated, v: Array) -> Array:
+def _reduced_cost(data: Eliminated, v: Array) -> Array:
     """The cost of Θ less Diag(u)."""
     return data.cost - np.diag(v[data.multipliers] @ data.diagonal)
 
@@ -85,49 +86,66 @@ class DiagonalBases:
         return _join(E, F)
 
 
-class EliminatedPart(Part):
-    """Both cones at once: an array of this part is the matrices of S and Θ, flat and joined.
+class ConePair(ScaledCone):
+    """The cones of S and of Θ. An array for the pair is their two matrices, flat and joined."""
 
-    A reaction is dZ and dΘ in the `frame`.
-    """
+    def __init__(self, host: Semidefinite, own: Semidefinite) -> None:
+        self.host, self.own = host, own
+        self.point = _join(host.point, own.point)
+
+    def split(self, joined: Array) -> tuple[Array, Array]:
+        N, m = len(self.host.point), len(self.own.point)
+        return joined[: N * N].reshape(N, N), joined[N * N :].reshape(m, m)
+
+    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        (dS, dTheta), (dZ, dY) = self.split(ds), self.split(dz)
+        primal = min(self.host.limit(dS), self.own.limit(dTheta))
+        return primal, min(self.host.limit(dZ), self.own.limit(dY))
+
+    def target(self, mu: float, ds: Array, dz: Array) -> Array:
+        (dS, dTheta), (dZ, dY) = self.split(ds), self.split(dz)
+        return _join(self.host.target(mu, dS, dZ), self.own.target(mu, dTheta, dY))
+
+
+class EliminatedConstraint(Constraint):
+    """Both inequalities at once. A reaction is dZ and dΘ in the `frame`."""
+
+    cone: ConePair
 
     def __init__(
         self, data: Eliminated, v: Array, z_root: Array, root: Array, shifts: Shifts
     ) -> None:
         self.data, self.shifts, self.size = data, shifts, len(v)
         S, half = _slack(data, v, root), data.factor @ z_root
-        Y = _prices(data, v) - half @ half.T
-        self.host = Semidefinite(S + shifts.primal * np.eye(len(S)) if shifts.primal else S, z_root)
-        self.own = Semidefinite(Y if shifts.dual is None else Y + shifts.dual, root)
-        self.point, self.feasible = _join(self.host.point, self.own.point), not shifts.primal
+        Y = _reduced_cost(data, v) - half @ half.T
+        host = Semidefinite(S + shifts.primal * np.eye(len(S)) if shifts.primal else S, z_root)
+        own = Semidefinite(Y if shifts.dual is None else Y + shifts.dual, root)
+        self.cone = ConePair(host, own)
+        self.feasible = not shifts.primal
         self.theta, Z = root @ root.T, z_root @ z_root.T
         self.objective = float(np.vdot(data.cost, self.theta))
-        self.force = adjoint(data.host.stacks, Z, self.size)
-        self.force[data.multipliers] += data.diagonal @ self.theta.diagonal()
-        self.doubt = shifts.primal * float(Z.trace())
+        self.gradient = adjoint(data.host.stacks, Z, self.size)
+        self.gradient[data.multipliers] += data.diagonal @ self.theta.diagonal()
+        self.residual_gap = shifts.primal * float(Z.trace())
         self.residual, self.dual = None, z_root
         if shifts.dual is not None:
-            self.residual = self.own.basis.T @ shifts.dual @ self.own.basis
-            self.doubt += float(np.abs(self.residual.diagonal()) @ self.own.values)
+            self.residual = own.basis.T @ shifts.dual @ own.basis
+            self.residual_gap += float(np.abs(self.residual.diagonal()) @ own.values)
 
     @staticmethod
-    def start(data: Eliminated, v: Array, mu: float) -> EliminatedPart:
+    def start(data: Eliminated, v: Array, mu: float) -> EliminatedConstraint:
         """On the central path at μ."""
         inverse_root, shift = interior(data.start)
         root = cholesky(data.start + shift * np.eye(len(data.start)))
         z_root, shift = interior(_slack(data, v, root))
         half = data.factor @ z_root
-        dual = mu * (inverse_root @ inverse_root.T + half @ half.T) - _prices(data, v)
-        return EliminatedPart(data, v, np.sqrt(mu) * z_root, root, Shifts(shift, dual))
+        dual = mu * (inverse_root @ inverse_root.T + half @ half.T) - _reduced_cost(data, v)
+        return EliminatedConstraint(data, v, np.sqrt(mu) * z_root, root, Shifts(shift, dual))
 
     @cached_property
     def frame(self) -> DiagonalBases:
         """Made only if a step is taken from here."""
-        return DiagonalBases(self.data, self.host.basis, self.own.basis)
-
-    def _split(self, joined: Array) -> tuple[Array, Array]:
-        m, N = self.data.factor.shape
-        return joined[: N * N].reshape(N, N), joined[N * N :].reshape(m, m)
+        return DiagonalBases(self.data, self.cone.host.basis, self.cone.own.basis)
 
     def add_to(self, system: System) -> None:
         frame, D, places = self.frame, self.data.diagonal, self.data.multipliers
@@ -141,9 +159,9 @@ class EliminatedPart(Part):
                 system.add(places, stack.entries.scalar, D @ block)
 
     def reaction(self, target: Array) -> Array:
-        (E, F), frame = self._split(target), self.frame
+        (E, F), frame = self.cone.split(target), self.frame
         if self.shifts.primal:
-            E = E + self.shifts.primal * (self.host.basis.T @ self.host.basis)
+            E = E + self.shifts.primal * (self.cone.host.basis.T @ self.cone.host.basis)
         if self.residual is not None:
             F = F + self.residual
         return frame.solve(_rotate(E, frame.V), _rotate(F, frame.Q))
@@ -151,36 +169,26 @@ class EliminatedPart(Part):
     def response(self, dv: Array) -> Array:
         frame, du = self.frame, dv[self.data.multipliers] @ self.data.diagonal
         a = total(frame.stacks, dv, np.zeros(frame.V.shape))
-        return frame.solve(
-            a, frame.diagonal.apply(-du) if frame.diagonal else np.zeros(frame.Q.shape)
-        )
+        b = frame.diagonal.apply(-du) if frame.diagonal else np.zeros(frame.Q.shape)
+        return frame.solve(a, b)
 
     def adjoint(self, reaction: Array) -> Array:
-        (dZ, dTheta), frame = self._split(reaction), self.frame
+        (dZ, dTheta), frame = self.cone.split(reaction), self.frame
         change = adjoint(frame.stacks, dZ, self.size)
         if frame.diagonal is not None:
             change[self.data.multipliers] += self.data.diagonal @ frame.diagonal.adjoint(dTheta)
         return change
 
     def steps(self, target: Array, reaction: Array) -> tuple[Array, Array]:
-        (E, F), (dZ, dTheta) = self._split(target), self._split(reaction)
+        (E, F), (dZ, dTheta) = self.cone.split(target), self.cone.split(reaction)
         V, Q = self.frame.V, self.frame.Q
         dZ, dTheta = V @ dZ @ V.T, Q @ dTheta @ Q.T
         return _join(E - dZ, dTheta), _join(dZ, F - dTheta)
 
-    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        (dS, dTheta), (dZ, dY) = self._split(ds), self._split(dz)
-        primal = min(self.host.limit(dS), self.own.limit(dTheta))
-        return primal, min(self.host.limit(dZ), self.own.limit(dY))
-
-    def target(self, mu: float, ds: Array, dz: Array) -> Array:
-        (dS, dTheta), (dZ, dY) = self._split(ds), self._split(dz)
-        return _join(self.host.target(mu, dS, dZ), self.own.target(mu, dTheta, dY))
-
-    def moved(self, move: Move, ds: Array, dz: Array) -> EliminatedPart:
-        dTheta, dZ = self._split(ds)[1], self._split(dz)[0]
-        roots = self.host.root(move.dual * dZ), self.own.root(move.primal * dTheta)
+    def moved(self, move: Move, ds: Array, dz: Array) -> EliminatedConstraint:
+        dTheta, dZ = self.cone.split(ds)[1], self.cone.split(dz)[0]
+        roots = self.cone.host.root(move.dual * dZ), self.cone.own.root(move.primal * dTheta)
         (primal, dual), left = self.shifts, 1 - move.dual
         dual = left * dual if dual is not None and left else None
         shifts = Shifts(primal * (1 - move.primal), dual)
-        return EliminatedPart(self.data, move.v, *roots, shifts)
+        return EliminatedConstraint(self.data, move.v, *roots, shifts)

@@ -1,13 +1,14 @@
 """A program, renumbered and sorted into the arrays that the method works on."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from compat.arrays import Array, Indices
 from compat.conic import Affine, Inequality, Program
+from compat.conic.linalg import Sparse
 from compat.solvers.structured import presolve
 from compat.solvers.structured.term_groups import Stack, gather
 
@@ -18,8 +19,8 @@ class RowGroup(NamedTuple):
     Power cones have `shares`. The others are second-order cones, which at width 1 are half-lines.
     """
 
-    matrix: Any
-    transpose: Any
+    matrix: Array | Sparse
+    transpose: Array | Sparse
     constant: Array
     shares: Array | None
 
@@ -32,7 +33,7 @@ class MatrixInequality(NamedTuple):
 
 
 class Eliminated(NamedTuple):
-    """Θ ⪰ 0 with host + factorᵀ Θ factor ⪰ 0, at the price ⟨cost, Θ⟩.
+    """Θ ⪰ 0 with host + factorᵀ Θ factor ⪰ 0, at the cost ⟨cost, Θ⟩.
 
     `diagonal` · diag Θ is part of the equalities whose multipliers are v[multipliers].
     """
@@ -57,11 +58,9 @@ class Layout:
         choice, self._length = presolve.eliminable(program), program.size
         if choice and len(choice.copied):
             program = presolve.with_copies(program, choice.copied)
-        ordinary = [
-            q for q in program.inequalities if not choice or q not in (choice.own, choice.host)
-        ]
-        scalar = [presolve.as_row(q) for q in ordinary if len(q.constant) == 1]
-        ordinary = [q for q in ordinary if len(q.constant) > 1]
+        eliminated = (choice.own, choice.host) if choice else ()
+        others = [q for q in program.inequalities if q not in eliminated]
+        scalar = [q.diagonal() for q in others if len(q.constant) == 1]
         merged = presolve.merge(program.rows + scalar)
         zero = [rows.expression for rows, _ in merged if rows.kind == "zero"]
         equalities = presolve.independent(zero[0]) if zero else Affine.of(np.zeros(0))
@@ -78,13 +77,13 @@ class Layout:
         self._place = np.full(program.size + 1, -1)
         self._place[self._scalars] = np.r_[: self.primal, self.dense : self.size]
 
-        prices = np.bincount(cost.column, cost.coefficient, program.size).astype(float)
-        self.start, self.cost = self._renumber(program.start), self._renumber(prices)
+        costs = cost.gradient(program.size)
+        self.start, self.cost = self._renumber(program.start), self._renumber(costs)
         self.constant = float(cost.constant[0])
         self.offset = -self.cost
         self.offset[self.multipliers] = equalities.constant
         self.coupling = self._couple(equalities)
-        self.inequalities = [self._gather(q) for q in ordinary]
+        self.inequalities = [self._gather(q) for q in others if len(q.constant) > 1]
         self.hosts_last = bool(choice and choice.host is program.inequalities[-1])
         self.groups = []
         for rows, alpha in merged:
@@ -92,11 +91,12 @@ class Layout:
                 A, b = self._matrix(rows.expression), rows.expression.constant
                 shares = np.c_[alpha, 1 - alpha] if rows.kind == "power" else None
                 self.groups.append(RowGroup(A, A.T, b.reshape(-1, rows.width), shares))
-        self.eliminated = choice and self._eliminate(choice, program.start, prices, equalities)
+        self.eliminated = choice and self._eliminate(choice, program.start, costs, equalities)
 
         orders = [len(q.constant) for q in program.inequalities if len(q.constant) > 1]
         cones = [len(g.constant) * (1 if g.shares is None else 3) for g in self.groups]
-        self.order, self.degree = max(orders, default=0), sum(orders + cones) or 1
+        self.order = max(orders, default=0)
+        self.degree = sum(orders + cones) or 1
 
     def _renumber(self, values: Array) -> Array:
         v = np.zeros(self.size)
@@ -111,7 +111,7 @@ class Layout:
             values[self.eliminated.places] = theta
         return values[: self._length]
 
-    def _matrix(self, e: Affine) -> Any:
+    def _matrix(self, e: Affine) -> Array | Sparse:
         """The coefficients of v: dense if full, or small, since sparse products start slowly."""
         shape, column = (len(e), self.size), self._place[e.column]
         dense = 5 * len(e.row) > len(e) * self.size or (len(e) + 100) * self.size**2 < 1e7
@@ -121,7 +121,7 @@ class Layout:
         np.add.at(A.ravel(), e.row * np.intp(self.size) + column, e.coefficient)
         return A
 
-    def _couple(self, e: Affine) -> Any:
+    def _couple(self, e: Affine) -> sp.coo_array | None:
         """[[0, Eᵀ], [E, 0]] for the equalities Ev + e = 0, or None without any."""
         if not len(e):
             return None
@@ -134,7 +134,7 @@ class Layout:
         return MatrixInequality(gather(inequality.terms, self._place), inequality.constant)
 
     def _eliminate(
-        self, choice: presolve.Choice, start: Array, prices: Array, equalities: Affine
+        self, choice: presolve.Choice, start: Array, costs: Array, equalities: Affine
     ) -> Eliminated:
         host, term = choice.host, choice.term
         others = tuple(other for other in host.terms if other is not term)
@@ -146,7 +146,7 @@ class Layout:
             places=term.index,
             host=self._gather(replace(host, terms=others)),
             factor=np.sqrt(term.sign) * term.factor[0],
-            cost=prices[term.index] * (1 + np.eye(len(term.index))) / 2,
+            cost=costs[term.index] * (1 + np.eye(len(term.index))) / 2,
             start=start[term.index],
             diagonal=D[touched],
             multipliers=self.primal + touched,

@@ -1,30 +1,14 @@
 """Semidefinite cones on rows, for the dense solver. A row lists a lower triangle, as in `Rows`."""
 
-from functools import cache
-
 import numpy as np
 
-from compat.arrays import Array, Indices
-from compat.conic.program import triangle
+from compat.arrays import Array
+from compat.conic.program import as_matrices, triangle
 from compat.solvers.structured.vector_cones import RowCones, reach
 
 
-@cache
-def _layout(width: int) -> tuple[Indices, Indices, Array, Indices]:
-    """The row, column and factor of each entry, and the entry at each place of the matrix."""
-    i, j, factor = triangle(width)
-    places = np.empty((i[-1] + 1,) * 2, dtype=np.intp)
-    places[i, j] = places[j, i] = np.arange(width)
-    return i, j, factor, places
-
-
-def as_matrices(rows: Array) -> Array:
-    _, _, factor, places = _layout(rows.shape[-1])
-    return np.asarray((rows / factor)[..., places])
-
-
 def as_rows(M: Array) -> Array:
-    i, j, factor, _ = _layout(M.shape[-1] * (M.shape[-1] + 1) // 2)
+    i, j, factor = triangle(M.shape[-1] * (M.shape[-1] + 1) // 2)
     return np.asarray(M[..., i, j] * factor)
 
 
@@ -44,9 +28,9 @@ class MatrixRows(RowCones):
     def unscale(self, v: Array) -> Array:
         return as_rows(self.R @ as_matrices(v) @ self.R.mT)
 
-    def hessian(self) -> tuple[Array, None]:
+    def hessian(self) -> tuple[None, None]:
         """None of it is a diagonal, or of low rank: the caller must `scale` its rows."""
-        return 0 * self.s, None
+        return None, None
 
     def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
         relative = as_matrices(np.array([ds, dz])) / np.sqrt(self.values * self.values.mT)

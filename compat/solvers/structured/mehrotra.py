@@ -4,8 +4,9 @@ The predictor aims straight at the optimum. How far it gets sets the μ on the c
 which the corrector aims, and gives the corrector its second-order term.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,16 @@ CAUTIOUS, BOLD = 0.8, 0.99
 TRUSTED = 0.5
 
 
-class ScaledCone(Protocol):
+class ScaledCone(ABC):
     """A cone at a slack s and a multiplier z, scaled so that both are the one `point`."""
 
     point: Array
 
+    @abstractmethod
     def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
         """The longest primal and dual steps that stay inside."""
 
+    @abstractmethod
     def target(self, mu: float, ds: Array, dz: Array) -> Array:
         """What ds + dz must be to reach the central path at μ, given a prediction of each."""
 
@@ -66,7 +69,8 @@ def step(
         return Direction(dv, steps, *([lengths.min()] * 2 if equal_lengths else lengths.tolist()))
 
     def corrected(guess: Direction) -> Direction:
-        trust, pairs = min(1, guess.shortest / TRUSTED), zip(cones, guess.steps, strict=True)
+        trust = min(1, guess.shortest / TRUSTED)
+        pairs = zip(cones, guess.steps, strict=True)
         return towards([cone.target(mu, trust * ds, dz) for cone, (ds, dz) in pairs], True)
 
     d = towards([-cone.point for cone in cones], False)

@@ -12,10 +12,10 @@ from compat.limits import strict_floats
 from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import progress
 from compat.solvers.solution import Options, Solution
-from compat.solvers.structured.elimination import EliminatedPart
+from compat.solvers.structured.constraints import MatrixConstraint
+from compat.solvers.structured.elimination import EliminatedConstraint
 from compat.solvers.structured.layout import Layout
 from compat.solvers.structured.newton import Iterate
-from compat.solvers.structured.parts import MatrixPart
 from compat.solvers.threads import blas_threads
 
 logger = logging.getLogger(__name__)
@@ -98,6 +98,6 @@ def _iterate(layout: Layout, options: Options) -> tuple[Snapshot, str]:
 def _snapshot(point: Iterate, scale: float) -> Snapshot:
     violation = point.infeasibility if point.infeasibility > NEARLY else 0.0
     gap = point.error / max(abs(point.objective), NEGLIGIBLE * scale)
-    last = EliminatedPart if point.layout.hosts_last else MatrixPart
-    duals = [None, *(part.dual for part in point.parts if isinstance(part, last))]
+    last = EliminatedConstraint if point.layout.hosts_last else MatrixConstraint
+    duals = [None, *(c.dual for c in point.constraints if isinstance(c, last))]
     return Snapshot(violation, point.error, point.objective, gap, point.v, point.theta, duals[-1])

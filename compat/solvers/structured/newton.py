@@ -9,9 +9,9 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.solvers.structured import mehrotra
-from compat.solvers.structured.elimination import EliminatedPart
+from compat.solvers.structured.constraints import Constraint, MatrixConstraint, Move, RowConstraint
+from compat.solvers.structured.elimination import EliminatedConstraint
 from compat.solvers.structured.layout import Layout
-from compat.solvers.structured.parts import MatrixPart, Move, Part, RowsPart
 from compat.solvers.structured.system import Solver, System
 
 #: A direction is refined until its residual costs less than this share of ⟨s, z⟩, but at most
@@ -32,16 +32,18 @@ class Iterate:
     share that is left of the start's violation of the constraints.
     """
 
-    def __init__(self, layout: Layout, v: Array, parts: list[Part], infeasibility: float) -> None:
-        self.layout, self.v, self.parts, self.infeasibility = layout, v, parts, infeasibility
-        self.residual = sum((part.force for part in parts), layout.offset + self._coupled(v))
-        self.products = sum(float(np.vdot(part.point, part.point)) for part in parts)
+    def __init__(self, layout: Layout, v: Array, constraints: list[Constraint]) -> None:
+        self.layout, self.v, self.constraints = layout, v, constraints
+        self.infeasibility = 0.0
+        self.residual = sum((c.gradient for c in constraints), layout.offset + self._coupled(v))
+        self.products = sum(float(np.vdot(c.cone.point, c.cone.point)) for c in constraints)
         self.objective = float(layout.cost @ v) + layout.constant
         self.theta = None
-        if parts and isinstance(parts[-1], EliminatedPart):
-            self.theta = parts[-1].theta
-            self.objective += parts[-1].objective
-        self.error = self.products + self._effect(self.residual) + sum(p.doubt for p in parts)
+        if constraints and isinstance(constraints[-1], EliminatedConstraint):
+            self.theta = constraints[-1].theta
+            self.objective += constraints[-1].objective
+        self.error = self.products + self._effect(self.residual)
+        self.error += sum(c.residual_gap for c in constraints)
         _require_finite([self.error, self.objective], "the iterate")
 
     @staticmethod
@@ -55,12 +57,12 @@ class Iterate:
         cost = np.abs(layout.cost) @ np.where(v == 0, 1, np.abs(v))
         cost += abs(np.vdot(data.cost, data.start)) if data else 0
         mu = float(cost or 1) / layout.degree**0.5
-        parts: list[Part] = [RowsPart.start(group, v, mu) for group in layout.groups]
-        parts += [MatrixPart.start(inequality, v, mu) for inequality in layout.inequalities]
-        parts += [EliminatedPart.start(data, v, mu)] if data else []
-        first = Iterate(layout, v, parts, 0.0)
+        constraints: list[Constraint] = [RowConstraint.start(g, v, mu) for g in layout.groups]
+        constraints += [MatrixConstraint.start(q, v, mu) for q in layout.inequalities]
+        constraints += [EliminatedConstraint.start(data, v, mu)] if data else []
+        first = Iterate(layout, v, constraints)
         violation = np.abs(first.residual[layout.multipliers]).max(initial=0)
-        first.infeasibility = float(violation > 1e-13 or not all(part.feasible for part in parts))
+        first.infeasibility = float(violation > 1e-13 or not all(c.feasible for c in constraints))
         return first
 
     def next(self) -> Iterate:
@@ -68,7 +70,8 @@ class Iterate:
         layout, newton = self.layout, partial(self._newton, self._factor())
         # Where a factorisation costs far more than a direction, correct the correction.
         recorrections = 2 if layout.dense > max(500, 5 * layout.order) else 0
-        d = mehrotra.step(self.parts, layout.degree, newton, recorrections=recorrections)
+        cones = [c.cone for c in self.constraints]
+        d = mehrotra.step(cones, layout.degree, newton, recorrections=recorrections)
         for cut in (1, 0.9, 0.6, 0.2):
             with suppress(np.linalg.LinAlgError):
                 return self._moved(d, cut * d.primal, cut * d.dual)
@@ -86,8 +89,8 @@ class Iterate:
         system = System(layout.primal, layout.dense, layout.size)
         if layout.coupling is not None:
             system.matrix[layout.coupling.coords] = -layout.coupling.data
-        for part in self.parts:
-            part.add_to(system)
+        for c in self.constraints:
+            c.add_to(system)
         size = float(np.abs(self.v[: layout.primal]).max(initial=0)) or 1.0
         floor = 1e-9 * (self.products or 1) / layout.degree / max(1, size) ** 2
         return system.factor(floor, (abs(self.objective) + self.products) / size**2)
@@ -95,21 +98,21 @@ class Iterate:
     def _newton(
         self, solve: Solver, targets: list[Array], accurate: bool
     ) -> tuple[Array, list[tuple[Array, Array]]]:
-        """Solve the Newton equations, refining against the parts rather than the matrix."""
-        parts = self.parts
+        """Solve the Newton equations, refining against the constraints rather than the matrix."""
+        constraints = self.constraints
 
         def imbalance(dv: Array, reactions: list[Array]) -> Array:
-            forces = (part.adjoint(r) for part, r in zip(parts, reactions, strict=True))
-            return sum(forces, self.residual + self._coupled(dv))
+            gradients = (c.adjoint(r) for c, r in zip(constraints, reactions, strict=True))
+            return sum(gradients, self.residual + self._coupled(dv))
 
         def balanced(dv: Array, reactions: list[Array], left: Array) -> tuple[Array, list[Array]]:
             change = solve(left)
             _require_finite(change, "the direction")
-            pairs = zip(parts, reactions, strict=True)
-            return dv + change, [r - part.response(change) for part, r in pairs]
+            pairs = zip(constraints, reactions, strict=True)
+            return dv + change, [r - c.response(change) for c, r in pairs]
 
         dv = np.zeros(len(self.v))
-        reactions = [part.reaction(t) for part, t in zip(parts, targets, strict=True)]
+        reactions = [c.reaction(t) for c, t in zip(constraints, targets, strict=True)]
         dv, reactions = balanced(dv, reactions, imbalance(dv, reactions))
         left = imbalance(dv, reactions) if accurate else dv
         for _ in range(REFINEMENTS if accurate else 0):
@@ -120,11 +123,13 @@ class Iterate:
             if self._effect(after) >= self._effect(left):
                 break
             (dv, reactions), left = trial, after
-        return dv, [part.steps(t, r) for part, t, r in zip(parts, targets, reactions, strict=True)]
+        return dv, [c.steps(t, r) for c, t, r in zip(constraints, targets, reactions, strict=True)]
 
     def _moved(self, d: mehrotra.Direction, primal: float, dual: float) -> Iterate:
         lengths = np.full(len(self.v), primal, dtype=float)
         lengths[self.layout.multipliers] = dual
         move = Move(self.v + lengths * d.dv, d.dv, primal, dual)
-        parts = [part.moved(move, *step) for part, step in zip(self.parts, d.steps, strict=True)]
-        return Iterate(self.layout, move.v, parts, self.infeasibility * (1 - primal))
+        pairs = zip(self.constraints, d.steps, strict=True)
+        moved = Iterate(self.layout, move.v, [c.moved(move, *step) for c, step in pairs])
+        moved.infeasibility = self.infeasibility * (1 - primal)
+        return moved

@@ -7,8 +7,6 @@ s to z, and the shadow s̃ = −F*′(z) to z̃ = −F′(s).
 Arrays have one cone in each row. `shares` holds (α, 1 − α).
 """
 
-from typing import Self
-
 import numpy as np
 
 from compat.arrays import Array
@@ -158,9 +156,6 @@ class Power(RowCones):
         update = _triangle(np.array(rows).transpose(2, 0, 1).copy())
         self.W, self.inverse = update @ R, self.whitening @ _invert(update)
         self.point = _times(update, s)
-
-    def at(self, s: Array, z: Array) -> Self:
-        return type(self)(s, z, self.shares)
 
     def scale(self, v: Array) -> Array:
         return _times(self.W, v)

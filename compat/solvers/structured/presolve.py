@@ -8,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from compat.arrays import Array, Indices
-from compat.conic import Affine, Congruence, Inequality, Program, Rows, Weights, stack
+from compat.arrays import Array, Indices, Mask
+from compat.conic import Affine, Congruence, Inequality, Program, Rows, stack
+from compat.conic.linalg import nonzero
 from compat.errors import SolverError
 from compat.solvers.structured.system import LONG
-
-Mask = NDArray[np.bool_]
 
 
 class Choice(NamedTuple):
@@ -95,26 +93,13 @@ def with_copies(program: Program, copied: Indices) -> Program:
     return lifted
 
 
-def as_row(inequality: Inequality) -> Rows:
-    """An inequality of order 1."""
-    columns, coefficients = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
-    for term in inequality.terms:
-        F = term.factor[..., 0]
-        products = F**2 if isinstance(term, Weights) else F.T @ F
-        columns.append(term.index[term.index >= 0])
-        coefficients.append(term.sign * products[term.index >= 0])
-    column, constant = np.concatenate(columns), inequality.constant[0]
-    return Rows("nonnegative", Affine(0 * column, column, np.concatenate(coefficients), constant))
-
-
 def merge(all_rows: Sequence[Rows]) -> list[tuple[Rows, Array]]:
     """One `Rows` for each kind and width, with the exponent of each of its cones."""
     alike = defaultdict(list)
     for rows in all_rows:
         if rows.kind == "semidefinite":
             raise SolverError("the structured solver takes matrix inequalities only as terms")
-        linear = rows.kind in ("zero", "nonnegative")
-        alike[rows.kind, 1 if linear else rows.width].append(rows)
+        alike[rows.kind, rows.width].append(rows)
     return [
         (
             Rows(kind, stack(rows.expression for rows in group), width),
@@ -134,8 +119,7 @@ def independent(equalities: Affine) -> Affine:
     if not len(doubtful):
         return equalities
     M = E[doubtful][:, np.unique(E[doubtful].indices)].toarray()
-    lengths = np.linalg.norm(M, axis=1)
-    lengths[lengths == 0] = 1
+    lengths = nonzero(np.linalg.norm(M, axis=1))
     R, order = sl.qr(M.T / lengths, mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(R.diagonal()) > 1e-11)
     constant = (equalities.constant[doubtful] / lengths)[order]

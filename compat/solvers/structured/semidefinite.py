@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from compat.arrays import Array
+from compat.solvers.structured.mehrotra import ScaledCone
 from compat.solvers.structured.vector_cones import reach, require
 
 #: From this order on, Lanczos' method finds an extreme eigenvalue sooner than LAPACK does.
@@ -42,7 +43,7 @@ def least_eigenvalue(X: Array) -> float:
     return float(values[0] - error)
 
 
-class Semidefinite:
+class Semidefinite(ScaledCone):
     """A complementary pair: one matrix X as it is, and the other as root · rootᵀ.
 
     The `basis` B makes BᵀXB = Diag(λ), and the other matrix B Diag(λ) Bᵀ. Near the central path
@@ -61,6 +62,9 @@ class Semidefinite:
     def limit(self, step: Array) -> float:
         """The longest multiple of a scaled step that stays inside."""
         return reach(-least_eigenvalue(step * self._relative))
+
+    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        return self.limit(ds), self.limit(dz)
 
     def target(self, mu: float, ds: Array, dz: Array) -> Array:
         """The solution E of λ ∘ (λ + E) = μI − ds ∘ dz, where ∘ is the symmetrised product."""

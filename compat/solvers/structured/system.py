@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from compat.arrays import Array, Indices
+from compat.conic.linalg import Sparse
 from compat.solvers.structured.vector_cones import require
 from compat.solvers.threads import blas_threads
 
@@ -36,7 +36,7 @@ class System:
     def __init__(self, primal: int, dense: int, size: int) -> None:
         self.primal, self.dense, self.size = primal, dense, size
         self.matrix = np.zeros((dense, dense))
-        self._sparse: list[tuple[Any, Array]] = []
+        self._sparse: list[tuple[Sparse, Array]] = []
 
     def add(self, rows: Indices, columns: Indices, block: Array) -> None:
         """Add a block, and its transpose too unless `rows` is `columns`. Places may repeat."""
@@ -52,7 +52,7 @@ class System:
         else:
             np.add.at(self.matrix.ravel(), (i[:, None] * self.dense + j).ravel(), block.ravel())
 
-    def add_squares(self, A: Any, weights: Array) -> None:
+    def add_squares(self, A: Array | Sparse, weights: Array) -> None:
         """Add Aᵀ Diag(weights) A, for a dense or a CSR matrix."""
         if isinstance(A, np.ndarray):
             self._add_product(A, weights[:, None] * A)
@@ -70,7 +70,7 @@ class System:
     def factor(self, floor: float, usual: float) -> Solver:
         """A solver for the system, with `floor` added to the diagonal of the scalars.
 
-        `usual` is the curvature that parts the directions in which the solution is free, where it
+        `usual` is the curvature that divides the directions in which the solution is free, where it
         shrinks with μ, from those in which it is pinned, where it grows as 1/μ.
         """
         dense = partial(self._factor_dense, floor, usual)
@@ -92,12 +92,12 @@ class System:
         self.add_squares(B, signs)
         return dense()
 
-    def _add_sparse(self, H: Any) -> None:
+    def _add_sparse(self, H: Sparse) -> None:
         H = H.tocoo()
         self.matrix[H.row, H.col] += H.data
 
     def _factor_around_locals(
-        self, H: Any, B: Array, signs: Array, floor: float, dense: Callable[[], Solver]
+        self, H: Sparse, B: Array, signs: Array, floor: float, dense: Callable[[], Solver]
     ) -> Solver:
         """Factor with H + Bᵀ Diag(signs) B added, where H is diagonal on the local scalars.
 

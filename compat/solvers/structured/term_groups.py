@@ -103,7 +103,7 @@ class Stack(NamedTuple):
         return np.asarray(product if self.order == 1 else (product + product.mT) / 2)
 
     def slab(self, first: int, last: int) -> Array:
-        """The part [first:last, :last] of every entry's coefficient."""
+        """The block [first:last, :last] of every entry's coefficient."""
         member, i, j, _, weight = self.entries
         if self.order == 1:
             F = self.factor[:, 0]

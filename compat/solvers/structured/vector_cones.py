@@ -4,12 +4,12 @@ A scaling W takes both to one `point` λ = Ws = W⁻ᵀz. Steps ds and dz are sc
 so that the linearised centring condition is just ds + dz = target.
 """
 
-from abc import ABC, abstractmethod
-from typing import Self
+from abc import abstractmethod
 
 import numpy as np
 
 from compat.arrays import Array
+from compat.solvers.structured.mehrotra import ScaledCone
 
 
 def reach(rate: float) -> float:
@@ -28,19 +28,11 @@ def dot(a: Array, b: Array) -> Array:
     return np.asarray(np.vecdot(a, b))[:, None]
 
 
-class RowCones(ABC):
+class RowCones(ScaledCone):
     """Cones of one kind and width."""
 
     s: Array
     z: Array
-    point: Array
-
-    def at(self, s: Array, z: Array) -> Self:
-        """The same cones at another pair."""
-        return type(self)(s, z)
-
-    @abstractmethod
-    def __init__(self, s: Array, z: Array) -> None: ...
 
     @abstractmethod
     def scale(self, v: Array) -> Array:
@@ -53,14 +45,6 @@ class RowCones(ABC):
     @abstractmethod
     def hessian(self) -> tuple[Array | None, Array | None]:
         """WᵀW as a diagonal plus UᵀU, with one matrix U for each cone. None stands for zero."""
-
-    @abstractmethod
-    def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        """The longest primal and dual steps that stay inside."""
-
-    @abstractmethod
-    def target(self, mu: float, ds: Array, dz: Array) -> Array:
-        """What ds + dz must be to reach the central path at μ, given a prediction of each."""
 
 
 class Orthant(RowCones):

@@ -11,7 +11,7 @@ import shlex
 import subprocess
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,6 @@ import numpy as np
 
 from compat import __version__, gallery
 from compat.display import explain, plot, tree
-from compat.display.charts import fit_axes
 from compat.display.escapes import plain
 from compat.errors import CertificateError, CompatError, FileError
 from compat.estimators import Estimate, Fit, design, fit
@@ -60,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
-def _has_symbols(stream: Any) -> bool:
+def _has_symbols(stream: object) -> bool:
     return codecs.lookup(getattr(stream, "encoding", None) or "utf-8").name.startswith("utf")
 
 
@@ -94,35 +93,32 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"compat {__version__}")
     commands = parser.add_subparsers(title="commands", required=True)
 
-    def add(command: Any) -> argparse.ArgumentParser:
+    def add(command: Callable[..., int]) -> argparse.ArgumentParser:
         name, text = command.__name__.lstrip("_"), command.__doc__
-        found = commands.add_parser(name, help=text, description=text)
-        found.set_defaults(command=command)
-        return found
+        subparser = commands.add_parser(name, help=text, description=text)
+        subparser.set_defaults(command=command)
+        return subparser
 
-    demo, trial, verify, show = map(add, (_demo, _experiment, _verify, _show))
-    demo.add_argument(
-        "name",
-        nargs="?",
-        default="double_integration",
-        metavar="NAME",
-        help=f"one of {', '.join(gallery.PROBLEMS)} (default: the first)",
-    )
+    demo, trial, verify, show = add(_demo), add(_experiment), add(_verify), add(_show)
+    names = f"one of {', '.join(gallery.PROBLEMS)} (default: the first)"
+    demo.add_argument("name", nargs="?", default="double_integration", metavar="NAME", help=names)
     trial.add_argument("--size", type=int, default=64, help="unknowns (default: 64)")
     trial.add_argument("--signals", type=int, default=20, help="for each level (default: 20)")
-    for each in (demo, trial):
-        each.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
-        each.add_argument(
+    for sub in (demo, trial):
+        sub.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
+        sub.add_argument(
             "--output", type=Path, default=Path(), metavar="DIR", help="where files go (default: .)"
         )
-    for each in (verify, show):
-        each.add_argument("file", metavar="FILE", help="a saved estimate or fit (.npz)")
+    for sub in (verify, show):
+        sub.add_argument("file", metavar="FILE", help="a saved estimate or fit (.npz)")
     verify.add_argument("--json", action="store_true", dest="as_json", help="print one JSON object")
     return parser
 
 
 def _demo(name: str, seed: int, output: Path) -> int:
     """Design, recover, draw and save a problem of the gallery."""
+    from compat.display.charts import fit_axes
+
     problem, x = gallery.example(name)
     omega, figure = problem.observe(x, seed), _figure(output, 11, 4.5)
     headline = (gallery.PROBLEMS[name].__doc__ or name).splitlines()[0]
@@ -137,9 +133,8 @@ def _demo(name: str, seed: int, output: Path) -> int:
         print(f"{tree(problem.signal)}\n")
     estimate = design(problem, "central")
     error = problem.norm(estimate.recover(omega) - problem.B @ x)
-    print(
-        f"{estimate.summary(lower_bound=True)}\n{'error':<13}{error:.6g} on a simulated observation"
-    )
+    print(estimate.summary(lower_bound=True))
+    print(f"{'error':<13}{error:.6g} on a simulated observation")
     print(f"\n{CREDIT}", flush=True)
     left, right = figure.subplots(1, 2)
     left.plot(omega, ".", label="observation ω")
@@ -172,14 +167,13 @@ def _experiment(size: int, signals: int, seed: int, output: Path) -> int:
     """Run the paper's numerical experiment, and draw its figure."""
     figure, rounds = _figure(output, 9, 6), []
     for sigma in experiment.SIGMAS:
-        rounds.append(found := experiment.run(sigma, n=size, signals=signals, seed=seed))
+        rounds.append(outcome := experiment.run(sigma, n=size, signals=signals, seed=seed))
         if len(rounds) == 1:
             print(f"{'sigma':<8}{'estimate':<12}{'median error':>14}{'largest':>10}{'bound':>10}")
-        for name, errors in found.errors.items():
-            numbers = np.median(errors), errors.max(), found.estimates[name].risk_bound
-            print(
-                f"{sigma:<8g}{name:<12}    {''.join(f'{v:>#10.3g}' for v in numbers)}", flush=True
-            )
+        for name, errors in outcome.errors.items():
+            numbers = np.median(errors), errors.max(), outcome.estimates[name].risk_bound
+            cells = "".join(f"{number:>#10.3g}" for number in numbers)
+            print(f"{sigma:<8g}{name:<12}    {cells}", flush=True)
     experiment.draw(rounds, figure).savefig(picture := output / "experiment.png")
     print(f"\nWrote {picture}")
     return 0
@@ -203,8 +197,8 @@ def _judge(file: str) -> tuple[Estimate | Fit | None, dict[str, Any]]:
         estimate = unchecked(file)
         certificate = estimate.certificate
         if isinstance(estimate, Fit):  # JSON has no infinity
-            for name, ends in {"lower": estimate.lower, "upper": estimate.upper}.items():
-                report[name] = [end if np.isfinite(end) else None for end in ends.tolist()]
+            for name, limits in {"lower": estimate.lower, "upper": estimate.upper}.items():
+                report[name] = [x if np.isfinite(x) else None for x in limits.tolist()]
         else:
             report["risk_bound"] = estimate.risk_bound
         report |= {

@@ -6,6 +6,3 @@ from compat.display.explanations import estimate_html, explain, fit_html
 from compat.display.latex import latex
 from compat.display.pictures import plot
 from compat.display.trees import Tree, tree
-
-__all__ = ["Explanation", "Tree", "estimate_html", "explain", "fit_html", "latex", "plot", "tree"]
-__all__ += ["named_multipliers"]

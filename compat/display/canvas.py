@@ -1,19 +1,14 @@
-"""What all pictures share."""
+"""What all pictures share. Matplotlib loads slowly, so these modules load when first needed."""
 
-from __future__ import annotations
+from typing import Literal
 
-from typing import TYPE_CHECKING, Literal
+from matplotlib.axes import Axes
 
 from compat.errors import InputTypeError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
     """The given axes, or those of a new figure of this size in inches."""
-    from matplotlib.axes import Axes
-
     if ax is None:
         from matplotlib import pyplot
 

@@ -1,10 +1,11 @@
 """The pictures of an estimate: its contrast, a recovery, and simulated errors."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
@@ -16,33 +17,39 @@ from compat.labels import Labels, aligned_vectors, is_default, shown
 from compat.model import Problem
 from compat.text import upwards
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 #: Up to this many entries, a vector is drawn as separate points.
 FEW = 16
 #: An axis shows at most this many labels.
 TICKS = 24
+
+Vector = ArrayLike | None
 
 
 def plot_estimate(
     estimate: Estimate,
     ax: Axes | None,
     *,
-    omega: Any = None,
-    signal: Any = None,
-    grid: Any = None,
+    omega: Vector = None,
+    signal: Vector = None,
+    grid: Vector = None,
     columns: int = 6,
     n_jobs: int | None = None,
 ) -> Axes:
-    if omega is not None:
-        return _recovery(estimate, ax, omega, signal, grid, n_jobs)
-    if signal is not None:
+    """Some columns of the contrast or, given an observation, the recovery with its intervals."""
+    if omega is None and signal is not None:
         raise InputError("a signal is drawn beside its estimate: pass the observation omega too")
-    return _contrast(estimate, ax, grid, arrays.count(columns, "columns"))
+    if omega is None:
+        return _contrast(estimate, ax, grid, arrays.count(columns, "columns"))
+    problem = estimate.problem
+    if not problem.is_complex:
+        omega = aligned_vectors(omega, "omega", problem.labels.channels)
+        omega = arrays.vector(omega, "omega", len(problem.A))
+    diagnosis = estimate.diagnose(omega)
+    limits = estimate.intervals(omega, n_jobs=n_jobs) if diagnosis.consistent else None
+    return _band(axes(ax), problem, diagnosis.value, limits, _truth(problem, signal), grid)
 
 
-def _abscissae(ax: Axes, grid: Any, size: int, name: str) -> arrays.Array:
+def _abscissae(ax: Axes, grid: Vector, size: int, name: str) -> Array:
     if grid is not None:
         return arrays.vector(grid, "grid", size)
     ax.set_xlabel(name)
@@ -50,7 +57,7 @@ def _abscissae(ax: Axes, grid: Any, size: int, name: str) -> arrays.Array:
     return np.arange(float(size))
 
 
-def _contrast(estimate: Estimate, ax: Axes | None, grid: Any, count: int) -> Axes:
+def _contrast(estimate: Estimate, ax: Axes | None, grid: Vector, count: int) -> Axes:
     """Some columns of H, one above the other: the weightiest, or else evenly spaced ones."""
     H, argument = estimate.H, estimate.certificate.argument
     ax, count = axes(ax), min(count, H.shape[1])
@@ -65,28 +72,15 @@ def _contrast(estimate: Estimate, ax: Axes | None, grid: Any, count: int) -> Axe
         ax.plot(t, 0.45 * h / abs(peak) - row, marker="o" * (len(H) <= FEW), markersize=3)
     ax.set_yticks(-np.arange(count), [f"H[:, {j}]" for j in chosen])
     which = "the weightiest" if "roots" in argument else "evenly spaced"
-    some = (
-        f"{count} of {H.shape[1]} columns, {which}"
-        if count < H.shape[1]
-        else counted(count, "column")
-    )
+    if count < H.shape[1]:
+        some = f"{count} of {H.shape[1]} columns, {which}"
+    else:
+        some = counted(count, "column")
     ax.set_title(f"The contrast: {some}\n(each drawn to its own scale)", fontsize="medium")
     return ax
 
 
-def _recovery(
-    estimate: Estimate, ax: Axes | None, omega: Any, signal: Any, grid: Any, n_jobs: int | None
-) -> Axes:
-    problem = estimate.problem
-    if not problem.is_complex:
-        omega = aligned_vectors(omega, "omega", problem.labels.channels)
-        omega = arrays.vector(omega, "omega", len(problem.A))
-    diagnosis = estimate.diagnose(omega)
-    limits = estimate.intervals(omega, n_jobs=n_jobs) if diagnosis.consistent else None
-    return _band(axes(ax), problem, diagnosis.value, limits, _truth(problem, signal), grid)
-
-
-def _truth(problem: Problem, signal: Any, denominators: Array | None = None) -> Array | None:
+def _truth(problem: Problem, signal: Vector, denominators: Array | None = None) -> Array | None:
     if signal is None:
         return None
     signal = aligned_vectors(signal, "signal", problem.labels.unknowns)
@@ -99,7 +93,7 @@ def _label_ticks(ax: Axes, names: Labels) -> None:
     if names is not None and not is_default(names):
         places = range(0, len(names), 1 + (len(names) - 1) // TICKS)
         texts = [shown(names, k) for k in places]
-        rotation = 90 * (sum(map(len, texts)) > 40)
+        rotation = 90 if sum(map(len, texts)) > 40 else 0
         ax.set_xticks(places, texts, rotation=rotation, parse_math=False)
 
 
@@ -107,9 +101,9 @@ def _band(
     ax: Axes,
     problem: Problem,
     value: Array,
-    limits: Any,
+    limits: ArrayLike | None,
     truth: Array | None,
-    grid: Any,
+    grid: Vector,
     kind: str = "for all at once",
 ) -> Axes:
     """An estimate with its intervals. An infinite one runs off the picture."""
@@ -128,28 +122,26 @@ def _band(
             limits = np.clip(limits, *ax.set_ylim(finite.min() - margin, finite.max() + margin))
         label = f"intervals, {100 * (1 - problem.epsilon):g}% {kind}"
         draw, width = (ax.vlines, 7) if few else (ax.fill_between, 0)
-        draw(t, *limits, color=line.get_color(), alpha=0.25, linewidth=width, label=label)
+        draw(
+            t, *np.asarray(limits), color=line.get_color(), alpha=0.25, linewidth=width, label=label
+        )
     ax.set_ylabel("Bx")
     legend(ax)
     return ax
 
 
-def plot_fit(result: Fit, ax: Any, *, signal: Any = None, grid: Any = None) -> Axes:
+def plot_fit(
+    result: Fit, ax: Axes | Sequence[Axes] | None, *, signal: Vector = None, grid: Vector = None
+) -> Axes:
     """On one axes, the estimate. On three, or in a new figure, the data and the residuals too."""
-    if ax is None:
-        ax = fit_axes(axes(None).figure)
-    (main, *others), problem, certificate = np.ravel(ax), result.problem, result.certificate
+    main, *others = fit_axes(axes(None).figure) if ax is None else map(axes, np.ravel(np.array(ax)))
+    if len(others) not in (0, 2):
+        raise InputError(f"a fit is drawn on one axes or on three, not on {len(others) + 1}")
+    problem, certificate = result.problem, result.certificate
     limits = (result.lower, result.upper) if result.consistent else None
     kind = "for all at once" if certificate.simultaneous else "for each on its own"
-    _band(
-        main,
-        problem,
-        result.value,
-        limits,
-        _truth(problem, signal, certificate.denominators),
-        grid,
-        kind,
-    )
+    truth = _truth(problem, signal, certificate.denominators)
+    _band(main, problem, result.value, limits, truth, grid, kind)
     if result.consistent:  # above the axes, where it covers no interval
         main.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small"
@@ -157,29 +149,30 @@ def plot_fit(result: Fit, ax: Any, *, signal: Any = None, grid: Any = None) -> A
     if certificate.denominators is not None:
         main.set_ylabel("ratio")
     if others:
-        if len(others) != 2:
-            raise InputError(f"a fit is drawn on one axes or on three, not on {len(others) + 1}")
-        (omega, mean, scores), (top, bottom) = result.residuals(), others
-        size = 5 if len(omega) < 300 else 1
-        top.plot(omega, ".", markersize=size, label="data ω")
-        top.plot(mean, color="black", linewidth=1, label="fitted mean")
-        top.tick_params(labelbottom=False)
-        legend(top)
-        bottom.axhspan(-2, 2, color="0.9")
-        bottom.plot(scores, ".", markersize=size)
-        parts = ": real parts, then imaginary" if result.problem.is_complex else ""
-        bottom.set(xlabel=f"channel{parts}", ylabel="residual / σ")
-        _label_ticks(bottom, problem.labels.channels)
-    drawn: Axes = main
-    return drawn
+        _residuals(result, *others)
+    return main
 
 
-def fit_axes(figure: Any) -> list[Axes]:
+def _residuals(result: Fit, top: Axes, bottom: Axes) -> None:
+    omega, mean, scores = result.residuals()
+    size = 5 if len(omega) < 300 else 1
+    top.plot(omega, ".", markersize=size, label="data ω")
+    top.plot(mean, color="black", linewidth=1, label="fitted mean")
+    top.tick_params(labelbottom=False)
+    legend(top)
+    bottom.axhspan(-2, 2, color="0.9")
+    bottom.plot(scores, ".", markersize=size)
+    order = ": real parts, then imaginary" if result.problem.is_complex else ""
+    bottom.set(xlabel=f"channel{order}", ylabel="residual / σ")
+    _label_ticks(bottom, result.problem.labels.channels)
+
+
+def fit_axes(figure: Figure | SubFigure) -> list[Axes]:
     """Fill a figure with the three axes of a fit."""
     figure.clear()
     figure.set(size_inches=(11, 4.5), layout_engine="constrained")
-    found = figure.subplot_mosaic("AB;AC", height_ratios=[2.5, 1])
-    return [found[name] for name in "ABC"]
+    mosaic = figure.subplot_mosaic("AB;AC", height_ratios=[2.5, 1])
+    return [mosaic[name] for name in "ABC"]
 
 
 def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
@@ -189,9 +182,7 @@ def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
     trials = f"{counted(len(simulation.signals), 'signal')} × {counted(errors.shape[-1], 'trial')}"
     ax.hist(errors.ravel(), bins=60, range=(0, top), alpha=0.6, label=f"errors: {trials}")
     quantile = f"{level} quantile of the worst signal: {simulation.quantile:.3g}"
-    ax.axvline(
-        simulation.quantile, ymax=0.75, color="black", linestyle="--", linewidth=1, label=quantile
-    )
+    ax.axvline(simulation.quantile, ymax=0.75, color="black", ls="--", lw=1, label=quantile)
     ax.axvline(bound, ymax=0.75, color="C3", label=f"proved {level} bound: {upwards(bound, 3)}")
     ax.set(xlim=(0, top), xlabel="error", ylabel="trials")
     ax.margins(y=0.35)

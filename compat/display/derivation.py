@@ -1,7 +1,6 @@
 """The derivation of a cone, and the design that is built on it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from compat.solvers.cvxpy_model import Multiplier
 class _Counted(Program):
     """A program that writes the matrix inequalities of a gauge at once, so that they count."""
 
-    def gauge(self, kind: Callable[..., Gauge], *arguments: Any) -> Affine:
+    def gauge(self, kind: Callable[..., Gauge], *arguments: object) -> Affine:
         top = super().gauge(kind, *arguments)
         if kind is Blocks:
             self.gauges.pop().write(self)
@@ -41,17 +40,15 @@ def _compiled(X: ConvexSet, centred: bool, tighten: bool) -> tuple[Program, Step
 
 
 def of_set(X: ConvexSet, tighten: bool) -> list[Block]:
-    centred, steps, remarks = not as_node(X).is_symmetric, Steps(), list[Block]()
+    centred, steps = not as_node(X).is_symmetric, Steps()
     if X.free_symbols:
         X, remarks = _with_symbols(X, lines.symbolic(X, centred), tighten)
         root = lines.symbolic(X, centred)
     else:
         program, step = _compiled(X, centred, tighten)
         root = lines.compiled(step, X, centred)
-        remarks = [
-            _sharpness(program, step, X, centred),
-            f"Size: {_size(step.scalars, step.inequalities)}.",
-        ]
+        size = f"Size: {_size(step.scalars, step.inequalities)}."
+        remarks = [_sharpness(program, step, X, centred), size]
     root = lines.folded(root, written := Written(X))
     entries, k = steps.entries(root, written), steps.count
     return [
@@ -110,7 +107,8 @@ def _with_symbols(X: ConvexSet, root: lines.Line, tighten: bool) -> tuple[Convex
 
 def of_problem(problem: Problem) -> list[Block]:
     """The conic design, as it stands before any reduction for a diagonal problem."""
-    (m, n), steps, stated = problem.A.shape, Steps(), problem.stated
+    m, n = problem.A.shape
+    steps, stated = Steps(), problem.stated
     step, derived = _halved(problem.signal, Written.signal(problem), steps, tighten=True)
     k, order = steps.count, n + step.W.hidden
     scalars, orders = step.scalars, list(step.inequalities)
@@ -144,19 +142,16 @@ def of_problem(problem: Problem) -> list[Block]:
             *derived,
         ]
         order += ball.dim + dual.W.hidden
-        scalars, orders = scalars + dual.scalars, [*orders, *dual.inequalities]
+        scalars += dual.scalars
+        orders += dual.inequalities
         design = Formula(
             f"risk ≤ 2(τ_{j} + τ_{k} + μ), if uᵀBz ≤ W_{j}(u) + {known[0]} for all u and z",
             rf"\text{{risk}}\le2(\tau_{{{j}}}+\tau_{{{k}}}+\mu),\quad\text{{if }}\ "
             rf"u^\top Bz\le W_{{{j}}}(u)+{known[1]}\ \text{{ for all }}u,z",
         )
-    gaussian = isinstance(problem.noise, SubGaussian)
-    size = min(m, n) if gaussian else m
-    cost = (
-        "a multiple of tr(ΣΘ), for the noise's matrix Σ"
-        if gaussian
-        else "a convex function of the diagonal of Θ"
-    )
+    size, cost = m, "a convex function of the diagonal of Θ"
+    if isinstance(problem.noise, SubGaussian):
+        size, cost = min(m, n), "a multiple of tr(ΣΘ), for the noise's matrix Σ"
     return [
         *blocks,
         Heading("The program"),
@@ -201,11 +196,11 @@ def _sharpness(program: Program, step: Step, X: ConvexSet, centred: bool) -> str
 
 
 def _size(scalars: int, orders: Sequence[int]) -> str:
+    if not orders:
+        return f"{counted(scalars, 'scalar')} and no matrix inequality"
     count = counted(len(orders), "matrix inequality (LMI)", "matrix inequalities (LMIs)")
-    largest = f" of order {'up to ' * (len(set(orders)) > 1)}{max(orders, default=0)}"
-    return (
-        f"{counted(scalars, 'scalar')} and {count + largest if orders else 'no matrix inequality'}"
-    )
+    order = f"up to {max(orders)}" if len(set(orders)) > 1 else orders[0]
+    return f"{counted(scalars, 'scalar')} and {count} of order {order}"
 
 
 def _is_sharp(program: Program, step: Step, X: ConvexSet, centred: bool) -> bool:

@@ -117,13 +117,14 @@ def as_html(block: Block) -> str:
         return _entry_html(block)
     if not isinstance(block, Table):
         return f"<p>{_inline(block)}</p>"
-    rows = [("th", table_row) for table_row in [block.header] if table_row]
-    lines = [
-        "<tr>" + "".join(f'<{tag} style="{_LEFT}">{_inline(c)}</{tag}>' for c in row) + "</tr>"
-        for tag, row in [*rows, *(("td", row) for row in block.rows)]
-    ]
-    body = "\n".join(lines)
+    body = "\n".join(_row_html("td", row) for row in block.rows)
+    if block.header:
+        body = f"{_row_html('th', block.header)}\n{body}"
     return f'<div style="{_SCROLL}"><table style="table-layout:auto">{body}</table></div>'
+
+
+def _row_html(tag: str, cells: Sequence[str]) -> str:
+    return "<tr>" + "".join(f'<{tag} style="{_LEFT}">{_inline(c)}</{tag}>' for c in cells) + "</tr>"
 
 
 def _entry_html(entry: Entry) -> str:
@@ -146,7 +147,7 @@ def _formula_html(formula: Formula) -> str:
     boxes = [
         '<span style="display:inline-block;white-space:nowrap;margin:0.2em 1em 0.2em 0">'
         rf'<span class="math">\({html.escape(piece)}\)</span></span>'
-        for piece in ([formula.latex] if whole else [*(f"{each}," for each in first), last])
+        for piece in ([formula.latex] if whole else [*(f"{tex}," for tex in first), last])
     ]
     return f'<div style="{_SCROLL};margin-left:1em;padding:2px 0">{" ".join(boxes)}</div>'
 

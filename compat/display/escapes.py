@@ -28,8 +28,8 @@ def in_html(text: str) -> str:
 
 def in_latex(text: str) -> str:
     r"""For math mode. Renderers disagree on escapes inside \text, so they stand outside it."""
-    pieces = re.split(f"([{re.escape(''.join(_LATEX))}])", plain(text, 80))
-    return "{" + "".join(_LATEX.get(each, rf"\text{{{each}}}") for each in pieces if each) + "}"
+    runs = re.split(f"([{re.escape(''.join(_LATEX))}])", plain(text, 80))
+    return "{" + "".join(_LATEX.get(run, rf"\text{{{run}}}") for run in runs if run) + "}"
 
 
 def in_figure(text: str, width: int | None = None) -> str:

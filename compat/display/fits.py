@@ -3,14 +3,15 @@
 import numpy as np
 
 from compat.display.document import Block, Formula, Heading, Prose
-from compat.display.escapes import counted, plain
+from compat.display.escapes import counted
+from compat.display.proofs import claim
 from compat.errors import CertificateError
 from compat.model import Counts, Gaussian
 from compat.proof.fit_certificate import FitCertificate
 
 _GAUSSIAN = Formula("h_jᵀ(ω′ − Ax) ≤ t·σ_j", r"h_j^\top(\omega'-Ax)\le t\,\sigma_j")
 _COUNTS = Formula("P(w_jᵀN ≥ w_jᵀω′) > δ_j", r"\Pr\{w_j^\top N\ge w_j^\top\omega'\}\gt\delta_j")
-_ENDS = Formula(
+_LIMITS = Formula(
     "lower_k ≤ min{(Bu)_k: u in C}, max{(Bu)_k: u in C} ≤ upper_k",
     r"\text{lower}_k\le\min_{u\in C}(Bu)_k,\quad\max_{u\in C}(Bu)_k\le\text{upper}_k",
 )
@@ -18,15 +19,10 @@ _ENDS = Formula(
 
 def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Block]:
     problem, is_ratio = certificate.problem, certificate.denominators is not None
-    blocks: list[Block] = [
-        Heading("The claim"),
-        certificate.statement,
-        *(f"It assumes that {assumption}." for assumption in certificate.assumptions),
-    ]
     try:
         certificate.verify()
     except CertificateError as error:
-        return [*blocks, Heading("The proof FAILS"), plain(str(error), 500)]
+        return claim(certificate, str(error))
     test = _COUNTS if isinstance(problem.noise, Counts) else _GAUSSIAN
     data = (
         "ω′ is the observation, σ_j² is h_jᵀΣh_j, and a test fails with a probability of at most "
@@ -51,7 +47,7 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
     count = sum(group["H"].shape[1] for group in certificate.proof["tests"])
     infinite = int(np.isinf([certificate.lower, certificate.upper]).sum())
     return [
-        *blocks,
+        *claim(certificate, ""),
         Heading("The tests"),
         Prose("Each test has a vector of weights for the channels. A signal x passes test j if"),
         test,
@@ -65,7 +61,7 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
         "bounds a linear function over C, with multipliers as its proof"
         + ". For a ratio b/d with the limit r, those functions are b − r·d and d" * is_ratio
         + ":",
-        _ENDS,
+        _LIMITS,
         f"The checker confirms the tests and {2 * len(certificate.lower) - infinite:,} finite "
         "limits, rounding included." + f" The other {infinite:,} are infinite." * bool(infinite)
         if consistent

@@ -69,9 +69,8 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
     if isinstance(thing, Problem):
         goal = rf"\text{{find }}\widehat w\text{{ with a small }}\varrho:\quad {goal}"
     signal = rf"\mathcal X={writer.set(problem.signal)}"
-    return _lines(
-        goal, rf"{_noise(problem).replace('Ax', mean)},\quad {shapes}", signal, *about_norm
-    )
+    model = rf"{_noise(problem).replace('Ax', mean)},\quad {shapes}"
+    return _lines(goal, model, signal, *about_norm)
 
 
 def _lines(*lines: str) -> str:
@@ -141,9 +140,8 @@ class _Writer:
         """The subscript of a norm, and the lines that define it."""
         if not isinstance(loss, Norm):
             return number(loss), []
-        return "", [
-            rf"\|w\|=\max\left\{{u^\top w:\ u\in{self.set(loss.dual_ball.symmetrized())}\right\}}"
-        ]
+        ball = self.set(loss.dual_ball.symmetrized())
+        return "", [rf"\|w\|=\max\left\{{u^\top w:\ u\in{ball}\right\}}"]
 
     def set(self, X: ConvexSet, *, alone: bool = False) -> str:
         """A long one takes several lines, in brackets unless it stands `alone`."""
@@ -155,7 +153,7 @@ class _Writer:
         return text if alone or isinstance(X, sets.Hull) else _bracketed(text)
 
     def infix(self, branch: Branch[ConvexSet], *, stacked: bool = False) -> str:
-        texts = [self.operand(each) for each in branch.shown]
+        texts = [self.operand(below) for below in branch.shown]
         texts += [rf"\cdots\ \text{{({branch.hidden:,} more)}}"] if branch.hidden else []
         texts[1:] = [rf"{{}}{_INFIX[type(branch.node)]} {text}" for text in texts[1:]]
         text = _lines(*texts) if stacked else "".join(texts)
@@ -195,7 +193,7 @@ class _Writer:
             return f"{self.operand(branch.shown[0])}+{self.array(X.shift, 'a')}"
         if isinstance(X, sets.Symmetrized):
             return _bracketed(self.branch(branch.shown[0])) + r"_{\mathrm s}"
-        inner = [self.branch(each) for each in branch.shown] + [r"{\cdots}"] * branch.hidden
+        inner = [self.branch(below) for below in branch.shown] + [r"{\cdots}"] * branch.hidden
         return self.leaf(X, inner)
 
     def builder(self, X: ConvexSet, condition: str) -> str:
@@ -229,9 +227,8 @@ class _Writer:
                 size = r"\|(\Delta x)_i\|_2" if X.isotropic else r"|(\Delta x)_i|"
                 condition = rf"\textstyle\sum_i{size}\le {number(X.radius)}"
             case sets.GroupBall():
-                condition = (
-                    rf"\textstyle\sum_{{g\le{len(X.groups)}}}\|x_g\|_2\le {number(X.radius)}"
-                )
+                groups = rf"g\le{len(X.groups)}"
+                condition = rf"\textstyle\sum_{{{groups}}}\|x_g\|_2\le {number(X.radius)}"
             case sets.Spectrahedron():
                 condition = rf"{self.array(X.constant, 'C')}+\textstyle\sum_ix_iM_i\succeq0"
             case sets.DensityMatrices() | sets.CorrelationMatrices():
@@ -248,8 +245,8 @@ class _Writer:
                 condition = rf"x^\top R_kx\le {level}" if isinstance(X, sets.Ellitope) else square
                 condition += rf",\ k\le{len(X.sizes)}" + "".join(rf",\ r\in {T}" for T in inner)
             case sets.AbsoluteNormBall():
-                parts = zip((r"|x|\le y", r"x^2\le y'"), inner, strict=False)
-                condition = r",\ ".join(rf"{side}\in {Y}" for side, Y in parts)
+                sides = zip((r"|x|\le y", r"x^2\le y'"), inner, strict=False)
+                condition = r",\ ".join(rf"{side}\in {Y}" for side, Y in sides)
             case sets.SpectralBall() | sets.NuclearBall():
                 space = rf"\mathbb R^{{{X.rows}\times{X.cols}}}"
                 norm = "*" if isinstance(X, sets.NuclearBall) else r"\mathrm{sp}"

@@ -10,24 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from compat import arrays
+from compat import arrays, sets
 from compat.display.trees import unnamed
 from compat.display.written import Written
 from compat.errors import SolverError
-from compat.sets import (
-    Box,
-    ConvexSet,
-    Hull,
-    Image,
-    Node,
-    Operation,
-    Preimage,
-    Product,
-    Smooth,
-    TotalVariation,
-    as_node,
-    queries,
-)
+from compat.sets import ConvexSet, Node, as_node, queries
 from compat.sets.base import rebuilt, rewriting
 from compat.sets.calculus.compiler import SEGMENT, SLABS
 from compat.sets.calculus.steps import Rule, Step
@@ -47,22 +34,26 @@ _SHIFTED_SUM = Rule(
     r"$W(x)=\min\{$blocks:\ $summed=x\}+s,\quad $tau=$total+s,\quad s\ge0",
     exact=False,
 )
-_ADDED = replace(Image.RULE, name="sum", note="My adds up the summands, which y lists in turn.")
-_DIFFERENCES = replace(Preimage.RULE, name="differences", note="Mx lists the differences of x.")
+_ADDED = replace(
+    sets.Image.RULE, name="sum", note="My adds up the summands, which y lists in turn."
+)
+_DIFFERENCES = replace(
+    sets.Preimage.RULE, name="differences", note="Mx lists the differences of x."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Line:
     """One use of a rule, for the set if `centred`, and otherwise for (X − X)/2.
 
-    A line that `amends` its one part concerns the same set. `scalars` and `orders` count the
+    A line that `amends` its one operand concerns the same set. `scalars` and `orders` count the
     variables and matrix inequalities that this line alone adds to the program.
     """
 
     set: ConvexSet
     rule: Rule
     centred: bool
-    parts: list[Line]
+    operands: list[Line]
     amends: bool = False
     scalars: int = 0
     orders: Counter[int] = field(default_factory=Counter)
@@ -70,25 +61,25 @@ class Line:
 
     def __iter__(self) -> Iterator[Line]:
         """Every line, leaves first."""
-        for part in self.parts:
-            yield from part
+        for operand in self.operands:
+            yield from operand
         yield self
 
 
 def _centres_operands(node: Node, centred: bool) -> bool:
-    return not node.is_symmetric and (centred or isinstance(node, Hull))
+    return not node.is_symmetric and (centred or isinstance(node, sets.Hull))
 
 
 def compiled(step: Step, X: ConvexSet, centred: bool) -> Line:
     """The lines of the step for X, or for X less the operands that a proof must leave out."""
     node = as_node(X)
     below: Any = [X] if step.amends else node.children
-    below = below if len(below) == len(step.parts) else [part.node for part in step.parts]
+    below = below if len(below) == len(step.parts) else [operand.node for operand in step.parts]
     inner = centred if step.amends else _centres_operands(node, centred)
-    parts = [compiled(part, Y, inner) for part, Y in zip(step.parts, below, strict=True)]
-    scalars = step.scalars - sum(part.scalars for part in step.parts)
-    orders = Counter(step.inequalities) - Counter(k for p in step.parts for k in p.inequalities)
-    return Line(X, step.rule, centred, parts, step.amends, scalars, orders, step.multipliers)
+    operands = [compiled(operand, Y, inner) for operand, Y in zip(step.parts, below, strict=True)]
+    scalars = step.scalars - sum(operand.scalars for operand in step.parts)
+    orders = Counter(step.inequalities) - Counter(k for s in step.parts for k in s.inequalities)
+    return Line(X, step.rule, centred, operands, step.amends, scalars, orders, step.multipliers)
 
 
 def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
@@ -97,10 +88,10 @@ def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
     A set that is `whole` has a variable of its own, so its cuts and its centre count here.
     """
     node = as_node(X)
-    below = node.children if isinstance(node, Operation) else ()
+    below = node.children if isinstance(node, sets.Operation) else ()
     inner = _centres_operands(node, centred)
-    parts = [symbolic(Y, inner, whole=node.owns_children) for Y in below]
-    line = Line(X, node.chosen_rule(centred), centred, parts)
+    operands = [symbolic(Y, inner, whole=node.owns_children) for Y in below]
+    line = Line(X, node.chosen_rule(centred), centred, operands)
     if whole:
         with rewriting():
             cut = _has_slabs(_generic(X))
@@ -137,35 +128,34 @@ def _generic(value: Any) -> Any:
 
 def folded(line: Line, written: Written) -> Line:
     """The same derivation, with one line for a sum and one for a named set of cuts."""
-    node, parts = as_node(line.set), [folded(part, written) for part in line.parts]
-    line = replace(line, parts=parts)
-    if line.rule is Box.RULE and isinstance(node, Box):
+    node, operands = as_node(line.set), [folded(operand, written) for operand in line.operands]
+    line = replace(line, operands=operands)
+    if line.rule is sets.Box.RULE and isinstance(node, sets.Box):
         return line if np.isfinite(node.upper - node.lower).any() else replace(line, rule=_CUTS)
-    if line.amends or not parts or any(part.set in written for part in parts):
+    if line.amends or not operands or any(operand.set in written for operand in operands):
         return line
-    if not node.owns_children and all(part.rule is _CUTS for part in parts):
-        return replace(line, rule=_CUTS, parts=[])
-    if isinstance(unnamed(line.set), Smooth | TotalVariation):
+    if not node.owns_children and all(operand.rule is _CUTS for operand in operands):
+        return replace(line, rule=_CUTS, operands=[])
+    if isinstance(unnamed(line.set), sets.Smooth | sets.TotalVariation):
         return replace(line, rule=_DIFFERENCES)
     return _sum(line) if _adds_up(node) else line
 
 
 def _adds_up(node: Node) -> bool:
     """Whether it is the image of a product under [I … I]."""
-    if not isinstance(node, Image) or not isinstance(node.operand, Product):
+    if not isinstance(node, sets.Image) or not isinstance(node.operand, sets.Product):
         return False
     return np.array_equal(node.M, np.tile(np.eye(node.dim), node.operand.dim // node.dim))
 
 
 def _sum(line: Line) -> Line:
     """One line in the summands, unless their product has slabs or takes one of them apart."""
-    (below,) = line.parts
+    (below,) = line.operands
     shifted = below.rule is SEGMENT
-    product = below.parts[0] if shifted else below
-    if product.amends or any(part.set.dim != line.set.dim for part in product.parts):
+    product = below.operands[0] if shifted else below
+    if product.amends or any(operand.set.dim != line.set.dim for operand in product.operands):
         return replace(line, rule=_ADDED)
     rule = _SHIFTED_SUM if shifted else _SUM
     scalars = line.scalars + below.scalars + shifted * product.scalars
-    return replace(
-        line, rule=rule, parts=product.parts, scalars=scalars, multipliers=below.multipliers
-    )
+    line = replace(line, rule=rule, operands=product.operands)
+    return replace(line, scalars=scalars, multipliers=below.multipliers)

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
-from compat.display.charts import plot_estimate, plot_fit, plot_simulation
-from compat.display.diagram import plot_tree
-from compat.display.shapes import plot_set
 from compat.display.trees import Tree
 from compat.errors import InputTypeError
 from compat.estimators import Estimate, Fit, Simulation
@@ -17,20 +14,28 @@ from compat.sets import ConvexSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+    from numpy.typing import ArrayLike
 
-_PICTURES: dict[type, Callable[..., Axes]] = {
-    ConvexSet: plot_set,
-    Tree: plot_tree,
-    Estimate: plot_estimate,
-    Fit: plot_fit,
-    Simulation: plot_simulation,
-}
+
+class PlotOptions(TypedDict, total=False):
+    """The options of `plot`, whose docstring says which picture takes which."""
+
+    onto: ArrayLike | None
+    ellipses: ArrayLike
+    label: str | None
+    color: ColorType | None
+    omega: ArrayLike | None
+    signal: ArrayLike | None
+    grid: ArrayLike | None
+    columns: int
+    n_jobs: int | None
 
 
 def plot(
     thing: ConvexSet | Cone | Tree | Estimate | Fit | Simulation,
     ax: Axes | Sequence[Axes] | None = None,
-    **options: Any,
+    **options: Unpack[PlotOptions],
 ) -> Axes:
     """Draw a set, a cone, an expression tree, an estimate or a simulation.
 
@@ -80,9 +85,19 @@ def plot(
     >>> from compat import LpBall
     >>> ax = plot(LpBall(2, p=1) + LpBall(2, radius=0.5), Figure().subplots(), ellipses=2)
     """
+    from compat.display import charts, diagram, shapes
+
+    pictures: dict[type, Callable[..., Axes]] = {
+        ConvexSet: shapes.plot_set,
+        Tree: diagram.plot_tree,
+        Estimate: charts.plot_estimate,
+        Fit: charts.plot_fit,
+        Simulation: charts.plot_simulation,
+    }
     if isinstance(thing, Cone):
-        thing, options = thing.set, {"ellipses": True} | options
-    draw = next((draw for kind, draw in _PICTURES.items() if isinstance(thing, kind)), None)
+        thing = thing.set
+        options.setdefault("ellipses", True)
+    draw = next((draw for kind, draw in pictures.items() if isinstance(thing, kind)), None)
     if draw is None:
         raise InputTypeError(
             "plot takes a set, a cone, a tree, an estimate, a fit or a simulation, "

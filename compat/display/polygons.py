@@ -62,11 +62,11 @@ def _refined(extreme: Callable[[Array], Array]) -> Array:
         if not len(asked):
             break
         normals = edges[asked, ::-1] * [1, -1] / lengths[asked, None]
-        found = extreme(normals)
-        moved = ((found - points[asked]) * normals).sum(axis=1) > TOLERANCE
+        farthest = extreme(normals)
+        moved = ((farthest - points[asked]) * normals).sum(axis=1) > TOLERANCE
         open_edges[:] = False
         open_edges[asked[moved]] = True
-        points = np.insert(points, asked[moved] + 1, found[moved], axis=0)
+        points = np.insert(points, asked[moved] + 1, farthest[moved], axis=0)
         open_edges = np.insert(open_edges, asked[moved] + 1, True)
     return points
 

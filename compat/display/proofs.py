@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Generic
 
 import numpy as np
 
 from compat.checker import risk
 from compat.checker.cones import Cones
-from compat.checker.intervals import Interval, rigorous
+from compat.checker.intervals import Floats, Interval, rigorous
 from compat.checker.matrices import Pencil
 from compat.checker.proofs import ConeProof, HasKappa
 from compat.checker.tree import Reader, Statement, Tree, parts
@@ -20,12 +21,15 @@ from compat.display.trees import pruned
 from compat.display.written import Written
 from compat.errors import CertificateError
 from compat.proof import Certificate
+from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet, as_node, statement
 from compat.solvers.threads import blas_threads
 from compat.text import upwards
 
-#: The nodes whose rules for quadratic forms pass on to their parts.
+#: The nodes whose rules for quadratic forms pass on to their operands.
 OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "symmetrized")
+#: A node, an inequality that holds there, and the name and the value of its stated bound.
+Confirmed = tuple[str, str, str, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +44,17 @@ class Place(Generic[Tree]):
         if self.node.kind not in OPERATIONS or "ignored" in self.proof:
             return []
         pairs = zip(as_node(self.set).children, parts(self.node, self.proof), strict=True)
-        return [Place(X, *part) for X, part in pairs]
+        return [Place(X, node, proof) for X, (node, proof) in pairs]
 
     def split(
         self, written: Written, below: Callable[[Place[Tree]], list[Place[Tree]]] = below
     ) -> tuple[list[Place[Tree]], list[Place[Tree]]]:
         """This place with those that only define it, and the nearest ones that were written."""
         own, operands = [self], list[Place[Tree]]()
-        for part in below(self):
-            inner, outer = ([], [part]) if part.set in written else part.split(written, below)
+        for operand in below(self):
+            inner, outer = (
+                ([], [operand]) if operand.set in written else operand.split(written, below)
+            )
             own, operands = own + inner, operands + outer
         return own, operands
 
@@ -60,7 +66,7 @@ class Transcript(Reader):
         super().__init__()
         self.claim, self.failure = certificate.claim(), ""
         self.kind = certificate.kind
-        self.lines: list[tuple[str, str, str, Any]] = []
+        self.lines: list[Confirmed] = []
         try:
             with blas_threads(self.claim.signal.dim):
                 risk.verify(self.claim, certificate.proof, self)
@@ -89,28 +95,28 @@ class Transcript(Reader):
 
     def implied(self, place: Place[ConeProof]) -> float:
         """The τ that the implied operands of a node add to its own."""
-        centred = self.kind == "central"
+        centred, proofs = self.kind == "central", place.proof.get("implied", [])
         with rigorous():
-            found = [
-                Cones(self)._implied(place.node, each, centred)
-                for each in place.proof.get("implied", [])
-            ]
-        return sum(float(bound.radius.mid) ** 2 for bounds in found for bound in bounds)
+            bounds = [Cones(self)._implied(place.node, proof, centred) for proof in proofs]
+        return sum(float(bound.radius.mid) ** 2 for bound in chain(*bounds))
+
+
+def claim(certificate: Certificate | FitCertificate, failure: str) -> list[Block]:
+    """What a certificate says and, unless `failure` is empty, why its proof fails."""
+    assumptions = [f"It assumes that {assumption}." for assumption in certificate.assumptions]
+    verdict: list[Block] = [Heading("The proof FAILS"), plain(failure, 500)] if failure else []
+    return [Heading("The claim"), certificate.statement, *assumptions, *verdict]
 
 
 def of_certificate(certificate: Certificate) -> list[Block]:
     transcript, problem = Transcript(certificate), certificate.problem.plain
-    blocks: list[Block] = [
-        Heading("The claim"),
-        certificate.statement,
-        *(f"It assumes that {assumption}." for assumption in certificate.assumptions),
-    ]
+    blocks = claim(certificate, transcript.failure)
     if transcript.failure:
-        return [*blocks, Heading("The proof FAILS"), plain(transcript.failure, 500)]
+        return blocks
     argument = certificate.argument
     conic = "signal" in argument
     if certificate.kind != "constant":
-        proof: Any = argument.get("signal") if conic else argument.get("support")
+        proof: Any = argument.get("signal" if conic else "support")
         root = Place(problem.signal, transcript.claim.signal, proof)
         pairs = _PAIRS + (_CONIC if conic else _COORDINATE)
         blocks += [
@@ -121,12 +127,9 @@ def of_certificate(certificate: Certificate) -> list[Block]:
     if "signal" in argument and problem.loss != 2:
         ball, loss = problem.metric.dual_ball, transcript.claim.loss
         node = loss if isinstance(loss, Statement) else statement(ball)
-        blocks += [
-            Heading("The dual ball of the loss, whose matrix is U"),
-            _nodes(
-                transcript, Place(ball, node, argument["dual_ball"]), Written.loss(problem), conic
-            ),
-        ]
+        root = Place(ball, node, argument["dual_ball"])
+        table = _nodes(transcript, root, Written.loss(problem), conic)
+        blocks += [Heading("The dual ball of the loss, whose matrix is U"), table]
     bound = upwards(certificate.risk_bound, 6)
     return [
         *blocks,
@@ -139,9 +142,9 @@ def of_certificate(certificate: Certificate) -> list[Block]:
 
 def _nodes(transcript: Transcript, root: Place[Any], written: Written, conic: bool) -> Table:
     rows, top = [], pruned(root, lambda place: place.split(written)[1])
-    for line, place in top.lines(lambda each: written.label(each.set)):
+    for line, place in top.lines(lambda place: written.label(place.set)):
         proof, own = ({}, []) if place is None else (place.proof, place.split(written)[0])
-        entries = [entry for each in own for entry in each.proof.items()]
+        entries = [entry for inner in own for entry in inner.proof.items()]
         held = [_entry(name, value) for name, value in entries if name in _MULTIPLIERS]
         held += ["none: the subset rule leaves it out"] * ("ignored" in proof)
         radius = _stated(proof.get("radius"))
@@ -187,10 +190,10 @@ _LETTERS = {
 }
 
 
-def _legend(lines: Sequence[tuple[str, str, str, Any]]) -> str:
+def _legend(lines: Sequence[Confirmed]) -> str:
     shown = " ".join(inequality for _, inequality, name, _ in lines if name != "radius")
-    found = [text for piece, text in _LETTERS.items() if piece in shown]
-    return f"Here {'; '.join([*found, 'ε bounds the chance that the claim fails'])}."
+    meanings = [text for piece, text in _LETTERS.items() if piece in shown]
+    return f"Here {'; '.join([*meanings, 'ε bounds the chance that the claim fails'])}."
 
 
 def _entry(name: str, value: Any) -> str:
@@ -207,9 +210,9 @@ def _stated(value: Any) -> str:
     return largest if np.size(value) == 1 else f"up to {largest}, in {np.size(value):,} entries"
 
 
-def _inequalities(lines: Sequence[tuple[str, str, str, Any]]) -> Table:
+def _inequalities(lines: Sequence[Confirmed]) -> Table:
     """One row for each kind of inequality, however many nodes have it."""
-    groups: dict[tuple[str, str], list[tuple[str, Any]]] = {}
+    groups: dict[tuple[str, str], list[tuple[str, Floats]]] = {}
     for where, inequality, name, value in lines:
         if name != "radius" and np.size(value):
             groups.setdefault((inequality, name), []).append((where, value))

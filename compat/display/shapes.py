@@ -1,11 +1,14 @@
 """The picture of a set, and of the ellipses that its cone certifies."""
 
-from __future__ import annotations
-
 import numbers
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
@@ -17,22 +20,16 @@ from compat.proof import Cone
 from compat.sets import ConvexSet, Named, queries
 from compat.sets.base import numeric
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 def plot_set(
     X: ConvexSet,
     ax: Axes | None,
     *,
-    onto: Any = None,
-    ellipses: Any = 0,
+    onto: ArrayLike | None = None,
+    ellipses: ArrayLike = 0,
     label: str | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
 ) -> Axes:
-    from matplotlib.colors import to_rgba
-    from matplotlib.patches import Polygon
-
     P, names = _projection(numeric(X, "the set").dim, onto)
     if queries(X).is_empty:
         queries(X).require_compact("the set")
@@ -59,7 +56,7 @@ def plot_set(
     return ax
 
 
-def _projection(dim: int, onto: Any) -> tuple[Array, list[str]]:
+def _projection(dim: int, onto: ArrayLike | None) -> tuple[Array, list[str]]:
     """The 2 × dim matrix of the view, and the names of its axes."""
     if onto is None and dim == 1:
         return np.eye(2, 1), ["$x_0$", ""]
@@ -74,19 +71,15 @@ def _projection(dim: int, onto: Any) -> tuple[Array, list[str]]:
     return 1.0 * (chosen[:, None] == np.arange(dim)), [f"$x_{{{k}}}$" for k in chosen]
 
 
-def _forms(ellipses: Any, unit: Array) -> list[Array]:
+def _forms(ellipses: ArrayLike, unit: Array) -> list[Array]:
     """The given 2 × 2 forms, or so many of them: ellipses at even angles, in the given units."""
     if isinstance(ellipses, numbers.Integral):
-        count = (
-            4 * ellipses
-            if isinstance(ellipses, bool)
-            else arrays.count(ellipses, "ellipses", least=0)
-        )
+        given = 4 * ellipses if isinstance(ellipses, bool) else ellipses
+        count = arrays.count(given, "ellipses", least=0)
         angles = np.pi * np.arange(count) / max(count, 1)
         normals = np.c_[np.cos(angles), np.sin(angles)]
-        return [
-            (np.eye(2) + 3 * (count > 1) * np.outer(u, u)) / np.outer(unit, unit) for u in normals
-        ]
+        stretch = 3 if count > 1 else 0
+        return [(np.eye(2) + stretch * np.outer(u, u)) / np.outer(unit, unit) for u in normals]
     forms = arrays.array(ellipses, "ellipses")
     if forms.shape[-2:] != (2, 2):
         raise InputError(f"ellipses must be a count or 2 × 2 matrices, but has shape {forms.shape}")
@@ -95,8 +88,6 @@ def _forms(ellipses: Any, unit: Array) -> list[Array]:
 
 def _draw_ellipses(ax: Axes, cone: Cone, P: Array, forms: list[Array]) -> None:
     """yᵀVy = τ for each V, with the least τ that the cone allows. A singular V gives two lines."""
-    from matplotlib.lines import Line2D
-
     angles = np.linspace(0, 2 * np.pi, 361)
     label: str | None = "certified by the cone"
     for V in forms:

@@ -68,26 +68,18 @@ def of_estimate(estimate: Estimate) -> list[Block]:
                 "to which any operand may contribute."
             )
 
-    def row(line: str, share: float | None) -> list[str]:
-        if share is None:
-            return [Code(line), "", ""]
-        return [
-            Code(line),
-            f"{share:6.1%}",
-            "█" * int(np.ceil(20 * share - 1e-6)) if share >= IDLE else idle,
-        ]
-
     written = Written.signal(problem)
     top = pruned(root, lambda place: shares.ranked(place, written))
     lines = list(top.lines(lambda place: written.label(place.set)))
-    rows = [row(line, None if place is None else shares.of[place.node]) for line, place in lines]
+    entries: list[tuple[str, float | None]] = [("the noise", data / total), *extra]
+    entries += [(line, None if place is None else shares.of[place.node]) for line, place in lines]
+    rows = [_row(line, share, idle) for line, share in entries]
     leaves = [p for _, p in lines if p is not None and not shares.ranked(p, written)]
     costs = [(shares.of[p.node], written.label(p.set), p.set) for p in leaves]
     costs += [(share, f"“{name}”", problem.signal) for name, share in extra]
     hulls = any(place is not None and place.node.kind == "hull" for _, place in lines)
-    parts = [row("the noise", data / total), *(row(*each) for each in extra), *rows]
     remarks = [
-        f"A part marked “{idle}” has a share below {IDLE:.2%}." * any(idle in p for p in parts),
+        f"A part marked “{idle}” has a share below {IDLE:.2%}." * any(idle in r for r in rows),
         "Such a part may still be needed, since the products use the inequalities of all parts."
         * (idle == "no cost of its own"),
         "A hull costs as much as its dearest operand, so its share is not split." * hulls,
@@ -97,10 +89,17 @@ def of_estimate(estimate: Estimate) -> list[Block]:
     return [
         heading,
         method,
-        Table(("part", "share", ""), parts),
+        Table(("part", "share", ""), rows),
         *[" ".join(filter(None, remarks))] * any(remarks),
         _limit(estimate, _advice(estimate, costs)),
     ]
+
+
+def _row(line: str, share: float | None, idle: str) -> list[str]:
+    if share is None:
+        return [Code(line), "", ""]
+    bar = "█" * int(np.ceil(20 * share - 1e-6)) if share >= IDLE else idle
+    return [Code(line), f"{share:6.1%}", bar]
 
 
 def _advice(estimate: Estimate, costs: list[tuple[float, str, ConvexSet]]) -> str:
@@ -135,7 +134,7 @@ def _limit(estimate: Estimate, advice: str) -> str:
 
 
 class _Shares:
-    """Hands the share of a node down to its parts. A hull pays for its dearest operand only."""
+    """Hands the share of a node down to its operands. A hull pays for its dearest operand only."""
 
     def __init__(self, transcript: Transcript) -> None:
         if transcript.failure:
@@ -153,24 +152,22 @@ class _Shares:
             slabs, share = place.proof["slabs"], share - cuts
             G = np.vstack([slabs["directions"], -slabs["directions"]])
             weights = (np.tile(slabs["roots"], 2) * _lengths(place, G)) ** 2
-            self.linear(
-                Place(place.set, place.node, slabs["support"]), G, cuts * _normalised(weights)
-            )
+            support = Place(place.set, place.node, slabs["support"])
+            self.linear(support, G, cuts * _normalised(weights))
         self.of[place.node] += share
-        below = _parts(place)
-        for part, fraction in zip(
-            below, _normalised(np.array([*map(self.cost, below)])), strict=True
-        ):
-            self.quadratic(part, share * fraction)
+        below = _operands(place)
+        fractions = _normalised(np.array([self.cost(operand) for operand in below]))
+        for operand, fraction in zip(below, fractions, strict=True):
+            self.quadratic(operand, share * fraction)
 
     def linear(self, place: Place[SupportProof], d: Array, shares: Array) -> None:
         """Hand down a share for each direction, as the proof of the support function splits it."""
         self.of[place.node] += float(shares.sum())
-        below, node = _parts(place), place.node
+        below, node = _operands(place), place.node
         if not below:
             return
         if node.kind == "intersection":
-            directions = [part.proof["share"] for part in below]
+            directions = [operand.proof["share"] for operand in below]
         elif node.kind == "product":
             directions = [d[:, run] for run in node.pieces()]
         elif node.kind == "preimage":
@@ -178,23 +175,24 @@ class _Shares:
         else:
             directions = [d @ node.data["M"] if node.kind == "image" else d]
         lengths = np.array([_lengths(*pair) for pair in zip(below, directions, strict=True)])
-        for part, e, fractions in zip(below, directions, _normalised(lengths), strict=True):
-            self.linear(part, e, shares * fractions)
+        for operand, e, fractions in zip(below, directions, _normalised(lengths), strict=True):
+            self.linear(operand, e, shares * fractions)
 
     def ranked(self, place: Place[Tree], written: Written) -> list[Place[Tree]]:
         """The operands as they were written, the weightiest first."""
-        return sorted(place.split(written, _parts)[1], key=lambda part: -self.of[part.node])
+        return sorted(
+            place.split(written, _operands)[1], key=lambda operand: -self.of[operand.node]
+        )
 
 
-def _parts(place: Place[Tree]) -> list[Place[Tree]]:
+def _operands(place: Place[Tree]) -> list[Place[Tree]]:
     return [] if place.node.kind == "hull" else place.below()
 
 
 def _lengths(place: Place[Tree], d: Array) -> Array:
     """The lengths of some directions, in the units of the set."""
-    return np.asarray(
-        np.linalg.norm(d * as_node(place.set).outer_slabs.scaling.filled().scale, axis=1)
-    )
+    scale = as_node(place.set).outer_slabs.scaling.filled().scale
+    return np.asarray(np.linalg.norm(d * scale, axis=1))
 
 
 def _normalised(weights: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A derivation as numbered steps: one for each node that the user wrote."""
+"""A derivation as numbered steps: one for operand node that the user wrote."""
 
 from collections import Counter
 from string import ascii_letters
@@ -26,28 +26,29 @@ class Steps:
         def gather(branch: Branch[Line]) -> list[Branch[Line]]:
             """The lines of a step, once the steps below it are made."""
             own = []
-            for each in branch.shown:
-                if branch.node.amends or each.node.set not in written:
-                    own += gather(each)
+            for operand in branch.shown:
+                if branch.node.amends or operand.node.set not in written:
+                    own += gather(operand)
                 else:
-                    add(each)
+                    add(operand)
             return [*own, branch]
 
         def add(branch: Branch[Line]) -> None:
             own, line = gather(branch), branch.node
             self.count += 1
-            for each, letter in zip(own, ascii_letters, strict=False):
-                self.names[each.node] = f"{self.count}{letter * (each is not branch)}"
+            for earlier, letter in zip(own[:-1], ascii_letters, strict=False):
+                self.names[earlier.node] = f"{self.count}{letter}"
+            self.names[line] = str(self.count)
             halved = not line.centred and not as_node(line.set).is_symmetric
             title = Code(written.label(line.set) + ", symmetrised" * halved)
             entries.append(Entry(self.count, title, [self._equation(b) for b in own]))
 
-        add(pruned(root, lambda line: line.parts))
+        add(pruned(root, lambda line: line.operands))
         return entries
 
     def _equation(self, branch: Branch[Line]) -> Equation:
         line, rule, names = branch.node, branch.node.rule, self.names
-        operands = [names[each.node] for each in branch.shown] + ["…"] * bool(branch.hidden)
+        operands = [names[operand.node] for operand in branch.shown] + ["…"] * bool(branch.hidden)
         name, formula = filled(line, names[line], operands)
         remarks = ["exact" if rule.exact else "may lose", _added(line.scalars, line.orders)]
         remarks += [f"{counted(branch.hidden, 'operand')} not shown"] * bool(branch.hidden)

@@ -7,23 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from compat import arrays
+from compat import arrays, sets
 from compat.display.escapes import in_html, plain
-from compat.sets import (
-    ConvexSet,
-    Hull,
-    Image,
-    Intersection,
-    Named,
-    OnCoordinates,
-    Preimage,
-    Product,
-    Projection,
-    Scaled,
-    Sum,
-    Symmetrized,
-    Translated,
-)
+from compat.sets import ConvexSet, Named
 from compat.sets.base import brief, checked
 from compat.sets.maps import picked
 
@@ -33,17 +19,17 @@ T = TypeVar("T")
 NODES = 40
 
 _WORDS: dict[type, str] = {
-    Intersection: "intersection",
-    Hull: "convex hull",
-    Sum: "sum",
-    Product: "product",
-    Symmetrized: "symmetrisation",
-    Image: "image under {M}",
-    Preimage: "inverse image under {M}",
-    Projection: "projection on x[{M}]",
-    OnCoordinates: "constraint on x[{M}]",
-    Scaled: "scaling by {factor}",
-    Translated: "translation by {shift}",
+    sets.Intersection: "intersection",
+    sets.Hull: "convex hull",
+    sets.Sum: "sum",
+    sets.Product: "product",
+    sets.Symmetrized: "symmetrisation",
+    sets.Image: "image under {M}",
+    sets.Preimage: "inverse image under {M}",
+    sets.Projection: "projection on x[{M}]",
+    sets.OnCoordinates: "constraint on x[{M}]",
+    sets.Scaled: "scaling by {factor}",
+    sets.Translated: "translation by {shift}",
 }
 
 
@@ -59,7 +45,7 @@ def label(X: ConvexSet) -> str:
         return f"{plain(X.name, 40)}: {label(unnamed(X))}"
     if type(X) in _WORDS:
         data = {name: brief(value, 0) for name, value in X.fields.items() if name[:7] != "operand"}
-        data |= {"M": picked(X.M)} if isinstance(X, Projection | OnCoordinates) else {}
+        data |= {"M": picked(X.M)} if isinstance(X, sets.Projection | sets.OnCoordinates) else {}
         return plain(_WORDS[type(X)].format(**data), 70)
     return plain(brief(X, 1), 70)
 
@@ -76,14 +62,14 @@ class Branch(Generic[T]):
         """Each line of the indented tree, with its node if it has one."""
         yield text(self.node), self.node
         below = [list(branch.lines(text)) for branch in self.shown]
-        below += [[(self.rest, None)]] if self.hidden else []
+        below += [[(self.ellipsis, None)]] if self.hidden else []
         for k, lines in enumerate(below):
             first, later = ("└─ ", "   ") if k == len(below) - 1 else ("├─ ", "│  ")
             for j, (line, node) in enumerate(lines):
                 yield (later if j else first) + line, node
 
     @property
-    def rest(self) -> str:
+    def ellipsis(self) -> str:
         return f"… {self.hidden:,} more"
 
 

@@ -10,12 +10,12 @@ from compat.sets import ConvexSet, DefinedSet, Named
 class Written:
     """The nodes of some trees, without the definitions of sums and of the library's named sets.
 
-    `rest` is the label of a root that is not among them.
+    `fallback` is the label of a root that is not among them.
     """
 
-    def __init__(self, *roots: object, rest: str = "") -> None:
+    def __init__(self, *roots: object, fallback: str = "") -> None:
         self._nodes: dict[int, ConvexSet] = {}
-        self._rest, pending = rest, [X for X in roots if isinstance(X, ConvexSet)]
+        self._fallback, pending = fallback, [X for X in roots if isinstance(X, ConvexSet)]
         while pending:
             if id(X := pending.pop()) not in self._nodes:
                 self._nodes[id(X)] = X
@@ -27,12 +27,12 @@ class Written:
     @classmethod
     def signal(cls, problem: Problem) -> "Written":
         stated = problem.stated
-        return cls(stated.signal, stated.background, rest="all the unknowns together")
+        return cls(stated.signal, stated.background, fallback="all the unknowns together")
 
     @classmethod
     def loss(cls, problem: Problem) -> "Written":
         given = [problem.metric.dual_ball] if isinstance(problem.loss, Norm) else []
-        return cls(*given, rest="the unit ball of the dual norm")
+        return cls(*given, fallback="the unit ball of the dual norm")
 
     def __contains__(self, X: ConvexSet) -> bool:
         return id(X) in self._nodes or isinstance(X, Named)
@@ -40,4 +40,4 @@ class Written:
     def label(self, X: ConvexSet) -> str:
         if id(unnamed(X)) in self._nodes:
             return label(X)
-        return plain(X.name, 40) if isinstance(X, Named) else self._rest
+        return plain(X.name, 40) if isinstance(X, Named) else self._fallback

@@ -105,12 +105,12 @@ def draw(rounds: Sequence[Round], figure: Figure) -> Figure:
     >>> len(draw([run(0.01, n=4, signals=2)], Figure()).axes)
     1
     """
-    for k, each in enumerate(rounds):
+    for k, outcome in enumerate(rounds):
         ax = figure.add_subplot((len(rounds) + 1) // 2, min(len(rounds), 2), k + 1)
-        for (name, errors), marker in zip(each.errors.items(), "os^", strict=True):
+        for (name, errors), marker in zip(outcome.errors.items(), "os^", strict=True):
             ranks = np.arange(1, len(errors) + 1)
             ax.plot(ranks, np.sort(errors), marker=marker, markersize=4, label=name)
-        ax.set(title=f"σ = {each.sigma:g}", xlabel="signals, by error", ylabel="2-norm error")
+        ax.set(title=f"σ = {outcome.sigma:g}", xlabel="signals, by error", ylabel="2-norm error")
         ax.set_ylim(bottom=0)
         ax.locator_params(axis="x", integer=True)
         ax.legend()

@@ -18,11 +18,11 @@ from compat.sets.base import SAVED
 _SIDES = ("dim", "shape", "table", "rows", "cols", "size", "size", "width", "count")
 
 
-def encode(value: Any) -> tuple[str, Array]:
+def encode(value: object) -> tuple[str, Array]:
     """A set, a proof or a number, as JSON text and the numbers that it refers to."""
     chunks, used = [np.zeros(0)], 0
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         nonlocal used
         if isinstance(item, sets.ConvexSet):
             if SAVED.get(type(item).__name__) is not type(item):

@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from math import prod
 from pathlib import Path
@@ -12,26 +13,21 @@ from typing import IO, Any
 
 import numpy as np
 
-from compat import arrays
+from compat import arrays, model
 from compat.errors import FileError, FileFormatError, InputTypeError, LimitError
 from compat.io import fits
 from compat.io.encoding import decode, encode, names, with_sets
 from compat.labels import Names
 from compat.limits import MAX_FILE_BYTES, adding_memory, available_memory
-from compat.model import (
-    Discrete,
-    Gaussian,
-    MeasuredBackground,
-    Noise,
-    Norm,
-    Poisson,
-    Problem,
-    SubGaussian,
-)
+from compat.model import MeasuredBackground, Noise, Norm, Problem
 from compat.model.problem import as_given
 from compat.proof import Certificate
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet
+
+FilePath = str | os.PathLike[str]
+#: Named contents of a file. They come from a stranger, so their types are checked where used.
+Entries = dict[str, Any]
 
 #: The names that each format added to version 1: classes of set, keys in any JSON tree (of proofs,
 #: or fields of sets), entries of the archive, methods and kinds of noise. A file gets the oldest
@@ -51,6 +47,10 @@ ADDED = {
 #: The newest format.
 VERSION = max(ADDED)
 _METHODS = ("conic", "coordinate", "certify", "aggregate", "central")
+_NOISES: dict[str, Callable[..., Noise]] = {
+    noise.kind: noise
+    for noise in (model.Gaussian, model.SubGaussian, model.Poisson, model.Discrete)
+}
 
 
 def _path(path: object) -> Path:
@@ -59,15 +59,13 @@ def _path(path: object) -> Path:
     return Path(path)
 
 
-def write(certificate: Certificate, about: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def write(certificate: Certificate, about: Entries, path: FilePath) -> None:
     """Save an estimate."""
     entries = {"H": certificate.H, "risk_bound": certificate.risk_bound, "about": json.dumps(about)}
     _write(certificate.problem, entries, {"proof": certificate.proof}, path, about["method"])
 
 
-def write_fit(
-    certificate: FitCertificate, about: dict[str, Any], path: str | os.PathLike[str]
-) -> None:
+def write_fit(certificate: FitCertificate, about: Entries, path: FilePath) -> None:
     """Save a fit."""
     entries = {"lower": certificate.lower, "upper": certificate.upper}
     fit = about | {name: getattr(certificate, name) for name in fits.FIELDS}
@@ -75,17 +73,14 @@ def write_fit(
 
 
 def _write(
-    problem: Problem,
-    entries: dict[str, Any],
-    trees: dict[str, Any],
-    path: str | os.PathLike[str],
-    method: str = "",
+    problem: Problem, entries: Entries, trees: Entries, path: FilePath, method: str = ""
 ) -> None:
     """Write to a new file beside `path`, and only then put it in its place."""
-    target, loss = _path(path).resolve(), problem.metric.exponent or problem.metric.dual_ball
+    target = _path(path).resolve()
+    loss = problem.metric.exponent or problem.metric.dual_ball
     trees |= {"signal": problem.signal, "loss": loss}
     noise, b = problem.noise, problem.background
-    scatter: dict[str, Any] = {"dispersion": noise.dispersion} if noise.dispersion != 1 else {}
+    scatter: Entries = {"dispersion": noise.dispersion} if noise.dispersion != 1 else {}
     if noise.relative and noise.level.size:
         scatter["relative"] = True
     if isinstance(b, MeasuredBackground):
@@ -118,7 +113,7 @@ def _write(
             draft.unlink()
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Certificate | FitCertificate, dict[str, Any]]:
+def read(path: FilePath) -> tuple[Certificate | FitCertificate, Entries]:
     """A saved certificate, which has not been checked, and what the file says about it."""
     try:
         file = _path(path).open("rb")
@@ -133,7 +128,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Certificate | FitCertificate, di
         raise FileFormatError(f"{path}: the file is damaged: {error!r:.300}") from error
 
 
-def _entries(file: IO[bytes]) -> dict[str, Any]:
+def _entries(file: IO[bytes]) -> Entries:
     start = file.read(4)
     if not b"PK\x03\x04".startswith(start) and start != b"PK\x05\x06":
         raise FileFormatError("this is a foreign file, not a saved compat estimate")
@@ -198,11 +193,11 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str) -> Any:
         return array
 
 
-def _noise(kind: str, level: Any, options: dict[str, Any]) -> Noise:
-    scheme = {each.kind: each for each in (Gaussian, SubGaussian, Poisson, Discrete)}[kind]
-    given = {"cov" if level.ndim == 2 else "samples" if scheme is Discrete else "sigma": level}
-    noise: Noise = scheme(**options | (given if level.size and scheme is not Poisson else {}))
-    return noise
+def _noise(kind: str, level: arrays.Array, options: Entries) -> Noise:
+    if level.size and kind != "poisson":
+        name = "cov" if level.ndim == 2 else "samples" if kind == "discrete" else "sigma"
+        options = options | {name: level}
+    return _NOISES[kind](**options)
 
 
 def _labels(text: str, problem: Problem) -> Names:
@@ -213,7 +208,7 @@ def _labels(text: str, problem: Problem) -> Names:
     return names
 
 
-def _problem(entries: dict[str, Any]) -> Problem:
+def _problem(entries: Entries) -> Problem:
     A, loss = entries["A"], entries["loss"]
     loss = Norm._stated(loss) if isinstance(loss, ConvexSet) else loss
     imaginary, b, E = entries.get("model", [None] * 3)
@@ -230,7 +225,7 @@ def _problem(entries: dict[str, Any]) -> Problem:
     return problem.labelled(_labels(entries.get("labels", "[]"), problem))
 
 
-def _contents(entries: dict[str, Any]) -> tuple[Certificate | FitCertificate, dict[str, Any]]:
+def _contents(entries: Entries) -> tuple[Certificate | FitCertificate, Entries]:
     problem = _problem(entries)
     if "fit" in entries:
         return fits.contents(problem, entries)
@@ -243,5 +238,5 @@ def _contents(entries: dict[str, Any]) -> tuple[Certificate | FitCertificate, di
     certificate = Certificate(problem, H, bound, entries["proof"])
     kinds = {"method": str, "tighten": bool, "seconds": float, "solver": str, "gap": float}
     lines = {name: tuple(map(str, about[name])) for name in ("tried", "notes")}
-    found = {name: kind(about[name]) for name, kind in kinds.items()} | lines
-    return certificate, found | {"fitted_prior": bool(about.get("fitted_prior"))}
+    record = {name: kind(about[name]) for name, kind in kinds.items()} | lines
+    return certificate, record | {"fitted_prior": bool(about.get("fitted_prior"))}

@@ -17,10 +17,10 @@ FIELDS = ("omega", "seed", "denominators", "simultaneous", "dispersion")
 
 def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate, dict[str, Any]]:
     """The certificate, which has not been checked, and what else the file says of the fit."""
-    fit, (m, n), count = entries["fit"], problem.plain.A.shape, len(problem.B)
-    lower, upper = (
-        arrays.vector(entries[end], end, count, infinite=True) for end in ("lower", "upper")
-    )
+    fit = entries["fit"]
+    (m, n), count = problem.plain.A.shape, len(problem.B)
+    lower = arrays.vector(entries["lower"], "lower", count, infinite=True)
+    upper = arrays.vector(entries["upper"], "upper", count, infinite=True)
     proof: FitProof = _from_version_2(problem, entries) if "H" in entries else entries["proof"]
     if not all({"split", "kind"} <= group.keys() for group in proof["tests"]):
         raise FileFormatError("the file is damaged: its tests are incomplete")
@@ -66,8 +66,4 @@ def _from_version_2(problem: Problem, entries: dict[str, Any]) -> FitProof:
         "ranges": old,
         "batches": [{"functionals": finite, "support": old["ends"]}],
     }
-    return {
-        "tests": [tests],
-        "attempts": [attempt] if finite.size else [],
-        "level": fit["level"],
-    }
+    return {"tests": [tests], "attempts": [attempt] if finite.size else [], "level": fit["level"]}

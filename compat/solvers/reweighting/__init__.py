@@ -11,5 +11,3 @@ two meet. Scaling either side into feasibility gives a true gap.
 """
 
 from compat.solvers.reweighting.method import solve, supports
-
-__all__ = ["solve", "supports"]

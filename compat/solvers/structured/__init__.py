@@ -7,5 +7,3 @@ and the linear algebra in `term_groups`, `blocks`, `kernel` and `system`.
 """
 
 from compat.solvers.structured.method import solve
-
-__all__ = ["solve"]

@@ -13,7 +13,7 @@ from compat.checker.cones import Cones, Quadratic
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.proofs import NormProof
 from compat.checker.risk import gaussian_variances, largest_norm
-from compat.conic import Affine, Congruence, Program, Term, whiten
+from compat.conic import Affine, Congruence, Program, whiten
 from compat.errors import InputError
 from compat.estimators.central import quadratic
 from compat.estimators.central.affine import affine_centre
@@ -25,11 +25,10 @@ from compat.estimators.polyhedral.columns import SAFETY, Task
 from compat.model import Norm, Problem, SubGaussian
 from compat.model.problem import checked_problem
 from compat.proof import provable
-from compat.proof.relaxation import proved_radius
+from compat.proof.relaxation import best_dual_form, dual_cone, proved_radius
 from compat.proof.unbounded import with_floors
 from compat.sets import as_node
 from compat.sets.calculus.compiler import compile_set
-from compat.sets.calculus.steps import Point, Step
 from compat.solvers.routing import checked_options, solve
 from compat.solvers.threads import blas_threads
 from compat.text import upwards
@@ -142,14 +141,7 @@ class _Designer:
         self.task, self.problem = task, task.problem
         self.channels, self.noise = white_basis(task.problem).H, noise
         self.seen = self.channels.T @ task.problem.A
-        self.ball = provable(task.problem.metric.dual_ball).set
         self.diagonal = is_diagonal(task.problem)
-
-    def _dual_cone(self, program: Program) -> tuple[Step, list[Term], Array]:
-        """A cone for the dual ball, its terms in a basis S where they start as I, and S."""
-        step = compile_set(program, self.ball, False, diagonal=self.diagonal)
-        S = whiten(step.W.root(program.start))[0]
-        return step, [term.through(S) for term in step.W.terms], S[: self.ball.dim]
 
     def paper(self) -> Array:
         """Minimise (s′ + τ + s″ + tr Θ)/2 with [U′, B − KᵀA; ·, W] ⪰ 0 and [U″, Kᵀ; K, Θ] ⪰ 0."""
@@ -157,7 +149,7 @@ class _Designer:
         signal = compile_set(program, X, not as_node(X).is_symmetric, diagonal=self.diagonal)
         form = signal.W.uncentred()
         T = whiten(form.root(program.start))[0]
-        dual, left, S = self._dual_cone(program)
+        dual, left, S = dual_cone(program, self.problem.metric, self.diagonal)
         C = S.T @ B @ T[: X.dim]
         U, values, Vt = np.linalg.svd(self.seen @ T[: X.dim], full_matrices=False)
         unit, sizes = 2 * np.linalg.norm(C, 2) or 1.0, np.maximum(values, 1)
@@ -172,7 +164,7 @@ class _Designer:
         if self.problem.loss == 2:
             cost += program.norm(Affine.scalars(K[free]) / sizes[np.nonzero(free)[0]], 2)
         else:
-            dual, left, _ = self._dual_cone(program)
+            dual, left, _ = dual_cone(program, self.problem.metric, self.diagonal)
             Theta = program.matrix(len(K), semidefinite=False)
             right = [Congruence(np.eye(len(K))[None], Theta)]
             program.couple(left, right, np.zeros((len(C), len(K))), (K, white, np.diag(1 / sizes)))
@@ -229,25 +221,14 @@ class _Designer:
         """A matrix R with ‖Gᵀξ‖ ≤ ‖Rξ‖₂ for all ξ, in the loss, and tr RΣRᵀ nearly least."""
         if self.problem.loss == 2 or not G.any():
             return Interval.of(G.T)
-        program, K = Program(), np.linalg.qr(self.noise.coloured(G.T).T).R
-        dual, left, S = self._dual_cone(program)
-        Theta, C = program.matrix(len(K)), S.T @ K.T
-        program.couple(
-            left, [Congruence(np.eye(len(K))[None], Theta)], C / 2 / np.linalg.norm(C, 2)
+        loss, tree = self.problem.metric, provable(self.problem.metric.dual_ball)
+        dual, point = best_dual_form(
+            self.noise.coloured(G.T), loss, self.task.options, self.diagonal
         )
-        solution = solve(
-            program, dual.tau + Affine.scalars(Theta.diagonal()).sum(), self.task.options
-        )
-        norm, tree = self.problem.metric.statement(), provable(self.problem.metric.dual_ball)
-        proof: NormProof = {
-            "dual_ball": with_floors(dual, Point(solution.values, solution.objective))
-        }
+        proof: NormProof = {"dual_ball": with_floors(dual, point)}
         writer, proof["boxes"] = tree.writer(tree.cone_boxes), tree.cone_boxes
         F = Cones(writer).operand(tree.statement, proof["dual_ball"], False).F
         R = Interval.of(whiten(F.mid[:, :-1])[0].T)
         known = Quadratic(R, Interval.of(1.0))  # the checker finds c with ‖w‖ ≤ c‖Rw‖₂
-        return (
-            R
-            @ G.T
-            * largest_norm(writer, Interval.of(np.eye(G.shape[1])), norm, known, proof).upper
-        )
+        c = largest_norm(writer, Interval.of(np.eye(G.shape[1])), loss.statement(), known, proof)
+        return R @ G.T * c.upper

@@ -112,8 +112,7 @@ class Plan:
             raise next(iter(self.failures.values()))
         name, contrast = min(self.contrasts.items(), key=lambda item: item[1].bound)
         if self.task.tighten and self.call in ("auto", "conic", "coordinate"):
-            patience = min(QUICK, deadline().left)
-            useless = patience > 0 and prior.is_useless(self.problem, contrast.bound, patience)
+            useless = not deadline().is_up and self.is_useless(contrast.bound, QUICK)
             if useless or name == "coordinate":  # the conic design's H spans the data as it is
                 contrast = with_spare_columns(contrast, useless)
         return name, contrast
@@ -185,7 +184,7 @@ class Plan:
         problem = self.problem
         if problem.loss == inf and len(problem.A) >= len(problem.B):
             return "no contrast with as many columns is better for the ∞-norm"
-        if self.is_central and len(problem.B) == 1 and isinstance(problem.noise, Counts):
+        if len(problem.B) == 1 and isinstance(problem.noise, Counts):
             return "one test is best for one linear functional of counts"
         return ""
 
@@ -221,8 +220,15 @@ class Plan:
     @cached_property
     def data_are_useless(self) -> bool:
         """Whether the best design is no better than a constant estimate."""
-        patience = min(prior.PATIENCE, deadline().left / 2)
-        return bool(self.contrasts) and prior.is_useless(self.problem, self.bound, patience)
+        return bool(self.contrasts) and self.is_useless(self.bound, prior.PATIENCE)
+
+    def is_useless(self, bound: float, patience: float) -> bool:
+        """Whether a constant is seen to do as well. That may take the range of every row of B,
+        which the deadline cannot always stop, so it needs the time for the coordinate design."""
+        patience = (
+            0 if self.is_too_late(self.rows_seconds()) else min(patience, deadline().left / 2)
+        )
+        return prior.is_useless(self.problem, bound, patience)
 
     def has_only_failed(self, *kinds: type[CompatError]) -> bool:
         """Whether there is no contrast yet, and the first failure was of one of these kinds."""
@@ -398,14 +404,15 @@ METHODS = (
         cost=None,
         run=lambda plan, task: map(arguments.midpoints, plan.capped),
     ),
-    # The coordinate design's H can have a smaller conic bound, except for the ∞-norm, where its
-    # own is exact, and for a diagonal problem, where that H is part of the conic design's.
+    # The coordinate design's H can have a smaller conic bound, except for the ∞-norm or one row,
+    # where its own is exact, and for a diagonal problem, where that H is part of the conic one's.
     Method(
         "coordinate, by the conic bound of its H",
-        calls=("coordinate", "auto", "central"),
+        calls=("coordinate", "auto"),
         when=lambda plan: (
             "coordinate" in plan.contrasts
             and plan.task.tighten
+            and len(plan.problem.B) > 1
             and not (plan.problem.loss == inf or is_diagonal(plan.problem))
         ),
         cost=_once_compiled,

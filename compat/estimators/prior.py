@@ -27,13 +27,15 @@ _known: WeakKeyDictionary[Problem, tuple[float, Array]] = WeakKeyDictionary()
 def is_useless(problem: Problem, bound: float, patience: float = QUICK) -> bool:
     """Whether a bound is found, in about so many seconds, to be no better than that of a constant.
 
-    The tree's own ball, or two far signals, may settle it.
+    The tree's own ball, or two far signals, may settle it. With no patience, no solver is run.
     """
     geometry, B = queries(problem.signal), problem.B
     try:
         if problem not in _known:
             if not isinstance(problem.loss, Norm) and bound >= _ball(problem, problem.loss)[0]:
                 return True
+            if not patience:
+                return False
             w = np.random.default_rng(0).standard_normal(len(B))
             for _ in range(3):
                 x, y = geometry.extreme_points(np.array([w @ B, -w @ B]))

@@ -5,6 +5,7 @@ the checker learns is used here too. `solvers.products` chooses the weights.
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,12 +16,13 @@ from compat.checker import products as checker
 from compat.checker.intervals import Interval, concatenate, rigorous
 from compat.checker.proofs import FrameProof, ProductsProof
 from compat.conic.linalg import RANK, nonzero
-from compat.errors import CertificateError, LimitError, SolverError
+from compat.errors import CertificateError, SolverError
 from compat.proof.trees import Provable, provable
 from compat.sets import Box, ConvexSet, Ellitope, Node, Operation, Polytope, as_node, queries, walk
 from compat.sets.geometry.scaling import Scaling
+from compat.solvers import costs
 from compat.solvers.deadlines import deadline
-from compat.solvers.products.moments import Moments
+from compat.solvers.products.moments import Majorant, Moments
 from compat.solvers.products.region import Region, rounded
 
 #: The rule is left out past so many variables, before and after the equalities are eliminated, or
@@ -51,8 +53,8 @@ def products(X: ConvexSet, centred: bool) -> "Products | None":
     differences = not (centred or node.is_symmetric) and X.dim <= MAX_DIFFERENCES
     if differences not in known and not deadline().is_up:
         rule = None
-        with suppress(CertificateError, LimitError, SolverError, np.linalg.LinAlgError):
-            rule = Products(provable(X), differences)
+        with suppress(CertificateError, SolverError, np.linalg.LinAlgError):  # breakdowns
+            rule = _prepared(provable(X), differences)
         if rule or not deadline().is_up:
             known[differences] = rule
     return known.get(differences) or (products(X, True) if differences else None)
@@ -64,53 +66,91 @@ def _intersects(node: Node) -> bool:
     return is_section or node.kind == "intersection"
 
 
-class Products:
-    """The inequalities of a bounded set, or with `differences` those of two points of it.
+def _constraints(
+    tree: Provable, differences: bool, basis: Array
+) -> tuple[checker.Constraints, list[FrameProof]]:
+    """The inequalities, and for each matrix inequality a frame that makes it the identity at the
+    first column of the basis."""
+    frames: list[FrameProof] = []
 
-    `x` takes the points of `region` to those of the set, or of (X − X)/2.
+    def frame(Y: Interval) -> Array:
+        values, vectors = np.linalg.eigh((Y + Y.T).mid[:1].sum(axis=0))
+        values = nonzero(np.abs(values) + 1e-8 * np.abs(values).max())
+        frames.append({"V": (R := vectors / np.sqrt(values) @ vectors.T)})
+        return np.asarray(R)
+
+    reader = tree.writer(tree.boxes)
+    return checker.Constraints(reader, tree.statement, differences, basis, frame), frames
+
+
+def _prepared(tree: Provable, differences: bool) -> "Products | None":
+    """The rule for a bounded set; None if that is too large, a point or symmetric."""
+    geometry, dim = queries(tree.set), tree.set.dim
+    outline = _constraints(tree, differences, np.zeros((2**30, 0)))[0]  # it only counts
+    ranges = concatenate(outline.ranges)[1:]
+    most = 2 * MAX_DIFFERENCES if differences else MAX_DIMENSION
+    if len(outline.S) > MAX_ROWS or len(ranges) >= min(MAX_VARIABLES, most + len(outline.E) + 1):
+        return None
+    centre = geometry.inner_point if geometry.has_cuts else ranges.mid[:dim]
+    auxiliary = Scaling(ranges.mid, ranges.rad).filled()[dim:]
+    units = np.diag(np.r_[1, geometry.scaling.scale, auxiliary.scale])
+    units[1:, 0] = np.r_[centre * (not differences), auxiliary.centre]
+    system, frames = _constraints(tree, differences, units)
+    equalities = 1 / nonzero(np.linalg.norm(system.E.mid, axis=1))
+    hull, normals = _affine_hull(system.E.mid * equalities[:, None])
+    sizes = nonzero(np.linalg.norm(system.S.mid, axis=1))
+    rows = np.arange(system.stated if all(map(_is_read, walk(tree.set))) else len(system.S))
+    S = (system.S.mid + MARGIN * sizes[:, None] * system.one.mid)[rows] @ hull
+    stated = Region(S, system.U.mid @ hull, system.pairs, hull, rows, np.ones(len(rows)))
+    if hull.shape[1] == 1 or not (region := rounded(stated, sizes[rows])):
+        return None
+    draft: ProductsProof = {
+        "margins": MARGIN * sizes * np.isin(np.arange(len(sizes)), region.rows),
+        "basis": units,
+        "frames": frames,
+        "differences": differences,
+        "equalities": equalities,
+    }
+    return Products(tree, region, Moments(region), system.x.mid @ region.basis, normals, draft)
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """The inequalities of a bounded set, or those of two points of it.
+
+    `x` takes the points of `region` to those of the set, or of (X − X)/2. The `normals` lead off
+    its affine hull. The `draft` of a proof has the units of the variables as its basis, and those
+    of the equalities as their weights.
     """
 
-    def __init__(self, tree: Provable, differences: bool) -> None:
-        self.reader, self.statement = tree.writer(tree.boxes), tree.statement
-        self.differences, self.frames = differences, list[FrameProof]()
-        geometry, most = queries(tree.set), 2 * MAX_DIFFERENCES if differences else MAX_DIMENSION
-        outline = self._constraints(np.zeros((MAX_VARIABLES, 0)))
-        ranges, self.scale = concatenate(outline.ranges)[1:], geometry.scaling.scale
-        if len(outline.S) > MAX_ROWS or len(ranges) - len(outline.E) > most:
-            raise LimitError("the set is too large for the products of its inequalities")
-        centre, dim = geometry.inner_point if geometry.has_cuts else ranges.mid, len(self.scale)
-        units = Scaling(ranges.mid, ranges.rad).filled()[dim:]
-        self.units = np.diag(np.r_[1, self.scale, units.scale])
-        self.units[1:, 0] = np.r_[centre[:dim] * (not differences), units.centre]
-        system = self._constraints(self.units)
-        self.equalities = 1 / nonzero(np.linalg.norm(system.E.mid, axis=1))
-        hull, self.normals = _affine_hull(system.E.mid * self.equalities[:, None])
-        if hull.shape[1] == 1:
-            raise LimitError("the equalities leave one point, which needs no products")
-        self.margins = MARGIN * nonzero(np.linalg.norm(system.S.mid, axis=1))
-        rows = np.arange(system.stated if all(map(_is_read, walk(tree.set))) else len(system.S))
-        S = (system.S.mid + self.margins[:, None] * system.one.mid)[rows] @ hull
-        region = Region(S, system.U.mid @ hull, system.pairs, hull, rows, np.ones(len(rows)))
-        self.region = rounded(region, self.margins[rows] / MARGIN)
-        self.moments, self.x = Moments(self.region), system.x.mid @ self.region.basis
+    tree: Provable
+    region: Region
+    moments: Moments
+    x: Array
+    normals: Array
+    draft: ProductsProof
 
-    def _constraints(self, basis: Array) -> checker.Constraints:
-        """The inequalities, with each matrix inequality in a frame that makes it the identity at
-        the first column of the basis."""
-        self.frames.clear()
+    @property
+    def seconds(self) -> float:
+        """About how long it takes to choose an ellipsoid."""
+        return costs.products(self.x.shape[1], len(self.region.S) + len(self.region.U)).seconds
 
-        def frame(Y: Interval) -> Array:
-            values, vectors = np.linalg.eigh((Y + Y.T).mid[:1].sum(axis=0))
-            values = nonzero(np.abs(values) + 1e-8 * np.abs(values).max())
-            self.frames.append({"V": (R := vectors / np.sqrt(values) @ vectors.T)})
-            return np.asarray(R)
+    def allows(self, R: Array) -> bool:
+        """Whether some spread about the centre, which no product rules out, has the covariance RRᵀ.
 
-        return checker.Constraints(self.reader, self.statement, self.differences, basis, frame)
+        Then no ellipsoid of this rule can lower a bound that such signals attain.
+        """
+        scale = queries(self.tree.set).scaling.scale[:, None]
+        steps = np.linalg.lstsq(self.x[:, 1:] / scale, R / scale)[0]
+        is_spanned = np.linalg.norm((self.x[:, 1:] @ steps - R) / scale) < 1e-6
+        return bool(
+            is_spanned and self.region.products(sl.block_diag(1, steps @ steps.T)).min() >= 0
+        )
 
     def ellipsoid(
-        self, B: Array, r: float, seen: Array, centre: Array | None, rival: float
+        self, B: Array, majorant: Majorant, seen: Array, centre: Array | None, rival: float
     ) -> ProductsProof | None:
-        """An ellipsoid that suits a bound on ‖Bx − centre‖_r, for r ≤ 2, if the data show `seen` x.
+        """An ellipsoid that suits a bound on ‖Bx − centre‖, if the data show `seen` x.
 
         The centre None stands for the best one. The checker has confirmed the result. There is
         none if it promises no bound below `rival`.
@@ -118,42 +158,39 @@ class Products:
         B = B @ self.x
         B[:, 0] -= 0 if centre is None else centre
         with suppress(np.linalg.LinAlgError):
-            N = self.moments.weights(B, r, seen @ self.x, centre is None, rival)
+            N = self.moments.weights(B, majorant, seen @ self.x, centre is None, rival)
             if N is None:
                 return None
             for margin in ROUNDING_MARGINS:
                 with rigorous(), suppress(CertificateError):
-                    proof = self._proof((N + N.T) / 2, margin)
-                    checker.ellipsoid(self.reader, self.statement, proof)
+                    proof = self._proof(N, margin)
+                    checker.ellipsoid(self.tree.writer(self.tree.boxes), self.tree.statement, proof)
                     return proof
         return None
 
     def _proof(self, N: Array, margin: float) -> ProductsProof:
         """The form of N is peak·(1 − ‖u‖²) in some coordinates u: F is that ball's image."""
-        region, M = self.region, self.region.form(N)
+        tree, region, M = self.tree, self.region, self.region.form(N)
+        scale = queries(tree.set).scaling.scale
         axes = np.linalg.inv(np.linalg.cholesky(-M[1:, 1:])).T
         middle = np.r_[1, axes @ (M[0, 1:] @ axes)]
         peak = middle @ M @ middle
         ball = np.c_[middle, np.vstack([np.zeros(len(axes)), axes * np.sqrt(peak)])]
         x = self.x @ ball
-        U, lengths, _ = np.linalg.svd(x[:, 1:] / self.scale[:, None], full_matrices=False)
+        U, lengths, _ = np.linalg.svd(x[:, 1:] / scale[:, None], full_matrices=False)
         solid = lengths > 100 * MARGIN * len(x)  # the other rules know where the set is flat
-        F = (1 - 2 * margin) * (U[:, solid] / lengths[solid]).T / self.scale
+        F = (1 - 2 * margin) * (U[:, solid] / lengths[solid]).T / scale
         F = np.c_[F, -F @ x[:, 0]]
         N = (1 - margin) / peak * N * np.outer(region.factors, region.factors)
-        proof: ProductsProof = {
-            "V": F,
-            "pairs": N,
-            "margins": self.margins * np.isin(np.arange(len(self.margins)), region.rows),
-            "basis": self.units @ np.c_[region.basis @ ball, self.normals],
-            "frames": self.frames,
-            "differences": self.differences,
-            "equalities": 0 * self.equalities,
-        }
+        basis, equalities = self.draft["basis"], self.draft["equalities"]
+        basis = basis @ np.c_[region.basis @ ball, self.normals]
+        proof = self.draft | {"V": F, "pairs": N, "basis": basis, "equalities": 0 * equalities}
         if self.normals.size:  # off the affine hull, the equalities must outweigh all else
-            form = checker.remainder(self.reader, self.statement, proof).mid[len(ball) :]
+            form = checker.remainder(tree.writer(tree.boxes), tree.statement, proof).mid[
+                len(ball) :
+            ]
             weight = np.sum(form[:, : len(ball)] ** 2) / margin + np.linalg.norm(form)
-            proof["equalities"] = self.equalities * np.sqrt(10 * weight + 1)
+            proof["equalities"] = equalities * np.sqrt(10 * weight + 1)
         return proof
 
 

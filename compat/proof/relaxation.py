@@ -9,10 +9,10 @@ from compat.arrays import Array
 from compat.checker.intervals import Interval, concatenate, rigorous
 from compat.checker.proofs import ConicArgument, NormProof, ProductsProof
 from compat.checker.risk import largest_norm
-from compat.conic import Affine, Program, whiten
+from compat.conic import Affine, Congruence, Program, Term, whiten
 from compat.errors import CertificateError
 from compat.model import Loss
-from compat.proof.products import products
+from compat.proof.products import Products, products
 from compat.proof.trees import provable
 from compat.proof.unbounded import with_floors
 from compat.proof.writer import Lenient
@@ -22,6 +22,7 @@ from compat.sets.calculus.forms import Form, added
 from compat.sets.calculus.steps import Point, Step
 from compat.sets.maps import Moved
 from compat.solvers.deadlines import deadline, time_limited
+from compat.solvers.products.moments import Majorant, holder
 from compat.solvers.routing import solve
 from compat.solvers.solution import Options, Solution
 
@@ -36,6 +37,7 @@ class Solved:
     signal: Step
     dual: Step | None
     basis: Array
+    ellipsoid: ProductsProof | None
 
     @property
     def value(self) -> float:
@@ -89,6 +91,42 @@ def _bound(cost: float, unit: float, dual: Step | None) -> float:
     return float(unit * (np.sqrt(max(cost, 0)) if dual is None else cost / 2))
 
 
+def dual_cone(program: Program, loss: Loss, diagonal: bool) -> tuple[Step, list[Term], Array]:
+    """A cone for the dual ball of a loss, its terms in a basis S where they start as I, and S."""
+    step = compile_set(program, provable(loss.dual_ball).set, False, diagonal=diagonal)
+    S = whiten(step.W.root(program.start))[0]
+    return step, [term.through(S) for term in step.W.terms], S[: step.W.dim]
+
+
+def best_dual_form(
+    K: Array, loss: Loss, options: Options, diagonal: bool = False
+) -> tuple[Step, Point]:
+    """The (U, s) in the cone of the dual ball for which ‖e‖² ≤ s·eᵀU⁻¹e is tightest in the mean, if
+    e has the second moments KKᵀ."""
+    program, K = Program(), np.linalg.qr(K.T).R.T
+    dual, terms, S = dual_cone(program, loss, diagonal)
+    Theta, C = program.matrix(K.shape[1]), S.T @ K
+    program.couple(
+        terms, [Congruence(np.eye(len(Theta))[None], Theta)], C / 2 / np.linalg.norm(C, 2)
+    )
+    solution = solve(program, dual.tau + Affine.scalars(Theta.diagonal()).sum(), options)
+    return dual, Point(solution.values, solution.objective)
+
+
+def _majorant(loss: Loss) -> Majorant:
+    """That of the loss; for an ℓr norm past r = 2, that of the 2-norm, which is a good guide."""
+    if loss.exponent:
+        return holder(min(loss.exponent, 2))
+
+    def majorant(B: Array, R: Array) -> Array:
+        dual, point = best_dual_form(B @ R, loss, Options(tolerance=3e-3))
+        U_root = dual.W.root(point.values / dual.tau.at(point.values))
+        white = whiten(U_root)[0][: len(B)].T @ B
+        return np.asarray(white.T @ white)
+
+    return majorant
+
+
 class Relaxation:
     """The cone of (X − X)/2 or, if `centred`, of X, and whatever else is known of its points."""
 
@@ -103,7 +141,14 @@ class Relaxation:
         """Know also that zᵀWz ≤ cost."""
         self.W, self.cost = added([self.W, W]), self.cost + cost
 
-    def solve(self, B: Array, loss: Loss, options: Options, centre: Array | None = None) -> Solved:
+    def solve(
+        self,
+        B: Array,
+        loss: Loss,
+        options: Options,
+        centre: Array | None = None,
+        earlier: Solved | None = None,
+    ) -> Solved:
         """Minimise the bound on ‖Bx − centre‖, where None stands for the best centre.
 
         For the 2-norm the program is min τ subject to W ⪰ BᵀB. Otherwise it is min s + τ subject
@@ -111,32 +156,38 @@ class Relaxation:
         start feasible.
 
         To tighten, it is solved again with an ellipsoid from the products of the set's
-        inequalities, if that promises a smaller bound. Each stage leaves time for the next.
+        inequalities, if that promises a smaller bound. Each stage leaves time for the next. After
+        an `earlier` solve of nearly the same program, its ellipsoid serves, or its lack of one.
         """
-        if not self.tighten or self.diagonal:
-            return self._solve(None, B, loss, options, centre)
+        if earlier or not self.tighten or self.diagonal:
+            return self._solve(earlier.ellipsoid if earlier else None, B, loss, options, centre)
         with time_limited(deadline().left / 2):
             rule, cut_short = products(self.set, self.centred), deadline().reason
         if rule is None:
             return self._solve(None, B, loss, options, centre).stopped(cut_short)
-        options = replace(options, besides=rule.moments.seconds)
+        options = replace(options, besides=rule.seconds)
         with time_limited(deadline().left / 4):
             first = self._solve(None, B, loss, options, centre)
-        aim, origin, r = B, centre, loss.exponent or 2
-        if loss.exponent is None and first.dual:  # the loss is at most ‖√s·U^(−1/2)·Bx‖₂
-            values = first.point.values / first.dual.tau.at(first.point.values)
-            metric = whiten(first.dual.W.root(values))[0][: len(B)].T
-            aim, origin = metric @ B, None if centre is None else metric @ centre
-        seen = self.W.root(self.program.start)[:, : self.set.dim]
-        with time_limited(deadline().left / 2):  # past r = 2, the 2-norm is a good guide
-            ellipsoid = rule.ellipsoid(
-                aim, min(r, 2), seen, origin, first.value if r <= 2 else np.inf
-            )
-            cut_short = deadline().reason
-        if ellipsoid is None and not first.solution.trouble:
+        with time_limited(deadline().left / 2):
+            ellipsoid, cut_short = self._aimed(rule, first, B, loss, centre), deadline().reason
+        if deadline().is_up or not (ellipsoid or first.solution.trouble):
             return first.stopped(cut_short)
         second = self._solve(ellipsoid, B, loss, options, centre)
         return min(first, second, key=lambda solved: solved.value).stopped(cut_short)
+
+    def _aimed(
+        self, rule: Products, rival: Solved, B: Array, loss: Loss, centre: Array | None
+    ) -> ProductsProof | None:
+        """An ellipsoid that promises a smaller bound than the rival's, if there is one."""
+        majorant, R = _majorant(loss), rival.hardest
+        seen = self.W.root(self.program.start)[:, : self.set.dim]
+        if (loss.exponent or 2) > 2:  # the guide's bound says nothing of the rival's
+            return rule.ellipsoid(B, majorant, seen, centre, np.inf)
+        if R is not None and (B @ R).any() and not rival.solution.trouble:
+            error = np.sqrt(np.trace(R.T @ majorant(B, R) @ R))
+            if rule.allows(R * rival.value / error):
+                return None
+        return rule.ellipsoid(B, majorant, seen, centre, rival.value)
 
     def _solve(
         self,
@@ -168,19 +219,19 @@ class Relaxation:
             )
         terms, C = [term.through(T) for term in W.terms], B @ T
         if loss.exponent != 2:
-            dual = compile_set(program, provable(loss.dual_ball).set, False, diagonal=self.diagonal)
-            S = whiten(dual.W.root(program.start))[0]
-            C, cost = S[: len(B)].T @ C, cost + dual.tau
+            dual, dual_terms, S = dual_cone(program, loss, self.diagonal)
+            C, cost = S.T @ C, cost + dual.tau
         gram = C.T @ C
         if not gram.any():
-            return Solved(Solution(program.start, 1.0, 0.0, "closed form"), 0.0, W, signal, dual, T)
+            solution = Solution(program.start, 1.0, 0.0, "closed form")
+            return Solved(solution, 0.0, W, signal, dual, T, ellipsoid)
         unit = np.sqrt(2 * np.linalg.eigvalsh(gram)[-1])
         if dual is None:
             program.inequality(terms, -gram / unit**2)
         else:
-            program.couple([term.through(S) for term in dual.W.terms], terms, C / unit)
+            program.couple(dual_terms, terms, C / unit)
         shown = replace(options, shown=lambda cost: options.shown(_bound(cost, unit, dual)))
-        return Solved(solve(program, cost, shown), unit, W, signal, dual, T)
+        return Solved(solve(program, cost, shown), unit, W, signal, dual, T, ellipsoid)
 
 
 def proved_radius(
@@ -200,14 +251,13 @@ def proved_radius(
     while isinstance(moved := as_node(X), Moved):  # a shift at the root then costs no precision
         X, B, shift = moved.operand, B * moved.factor, shift + B @ moved.shift
     tree, local = provable(X), centre - shift.mid if centred and centre is not None else None
-    found = Relaxation(tree.set, centred=centred, diagonal=diagonal, tighten=tighten).solve(
-        B.mid, loss, options, local
-    )
-    proof = found.proof()
+    relaxation = Relaxation(tree.set, centred=centred, diagonal=diagonal, tighten=tighten)
+    solved = relaxation.solve(B.mid, loss, options, local)
+    proof = solved.proof()
     writer = tree.writer(tree.boxes_for(proof["signal"]))
     with rigorous():
         if centred:  # the segment must outweigh the rounding of the offset too
-            rounding = np.linalg.norm(shift.rad) / (found.value or 1) * found.point.cost
+            rounding = np.linalg.norm(shift.rad) / (solved.value or 1) * solved.point.cost
             proof["signal"]["segment"] = np.maximum(proof["signal"]["segment"], np.sqrt(rounding))
         known = Lenient(writer).operand(tree.statement, proof["signal"], centred)
         if centre is None:

@@ -8,13 +8,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy import inf
+from scipy.optimize import nnls
 
 import compat as cc
 from compat.checker import products as checker
 from compat.checker.cones import Cones
 from compat.checker.intervals import rigorous
 from compat.proof import provable
-from compat.proof.products import products
+from compat.proof.products import Products, products
+from compat.solvers.products.moments import holder
 
 TRIANGLE = cc.Polyhedron([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
 
@@ -36,7 +38,7 @@ def vertices(G, h):
 
 def ellipsoid(X, centred=True):
     """The proof of an ellipsoid that is aimed at the radius of the set."""
-    return products(X, centred).ellipsoid(np.eye(X.dim), 2, np.zeros((0, X.dim)), None, inf)
+    return products(X, centred).ellipsoid(np.eye(X.dim), holder(2), np.zeros((0, X.dim)), None, inf)
 
 
 def lengths(proof, points):
@@ -148,7 +150,9 @@ def test_the_design_is_that_of_the_whole_relaxation():
         cp.Minimize(tau + cp.trace(Theta)),
         [N >= 0, W >> 0, W[:6, :6] + A.T @ Theta @ A >> np.eye(6)],
     ).solve("CLARABEL")
-    Q = products(X := cc.Polyhedron(G, h), True).ellipsoid(np.eye(6), 2, A, None, inf)["V"][:, :6]
+    Q = products(X := cc.Polyhedron(G, h), True).ellipsoid(np.eye(6), holder(2), A, None, inf)["V"][
+        :, :6
+    ]
     ours = cp.Problem(
         cp.Minimize(tau + cp.trace(Theta)), [tau * (Q.T @ Q) + A.T @ Theta @ A >> np.eye(X.dim)]
     ).solve("CLARABEL")
@@ -200,13 +204,34 @@ def test_a_single_point_is_known_without_error(point):
     assert estimate.recover([1.1, 1.9]) == pytest.approx([1, 2], abs=1e-6)
 
 
-def test_a_general_norm_gains_too():
-    """Its ellipsoid is aimed with the dual ball's matrix from a solve without products."""
-    X, A = cc.Monotone(6) & cc.Box(np.zeros(6), 1), np.kron(np.eye(2), np.ones(3))
-    loss = cc.Norm(dual_ball=cc.Box(-np.arange(1, 7), np.arange(1, 7)))
-    problem = cc.Problem(A, X, cc.Gaussian(0.3), loss=loss)
-    ours, papers = (cc.design(problem, "central", tighten=t).risk_bound for t in (True, False))
-    assert ours < 0.9 * papers
+def test_a_general_norm_does_as_well_as_with_vertices():
+    """The first solve's matrix for the dual ball would aim the ellipsoid 18% worse."""
+    X, corners = cc.Monotone(6) & cc.Box(np.zeros(6), 1), np.triu(np.ones((7, 6)))
+    A, loss = (
+        np.kron(np.eye(2), np.ones(3)),
+        cc.Norm(dual_ball=cc.Box(-np.arange(1, 7), np.arange(1, 7))),
+    )
+    ours, exact = (
+        cc.design(cc.Problem(A, Y, cc.Gaussian(0.03), loss=loss), "central").risk_bound
+        for Y in (X, cc.Polytope(corners))
+    )
+    assert ours == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_constant_is_a_sum_of_slacks(kind):
+    """So the products hold each inequality by itself, with no row for 1 ≥ 0."""
+    S = products(KINDS[kind](), True).region.S
+    assert nnls(S.T, np.eye(len(S.T))[0])[1] < 1e-6
+
+
+def test_no_ellipsoid_is_sought_where_the_data_alone_set_the_bound(monkeypatch):
+    X, sought = cc.Monotone(4) & cc.Box(np.zeros(4), 1), []
+    monkeypatch.setattr(Products, "ellipsoid", lambda *arguments: sought.append(arguments))
+    central(X, np.eye(4), sigma=1e-3)
+    assert not sought
+    central(X, np.eye(4), sigma=1)
+    assert sought
 
 
 @pytest.fixture(scope="module")

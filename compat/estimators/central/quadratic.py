@@ -54,6 +54,7 @@ def candidates(task: Task) -> Iterator[Candidate]:
     problem, diagonal = task.problem, is_diagonal(task.problem)
     U = white_basis(problem, task.largest_means() if isinstance(problem.noise, Counts) else None).H
     slopes = np.full(U.shape[1], GUESS)
+    solved = None
     for _ in range(2 if task.tighten else 1):
         root = np.sqrt(slopes)
         seen = (U / root).T @ problem.A
@@ -61,7 +62,7 @@ def candidates(task: Task) -> Iterator[Candidate]:
             solved, weights = conic_design.columnwise(task, seen, True, centred=True)
             weights, turn = weights / slopes, np.eye(len(slopes))
         else:
-            solved, Theta = conic_design.spectral(task, seen, centred=True)
+            solved, Theta = conic_design.spectral(task, seen, centred=True, earlier=solved)
             weights, turn = np.linalg.eigh(Theta / np.outer(root, root))
         U, weights = U @ turn, np.maximum(weights, 1e-14 * weights.max() + 1e-150)
         yield (candidate := _with_quantile(task, solved, U, weights))

@@ -41,11 +41,11 @@ def _compile(task: Task, diagonal: bool = False, centred: bool = False) -> Relax
     )
 
 
-def _solve(task: Task, relaxation: Relaxation, centred: bool = False) -> Solved:
-    """Half of the risk: the bound on ‖Bz‖ over X_s, given what the contrast says of z. If
-    `centred`, the whole of the central estimate's."""
-    options = replace(task.options, shown=lambda value: value if centred else 2 * value)
-    return relaxation.solve(task.problem.B, task.problem.metric, options)
+def _solve(task: Task, relaxation: Relaxation, earlier: Solved | None = None) -> Solved:
+    """Half of the risk: the bound on ‖Bz‖ over X_s, given what the contrast says of z. If the
+    relaxation is centred, the whole of the central estimate's."""
+    options = replace(task.options, shown=lambda value: value if relaxation.centred else 2 * value)
+    return relaxation.solve(task.problem.B, task.problem.metric, options, earlier=earlier)
 
 
 def _proved(solved: Solved, directions: Directions, t: Array, weights: Array) -> Contrast:
@@ -61,33 +61,43 @@ def reallocated(directions: Directions, weights: Array, delta: Array) -> Array:
     return directions.allocate(lambda t: (float(weights @ t**2), weights * t**2), delta)
 
 
-def spectral(task: Task, seen: Array, *, centred: bool = False) -> tuple[Solved, Array]:
+def spectral(
+    task: Task, seen: Array, *, centred: bool = False, earlier: Solved | None = None
+) -> tuple[Solved, Array]:
     """Solve with the term seenᵀ Θ seen at the cost tr Θ, and return Θ too."""
     relaxation = _compile(task, centred=centred)
     Theta = relaxation.program.matrix(len(seen))
     relaxation.add(congruent(seen[None], Theta), Affine.scalars(Theta.diagonal()).sum())
-    solved = _solve(task, relaxation, centred)
+    solved = _solve(task, relaxation, earlier)
     return solved, solved.point.values[Theta]
 
 
 def columnwise(
-    task: Task, seen: Array, diagonal: bool = False, *, centred: bool = False
+    task: Task,
+    seen: Array,
+    diagonal: bool = False,
+    *,
+    centred: bool = False,
+    earlier: Solved | None = None,
 ) -> tuple[Solved, Array]:
     """Solve with the term Σ λ_j (seen_jᵀz)² at the cost Σ λ_j, and return λ too."""
     relaxation = _compile(task, diagonal, centred)
     lam = relaxation.program.weights(len(seen))
     relaxation.add(weighted(seen, lam), Affine.scalars(lam).sum())
-    solved = _solve(task, relaxation, centred)
+    solved = _solve(task, relaxation, earlier)
     return solved, solved.point.values[lam]
 
 
-def fixed(task: Task, directions: Directions, delta: Array) -> Iterator[Contrast]:
-    """The conic bound of given directions. To tighten, alternate between λ and the shares of ε."""
+def fixed(
+    task: Task, directions: Directions, delta: Array, solved: Solved | None = None
+) -> Iterator[Contrast]:
+    """The conic bound of given directions, which may come from a `solved` program. To tighten,
+    alternate between λ and the shares of ε."""
     seen = directions.U.T @ task.problem.A
     diagonal = is_diagonal(task.problem) and bool((np.count_nonzero(seen, axis=1) <= 1).all())
     for _ in range(2):
         t = directions.thresholds(delta, task.tighten)
-        solved, lam = columnwise(task, seen / t[:, None], diagonal)
+        solved, lam = columnwise(task, seen / t[:, None], diagonal, earlier=solved)
         delta = reallocated(directions, lam / t**2, delta) if task.tighten else delta
         final = directions.thresholds(delta, task.tighten)
         yield _proved(solved, directions, final, lam / t**2)
@@ -109,8 +119,9 @@ def _sub_gaussian(task: Task, noise: SubGaussian) -> Iterator[Contrast]:
     basis = white_basis(problem, complete=m <= FULL_CONTRAST).H
     informative, blind = basis[:, :n], basis[:, n:]
     threshold = SAFETY * noise.deviations(problem.epsilon / m, False)
+    solved = None
     for _ in range(2 if task.tighten else 1):
-        solved, Theta = spectral(task, informative.T @ problem.A / threshold)
+        solved, Theta = spectral(task, informative.T @ problem.A / threshold, earlier=solved)
         weights, U = np.linalg.eigh(Theta / threshold**2)
         weights = np.pad(weights[::-1], (0, blind.shape[1]))
         directions = Directions(problem, np.c_[informative @ U[:, ::-1], blind])
@@ -183,4 +194,4 @@ def _tight_counts(task: Task, noise: Counts) -> Iterator[Contrast]:
     if deadline().is_up:  # Θ itself serves, at the cost that the thresholds set
         yield _proved(solved, directions, directions.thresholds(delta, True), weights[::-1])
     else:
-        yield from fixed(task, directions, delta)
+        yield from fixed(task, directions, delta, solved)

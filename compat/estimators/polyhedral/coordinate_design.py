@@ -19,6 +19,8 @@ from compat.model import Norm, SubGaussian
 from compat.proof import provable
 from compat.solvers.solution import CLOSED_FORM
 
+Widths = tuple[Array, CoordinateArgument]
+
 
 class Coordinates:
     """The coordinate argument for one task."""
@@ -44,7 +46,7 @@ class Coordinates:
         self.missed += int(np.isnan(multipliers).any(axis=1).sum())
         return np.nan_to_num(multipliers)
 
-    def widths(self, d: Array) -> tuple[Array, CoordinateArgument]:
+    def widths(self, d: Array) -> Widths:
         """The largest d·z over X_s, for each row d, with its proof."""
         tree = provable(self.problem.signal)
         (plus, support), (minus, opposite) = tree.support(d / 2), tree.support(-d / 2)
@@ -70,9 +72,8 @@ class Coordinates:
         serves every row."""
         problem, tighten = self.problem, self.task.tighten
         G = self.directions(problem.B)
-        alone = self.widths(problem.B)[0]
-        useful = alone > 0
-        useful[useful] = self._caps(G[useful], problem.B[useful]) < (1 - 1e-7) * alone[useful]
+        alone, biases = self.widths(problem.B)[0], self.widths(problem.B - G @ problem.A)
+        useful = self._thresholds(G) + biases[0] < (1 - 1e-7) * alone
         if not useful.any():
             yield self.blind()
             return
@@ -80,7 +81,9 @@ class Coordinates:
         directions = Directions(self.problem, G[useful].T / lengths)
         delta = directions.even if tighten else np.full(len(lengths), problem.epsilon / len(G))
         weights = np.eye(len(G))[:, useful] * lengths
-        yield (contrast := self._bound(directions, delta, weights))
+        yield (
+            contrast := self._bound(directions, delta, weights, biases if useful.all() else None)
+        )
         if tighten and not is_diagonal(problem):
             yield self.fixed(directions, contrast.certificate.tails)
 
@@ -89,16 +92,15 @@ class Coordinates:
         first = Directions(self.problem, np.eye(len(self.problem.A), 1))
         return self._bound(first, first.even, np.zeros((len(self.problem.B), 1)))
 
-    def _caps(self, G: Array, B: Array) -> Array:
-        """The cap of each row of B that its own g gives."""
-        directions = Directions(self.problem, G.T)
+    def _thresholds(self, G: Array) -> Array:
+        """What the noise adds to the cap of each row of B, with its own g."""
         delta = np.full(len(G), self.problem.epsilon / len(self.problem.B))
-        widths = self.widths(B - G @ self.problem.A)[0]
-        return directions.thresholds(delta, self.task.tighten) + widths
+        return Directions(self.problem, G.T).thresholds(delta, self.task.tighten)
 
     def caps(self, B: Array) -> Array:
         """Roughly the caps that `design` gives these rows."""
-        return self._caps(self.directions(B), B)
+        G = self.directions(B)
+        return self._thresholds(G) + self.widths(B - G @ self.problem.A)[0]
 
     def bound_from(self, caps: Array) -> float:
         """Roughly the bound that these caps give."""
@@ -110,10 +112,13 @@ class Coordinates:
         weights = self._solved(best_weights(self.task, directions.U / t)) / t
         return self._bound(directions, delta, weights)
 
-    def _bound(self, directions: Directions, delta: Array, weights: Array) -> Contrast:
-        """The contrast in which row ℓ of B is estimated by (U·weights_ℓ)ᵀω."""
+    def _bound(
+        self, directions: Directions, delta: Array, weights: Array, biases: Widths | None = None
+    ) -> Contrast:
+        """The contrast in which row ℓ of B is estimated by (U·weights_ℓ)ᵀω. The `biases` are the
+        widths of what that misses of B, if they are known."""
         problem, tighten, sizes = self.problem, self.task.tighten, np.abs(weights)
-        widths, argument = self.widths(problem.B - weights @ (directions.U.T @ problem.A))
+        widths, argument = biases or self.widths(problem.B - weights @ (directions.U.T @ problem.A))
         t = directions.thresholds(delta, tighten)
         ball = min(self.enclosures, key=lambda ball: ball.psi(widths + sizes @ t, self.r)[0])
 

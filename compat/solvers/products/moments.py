@@ -11,8 +11,9 @@ many entries for an interior-point method. A step here takes three eigendecompos
 N ≥ 0 is valid, so a rough one will do.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ import scipy.linalg as sl
 
 from compat.arrays import Array
 from compat.conic.linalg import TINY
-from compat.solvers import costs
+from compat.conic.terms import square_root
 from compat.solvers.deadlines import deadline
 from compat.solvers.products.region import Region
 
@@ -31,6 +32,24 @@ LARGE = 80
 #: The method stops once it gains less than this share of the squared bound. Small regions are
 #: cheap, and go on to a share that falls with the square of their dimension.
 GAP, SMALL = 0.01, 50
+#: With data, it gives up once it promises to gain less than this share of the rival's square.
+WORTH = 0.03
+
+#: Takes B and R to a matrix C with ‖Bw‖² ≤ wᵀCw in the norm of the loss, such that the mean of wᵀCw
+#: is nearly least if w has the second moments RRᵀ.
+Majorant = Callable[[Array, Array], Array]
+
+
+def holder(r: float) -> Majorant:
+    """The majorant of an ℓr norm with r ≤ 2, by Hölder's inequality."""
+
+    def majorant(B: Array, R: Array) -> Array:
+        errors = np.sum((B @ R) ** 2, axis=1)
+        shares = errors / (errors.max() or 1) + 1e-6
+        weights = shares ** (r / 2 - 1) * np.sum(shares ** (r / 2)) ** (2 / r - 1)
+        return np.asarray(B.T * weights @ B)
+
+    return majorant
 
 
 def _semidefinite(M: Array) -> Array:
@@ -56,55 +75,60 @@ def _step_sizes(region: Region, one: float) -> Array:
             Z[0, 0] = 0
         return np.asarray(sizes / (1.1 * float(np.linalg.norm(Z)) or 1))
 
-    return scaled(scaled(linear) + scaled(quadratic))
+    return scaled(scaled(linear) + scaled(quadratic) if len(region.U) else linear)
 
 
 class Moments:
-    """The method for one centred region. It starts by finding some ellipsoid around the region.
-
-    A multiple of that one later makes up for what an unfinished N lacks.
-    """
+    """The method for one centred region."""
 
     def __init__(self, region: Region) -> None:
-        self.region, order = region, region.S.shape[1]
+        self.region = region
         #: The method writes the constant as √one, which makes the columns of S orthonormal.
         self.one = 1.5 * (len(region.S) + len(region.U))
-        self.sizes = _step_sizes(region.through(self._basis(np.eye(order - 1))), self.one)
-        self.seconds = costs.products(order, len(region.S) + len(region.U)).seconds
-        identity, spreads = np.eye(order), np.r_[0.0, np.ones(order - 1)]
-        for N, _, _, trace in self._iterates(
-            identity[1:, 1:], identity[1:], 2, spreads, np.zeros(0)
-        ):
-            if np.linalg.eigvalsh(region.form(N)[1:, 1:])[-1] < -0.5:
-                self.enclosing, self.trace = N, trace
-                return
-        raise np.linalg.LinAlgError("the products do not bound the region")
+        self._known_enclosing: tuple[Array, float] | None = None
+
+    @cached_property
+    def sizes(self) -> Array:
+        axes = np.eye(self.region.S.shape[1] - 1)
+        return _step_sizes(self.region.through(self._basis(axes)), self.one)
+
+    def _enclosing(self) -> tuple[Array, float] | None:
+        """The N of some ellipsoid around the region, and the largest tr P so far; None if none is
+        found in time. A multiple of that N makes up for what an unfinished one lacks."""
+        if self._known_enclosing:
+            return self._known_enclosing
+        identity = np.eye(self.region.S.shape[1])
+        iterates = self._iterates(
+            identity[1:, 1:], identity[1:], holder(2), 1 - identity[0], np.zeros(0)
+        )
+        for N, _, _, trace in iterates:
+            if np.linalg.eigvalsh(self.region.form(N)[1:, 1:])[-1] < -0.5:
+                self._known_enclosing = N, trace
+                break
+        return self._known_enclosing
 
     def _basis(self, axes: Array) -> Array:
         return np.asarray(sl.block_diag(self.one**-0.5, axes))
 
     def _iterates(
-        self, axes: Array, B: Array, r: float, spreads: Array, caps: Array
+        self, axes: Array, B: Array, majorant: Majorant, spreads: Array, caps: Array
     ) -> Iterator[tuple[Array, Array, Array, float]]:
-        """N, Θ, a matrix C with ‖Bw‖_r² ≤ wᵀCw, and tr CP, after each stride.
+        """N, Θ, the majorant C, and tr CP, after each stride.
 
         P stays below Diag(caps) on the first axes. The method holds P in units of `spreads`. They
-        are small where the caps are, and 0 for the
-        constant if the centre is free.
+        are small where the caps are, and 0 for the constant if the centre is free.
         """
         region, seen = self.region.through(self._basis(axes)), slice(1, 1 + len(caps))
         kind: Any = np.float32 if len(axes) > SMALL else float  # faster, and fine for the gap
         data = np.outer(spreads, spreads), np.diag(caps / spreads[seen] ** 2), self.sizes
         units, cap, sizes = (M.astype(kind) for M in data)
         region = replace(region, S=region.S.astype(kind), U=region.U.astype(kind))
-        errors, t = np.sum((B * spreads) ** 2, axis=1), 0.0
+        recent_P, t = np.diag(spreads**2), 0.0
         state: list[Any] = [0 * units, 0 * units, 0 * sizes, 0 * cap, 0.0]
         state[0][0, 0] = self.one
         history: list[list[Any]] = []
         for look in range(MAX_LOOKS * LARGE // max(len(axes), LARGE)):
-            # Hölder's inequality, with the weights that make it tight at these squared errors.
-            shares = errors / errors.max() + 1e-6
-            C = B.T * (shares ** (r / 2 - 1) * np.sum(shares ** (r / 2)) ** (2 / r - 1)) @ B
+            C = majorant(B, square_root(recent_P).T)
             objective = (C * units).astype(kind)
             t = t or self.one / float(np.linalg.norm(objective))
             for _ in range(STRIDE):
@@ -128,39 +152,42 @@ class Moments:
                 state, history = [np.mean(path, axis=0) for path in zip(*history, strict=True)], []
             if dual := np.sqrt(np.sum(N**2 / self.sizes) + np.sum(Theta**2) / 10):
                 t = float(np.sqrt(1.4 * t * np.linalg.norm([new_Z, new_P]) / dual))  # a balance
-            errors = (errors + np.vecdot(B @ (new_P * units), B)) / 2
-            yield N.astype(float), Theta / units[seen, seen], C, float(np.sum(objective * new_P))
+            recent_P = (recent_P + new_P * units) / 2
+            N = np.add(N, N.T, dtype=float) / 2  # single precision leaves it a little skew
+            yield N, Theta / units[seen, seen], C, float(np.sum(objective * new_P))
 
     def weights(
-        self, B: Array, r: float, A: Array, free_centre: bool, rival: float
+        self, B: Array, majorant: Majorant, A: Array, free_centre: bool, rival: float
     ) -> Array | None:
-        """An N whose form is an ellipsoid that suits the design for ‖Bw‖_r, with r ≤ 2, given A w.
+        """An N whose form is an ellipsoid that suits the design for ‖Bw‖, given A w.
 
         With `free_centre`, the first column of B does not matter. That of A never does. The
-        result is None once the method shows that its bound will not fall below `rival`.
+        result is None once the method shows that its bound will not fall clearly below `rival`.
         """
-        dim = B.shape[1] - 1
+        if deadline().is_up or not (start := self._enclosing()):
+            return None
+        (enclosing, trace), dim = start, B.shape[1] - 1
         _, gains, axes = np.linalg.svd(np.vstack([A[:, 1:], np.zeros((dim, dim))]), False)
         gains[gains**2 * self.one < 1e-4] = 0
         caps, basis = gains[gains > 0] ** -2.0, self._basis(axes.T)
-        spreads = np.r_[not free_centre, (1 + gains**2 * self.trace / (2 * dim)) ** -0.5]
+        spreads = np.r_[not free_centre, (1 + gains**2 * trace / (2 * dim)) ** -0.5]
         B, region = B @ basis * (spreads > 0), self.region.through(basis)
         if not (size := np.linalg.norm(B * spreads)):
             return None
         # The repair raises Θ too, at half the cost of the enclosing ellipsoid.
-        repair, repair_cost = region.form(self.enclosing), self.trace / 2 * bool(len(caps))
+        repair, repair_cost = region.form(enclosing), trace / 2 * bool(len(caps))
         lift = np.diag(gains**2) * repair_cost / max(len(caps), 1) - repair[1:, 1:]
         gap = GAP * np.clip((dim / SMALL) ** 2, 0.3 * bool(len(A)), 1)
-        bounds, values, best = [np.inf], [0.0], self.enclosing
-        for N, Theta, C, value in self._iterates(axes.T, B / size, r, spreads, caps):
+        bounds, values, best = [np.inf], [0.0], enclosing
+        for N, Theta, C, value in self._iterates(axes.T, B / size, majorant, spreads, caps):
             M = region.form(N)
             lack = (M + C)[1:, 1:] - np.pad(Theta, (0, dim - len(caps)))
             least = max(sl.eigh(lack, lift, eigvals_only=True)[-1], 0)
             share, tau = _least_peak(M if free_centre else M + C, repair, least)
             bound = self.one * tau + Theta.diagonal() @ caps + least * repair_cost
-            best = N + share * self.enclosing if bound < bounds[-1] else best
+            best = N + share * enclosing if bound < bounds[-1] else best
             bounds, values = [*bounds, min(bound, bounds[-1])], [*values[-2:], value]
-            if min(values) - np.ptp(values) > (1 - 3 * gap) * (rival / size) ** 2:
+            if min(values) > (1 - (WORTH if len(A) else gap)) * (rival / size) ** 2:
                 return None
             has_settled = bounds[2 * len(bounds) // 3 - 1] < (1 + gap) * bounds[-1]
             if has_settled and 0.95 * value < bounds[-1] < (1 + 2 * gap) * value:

@@ -10,7 +10,6 @@ from scipy.optimize import nnls
 
 from compat.arrays import Array, Indices, Mask
 from compat.conic import Program, Rows, stack
-from compat.errors import SolverError
 from compat.solvers.deadlines import deadline
 from compat.solvers.vector_programs import Compiled
 
@@ -86,11 +85,11 @@ def _inner_point(region: Region, sizes: Array) -> Array:
     return v.at(Compiled(program).minimise(-v[-1:], rough=True).values)[:-1]
 
 
-def _centred(region: Region, w: Array) -> Region:
+def _centred(region: Region, w: Array) -> Region | None:
     """The region about its analytic centre, with the Hessian of the barrier there as the identity.
 
     Newton's method starts at the inner point w. A quadratic inequality counts as often as it has
-    squares, so that a ball weighs as much as a box.
+    squares, so that a ball weighs as much as a box. None if the method fails, or the time is up.
     """
     i, j, add = region.groups()
     counts, T, origin = add.sum(axis=1), np.eye(len(w)), np.eye(len(w))[0]
@@ -102,7 +101,7 @@ def _centred(region: Region, w: Array) -> Region:
 
     for _ in range(MAX_NEWTON_STEPS):
         region = region.through(T)
-        if not (np.r_[region.S[:, 0], left := unused(origin)] > 0).all():
+        if deadline().is_up or not (np.r_[region.S[:, 0], left := unused(origin)] > 0).all():
             break
         # The barrier is −Σ log s_i − Σ counts·log(s_j − Σ u²/s_i), and its Hessian is JᵀJ.
         region = region.normalised()
@@ -119,7 +118,7 @@ def _centred(region: Region, w: Array) -> Region:
         while (unused(origin + step) < left / 2).any():
             step /= 2
         T[:, 0] += step
-    raise np.linalg.LinAlgError("Newton's method did not find the centre")
+    return None
 
 
 def _facets(region: Region) -> Mask:
@@ -127,6 +126,7 @@ def _facets(region: Region) -> Mask:
 
     With its slack 1 at the centre, a row is a point, and the facets are the vertices of the hull of
     those points. If a row is outside the hull of the facets so far, its residual points to another.
+    At the deadline, all rows are kept.
     """
     points, kept = region.S[:, 1:], np.zeros(len(region.S), dtype=bool)
     rows = np.c_[np.full(len(points), len(points) ** -0.5), points]
@@ -136,7 +136,7 @@ def _facets(region: Region) -> Mask:
     for k in np.flatnonzero(np.linalg.norm(rows - nearest, axis=1) > tolerances):
         while not kept[k] and kept.sum() < MAX_FACETS:
             if deadline().is_up:
-                raise SolverError(deadline().reason)
+                return np.ones_like(kept)
             known = np.vstack([rows[kept], np.eye(1, rows.shape[1])]).T
             residual = rows[k] - known @ nnls(known, rows[k], maxiter=30 * len(rows))[0]
             if np.linalg.norm(residual) < tolerances[k]:
@@ -158,9 +158,12 @@ def _is_symmetric(region: Region) -> bool:
     return bool(abs(odd.sum()) <= 1e-6 * np.abs(odd).sum())
 
 
-def rounded(region: Region, sizes: Array) -> Region:
-    """The region about its centre and without redundant rows, given the size of each row of S."""
-    if _is_symmetric(region):
-        raise SolverError("on a symmetric region, no product adds anything to the slabs")
-    region = _centred(region, _inner_point(region, sizes))
-    return _centred(region.only(_facets(region)), np.eye(region.S.shape[1])[0])
+def rounded(region: Region, sizes: Array) -> Region | None:
+    """The region about its centre and without redundant rows, given the size of each row of S.
+
+    None if no centre is found in time, or if the region is symmetric: then no product adds anything
+    to the slabs.
+    """
+    if _is_symmetric(region) or not (centred := _centred(region, _inner_point(region, sizes))):
+        return None
+    return _centred(centred.only(_facets(centred)), np.eye(region.S.shape[1])[0])

@@ -47,11 +47,7 @@ def blur(X: ConvexSet, x: Array) -> Array:
 
 def extreme_point(X: ConvexSet, d: Array) -> Array:
     """A point of a bounded set that is checked to be feasible, and goes far in the direction d."""
-    program = queries(X).point_program
-    [answer] = program.support(d[None], rough=True)[1]
-    if not answer.feasible:
-        raise SolverError(f"Clarabel found no point of {X}")
-    return program.x.at(answer.values)
+    return np.asarray(queries(X).far_points(d[None])[0])
 
 
 def is_steady(X: ConvexSet) -> bool:

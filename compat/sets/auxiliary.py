@@ -1,4 +1,4 @@
-"""Removes the directions in which the auxiliary variables of a conic form can run off.
+"""Removes the directions in which the variables behind a projection or an image can run off.
 
 A proof charges rounding against a box around every variable, so each must be bounded. Let the
 constraints be b − Px − Zy ∈ K for some y. If a ray of y relaxes some constraints and leaves the
@@ -7,11 +7,15 @@ combination of others. Both are confirmed in exact arithmetic, so the set of the
 """
 
 import numpy as np
+import scipy.linalg as sl
 import scipy.sparse as sp
 
 from compat.arrays import Array, Indices, Mask
 from compat.checker.frames import rational
 from compat.conic.linalg import nonzero
+from compat.sets.base import ConvexSet, rewriting
+from compat.sets.leaves import Box
+from compat.sets.node import Node, as_node
 
 
 def essential(Z: Array, constraint: Indices, one_sided: Mask) -> tuple[Indices, Indices]:
@@ -34,6 +38,37 @@ def essential(Z: Array, constraint: Indices, one_sided: Mask) -> tuple[Indices, 
             break
         rows, columns = rows[~np.isin(constraint[rows], constraint[rows[relaxed]])], columns[basis]
     return rows, columns
+
+
+def without_lines(X: ConvexSet, M: Array) -> ConvexSet:
+    """A section of X with the same image under M, which lacks the lines that M maps to points.
+
+    If X is a condition on Lx, and a column of [M; L] is a combination of the others, then its
+    coordinate may as well be 0. Where that column is 0 itself, a proof needs no box for it.
+    """
+    if (L := _arguments(as_node(X))) is None:
+        return X
+    Z = np.vstack([M, L])
+    if np.linalg.matrix_rank(Z / nonzero(np.abs(Z).max(axis=0))) == Z.any(axis=0).sum():
+        return X
+    is_free = np.isin(np.arange(X.dim), _column_basis(Z)[0]) | ~Z.any(axis=0)
+    limits = np.where(is_free, np.inf, 0)
+    with rewriting():
+        return X if is_free.all() else X & Box(-limits, limits)
+
+
+def _arguments(node: Node) -> Array | None:
+    """A matrix L for which the set is a condition on Lx; None stands for the identity."""
+    if node.kind == "preimage":
+        return np.asarray(node.fields["M"])
+    if node.kind not in ("moved", "intersection", "product"):
+        return None
+    below = [_arguments(child) for child in node.nodes]
+    known = [L for L in below if L is not None]
+    if node.kind == "product" and known:
+        pairs = zip(node.nodes, below, strict=True)
+        return np.asarray(sl.block_diag(*(np.eye(Y.dim) if L is None else L for Y, L in pairs)))
+    return np.vstack(known) if len(known) == len(below) else None
 
 
 def _widest_ray(Z: Array, one_sided: Mask) -> tuple[Array, Mask]:

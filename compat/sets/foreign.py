@@ -12,6 +12,7 @@ from scipy.sparse.linalg import lsqr
 
 from compat import arrays
 from compat.arrays import Array, Indices, Mask
+from compat.conic import Affine, Program, stack
 from compat.errors import InputError, InputTypeError
 from compat.sets.auxiliary import essential
 from compat.sets.base import ConvexSet
@@ -21,6 +22,7 @@ from compat.sets.named import Polyhedron
 from compat.sets.operations import intersection
 from compat.sets.recognition import Reading, recognised
 from compat.solvers.cvxpy_model import cvxpy
+from compat.solvers.vector_programs import Compiled
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Variable
@@ -175,7 +177,8 @@ def _substitute(rows: Array, equalities: Indices, others: Indices) -> Indices:
 def _conic_set(linear: Linear, blocks: list[Block], n: int) -> ConvexSet:
     """The first n entries of the v that meet the constraints, in units that suit a solver."""
     linear, blocks = _bounded(linear, blocks, n)
-    lifted, cones = linear.rows.shape[1] - 1, [block for block in blocks if not block.source]
+    lifted = linear.rows.shape[1] - 1
+    cones = _recentred(linear, [block for block in blocks if not block.source])
     factors, units = _balance(linear.rows, linear.equal, cones, n)
     units = np.append(units if lifted > n else np.ones(n), 1)
     rows, is_equality = linear.rows * units, np.arange(len(linear.rows)) < linear.equal
@@ -232,6 +235,35 @@ def _cones(blocks: list[Block], factors: list[Array], units: Array) -> list[Conv
         cone = StandardCone(family, width, len(each), power)
         sets.append((cone - both[:, -1]).preimage(-both[:, :-1]))
     return sets
+
+
+def _recentred(linear: Linear, blocks: list[Block]) -> list[Block]:
+    """The cones, with each exp(t) ≤ z as exp(t − s) ≤ z·exp(−s), where the linear rows force t up
+    to about s. No entry shows that log(z) ≥ 40 makes z huge, so `_balance` could not tell."""
+    places = [k for k, block in enumerate(blocks) if _is_exp(block)]
+    if not places:
+        return blocks
+    program = Program()
+    v = stack([-program.variable(linear.rows.shape[1] - 1), 1.0])
+    program.zero(linear.rows[: linear.equal] @ v)
+    inequalities = linear.rows[linear.equal :]
+    program.nonnegative(inequalities[inequalities[:, -1] < np.inf] @ v)
+    s = program.variable(len(places))
+    program.nonnegative(
+        s - np.array([blocks[k].rows[0] / blocks[k].rows[1, -1] for k in places]) @ v
+    )
+    answer = Compiled(program).minimise(Affine.of(0.0), squares=s, rough=True)
+    shifts = s.at(answer.values).round().clip(0, 200) * (answer.status == "solved")
+    blocks = list(blocks)
+    for k, shift in compress(zip(places, shifts, strict=True), shifts):
+        t, one, z = blocks[k].rows
+        rows = np.array([t - shift * one, one, z * np.exp(-shift)])
+        blocks[k] = blocks[k]._replace(rows=rows, freedom=np.ones((3, 1)))
+    return blocks
+
+
+def _is_exp(block: Block) -> bool:
+    return block.family == "exponential" and not block.rows[1, :-1].any() and block.rows[1, -1] > 0
 
 
 def _bounded(system: Linear, blocks: list[Block], n: int) -> tuple[Linear, list[Block]]:
@@ -296,6 +328,7 @@ def _balance(linear: Array, equal: int, blocks: list[Block], n: int) -> tuple[li
     if not blocks:
         return [], np.ones(linear.shape[1] - 1)
     floors = (linear[:, -1] < 0) & ~linear[:, n:-1].any(axis=1) & (np.arange(len(linear)) >= equal)
+    floors &= -linear[:, -1] < np.abs(linear[:, :-1]).max(axis=1)
     linear = linear[np.isfinite(linear[:, -1]) & ~floors]  # such as x ≥ 1e-9, which is no size
     rows = np.vstack([*(block.rows for block in blocks), linear])
     freedom = sp.block_diag([*(block.freedom for block in blocks), sp.eye(len(linear))], "csr")

@@ -15,6 +15,7 @@ from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Congruence, Program, Rows, conjugate, lp_norm, stack
 from compat.conic.gauges import Entries, Squares
 from compat.conic.linalg import left_inverse, nonzero
+from compat.conic.program import Kind
 from compat.errors import InputError
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
@@ -105,7 +106,7 @@ class LpBall(Node, saved=True):
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         if self.radius == 0:
-            model.program.zero(x)
+            model.linear("zero", x, scaling)
         elif self.p == np.inf or self.dim == 1:
             model.program.nonnegative(stack([alpha * self.radius - x, alpha * self.radius + x]))
         elif self.p == 2:
@@ -209,13 +210,14 @@ class Box(Node, saved=True):
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         fixed = self.lower == self.upper
-        for sign, end, rows, require in (
-            (1, self.lower, fixed, model.program.zero),
-            (1, self.lower, ~fixed & np.isfinite(self.lower), model.program.nonnegative),
-            (-1, self.upper, ~fixed & np.isfinite(self.upper), model.program.nonnegative),
-        ):
-            if rows.any():
-                require((x[np.flatnonzero(rows)] - alpha * end[rows]) * sign)
+        sides: list[tuple[Kind, int, Array, Mask]] = [
+            ("zero", 1, self.lower, fixed),
+            ("nonnegative", 1, self.lower, ~fixed),
+            ("nonnegative", -1, self.upper, ~fixed),
+        ]
+        for kind, sign, bound, chosen in sides:
+            if len(i := np.flatnonzero(chosen & np.isfinite(bound))):
+                model.linear(kind, (x[i] - alpha * bound[i]) * sign, scaling[i])
         return {}
 
     def cone_rule(self, builder: Builder) -> Pair:

@@ -13,6 +13,7 @@ from compat.conic.linalg import left_inverse
 from compat.errors import InputError
 from compat.limits import require_memory
 from compat.sets import symbols
+from compat.sets.auxiliary import without_lines
 from compat.sets.base import ConvexSet, bracketed, brief, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
@@ -59,6 +60,10 @@ class Image(Operation, saved=True):
     def _text(self, depth: int) -> str:
         return f"{brief(self.M, 0)} @ {bracketed(self.operand, depth - 1)}"
 
+    @cached_property
+    def children(self) -> tuple[ConvexSet, ...]:
+        return self.operands if self.free_symbols else (without_lines(self.operand, self.M),)
+
     def enclose(self) -> Slabs:
         inner = self.nodes[0].outer_slabs
         if self.dim != self.operand.dim or (back := left_inverse(self.M))[1] < self.dim:
@@ -71,13 +76,13 @@ class Image(Operation, saved=True):
 
     def evidently_holds(self, points: Array) -> Mask:
         """By the preimage that is nearest to the middle of the operand."""
-        inner = queries(self.operand).scaling
+        inner = queries(self.children[0]).scaling
         back, rank = left_inverse((self.M * inner.scale).T)
         steps = (points - self.M @ inner.centre) @ back * inner.scale
         return self.nodes[0].evidently_holds(inner.centre + steps) & (rank == self.dim)
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
-        y, proof = model.operand(self.operand, alpha, scaling.sources(self.M))
+        y, proof = model.operand(self.children[0], alpha, scaling.sources(self.M))
         model.program.zero(self.M @ y - x)
         return {"parts": [proof]}
 
@@ -87,7 +92,7 @@ class Image(Operation, saved=True):
         They are the V with xᵀVx ≤ min yᵀW_1y over the y with M y = x, so that minimum serves as W.
         Off the range of M it is infinite, and a slab too thin to show in a bound stands in for it.
         """
-        W, tau = builder.source(self.operand, self.M)
+        W, tau = builder.source(self.children[0], self.M)
         return builder.pushforward(W, self.M), tau
 
 

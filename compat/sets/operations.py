@@ -189,8 +189,8 @@ class Hull(Associative, Operation, saved=True):
         shares = model.program.weights(len(self.operands))
         steps, parts = [alpha * scaling.centre - x], []
         for X, index in zip(self.operands, shares[:, None], strict=True):
-            if not np.isfinite(as_node(X).outer_slabs.box).all() and queries(X).is_empty:
-                raise InputError(f"the operand {X} of a hull is empty: leave it out")
+            if not np.isfinite(as_node(X).outer_slabs.box).all():
+                queries(X).require_nonempty(f"the operand {X} of a hull")
             y, proof = model.operand(X, Affine.scalars(index), scaling.scale)
             own = queries(X).extent
             reach = np.abs(own.centre - scaling.centre) + np.where(own.scale < np.inf, own.scale, 0)

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import sympy
 from numpy import inf
+from scipy.optimize import linprog
 
 import compat as cc
 from compat.sets import queries
 from compat.solvers import vector_programs
-from tests.trees import HARD_LEAVES, named_leaf, random_problem
+from tests.trees import HARD_LEAVES, named_leaf, random_problem, sliver_leaf
 
 DISC, Q = cc.LpBall(2), np.array([[2.0, 1], [1, 3]])
 OVAL, STRIP = cc.Ellipsoid(Q), cc.Ellipsoid([[1, 1], [1, 1]])
@@ -148,6 +149,61 @@ def test_far_points_of_curved_sets_are_not_guessed(level):
         with suppress(*[cc.SolverError] * (level > 5)):
             assert ([factor * np.exp(level)] in X) == (factor > 1)
     assert [1e12] not in cc.from_cvxpy(x, [cp.exp(x) + cp.exp(-x) <= 3])
+
+
+FAR_OUT = {
+    "log": (lambda x: [cp.log(x) >= 40], 2 * np.exp(40)),
+    "sum of logs": (lambda x: [cp.sum(cp.log(x)) >= 200], 2 * np.exp(100)),
+    "exp": (lambda x: [cp.exp(x[0]) <= x[1], x[0] >= 40], 40 + np.exp(40)),
+    "square": (lambda x: [cp.square(x[0]) <= x[1], x[0] >= 1e9], 1e9 + 1e18),
+    "reciprocal": (lambda x: [cp.inv_pos(x) <= 1e-17], 2e17),
+    "mean": (lambda x: [cp.geo_mean(x) >= 1e12], 2e12),
+}
+
+
+@pytest.mark.parametrize("name", FAR_OUT)
+def test_a_set_that_lies_far_out_is_not_empty(name):
+    constraints, least_sum = FAR_OUT[name]
+    x = cp.Variable(2)
+    assert cc.from_cvxpy(x, constraints(x)).support([-1, -1]) == pytest.approx(-least_sum)
+
+
+def test_a_set_beyond_the_solver_is_not_said_to_be_empty():
+    x = cp.Variable(2)
+    with pytest.raises(cc.InputError, match="or else all of its points are too far out"):
+        cc.from_cvxpy(x, [cp.exp(cp.exp(x[0])) <= x[1], x[0] >= 4]).support([0, -1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_equality_that_a_preimage_makes_redundant(seed):
+    """The columns of N sum to 0, exactly."""
+    rng = np.random.default_rng(seed)
+    N = np.diff(np.pad(rng.integers(-9, 10, (3, 2)), ((1, 1), (0, 0))), axis=0)
+    lower, upper, d = -rng.random(4), rng.random(4), np.array([1, 0.3])
+    X = (cc.Box(lower, upper) & cc.AffineSubspace(np.ones(4), 0)).preimage(N)
+    truth = -linprog(-d, np.r_[N, -N], np.r_[upper, -lower], bounds=(None, None)).fun
+    assert X.support(d) == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("seed", [11, 23])
+def test_a_thin_lens(seed):
+    """Two balls about u and −u meet in a disc, on which the support is attained."""
+    X = sliver_leaf(np.random.default_rng(seed), 4)
+    u, radius = X.operands[0].shift, X.operands[0].operand.radius
+    d = np.random.default_rng(seed).standard_normal((4, 4))
+    truth = np.sqrt(radius**2 - u @ u) * np.linalg.norm(d - np.outer(d @ u, u), axis=1)
+    assert X.support(d) == pytest.approx(truth, abs=1e-6)
+    assert (np.linalg.norm(cc.sample(X, 1) - [u, -u], axis=1) <= radius + 1e-7).all()
+
+
+def test_the_image_of_a_set_that_holds_a_line():
+    """The differences of the smooth signals fill a ball, and those of the others a simplex."""
+    D = np.diff(np.eye(4), axis=0)
+    rising = cc.Monotone(4) & cc.Polyhedron([[-1, 0, 0, 1]], 1)
+    for X, largest in (cc.Smooth(4, 2, order=1), 4), (rising, 1):
+        assert largest <= (D @ X).cone().bound(np.eye(3)) <= 1.001 * largest
+    problem = cc.Problem(np.eye(3), D @ cc.Smooth(4, 2, order=1), cc.Gaussian(10))
+    assert 2 <= cc.design(problem, "central").risk_bound <= 2.001
 
 
 LIFTED = {

@@ -10,7 +10,8 @@ import numpy as np
 from compat import sets
 from compat.arrays import Array
 from compat.checker.proofs import SupportLayout, SupportProof
-from compat.conic import Affine, Program
+from compat.conic import Affine, Program, Rows
+from compat.conic.program import Kind
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node
@@ -18,6 +19,8 @@ from compat.sets.node import as_node
 ONE = Affine.of(1.0)
 #: A proof with a parameter of the program in the place of each multiplier.
 DualTree = SupportLayout[Affine]
+#: What rounding can leave of terms that cancel, as a share of their size.
+CANCELLED = 1e-14
 
 
 class Membership:
@@ -42,6 +45,18 @@ class Membership:
     def member(self, X: ConvexSet, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         """Require x in αX."""
         return as_node(X).membership(self, x, alpha, scaling)
+
+    def linear(self, kind: Kind, rows: Affine, scaling: Scaling) -> None:
+        """Require rows to be "zero" or "nonnegative", given the scaling of the terms of each.
+
+        Maps can reduce a row to 0 = 0. It is then left out, as a solver would scale up what
+        rounding has left of it, and take that for a constraint.
+        """
+        variation = abs(rows.matrix(self.program.size)) @ self.program.free
+        varies = variation > CANCELLED * scaling.scale
+        is_offset = np.abs(rows.constant) > CANCELLED * (scaling.scale + np.abs(scaling.centre))
+        if len(kept := np.flatnonzero(varies | is_offset)):
+            self.program.add(Rows(kind, rows[kept]))
 
     def point(self, X: ConvexSet, scaling: Scaling) -> tuple[Affine, DualTree]:
         """A new point of X, in the given units. A solver's answer is checked in those units."""

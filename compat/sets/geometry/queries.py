@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +36,8 @@ UNBOUNDED = 1e12
 FAR = 1e8
 #: A point of a set may stray from it by this share of its distance from the centre.
 DRIFT = 1e-10
+#: The units in which to repeat a solve that fails its check, as shares of the first.
+FINER = (1e-1, 1e-2, 3e-1, 3e-2)
 
 
 class PointProgram:
@@ -41,7 +46,27 @@ class PointProgram:
     def __init__(self, X: ConvexSet, scaling: Scaling, model: Membership | None = None) -> None:
         model = model or Membership(Program())
         self.x, self.perturbations = model.point(X, scaling)
-        self.compiled, self.model = Compiled(model.program), model
+        self.compiled = Compiled(model.program)
+        self.set, self.scaling, self.model = X, scaling, model
+
+    def checked(self, solve: Callable[[PointProgram], Answer]) -> Answer:
+        """The answer of `solve`. On a thin set a solver's last steps fail erratically, so it may
+        try again in finer units of x, which only make the check of its answer stricter."""
+        try:
+            return solve(self)
+        except SolverError:
+            for share in FINER:
+                finer = PointProgram(
+                    self.set, replace(self.scaling, scale=self.scaling.scale * share)
+                )
+                with suppress(SolverError):
+                    if (answer := solve(finer)).status == "solved":
+                        answer.values[: self.set.dim] *= share
+                        return replace(answer, duals=answer.duals * share)
+            raise
+
+    def _minimise(self, cost: Affine) -> Answer:
+        return self.checked(lambda program: program.compiled.minimise(cost))
 
     def maximise(
         self, objectives: list[Affine], rough: bool, timed: bool = False
@@ -52,7 +77,10 @@ class PointProgram:
         for objective in paced(objectives, "Support functions"):
             if timed and deadline().is_up:
                 raise TimeoutError
-            answers.append(self.compiled.minimise(-objective, rough=rough))
+            cost = -objective
+            answers.append(
+                self.compiled.minimise(cost, rough=True) if rough else self._minimise(cost)
+            )
         special = {"unbounded": np.inf, "infeasible": -np.inf}
         pairs = zip(answers, objectives, strict=True)
         return np.array([special.get(a.status, e.at(a.values)[0]) for a, e in pairs]), answers
@@ -103,7 +131,7 @@ class Queries:
         if not (self.has_cuts or mapped or open_ended):
             return start
         if core.kind == "image" and not np.isfinite(core.outer_slabs.box).all():
-            inner = queries(core.operands[0])  # which may be bounded though no slab shows it
+            inner = queries(core.children[0])  # which may be bounded though no slab shows it
             if inner.recession is None and not inner.is_empty:
                 M, scaling = core.fields["M"], inner.scaling
                 start = Scaling(M @ scaling.centre, np.abs(M) @ scaling.scale)
@@ -152,7 +180,10 @@ class Queries:
 
     @cached_property
     def scaling(self) -> Scaling:
-        """The scaling of the set when it is the whole tree."""
+        """The scaling of the set as a whole tree. An unbounded image has its operand's."""
+        if self.node.kind == "image" and np.isinf(self.extent.scale).any():
+            inner = queries(self.node.children[0]).scaling
+            return self.extent.filled(inner.mapped(self.node.fields["M"]).scale)
         return self.extent.filled()
 
     @cached_property
@@ -197,7 +228,16 @@ class Queries:
 
     def require_nonempty(self, role: str) -> None:
         if self.is_empty:
-            raise InputError(f"{role} is empty: {_clash(self.set)}")
+            clash, reason = _clash(self.set)
+            nodes = list(walk(clash))
+            is_curved = any(node.kind == "cone" for node in nodes)
+            if is_curved and not np.isfinite(nodes[0].outer_slabs.box).all():
+                raise InputError(
+                    f"{role} is empty, or else all of its points are too far out for the solver. "
+                    f"Within about {FAR:g} times the size of its numbers, {reason}. If it does "
+                    "have points, write the constraints in units nearer to theirs"
+                )
+            raise InputError(f"{role} is empty: {reason}")
 
     def require_compact(self, role: str, remedy: str = "intersect it with a ball") -> None:
         """Raise an error that names the cause unless the set is nonempty and bounded."""
@@ -263,6 +303,13 @@ class Queries:
         """For each row of d, a point of the set that maximises it; if `rough`, an unchecked one."""
         return self.point_program.points(self.point_program.support(d, rough)[1])
 
+    def far_points(self, d: Array) -> Array:
+        """Checked points of a bounded set, which go far along the rows of d. One that fails its
+        check is left out, and none need be optimal."""
+        answers = self.point_program.support(d, rough=True)[1]
+        feasible = [answer for answer in answers if answer.feasible]
+        return self.point_program.points(feasible) if feasible else self.extreme_points(d[:1])
+
     def repaired(self, lifted: Array) -> tuple[Array, Array]:
         """An inner point, and for each solution of the `point_program`, a step towards it that
         stays in the set."""
@@ -318,10 +365,12 @@ class Queries:
         self.require_nonempty("the set")
         if self.contains(x):
             return x.copy()
-        size, u = self.scaling.scale.max(), self.point_program.x
+        size, zero = self.scaling.scale.max(), Affine.of(0.0)
         unit = np.sqrt(size * max(size, np.abs(x - self.scaling.centre).max())) / 100
-        answer = self.point_program.compiled.minimise(Affine.of(0.0), squares=(u - x) / unit)
-        return u.at(answer.values)
+        answer = self.point_program.checked(
+            lambda program: program.compiled.minimise(zero, squares=(program.x - x) / unit)
+        )
+        return self.point_program.x.at(answer.values)
 
     def constraints(self, x: Any) -> list[Any]:
         flat = cvxpy().vec(x, order="C")
@@ -365,14 +414,14 @@ def _dual_point(program: Program, rows: Rows) -> Affine:
     return z * np.resize([a, 1 - a, 1.0], size) if rows.kind == "power" else z
 
 
-def _clash(X: ConvexSet) -> str:
-    """A smallest part of an empty set that is empty."""
+def _clash(X: ConvexSet) -> tuple[ConvexSet, str]:
+    """A smallest part of an empty set that is empty, and that fact in words."""
     core: Any = as_node(X)
     for part in X.operands:
         if queries(part).is_empty:
             return _clash(part)
     if core.kind != "intersection":
-        return f"no point satisfies {X}"
+        return X, f"no point satisfies {X}"
     operands, block = list(core.operands), len(core.operands) // 2
     while block:  # drop ever smaller blocks of operands, as long as the rest still clash
         for first in reversed(range(0, len(operands), block)):
@@ -380,7 +429,7 @@ def _clash(X: ConvexSet) -> str:
             if len(rest) > 1 and queries(type(core)(*rest)).is_empty:
                 operands = rest
         block //= 2
-    return " and ".join(map(repr, operands)) + " have no point in common"
+    return type(core)(*operands), " and ".join(map(repr, operands)) + " have no point in common"
 
 
 def sample(X: ConvexSet, count: int, seed: int | np.random.Generator | None = 0) -> Array:
@@ -412,7 +461,7 @@ def sample(X: ConvexSet, count: int, seed: int | np.random.Generator | None = 0)
     geometry.require_compact("the set")
     rng = arrays.generator(seed)
     directions = rng.standard_normal((min(4 * count + 1, 100), X.dim)) / geometry.scaling.scale
-    pool = geometry.extreme_points(directions)
+    pool = geometry.far_points(directions)
     pool += 1e-8 * (pool.mean(axis=0) - pool)
     weights = rng.exponential(size=(count, 4)) * (np.arange(4) <= rng.integers(4, size=(count, 1)))
     chosen = pool[rng.integers(len(pool), size=(count, 4))]

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as sl
 
-from compat.arrays import Array
+from compat.arrays import Array, Indices
 from compat.conic import whiten
 from compat.conic.linalg import TINY, nonzero
 
@@ -29,7 +29,7 @@ class Scaling:
     centre: Array
     scale: Array
 
-    def __getitem__(self, run: slice) -> Scaling:
+    def __getitem__(self, run: slice | Indices) -> Scaling:
         return Scaling(self.centre[run], self.scale[run])
 
     @property

@@ -157,3 +157,26 @@ def count_tail(count: float, mean: arb, draws: float | None, *, upper: bool) -> 
         ratios = ratios * (draws - count - j) if upper else ratios / (draws - count + 1 + j)
     ratios = ratios * float(Interval.from_arb([odds if upper else 1 / odds]).upper[0])
     return logarithm.exp() * _series(np.asarray(ratios[:-1], float), float(ratios[-1]))
+
+
+def below_chernoff(theta: arb, variance: arb, jump: arb) -> arb:
+    """A factor F with P(S ≥ s) ≤ F·exp(ψ(θ) − θs), for a sum S of many small independent terms.
+
+    Scale S so that `jump` is 1. The characteristic function φ of S under the tilted law must obey
+    abs(φ(t)) ≤ exp(−v·(1 − cos t)) up to t = 2π, for v = `variance`. Sums of Poisson counts with
+    weights in [−1, 1] do so, and sums of draws whose weights differ by at most 1.
+
+    F bounds the tilted mean of g(S − s), where g(y) is exp(−θy) for y ≥ 0 and otherwise 0. Graham
+    and Vaaler (Trans. AMS 265, 1981) give an f ≥ g whose Fourier transform vanishes past T = 3π/2,
+    and whose integral is `area`. That transform is at most area − 1/θ + 1/√(θ² + t²) in size.
+    Against the bound on φ, its peak alone gives area·`mass`. Its decay takes off at least what it
+    would for a Gaussian φ, which is a Bessel function K₀ that Luke's inequality bounds.
+    """
+    theta, v, step = theta * jump, variance / jump**2, arb(4) / 3
+    if not v > 0:
+        return arb(1)
+    area = -step / (-theta * step).expm1()
+    mass = v.bessel_i(0, scaled=True) + (-v).exp() / 2
+    decay = 2 / (4 * theta**2 * v + 9) - (2 * arb.pi() / step * (v / 2).sqrt()).erfc()
+    factor = area * mass - decay / (theta * (2 * arb.pi() * v).sqrt())
+    return factor if factor < 1 else arb(1)

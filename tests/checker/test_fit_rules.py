@@ -8,13 +8,13 @@ from itertools import product
 import numpy as np
 import pytest
 from flint import arb
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import compat as cc
 from compat.checker import tails
 from compat.checker.fits import streams
 from compat.checker.fits.claim import Measurement
-from compat.checker.fits.counts import CountRules
+from compat.checker.fits.counts import GAIN, CountRules, _draw_factor
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.intervals import expm1_above, log1p_below, rigorous
 from compat.estimators.fit.selection import STRAY, ZONES, zone
@@ -58,7 +58,7 @@ def test_the_tails_of_one_count(draws):
         assert bound == pytest.approx(exact, rel=1e-8) and bound >= exact * (1 - 1e-11)
 
 
-def failure(measurement, w, means, table, chances, sharp):
+def failure(measurement, w, means, table, chances, sharp, given_total=False):
     """The exact probability that the true means break the inequality of the weights w, when it is
     read at the worst of several tilts."""
     failed = 0
@@ -72,7 +72,7 @@ def failure(measurement, w, means, table, chances, sharp):
     }
     group |= {"tilts": np.array([0.06, 0.12, 0.3])} | ({"variance": companion} if sharp else {})
     for counts, chance in zip(table[chances > 1e-5], chances[chances > 1e-5], strict=True):
-        h, limits, _ = CountRules(measurement(counts)).tilted(group)
+        h, limits, _ = CountRules(measurement(counts), given_total).tilted(group)
         failed += chance * (-h.mid @ means > limits.mid).any()
     return failed + chances[chances <= 1e-5].sum()
 
@@ -95,15 +95,77 @@ def test_the_sharper_poisson_tail_by_enumeration(w):
     assert 2.5 * plain < sharp <= 0.1
 
 
-@pytest.mark.parametrize(("mean", "theta"), [(50, 0.5), (330, 0.15), (10**4, 0.03)])
+def over_chernoff(values, chances, theta):
+    """The largest ratio of an exact upper tail to Chernoff's bound at one tilt."""
+    order = np.argsort(-values.ravel())
+    values, chances = values.ravel()[order], chances.ravel()[order]
+    psi = special.logsumexp(theta * values, b=chances)
+    return (np.cumsum(chances) * np.exp(theta * values - psi)).max()
+
+
+def counted(**options):
+    return CountRules(Measurement(np.eye(1), "poisson", np.ones(()), np.ones(1), 0, **options))
+
+
+@pytest.mark.parametrize(("mean", "theta"), [(3, 1), (50, 0.5), (330, 0.15), (1000, 0.02)])
+@pytest.mark.parametrize("w", [(1, 0), (-1, 0), (1, -1), (1, 0.5), (-1, 0.93), (0.61, 1)])
+def test_the_gain_on_chernoffs_bound_at_every_sum(mean, theta, w):
+    """Weights on a lattice are the worst case, and leave the factor little slack."""
+    k = np.arange(int(mean * np.exp(theta) + 12 * mean**0.5 + 10))
+    k = k[k > mean * np.exp(-theta) - 12 * mean**0.5]
+    chances = np.outer(*[stats.poisson.pmf(k, mean)] * 2)
+    peak = over_chernoff(np.add.outer(w[0] * k, w[1] * k), chances, theta)
+    tilted = mean * np.square(w) @ np.exp(theta * np.array(w))
+    assert peak <= float(tails.below_chernoff(arb(theta), arb(tilted), arb(1))) < 2.1 * peak
+    squares = arb(mean * float(np.dot(w, w)))
+    assert peak <= float(counted()._poisson_factor(arb(theta), squares, min(*w, 0)))
+
+
+@pytest.mark.parametrize(("sign", "exposure"), [(1, 0.2), (-1, 0.2), (-1, 1), (1, 3)])
+def test_the_gain_with_a_measured_background(sign, exposure):
+    k, theta = np.arange(700), 0.1
+    chances = np.outer(stats.poisson.pmf(k, 300), stats.poisson.pmf(k, 0.5 * exposure))
+    peak = over_chernoff(sign * np.subtract.outer(k, k / exposure), chances, theta)
+    rules = counted(off_counts=np.ones(1), off_exposure=exposure)
+    assert peak <= float(rules._poisson_factor(arb(theta), arb(300), min(sign, 0))) < 1.5 * peak
+
+
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_berry_esseen_factor_at_every_count(mean, theta, sign):
-    """The exact tail, over Chernoff's bound. A normal approximation falls short of its peak."""
-    law, k = stats.poisson(mean), np.arange(mean // 4, 3 * mean)
-    exact = law.logsf(k - 1) if sign > 0 else law.logcdf(k)
-    peak = np.exp(exact + sign * theta * k - mean * np.expm1(sign * theta)).max()
-    rules = CountRules(Measurement(np.eye(1), "poisson", np.ones(()), np.ones(1), 0))
-    assert peak <= float(rules._poisson_factor(arb(theta), arb(mean), min(sign, 0))) < 3 * peak
+@pytest.mark.parametrize(("stated", "truly"), [(1.01, 1.01), (2, 2), (2, 1.05)])
+def test_the_gain_for_overdispersed_counts(sign, stated, truly):
+    k, mean, theta = np.arange(2500), 900, 0.07
+    chances = stats.nbinom.pmf(k, mean / (truly - 1), 1 / truly)
+    rules = counted(dispersion=stated)
+    lacking = special.logsumexp(theta * sign * k, b=chances)
+    lacking -= mean * float(rules.growth(arb(sign * theta)))
+    peak = over_chernoff(sign * k, chances, theta) * np.exp(lacking)
+    factor = float(rules._poisson_factor(arb(theta), arb(mean), min(sign, 0)))
+    assert peak <= factor and (factor < 1.8 * peak or truly < stated)
+
+
+@pytest.mark.parametrize("w", [(1, 0, 0), (-1, 0, 0), (1, -1, 0), (-1, 0.3, 0), (0.4, 1, -0.2)])
+@pytest.mark.parametrize("p", [(0.1, 0.1, 0.8), (0.45, 0.45, 0.1)])
+def test_the_gain_for_draws(w, p):
+    draws, theta, w = 400, 0.2, np.array(w, float)
+    i, j = np.triu_indices(draws + 1)
+    table = np.c_[i, j - i, draws - j]
+    peak = over_chernoff(table @ w, stats.multinomial.pmf(table, draws, p), theta)
+    psi, squares = draws * np.log(p @ np.exp(theta * w)), arb(draws * float(p @ w**2))
+    for needed in psi, psi - np.log(GAIN):
+        factor = _draw_factor(arb(theta), squares, arb(needed), draws, w.min(), w.max())
+        assert peak <= float(factor) < 2 * peak
+
+
+@pytest.mark.parametrize("w", [[1, -0.3], [-1, 0.3]])
+def test_a_test_given_the_total_by_enumeration(w):
+    means = np.array([12.0, 35.0])
+    table, chances = grid(*map(stats.poisson, means))
+
+    def measurement(n):
+        return Measurement(np.eye(2), "poisson", np.ones(()), n, 0)
+
+    problem = measurement, np.array(w), means, table, chances
+    assert 0.003 < failure(*problem, True, given_total=True) <= 0.1
 
 
 @pytest.mark.parametrize(("truly", "least"), [(2, 0.02), (1.3, 0.005)])
@@ -285,6 +347,16 @@ def test_forged_kinds_of_claim_fail():
     refused(
         replace(ratio, upper=0.9999 * ratio.upper),
         replace(ratio, denominators=0.999 * ratio.denominators),
+    )
+
+
+def test_only_plain_counts_are_tested_given_their_total():
+    problem = cc.Problem(smear(4, 0.3), SIGNS, cc.Poisson())
+    shares = cc.fit(problem, [500, 400, 300, 200], ratio_to=np.ones(4)).certificate
+    assert shares.proof["tests"][0]["given_total"]
+    refused(
+        edited(shares, 0, given_total=False),
+        replace(shares, problem=problem.changed(noise=cc.Poisson(1.01))),
     )
 
 

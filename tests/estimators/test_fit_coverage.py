@@ -74,6 +74,25 @@ def test_a_share_by_enumeration():
     )
 
 
+def test_the_share_of_one_count_in_two_is_nearly_clopper_and_pearsons():
+    problem = cc.Problem(np.eye(2), cc.Nonnegative(2), cc.Poisson(), B=[[1, 0]])
+    for k, n in (0, 20), (3, 9), (50, 100), (10, 1000):
+        result = cc.fit(problem, [k, n - k], ratio_to=[1, 1])
+        exact = stats.binomtest(k, n).proportion_ci()
+        assert result.lower <= exact.low and exact.high <= result.upper
+        assert width(result) <= 1.04 * np.ptp(exact)
+
+
+@pytest.mark.slow
+def test_a_small_share_behind_a_blur():
+    A, x, b, d = cases.share()
+    problem = cc.Problem(A, cc.Nonnegative(6), cc.Poisson(), B=[b])
+    fits = cc.fit_each(problem, problem.observe([x] * 100, 0), ratio_to=d)
+    truth = np.array([[b @ x / (d @ x)]])
+    assert misses(fits, truth).mean() <= 0.05 < misses(fits, truth, 0.5).mean()
+    assert np.mean([width(f) for f in fits]) <= 0.027
+
+
 BLUR = cases.smear(40, 0.25)[:, ::13]
 TRUTH, SIGNS, ROW = np.array([9e3, 0, 6e3, 3e3]), cc.Nonnegative(4), [[0, 0, 1, 0]]
 COV = 100 * 0.7 ** np.abs(np.subtract.outer(range(40), range(40)))

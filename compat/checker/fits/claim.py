@@ -66,12 +66,14 @@ class FitClaim:
 
 class Group(TypedDict):
     """Tests whose weights are the columns of H. They see all of the observation or, if `split`,
-    what the pilot leaves of it. With a `row`, they serve the interval of that row of B alone."""
+    what the pilot leaves of it. With a `row`, they serve the interval of that row of B alone.
+    Tests of Poisson counts that are `given_total` are made conditionally on the total count."""
 
     H: Floats
     limits: Floats
     split: bool
     row: NotRequired[int]
+    given_total: NotRequired[bool]
 
 
 class GaussianTests(Group):

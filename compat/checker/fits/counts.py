@@ -3,6 +3,9 @@
 That p-value is at most exp(ψ(θ) − θs) for every tilt θ > 0, where ψ is the logarithm of the
 moment generating function of wᵀN. So θ may be chosen from the data. For a fixed θ, the signals
 that this bound does not reject obey a linear inequality.
+
+Given their total, Poisson counts are so many draws with probabilities proportional to Ax. A test
+that holds its level for every total holds it outright, and says nothing of the size of x.
 """
 
 from functools import cached_property
@@ -20,7 +23,7 @@ from compat.errors import CertificateError
 WHERE = "the tests"
 #: The constant of the Berry–Esseen theorem for equal summands, and so for their Poisson limit.
 BERRY_ESSEEN = 0.4748
-#: The most that the Berry–Esseen factor may gain on Chernoff's bound for draws.
+#: The most that a tail of draws may gain on Chernoff's bound.
 GAIN = 100
 #: A count this close to a whole number, or as close as single precision allows, is that number.
 ROUNDING = 0.05
@@ -43,13 +46,17 @@ def observed_sums(w: Floats, counts: Floats) -> Floats:
 class CountRules:
     """The inequalities and the failure probability of a group of tests."""
 
-    def __init__(self, measurement: Measurement) -> None:
+    def __init__(self, measurement: Measurement, given_total: bool = False) -> None:
         self.measurement, self.counts = measurement, counts_of(measurement)
-        self.is_discrete = measurement.noise == "discrete"
+        self.given_total = given_total
+        self.is_discrete = measurement.noise == "discrete" or given_total
         #: The variance of a count is at most 1 + excess times its mean.
         self.excess = float((Interval.of(measurement.dispersion) - 1.0).upper)
         if not (self.excess >= 0 and (self.counts >= 0).all()):
             raise CertificateError(f"{WHERE}: counts must be at least 0, and their dispersion 1")
+        self.is_plain = not self.excess and measurement.off_counts is None
+        if given_total and not (self.is_plain and self.counts.sum() < 2**53):
+            raise CertificateError(f"{WHERE}: only plain counts are draws, given their total")
 
     @cached_property
     def pilot(self) -> Floats:
@@ -61,7 +68,7 @@ class CountRules:
 
     def tested(self, split: bool) -> tuple[Floats, float]:
         """The counts to test, and the factor by which their means exceed Ax."""
-        exposure = float(self.measurement.level)
+        exposure = float(self.counts.sum() if self.given_total else self.measurement.level)
         if not split:
             return self.counts, exposure
         taken = float(self.pilot.sum()) if self.is_discrete else streams.PILOT_SHARE
@@ -72,8 +79,7 @@ class CountRules:
         (counts, exposure), tail = self.tested(group["split"]), _tail(group)
         w = take(group, "H", WHERE, len(self.measurement.omega), None).T
         signs, means = np.sign(w.sum(axis=1)), np.array(group["means"], dtype=float).reshape(len(w))
-        is_plain = not self.excess and self.measurement.off_counts is None
-        if not (is_plain and ((w == 0) | (w == signs[:, None])).all()):
+        if not (self.is_plain and ((w == 0) | (w == signs[:, None])).all()):
             raise CertificateError(f"{WHERE}: an exact tail needs a plain sum of counts")
         observed = signs * observed_sums(w, counts)
         draws = exposure if self.is_discrete else None
@@ -81,7 +87,7 @@ class CountRules:
             if not tails.count_tail(count, arb(means[k]), draws, upper=signs[k] > 0) <= tail:
                 means[k] = np.nan
         limits = Interval.of(exposure).reciprocal() * (-signs * means)
-        return Inequalities(Interval.of(w), limits, Interval.from_arb([tail * len(w)])[0])
+        return self._inequalities(w, limits, tail * len(w))
 
     def tilted(self, group: TiltedTests) -> Inequalities:
         """The inequality of each tilt. With t = θw, each channel adds its mean times `growth(t)`
@@ -102,21 +108,31 @@ class CountRules:
             total += _tail(group["background"])
             backgrounds = self._squares(group["background"], w, counts[m:], -1)
             sums = sums - Interval.of(w) @ counts[m:] * self._off_weight
-        limits, observed, lowest = [], _balls(sums), np.minimum(w.min(axis=1), 0).tolist()
+        limits, observed = [], _balls(sums)
+        lowest, highest = w.min(axis=1).tolist(), w.max(axis=1).tolist()
         for j, theta in zip(tests.tolist(), map(arb, tilts.tolist()), strict=True):
             needed = theta * observed[j] + delta.log()  # a signal passes only if ψ is above this
             if self.is_discrete:
-                needed -= _draw_factor(theta, variances[j], needed, exposure).log()
+                needed -= _draw_factor(
+                    theta, variances[j], needed, exposure, lowest[j], highest[j]
+                ).log()
                 limits.append(-(needed / exposure).expm1())
             else:
-                needed -= self._poisson_factor(theta, variances[j], lowest[j]).log()
+                needed -= self._poisson_factor(theta, variances[j], min(lowest[j], 0)).log()
                 limits.append((self._background(theta, backgrounds[j]) - needed) / exposure)
         h = expm1_above((Interval.of(w[tests]) * tilts[:, None]).upper)
         if self.excess:
             h = -log1p_below((Interval.of(h) * -self.excess).lower)
             h = (Interval.of(h) * Interval.of(self.excess).reciprocal()).upper
-        tail = Interval.from_arb([total * len(w)])[0]
-        return Inequalities(Interval.of(h), Interval.from_arb(limits), tail)
+        return self._inequalities(h, Interval.from_arb(limits), total * len(w))
+
+    def _inequalities(self, h: Floats, limits: Interval, tail: arb) -> Inequalities:
+        """Given the total, −hᵀp ≤ L is about p = Ax/ΣAx. So it says that −(h + L)ᵀAx ≤ 0."""
+        if self.given_total:
+            is_finite = np.isfinite(limits.upper)
+            h = (Interval.of(h) + np.where(is_finite, limits.upper, 0)[:, None]).upper
+            limits = Interval.of(np.where(is_finite, 0, np.nan))
+        return Inequalities(Interval.of(h), limits, Interval.from_arb([tail])[0])
 
     def growth(self, t: arb) -> arb:
         """An upper bound on log E exp(tN), for each unit of the mean of a count N. It is convex."""
@@ -152,23 +168,25 @@ class CountRules:
         )
 
     def _poisson_factor(self, theta: arb, squares: arb, lowest: float) -> arb:
-        """The factor by which the Berry–Esseen theorem lowers Chernoff's bound.
+        """The factor that lowers Chernoff's bound, from the variance v under the tilted law.
 
-        It is `_spread`/√v, for the variance v of wᵀN under the tilted law, whose events come in
-        clusters of a size of about `jump`. Counts that are less dispersed than stated have a
-        smaller v, but their ψ is then smaller too, by θ²/2 times what v lacks. That bound is
-        log-convex in v, so it is largest at one of its two ends. No weight is below `lowest`.
+        No weight is below `lowest`. Overdispersed events come in clusters of a size of about
+        `jump`. By the Berry–Esseen theorem, an interval of length u then has a tilted probability
+        of at most (u/√2π + 2·C·jump)/√v, and `spread`/√v is the integral of that against
+        θ·exp(−θu). Counts that are less dispersed than stated have a smaller v, but their ψ is then
+        smaller too, by θ²/2 times what v lacks. That bound is log-convex in v, so it is largest at
+        one of its two ends.
         """
-        if not squares > 0:
-            return arb(1)
         c, peak = arb(self.excess), (1 / arb(self.measurement.off_exposure)).max(arb(1))
         v = squares * (1 + c) * (theta * lowest).exp() / (1 - c * theta * lowest) ** 2
+        if not self.excess:
+            return tails.below_chernoff(theta, v, jump=peak)
         q = c * (theta * peak).exp() / (1 + c)
-        spread = _spread(theta, jump=peak * (1 + q) / (1 - q))
+        jump = peak * (1 + q) / (1 - q)
+        spread = 1 / (theta * (2 * arb.pi()).sqrt()) + 2 * BERRY_ESSEEN * jump
         if not (q < 1 and v > spread**2):
             return arb(1)
-        less_dispersed = (-(theta**2) * (v - spread**2) / 2).exp() if self.excess else arb(0)
-        return (spread / v.sqrt()).max(less_dispersed)
+        return (spread / v.sqrt()).max((-(theta**2) * (v - spread**2) / 2).exp())
 
 
 def _tail(tests: SumTests | TiltedTests | Companion) -> arb:
@@ -181,19 +199,21 @@ def _balls(values: Interval) -> list[arb]:
     return [arb(*pair) for pair in zip(values.mid.tolist(), values.rad.tolist(), strict=True)]
 
 
-def _spread(theta: arb, jump: arb) -> arb:
-    """Under the tilted law, an interval of length u has a probability of at most
-    (u/√2π + 2·C·jump)/√v. This is √v times the integral of that against θ·exp(−θu)."""
-    return 1 / (theta * (2 * arb.pi()).sqrt()) + 2 * BERRY_ESSEEN * jump
+def _draw_factor(
+    theta: arb, squares: arb, needed: arb, draws: float, lowest: float, highest: float
+) -> arb:
+    """The same factor for K draws, where v is at least K·exp(θ·min w − ψ/K)·(y − μ²), for the mean
+    μ and the mean square y of one draw.
 
-
-def _draw_factor(theta: arb, squares: arb, needed: arb, draws: float) -> arb:
-    """The same factor for draws, where v is at least exp(−2θ)·(`squares` − K·(E w)²).
-
-    It matters only for signals whose ψ lies within log(GAIN) above `needed`. For those, Jensen's
-    inequality and Hoeffding's lemma put E w between ψ/Kθ − θ/2 and ψ/Kθ.
+    It matters only for signals whose ψ lies within log(GAIN) above `needed`. For those, μ ≤ `most`
+    by Jensen's inequality, and ψ/K ≤ θμ + y·(exp(θ) − 1 − θ) bounds μ from below. What that leaves
+    of y − μ² is concave in y, which lies between `squares`/K and 1.
     """
-    ends = (needed + arb(GAIN).log()) / (draws * theta), needed / (draws * theta) - theta / 2
-    v = (-2 * theta).exp() * (squares - draws * (ends[0] * ends[0]).max(ends[1] * ends[1]))
-    spread = _spread(theta, jump=arb(2))
-    return (spread / v.sqrt()).max(1 / arb(GAIN)) if v > spread**2 else arb(1)
+    most = ((needed + arb(GAIN).log()) / (draws * theta)).min(arb(highest))
+
+    def variance(y: arb) -> arb:
+        size = most.max((y * (theta.expm1() - theta) - needed / draws) / theta).max(arb(0))
+        return y - size * size
+
+    v = draws * (theta * (lowest - most)).exp() * variance(squares / draws).min(variance(arb(1)))
+    return tails.below_chernoff(theta, v, jump=arb(highest) - lowest).max(1 / arb(GAIN))

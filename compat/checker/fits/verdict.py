@@ -1,6 +1,7 @@
 """A fit as a whole: its tests fail with at most ε in all, and imply its confidence limits."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,15 +40,20 @@ class GroupRules:
         is_current = not is_counted and "sigma" not in level
         self.gaussian = GaussianRules(measurement, level) if is_current else None
 
+    @cached_property
+    def given_total(self) -> CountRules:
+        return CountRules(self.measurement, given_total=True)
+
     def __call__(self, group: TestGroup) -> Inequalities:
         if group["kind"] == "version 2":
             return version2.inequalities(self.measurement, self.level, group)
         if group["kind"] == "gaussian" and self.gaussian:
             return self.gaussian(group)
-        if group["kind"] == "sums" and self.counts:
-            return self.counts.sums(group)
-        if group["kind"] == "tilted" and self.counts:
-            return self.counts.tilted(group)
+        counts = self.given_total if self.counts and group.get("given_total") else self.counts
+        if group["kind"] == "sums" and counts:
+            return counts.sums(group)
+        if group["kind"] == "tilted" and counts:
+            return counts.tilted(group)
         raise CertificateError("the tests: their kind does not fit the noise")
 
 

@@ -24,8 +24,6 @@ from compat.solvers import boxes
 from compat.solvers.deadlines import deadline
 from compat.solvers.vector_programs import Compiled
 
-#: Two tests count as the same if the cosine of their angle is within this of 1.
-ALIKE = 2e-3
 #: If the set stops the signal within z standard deviations, a test may still help elsewhere. It is
 #: then sought at this share of z.
 NEARER = 0.2
@@ -119,17 +117,17 @@ class Aim:
         h = h * min(TILT * self.z / float(noise.level), lowest / max(-h.min(), 1e-300))
         return np.asarray(np.log1p(-np.expm1(-c * h) / c if c else h))
 
-    def whitened(self, weights: Array) -> Array:
-        """Unit vectors whose products are the correlations of some tests, given as columns."""
-        if isinstance(self.space.problem.noise, Discrete):  # a constant weight tests nothing
-            weights = weights - np.average(weights, axis=0, weights=self.noise.level**2)
-        white = self.noise.loadings(weights)
-        return np.asarray(white / nonzero(np.linalg.norm(white, axis=0)))
+    def likeness(self, weights: Array, others: list[Array], given_total: bool) -> float:
+        """The largest correlation of a test with one of some others, near this reference.
 
-    def is_alike(self, weights: Array, others: list[Array]) -> bool:
-        """Whether one of the other tests would serve as well near this reference."""
-        white = self.whitened(np.column_stack([weights, *others]))
-        return bool((white[:, 0] @ white[:, 1:] > 1 - ALIKE).any())
+        If the test is the best one there, the other's limit lies about 1/likeness times as far out.
+        """
+        H = np.column_stack([weights, *others])
+        if given_total or isinstance(self.space.problem.noise, Discrete):
+            H = H - np.average(H, axis=0, weights=self.noise.level**2)  # a constant tests nothing
+        white = self.noise.loadings(H)
+        white = white / nonzero(np.linalg.norm(white, axis=0))
+        return float((white[:, 0] @ white[:, 1:]).max(initial=0))
 
 
 def as_sums(weights: Array, variances: Array, is_discrete: bool) -> Array:

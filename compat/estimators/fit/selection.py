@@ -37,15 +37,17 @@ from compat.estimators.fit.best_point import best_point, is_determined
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
 from compat.estimators.fit.space import Space
 from compat.estimators.point import LONG
-from compat.model import Counts, Discrete, Gaussian, MeasuredBackground, SubGaussian
+from compat.model import Counts, Discrete, Gaussian, MeasuredBackground, Poisson, SubGaussian
 from compat.sets import as_node, queries
 from compat.solvers.parallel import parallel_map
 
 #: The shares of ε: for the auxiliary tests, and for a ratio's denominator out of the aimed ones.
 AUXILIARY, DENOMINATOR = 0.1, 0.01
 #: For Poisson counts, the total decides between the fixed family and a pilot of events. These are
-#: the shares of ε for the two, in four zones of the total. `zone` explains why that is sound.
-ZONES = ((0.87, 0.0), (0.48, 0.0), (0.1, 0.39), (0.1, 0.77))
+#: the shares of ε for the two, in six zones of the total. `zone` explains why that is sound.
+ZONES = ((0.87, 0.0), (0.48, 0.0), (0.1, 0.39), (0.1, 0.77), (0.02, 0.77), (0.02, 0.85))
+#: The two shares for draws, whose total is fixed.
+DRAWS = (0.1, 0.77)
 #: The total at which the first zone ends, and the share of ε for a total that strays further.
 #: What is left of ε covers the departure of a seeded split from a truly random one.
 FEW_EVENTS, STRAY = 150, 0.02
@@ -58,6 +60,8 @@ FEW_CHANNELS = 3
 STRENGTHS = (1e5, 1e3, 1e2, 1e1, 1.0)
 #: So many rows of B are tried to see whether the reference matters.
 PROBED = 4
+#: Two tests count as the same from this correlation on.
+ALIKE = 0.998
 #: The degrees of freedom that Student's tests must keep for a pilot to be worth its cost, and the
 #: most that are spent on the scale of the noise.
 KEPT_FREEDOM, SCALE_FREEDOM = 20, 20
@@ -79,6 +83,7 @@ class Chosen(NamedTuple):
     aim: Aim | None = None
     split: bool = False
     row: int | None = None
+    given_total: bool = False
 
 
 @dataclass(eq=False)
@@ -121,7 +126,7 @@ class Selection:
         is_small |= rules.is_discrete and exposure < 2 * FEW_EVENTS
         if is_small or dim == 1 or problem.noise.dispersion != 1:
             return self._shared(self._fixed, 1 - AUXILIARY)
-        fixed, split = ZONES[-1 if rules.is_discrete else zone(counts.sum(), problem.epsilon)]
+        fixed, split = DRAWS if rules.is_discrete else ZONES[zone(counts.sum(), problem.epsilon)]
         likeliest = _log_peak(counts).sum() - rules.is_discrete * _log_peak(counts.sum())
         is_rare = likeliest <= np.log(RARE * problem.epsilon)
         if not (split and is_rare and (taken := exposure - rules.tested(True)[1])):
@@ -258,10 +263,30 @@ class Selection:
         for aim in aims:
             objectives = list(self._objectives(aim.reference if around is None else around))
             for k, h in enumerate(parallel_map(aim, objectives, self.n_jobs, "Aiming the tests")):
-                if h.any() and not aim.is_alike(h, normals[k]):
+                given_total = self._is_share and k < 2 * len(self.space.problem.B)
+                if h.any() and aim.likeness(h, normals[k], given_total) < ALIKE:
                     normals[k].append(h)
                     tests[k].append(aim.for_counts(h) if is_suited else h)
         return aims[0], tests
+
+    @cached_property
+    def _is_share(self) -> bool:
+        """Whether the ratios are shares of the expected total count, and the set puts no size on x.
+
+        Their tests are then made given the total. Whatever ratio the reference has, it only adds a
+        constant to the weights, which such a test ignores.
+        """
+        problem, box = self.space.problem, self.space.box
+        if (
+            self.denominators is None
+            or problem.noise != Poisson()
+            or problem.stated.background is not None
+        ):
+            return False
+        total = problem.A.sum(axis=0)
+        expected = np.outer(self.denominators @ total / nonzero(total @ total), total)
+        is_cone = box is not None and np.isin(box, [-np.inf, 0, np.inf]).all()
+        return bool(is_cone and np.allclose(self.denominators, expected, rtol=0.01, atol=0))
 
     @property
     def _is_informed(self) -> bool:
@@ -292,7 +317,7 @@ class Selection:
                 if k not in known:
                     known[k] = first(self._objectives(first.reference)[k])
                 weights = probe(self._objectives(probe.reference)[k])
-                if weights.any() and not probe.is_alike(weights, [known[k]]):
+                if weights.any() and probe.likeness(weights, [known[k]], self._is_share) < ALIKE:
                     return True
         return False
 
@@ -307,18 +332,18 @@ class Selection:
     ) -> list[Chosen]:
         """The aimed tests, with a share of ε for all of them or for those of each row."""
         (aim, tests), problem = aimed, self.space.problem
-        count, budget, chosen = len(problem.B), share * problem.epsilon, []
+        count, tail, chosen = len(problem.B), share * problem.epsilon, []
         for row in [None] if self.simultaneous else range(count):
             own = [kept for k, kept in enumerate(tests) if row in (None, k % count)]
-            limits, denominators = np.split(
-                np.arange(len(own)), [2 * (count if row is None else 1)]
-            )
-            for indices, part in (
-                (limits, 1 - DENOMINATOR * bool(denominators.size)),
-                (denominators, DENOMINATOR),
+            first_denominator = 2 * count if row is None else 2
+            for_denominators = 0 if self.denominators is None else DENOMINATOR * tail
+            for objectives, allowed, given_total in (
+                (own[:first_denominator], tail - for_denominators, self._is_share),
+                (own[first_denominator:], for_denominators, False),
             ):
-                if columns := [weights for k in indices for weights in own[k]]:
-                    chosen.append(Chosen(np.column_stack(columns), part * budget, aim, split, row))
+                if columns := [weights for kept in objectives for weights in kept]:
+                    H = np.column_stack(columns)
+                    chosen.append(Chosen(H, allowed, aim, split, row, given_total))
         return chosen
 
     @cached_property

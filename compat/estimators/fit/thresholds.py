@@ -102,9 +102,10 @@ def _groups(
             group = _gaussian(rules, space, chosen, target)
         yield group, checked
         return
-    counts, weights, delta = rules.counts, chosen.weights, tail / chosen.weights.shape[1]
+    counts = rules.given_total if chosen.given_total else rules.counts
+    weights, delta = chosen.weights, tail / chosen.weights.shape[1]
     is_sum = np.zeros(weights.shape[1], dtype=bool)
-    if chosen.aim and not counts.excess and rules.measurement.off_counts is None:
+    if chosen.aim and counts.is_plain:
         sums = as_sums(weights, chosen.aim.noise.level**2, counts.is_discrete)
         if (is_sum := np.asarray(sums.any(axis=0))).any():
             yield (exact := _sums(counts, sums[:, is_sum], delta, chosen.split)), rules(exact)
@@ -179,6 +180,7 @@ def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests
         "H": sums,
         "limits": np.zeros(0),
         "split": split,
+        "given_total": rules.given_total,
         "tail": delta,
         "means": np.array(means, dtype=float),
     }
@@ -191,61 +193,89 @@ def _tilted(rules: CountRules, chosen: Chosen, delta: float) -> TiltedTests:
     """
     intended = nonzero(np.abs(chosen.weights).max(axis=0))
     w = chosen.weights / intended
-    (m, count), c, off = w.shape, rules.excess, rules.measurement.off_counts
-    counts = rules.tested(chosen.split)[0]
-    ratio = 0.0 if off is None else 1 / rules.measurement.off_exposure
-    share = 1 - VARIANCE * bool(chosen.aim) - BACKGROUND * (off is not None)
+    on, off = np.split(rules.tested(chosen.split)[0], [len(w)])
     group: TiltedTests = {
         "kind": "tilted",
         "H": w,
         "limits": np.zeros(0),
         "split": chosen.split,
-        "tail": share * delta,
-        "tests": np.arange(count, dtype=float),
+        "given_total": rules.given_total,
+        "tail": delta,
+        "tests": np.zeros(0),
         "tilts": np.zeros(0),
     }
 
-    def growth(t: Array) -> Array:
-        return np.asarray(-np.log1p(-c * np.expm1(t)) / c if c else np.expm1(t))
+    def companion(counts: Array, share: float, largest: float) -> Companion:
+        group["tail"] -= share * delta
+        tilts = np.sqrt(-2 * np.log(share * delta) / (1 + rules.excess) / (counts @ w**4 + 1))
+        return {"tail": share * delta, "tilts": np.minimum(tilts, largest)}
 
-    def companion(counts: Array, tail: float, largest: float) -> Companion:
-        tilts = np.sqrt(-2 * np.log(tail) / (1 + c) / (counts @ w**4 + 1))
-        return {"tail": tail, "tilts": np.minimum(tilts, largest)}
-
-    # Past this tilt, overdispersed counts have no moment generating function.
-    largest, background = np.log1p(0.9 / c) if c else np.inf, np.zeros(count)
     if chosen.aim:
-        group["variance"] = companion(counts[:m], VARIANCE * delta, min(largest / 2, 2))
-    peaks = np.maximum(w.max(axis=0), 1e-9)
-    if off is not None:
-        group["background"] = companion(counts[m:], BACKGROUND * delta, STEEPEST)
-        kappa, peaks = group["background"]["tilts"], np.full(count, max(1, ratio))
-        background = (np.log(BACKGROUND * delta) - kappa * (counts[m:] @ w**2)) / growth(-kappa)
-        counts = np.maximum(counts[:m] - ratio * counts[m:], 0)
-    # The variance of each test by the size of its weights, with half a count for the channels
-    # that happen to be empty.
-    squares = w**2 * (counts[:, None] + 0.5 / nonzero((w**2).sum(axis=0))) + 1e-12 / m
-    places = np.rint((w + 1) / 2 * (len(GRID) - 1)).astype(int) + len(GRID) * np.arange(count)
-    mass = np.bincount(places.ravel(), squares.ravel(), count * len(GRID)).reshape(count, 1, -1)
-    variance = (1 + c) * (mass.sum(axis=(1, 2)) + background * ratio * (1 + ratio))
-    exponent, variance = -np.log(share * delta), variance[:, None]
-    caps = np.minimum(largest / peaks, STEEPEST / np.maximum(peaks, 1))[:, None]
-    theta = np.minimum(np.sqrt(2 * exponent / variance) * np.geomspace(0.3, 4, 23), caps)
-    h = growth(np.minimum(theta[..., None] * GRID, largest))
-    cost = exponent + (mass * (h - theta[..., None] * GRID) / GRID**2).sum(axis=2)
-    if chosen.aim:  # roughly what the Berry–Esseen factor will gain
-        v = variance * np.exp(-theta - 4 * np.sqrt((1 + c) / variance)) / (1 + c * theta) ** 2
-        spread = 1 / (theta * np.sqrt(2 * np.pi)) + 2 * BERRY_ESSEEN * (1 + 2 * c)
-        gain = np.log(spread) - np.log(v + 1e-300) / 2
-        cost += np.minimum(np.maximum(gain, (spread**2 - v) * theta**2 / 2) if c else gain, 0)
-    if off is not None:
-        bend = ratio * growth(theta) + growth(ratio * theta) - 2 * ratio * theta
-        cost += background[:, None] * bend
-    best = theta[np.arange(count), (cost / (mass * h / GRID).sum(axis=2)).argmin(axis=1)]
+        group["variance"] = companion(on, VARIANCE, min(_pole(rules.excess) / 2, 2))
+    if off.size:
+        group["background"] = companion(off, BACKGROUND, STEEPEST)
+    best, caps = _best_tilts(rules, group, on, off)
     tilts = np.minimum(np.c_[best, intended, best[:, None] * [0.25, 0.5, 2]], caps)
     is_used = np.zeros(tilts.shape, dtype=bool)
     is_used[:, 0] = True
     if chosen.aim:
-        is_used[:, 1], is_used[:, 2:] = np.abs(np.log(intended / best)) < 2, best[:, None] > STEEP
+        is_used[:, 1] = np.abs(np.log(intended / best)) < 2
+        is_used[:, 2:] = best[:, None] > STEEP
     group["tests"], group["tilts"] = np.nonzero(is_used)[0].astype(float), tilts[is_used]
     return group
+
+
+def _best_tilts(
+    rules: CountRules, group: TiltedTests, counts: Array, off: Array
+) -> tuple[Array, Array]:
+    """For each test, about the tilt whose inequality cuts deepest, and the largest one allowed."""
+    w, c, exponent = group["H"], rules.excess, -np.log(group["tail"])
+    peaks, background, ratio = np.maximum(w.max(axis=0), 1e-9), np.zeros((w.shape[1], 1)), 0.0
+    if off.size:
+        ratio, kappa = 1 / rules.measurement.off_exposure, group["background"]["tilts"]
+        limit = np.log(group["background"]["tail"]) - kappa * (off @ w**2)
+        background, peaks = (
+            (limit / _growth(-kappa, c))[:, None],
+            np.full(len(peaks), max(1, ratio)),
+        )
+        counts = np.maximum(counts - ratio * off, 0)
+    caps = np.minimum(_pole(c) / peaks, STEEPEST / np.maximum(peaks, 1))[:, None]
+    if rules.is_discrete:  # a constant weight tests nothing
+        w = w - np.average(w, axis=0, weights=counts + 0.5 / len(counts))
+    sizes = nonzero(np.abs(w).max(axis=0))[:, None]
+    mass = _variance_by_weight(w / sizes.T, counts)
+    variance = (1 + c) * (mass.sum(axis=2) + background * ratio * (1 + ratio))
+    theta = np.minimum(np.sqrt(2 * exponent / variance) * np.geomspace(0.3, 4, 23), caps * sizes)
+    h = _growth(np.minimum(theta[..., None] * GRID, _pole(c)), c)
+    cost = exponent + (mass * (h - theta[..., None] * GRID) / GRID**2).sum(axis=2)
+    if "variance" in group:  # roughly what the checker will gain on Chernoff's bound
+        v = variance * np.exp(-theta - 4 * np.sqrt((1 + c) / variance)) / (1 + c * theta) ** 2
+        spread = 1 / (theta * np.sqrt(2 * np.pi)) + (2 * BERRY_ESSEEN * (1 + 2 * c) if c else 0.3)
+        gain = np.log(spread) - np.log(v + 1e-300) / 2
+        cost += np.minimum(np.maximum(gain, (spread**2 - v) * theta**2 / 2) if c else gain, 0)
+    if off.size:
+        cost += background * (
+            ratio * _growth(theta, c) + _growth(ratio * theta, c) - 2 * ratio * theta
+        )
+    deepest = (cost / (mass * h / GRID).sum(axis=2)).argmin(axis=1)
+    return (theta / sizes)[np.arange(len(theta)), deepest], caps
+
+
+def _variance_by_weight(w: Array, counts: Array) -> Array:
+    """For each test, how much of its variance comes from weights near each point of `GRID`. The
+    channels that happen to be empty share half a count."""
+    m, count = w.shape
+    squares = w**2 * (counts[:, None] + 0.5 / nonzero((w**2).sum(axis=0))) + 1e-12 / m
+    places = np.rint((w + 1) / 2 * (len(GRID) - 1)).astype(int) + len(GRID) * np.arange(count)
+    mass = np.bincount(places.ravel(), squares.ravel(), count * len(GRID))
+    return np.asarray(mass, dtype=float).reshape(count, 1, -1)
+
+
+def _growth(t: Array, excess: float) -> Array:
+    """`CountRules.growth`, in floating point."""
+    return np.asarray(-np.log1p(-excess * np.expm1(t)) / excess if excess else np.expm1(t))
+
+
+def _pole(excess: float) -> float:
+    """Nearly the tilt past which overdispersed counts have no moment generating function."""
+    return float(np.log1p(0.9 / excess)) if excess else np.inf

@@ -15,7 +15,7 @@ import scipy.linalg as sl
 from compat.arrays import Array, Mask
 from compat.conic import lp_norm
 from compat.conic.linalg import flushed, nonzero
-from compat.model import Counts, Problem, SubGaussian
+from compat.model import Counts, Gaussian, Problem, SubGaussian
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.scaling import Scaling
 
@@ -54,18 +54,23 @@ class Prior:
             self.kernels.append(kernel)
             self.spectra.append((U, np.sqrt(np.maximum(squares, 0))))
 
-    def precision(self, y: Array) -> Array:
-        """A matrix P for which ‖Pv‖² is the penalty of the likeliest prior."""
-        y, found = sl.solve_triangular(self.triangle, y, trans="T"), []
+    def likeliest(self, y: Array) -> tuple[Array, float]:
+        """The first row of size²·K for the likeliest prior, and −2 times its log-likelihood."""
+        y, candidates = sl.solve_triangular(self.triangle, y, trans="T"), []
         # Below the least size the data could not tell; above the largest the set ends.
         least = 0.3 / float(nonzero(lp_norm(self.R[:, self.main].ravel(), 2)))
         sizes = np.geomspace(2, min(least, 0.5), 120)
         for kernel, (U, values) in zip(self.kernels, self.spectra, strict=True):
             gains = (sizes[:, None] * values) ** 2
-            scores = (np.log1p(gains) - gains / (1 + gains) * (y @ U) ** 2).sum(axis=1)
-            found.append((scores.min(), sizes[scores.argmin()] ** 2 * kernel))
-        least = min(score for score, _ in found)
-        kernel = next(kernel for score, kernel in found if score <= least + 1e-3)
+            scores = (np.log1p(gains) + (y @ U) ** 2 / (1 + gains)).sum(axis=1)
+            candidates.append((sizes[scores.argmin()] ** 2 * kernel, scores.min()))
+        best = min(score for _, score in candidates)
+        kernel = next(kernel for kernel, score in candidates if score <= best + 1e-3)
+        return kernel, float(best + 2 * np.log(np.abs(self.triangle.diagonal())).sum())
+
+    def precision(self, y: Array) -> Array:
+        """A matrix P for which ‖Pv‖² is the penalty of the likeliest prior."""
+        kernel = self.likeliest(y)[0]
         root = flushed(np.linalg.cholesky(sl.toeplitz(kernel)))
         P: Array = np.sqrt(UNIFORM) * np.eye(self.R.shape[1])
         triangle = np.linalg.qr(np.c_[root, np.ones(len(root))].T).R
@@ -96,13 +101,23 @@ class PointRule:
         assert isinstance(self.problem.noise, SubGaussian)
         return self._system(self.problem.noise.whitened(self.problem.A))
 
+    def surprise(self, omega: Array) -> float:
+        """−2 times the log-likelihood of the best prior, up to a constant of the problem."""
+        A, noise = self.problem.A, self.problem.noise
+        if isinstance(noise, Counts):
+            noise = Gaussian(noise.spread(omega, 1))
+        assert isinstance(noise, SubGaussian)
+        white = noise.whitened(np.c_[A, omega - A @ self.scaling.centre])
+        Q, prior = self._system(white[:, :-1])
+        return prior.likeliest(np.r_[white[:, -1], self.slabs[:, -1]] @ Q)[1]
+
     def __call__(
         self, omega: Array, closest: Callable[[Array, Array], Array | None], widening: float = 1.0
     ) -> Array | None:
         """The point, where `closest(N, u)` is the one that is allowed and nearest u in ‖N·‖. The
         prior's standard deviations are multiplied by `widening`."""
         noise, A, (centre, scale) = self.problem.noise, self.problem.A, astuple(self.scaling)
-        rest = omega - A @ centre
+        residual = omega - A @ centre
 
         def mode(rows: Array, data: Array, P: Array) -> Array | None:
             system = np.c_[flushed(np.vstack([rows, P / widening])), np.pad(data, (0, len(P)))]
@@ -113,7 +128,7 @@ class PointRule:
 
         if isinstance(noise, SubGaussian):
             Q, prior = self._gaussian
-            y = np.r_[noise.whitened(rest[:, None])[:, 0], self.slabs[:, -1]] @ Q
+            y = np.r_[noise.whitened(residual[:, None])[:, 0], self.slabs[:, -1]] @ Q
             P = prior.precision(y) if self.fitted else np.sqrt(UNIFORM) * np.eye(len(scale))
             return mode(prior.R, y, P)
         assert isinstance(noise, Counts)
@@ -122,13 +137,13 @@ class PointRule:
         weight = np.sqrt(TOTAL / (1 + omega.mean() * float(noise.level) / TOTAL))
         steps = SCORING_STEPS if self.main.sum() <= LONG else SCORING_STEPS // 2
         for step in range(steps):
-            white, data = A / spread[:, None], np.r_[rest / spread, self.slabs[:, -1]]
+            white, data = A / spread[:, None], np.r_[residual / spread, self.slabs[:, -1]]
             if step < steps // 2:
                 Q, prior = self._system(white)
                 P = prior.precision(data @ Q)
             total = weight / np.linalg.norm(spread)
             rows = np.vstack([white * scale, self.slabs[:, :-1], total * A.sum(axis=0) * scale])
-            if (better := mode(rows, np.r_[data, total * rest.sum()], P)) is None:
+            if (better := mode(rows, np.r_[data, total * residual.sum()], P)) is None:
                 break
             u, before, spread = better, spread, noise.spread(A @ better, 0.1)
             if np.allclose(spread, before, rtol=0.02, atol=0):

@@ -138,6 +138,16 @@ def test_a_determined_point_is_the_likeliest_in_any_units(unit):
         ] == pytest.approx(best, 1e-4)
 
 
+@pytest.mark.parametrize("noise", [cc.Poisson(), cc.Gaussian(3)])
+def test_a_smoothed_point_survives_unknowns_in_different_units(noise):
+    t, A, X = np.linspace(0, 1, 30), cases.smear(30, 0.1), cc.Nonnegative(30)
+    x = 20 + 300 * np.exp(-(((t - 0.4) / 0.2) ** 2))
+    omega = cc.Problem(A, X, noise).observe(x, seed=0)
+    for units in np.where(t < 0.5, 1, 1e3), 10 ** np.random.default_rng(0).uniform(-3, 3, 30):
+        result = cc.fit(cc.Problem(A * units, X, noise, B=[units]), omega)
+        assert np.linalg.norm(result.signal * units - x) < 0.1 * np.linalg.norm(x)
+
+
 @quiet
 def test_the_point_fits_and_ignores_the_spelling():
     A, omega = cases.peak_on_a_constant()

@@ -23,6 +23,9 @@ FEW = 10
 INFLATION, PRECISION = 10.0, 0.1
 #: The factors by which the prior is widened, in turn, until its mode fits the data.
 WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
+#: The columns of A may be in different units if the logarithms of their lengths have a second
+#: difference above this. They are taken to be so if that gains this much in χ².
+KINK, EVIDENCE = 0.5, 4.0
 
 
 def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
@@ -55,9 +58,7 @@ def best_point(
     space, problem = fitted.space, fitted.space.problem
     if deadline().is_up or is_determined(fitted, 0 if rough else FEW):
         return space.to_signal(fitted.best)
-    rule = PointRule(
-        problem.with_model(problem.A, fitted.noise), _prior_units(fitted, reference), space.main
-    )
+    rule = _point_rule(fitted, reference)
     modes: list[tuple[Array, Array]] = []
 
     def closest(N: Array, target: Array) -> Array | None:
@@ -81,6 +82,28 @@ def _fits(fitted: Likelihood, x: Array) -> bool:
     excess = fitted.misfit(fitted.space.problem.A @ x) - fitted.misfit(fitted.mean)
     freedom = max(fitted.fitted_rank, 1)
     return bool(excess <= freedom + 5 * np.sqrt(2 * freedom))
+
+
+def _point_rule(fitted: Likelihood, reference: Array | None) -> PointRule:
+    """The rule that smooths the main entries as they are or, if they are plainly in different
+    units, that smooths their effects on the data.
+
+    A sensitivity that varies smoothly, or falls away at an end, is no sign of different units. To
+    make up for it would inflate the entries that the data hardly see.
+    """
+    space = fitted.space
+    problem = space.problem.with_model(space.problem.A, fitted.noise)
+    units = _prior_units(fitted, reference)
+    stated = PointRule(problem, units, space.main)
+    lengths = lp_norm(problem.A.T, 2)
+    is_seen = space.main & (lengths > 1e-12 * np.median(lengths[space.main]))
+    if not (np.diff(np.log(lengths[is_seen]), 2) > KINK).any():
+        return stated
+    factors = np.ones(len(lengths))
+    factors[is_seen] = np.sqrt(np.mean(lengths[is_seen] ** 2)) / lengths[is_seen]
+    by_effect = PointRule(problem, Scaling(units.centre, units.scale * factors), space.main)
+    is_likelier = by_effect.surprise(fitted.values) < stated.surprise(fitted.values) - EVIDENCE
+    return by_effect if is_likelier else stated
 
 
 def _prior_units(fitted: Likelihood, reference: Array | None) -> Scaling:

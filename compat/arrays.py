@@ -27,7 +27,7 @@ def is_symbolic(value: object) -> bool:
     return isinstance(value, kinds) and bool(getattr(value, "free_symbols", None))
 
 
-def _first(mask: NDArray[np.bool_]) -> str:
+def _first(mask: Mask) -> str:
     return f" at {np.argwhere(mask)[0].tolist()}" if mask.ndim else ""
 
 
@@ -50,14 +50,11 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
             raise TypeError
         result = np.array(raw.real, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError):
-        kind = type(value).__name__
-        raise InputTypeError(
-            f"{name} must be real numbers in a regular array, not {kind}"
-        ) from None
+        message = f"{name} must be real numbers in a regular array, not {type(value).__name__}"
+        raise InputTypeError(message) from None
     if raw.dtype.kind == "c" and raw.imag.any():
-        raise InputError(
-            f"{name} has a complex entry{_first(raw.imag != 0)}: split it into its two parts"
-        )
+        where = _first(raw.imag != 0)
+        raise InputError(f"{name} has a complex entry{where}: split it into its two parts")
     if np.isnan(result).any():
         raise InputError(f"{name} has a NaN{_first(np.isnan(result))}: fill it in, or leave it out")
     if not infinite and np.isinf(result).any():
@@ -66,7 +63,7 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
     return frozen(result)
 
 
-def parts(value: Any, name: str) -> tuple[Any, Any]:
+def complex_parts(value: Any, name: str) -> tuple[Any, Any]:
     """The real and imaginary parts of what may be a complex array, for `array` to check."""
     value = value.toarray() if sp.issparse(value) else value
     with suppress(TypeError, ValueError):
@@ -111,13 +108,16 @@ def vector(value: Any, name: str, size: int | None = None, *, infinite: bool = F
     """A vector, which may come as a row, a column or, with one entry, a number."""
     result = array(value, name, infinite=infinite)
     if result.ndim > 2 or result.size == 0 or result.size != max(result.shape, default=1):
-        raise InputError(
-            f"{name} must be a vector, but has shape {result.shape}"
-            + _flatten_hint(result, size or result.size)
-        )
+        hint = _flatten_hint(result, size or result.size)
+        raise InputError(f"{name} must be a vector, but has shape {result.shape}{hint}")
     if size is not None and result.size != size:
         raise InputError(f"{name} must have shape ({size},), but has shape {result.shape}")
     return result.ravel()
+
+
+def broadcast(value: Any, name: str, size: int) -> Array:
+    """A vector of the given size, for which a number may stand."""
+    return frozen(np.resize(vector(value, name, size if np.ndim(value) else None), size))
 
 
 def matrix(value: Any, name: str) -> Array:
@@ -163,7 +163,7 @@ def symmetric(value: Array, name: str) -> Array:
 
 def hermitian(value: Any, name: str) -> NDArray[np.complex128]:
     """The Hermitian part of a matrix, or of each of a stack, that is Hermitian up to rounding."""
-    real, imaginary = parts(value, name)
+    real, imaginary = complex_parts(value, name)
     M = np.atleast_2d(array(real, name) + 1j * array(imaginary, name))
     if M.shape[-1] != M.shape[-2] or not M.size:
         raise InputError(f"{name} must be square, but has shape {M.shape}")

@@ -73,10 +73,11 @@ def order(own: Labels, wanted: Labels, name: str) -> list[int] | slice:
                 "with A by its labels: make them unique, or pass .to_numpy() to go by position"
             )
     places = {key: k for k, key in enumerate(keys)}
-    lacking, unknown = [k for k in targets if k not in places], sorted(places.keys() - set(targets))
+    lacking = [k for k in targets if k not in places]
+    unknown = sorted(places.keys() - set(targets))
     if lacking or unknown:
-        parts = {"it lacks": lacking, "A has no": unknown}
-        clashes = [f"{text} {keys[:3]!r:.120}" for text, keys in parts.items() if keys]
+        faults = {"it lacks": lacking, "A has no": unknown}
+        clashes = [f"{text} {keys[:3]!r:.120}" for text, keys in faults.items() if keys]
         raise InputError(
             f"the labels of {name} conflict with those of A: {', and '.join(clashes)}. Rename or "
             "reindex it, or pass .to_numpy() to go by position"

@@ -5,8 +5,9 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -26,6 +27,7 @@ MAX_AXES = 64
 CHEAPER_DESIGN = (
     "method='coordinate', the default solver and tolerance, the 2-norm loss, or a lower dimension"
 )
+T = TypeVar("T")
 _HELD: ContextVar[float | None] = ContextVar("held", default=None)
 
 
@@ -58,19 +60,23 @@ def cgroup_caps(root: Path) -> Iterator[int]:
             continue
         group = Path(path.lstrip("/"))
         name = "memory.limit_in_bytes" if controllers else "memory.max"
-        for each in (group, *group.parents):
+        for ancestor in (group, *group.parents):
             with suppress(OSError, ValueError):  # no such file, or "max"
-                yield int((root / "sys/fs/cgroup" / controllers / each / name).read_text())
+                yield int((root / "sys/fs/cgroup" / controllers / ancestor / name).read_text())
 
 
 @contextmanager
-def adding_memory() -> Iterator[None]:
-    """Within this context, `require_memory` adds up its requests, for things that stay."""
-    token = _HELD.set(0.0)
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """A context, or a decorator, within which a context variable has a value."""
+    token = variable.set(value)
     try:
         yield
     finally:
-        _HELD.reset(token)
+        variable.reset(token)
+
+
+#: Within this context, `require_memory` adds up its requests, for things that stay.
+adding_memory = partial(setting, _HELD, 0.0)
 
 
 def require_memory(needed: float, work: str, cheaper: str = "a lower dimension") -> None:

@@ -81,8 +81,8 @@ def spelled(text: str) -> str:
 def _spelled_block(lines: list[str]) -> str:
     """A column starts after two spaces in the first line, if every line has a gap there."""
     gaps = [gap.end() for gap in re.finditer("  +", lines[0])]
-    cuts = [0, *(k for k in gaps if not any(line[k - 2 : k].strip() for line in lines)), None]
-    cells = [[line[i:j].rstrip() for i, j in pairwise(cuts)] for line in lines]
+    starts = [0, *(k for k in gaps if not any(line[k - 2 : k].strip() for line in lines)), None]
+    cells = [[line[i:j].rstrip() for i, j in pairwise(starts)] for line in lines]
     rows = [["".join(spelled_at(s, k) for k in range(len(s))) for s in row] for row in cells]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

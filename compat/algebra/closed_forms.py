@@ -147,7 +147,8 @@ def diagonal_cutoff(a: Weights, d: Weights, theta: Scalar, rho: Scalar, n: int) 
     >>> diagonal_cutoff(a=1, d=ell, theta=0.01, rho=1, n=100)
     14
     """
-    n, rho = arrays.count(n, "n"), float(_within(arrays.number(rho, "rho"), "rho", "[1, ∞)"))
+    n = arrays.count(n, "n")
+    rho = float(_within(arrays.number(rho, "rho"), "rho", "[1, ∞)"))
     ratios = _entries(d, "d", n) / _entries(a, "a", n)
     _require_monotone(1 / ratios, "a/d")
     theta = float(_within(arrays.number(theta, "theta"), "theta", "(0, ∞)"))
@@ -186,7 +187,7 @@ def diagonal_bound(
     2*sqrt(k)*theta
     """
     theta, r = _within(theta, "theta", "(0, ∞)"), _within(r, "r", "[1, ∞)")
-    if arrays.is_symbolic(cutoff) or any(_symbols(each) - {ell} for each in (a, b)):
+    if arrays.is_symbolic(cutoff) or any(_symbols(weights) - {ell} for weights in (a, b)):
         term = (_within(b, "b", "(0, ∞)") / _within(a, "a", "(0, ∞)")) ** r
         total = sympy.Sum(term, (ell, 1, cutoff)) if term.has(ell) else term * cutoff
         return 2 * theta * total ** (1 / r)

@@ -6,15 +6,7 @@ import numpy as np
 
 from compat.algebra import values
 from compat.conic import lp_norm
-from compat.sets import (
-    Box,
-    ConvexSet,
-    LpBall,
-    Named,
-    Polytope,
-    Translated,
-    as_node,
-)
+from compat.sets import Box, ConvexSet, LpBall, Named, Polytope, Translated, as_node
 
 
 def origin(dim: int) -> ConvexSet:
@@ -24,7 +16,7 @@ def origin(dim: int) -> ConvexSet:
 
 def space(dim: int) -> ConvexSet:
     """The whole space."""
-    return Box(np.full(dim, -np.inf), np.inf)
+    return Box(-np.inf, np.inf, dim)
 
 
 def kind(X: ConvexSet) -> type[ConvexSet]:
@@ -36,7 +28,7 @@ def kind(X: ConvexSet) -> type[ConvexSet]:
 def as_box(X: ConvexSet) -> Box | None:
     """X as a box, if it is a box or a ball of that shape."""
     if type(X) is LpBall and not X.free_symbols and (X.p == np.inf or X.dim == 1):
-        return Box(np.full(X.dim, -X.radius), X.radius)
+        return Box(-X.radius, X.radius, X.dim)
     return X if type(X) is Box else None
 
 
@@ -82,7 +74,7 @@ def lies_in(X: ConvexSet, Y: ConvexSet) -> bool:
         return values.at_most(X.radius, Y.radius, X.dim ** max(1 / Y.p - 1 / X.p, 0))
     if type(X) not in (LpBall, Box, Polytope) or X.free_symbols:
         return False
-    lower, upper = _ends(X)
+    lower, upper = _bounds(X)
     if type(Y) is Box:
         return bool((Y.lower <= lower).all() and (upper <= Y.upper).all())
     corners = X.vertices if type(X) is Polytope else np.maximum(-lower, upper)
@@ -91,7 +83,7 @@ def lies_in(X: ConvexSet, Y: ConvexSet) -> bool:
     return values.at_most(float(lp_norm(corners, Y.p).max()), Y.radius)
 
 
-def _ends(X: Any) -> tuple[Any, Any]:
+def _bounds(X: Any) -> tuple[Any, Any]:
     if type(X) is Polytope:
         return X.vertices.min(axis=0), X.vertices.max(axis=0)
     return (X.lower, X.upper) if type(X) is Box else (-X.radius, X.radius)

@@ -32,7 +32,7 @@ from compat.sets.base import fingerprint
 meet, join, add, stack = map(Rules, ("meet", "join", "add", "stack"))
 OPERATIONS: dict[type, Rules] = {Intersection: meet, Hull: join, Sum: add, Product: stack}
 
-Interval = LpBall | SpectralBall
+Ball = LpBall | SpectralBall
 SIMPLE = (LpBall, Box, Polytope)
 
 
@@ -64,7 +64,7 @@ def order(X: ConvexSet) -> tuple[bool, float, bytes]:
     return type(X) is not LpBall, X.p if type(X) is LpBall else 0, fingerprint(X)
 
 
-def _resized(X: Interval, Y: Interval, combine: Callable[[Any, Any], Any]) -> ConvexSet | None:
+def _resized(X: Ball, Y: Ball, combine: Callable[[Any, Any], Any]) -> ConvexSet | None:
     """The ball whose radius combines the two, if they are balls of one norm."""
     norm = {"radius": None}
     if X.fields | norm != Y.fields | norm and not (X.dim == 1 and type(X) is type(Y)):
@@ -77,8 +77,8 @@ def _inside(rules: Rules, X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
     how = "shift" if isinstance(X, Translated) else "M"
     if values.key(X.fields[how]) != values.key(Y.fields[how]):
         return None
-    found = rules.apply(X.operands[0], Y.operands[0])
-    return None if found is None else X._from_fields(**X.fields | {"operand": found[1]})
+    merged = rules.apply(X.operands[0], Y.operands[0])
+    return None if merged is None else X._from_fields(**X.fields | {"operand": merged[1]})
 
 
 # Intersections
@@ -90,7 +90,7 @@ def smaller_set_absorbs(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
 
 
 @meet.register((LpBall, SpectralBall), (LpBall, SpectralBall))
-def least_radius_stays(X: Interval, Y: Interval) -> ConvexSet | None:
+def least_radius_stays(X: Ball, Y: Ball) -> ConvexSet | None:
     return _resized(X, Y, lambda r, s: values.extreme("Min", r, s))
 
 
@@ -124,7 +124,7 @@ def larger_set_absorbs(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
 
 
 @join.register((LpBall, SpectralBall), (LpBall, SpectralBall))
-def largest_radius_stays(X: Interval, Y: Interval) -> ConvexSet | None:
+def largest_radius_stays(X: Ball, Y: Ball) -> ConvexSet | None:
     return _resized(X, Y, lambda r, s: values.extreme("Max", r, s))
 
 
@@ -143,7 +143,7 @@ def hull_under_one_map(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
 
 
 @add.register((LpBall, SpectralBall), (LpBall, SpectralBall))
-def radii_add(X: Interval, Y: Interval) -> ConvexSet | None:
+def radii_add(X: Ball, Y: Ball) -> ConvexSet | None:
     return _resized(X, Y, values.plus)
 
 

@@ -4,42 +4,15 @@ from functools import singledispatch
 from typing import NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
+from compat import sets
 from compat.algebra import facts, values
 from compat.algebra.simplifier import simplify
-from compat.arrays import Array
+from compat.arrays import Array, Mask
 from compat.conic import conjugate
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
-from compat.sets import (
-    AbsoluteNormBall,
-    Box,
-    ConvexSet,
-    DefinedSet,
-    Ellipsoid,
-    Ellitope,
-    GroupBall,
-    Hull,
-    Image,
-    Intersection,
-    LpBall,
-    NuclearBall,
-    Polyhedron,
-    Polytope,
-    Preimage,
-    Product,
-    Scaled,
-    Simplex,
-    SpectralBall,
-    Sum,
-    Symmetrized,
-    Translated,
-    as_node,
-    hull,
-    intersection,
-    product,
-)
+from compat.sets import ConvexSet, as_node
 from compat.sets.base import checked
 
 
@@ -68,6 +41,7 @@ def polar(X: ConvexSet) -> ConvexSet:
 
     Examples
     --------
+    >>> from compat import LpBall
     >>> polar(LpBall(3, p=1, radius=2) & LpBall(3, p=2, radius=1.6))
     LpBall(dim=3, p=2, radius=0.625) | LpBall(dim=3, p=inf, radius=0.5)
     """
@@ -76,6 +50,30 @@ def polar(X: ConvexSet) -> ConvexSet:
 
 @singledispatch
 def _polar(X: ConvexSet) -> ConvexSet:
+    """The duality of the operations. Other sets register their own rules below."""
+    match X:
+        case sets.Intersection():
+            return sets.hull(*map(_polar, _symmetric_operands(X)))
+        case sets.Hull():
+            return sets.intersection(*map(_polar, _symmetric_operands(X)))
+        case sets.Image():
+            return _polar(X.operand).preimage(X.M.T)
+        case sets.Preimage():
+            return _polar(X.operand).image(X.M.T)
+        case sets.Product():
+            return sets.hull(*(_placed(_polar(Y), run, X.dim) for Y, run in X.pieces()))
+        case sets.Sum():
+            Y = simplify(X)
+            return _polar(Y.definition if isinstance(Y, sets.Sum) else Y)
+        case sets.Scaled() if X.factor == 0:
+            return _polar(X.definition)
+        case sets.Scaled():
+            return sets.Scaled(_polar(X.operand), values.over(1.0, X.factor))
+        case sets.DefinedSet():
+            try:
+                return _polar(X.definition)
+            except InputError as error:
+                raise InputError(f"in {X}: {error}") from None
     _no_rule(X, "no set of the library is its polar")
 
 
@@ -91,90 +89,92 @@ def _asymmetric(X: ConvexSet) -> NoReturn:
 
 
 @_polar.register
-def _ball(X: LpBall) -> ConvexSet:
+def _ball(X: sets.LpBall) -> ConvexSet:
     if X.radius == 0:
         return facts.space(X.dim)
-    return LpBall(X.dim, conjugate(X.p), values.over(1.0, X.radius))
+    return sets.LpBall(X.dim, conjugate(X.p), values.over(1.0, X.radius))
 
 
 @_polar.register
-def _matrix_ball(X: SpectralBall | NuclearBall) -> ConvexSet:
+def _matrix_ball(X: sets.SpectralBall | sets.NuclearBall) -> ConvexSet:
     if X.radius == 0 or min(X.rows, X.cols) == 1:
-        return _polar(LpBall(X.dim, 2, X.radius))
-    dual = NuclearBall if isinstance(X, SpectralBall) else SpectralBall
+        return _polar(sets.LpBall(X.dim, 2, X.radius))
+    dual = sets.NuclearBall if isinstance(X, sets.SpectralBall) else sets.SpectralBall
     return dual(X.rows, X.cols, values.over(1.0, X.radius))
 
 
 @_polar.register
-def _group_ball(X: GroupBall) -> ConvexSet:
+def _group_ball(X: sets.GroupBall) -> ConvexSet:
     if X.radius == 0:
         return facts.space(X.dim)
-    unit = Ellitope.from_factors([np.eye(X.dim)[list(g)] for g in X.groups])
-    return Scaled(unit, values.over(1.0, X.radius))
+    unit = sets.Ellitope.from_factors([np.eye(X.dim)[list(g)] for g in X.groups])
+    return sets.Scaled(unit, values.over(1.0, X.radius))
 
 
 @_polar.register
-def _box(X: Box) -> ConvexSet:
+def _box(X: sets.Box) -> ConvexSet:
     """Σ h_i·abs(y_i) ≤ 1, with y_i = 0 where the half-width h_i is infinite."""
     if not facts.is_symmetric(X):
         _asymmetric(X)
     closed = np.isfinite(X.upper)
     if not closed.any():
         return facts.origin(X.dim)
-    return np.eye(X.dim)[:, closed] @ LpBall(closed.sum(), 1).preimage(np.diag(X.upper[closed]))
+    diamond = sets.LpBall(closed.sum(), 1).preimage(np.diag(X.upper[closed]))
+    return diamond.image(np.eye(X.dim)[:, closed])
 
 
 @_polar.register
-def _ellipsoid(X: Ellipsoid) -> ConvexSet:
+def _ellipsoid(X: sets.Ellipsoid) -> ConvexSet:
     unit = np.sqrt(nonzero(X.Q.diagonal()))
     if np.linalg.eigvalsh(X.Q / unit / unit[:, None])[0] < 1e-4:  # an inverse would lose digits
         return _polar(X.definition)
-    return Ellipsoid(np.linalg.inv((X.Q + X.Q.T) / 2))
+    return sets.Ellipsoid(np.linalg.inv((X.Q + X.Q.T) / 2))
 
 
 @_polar.register
-def _ellitope(X: Ellitope) -> ConvexSet:
+def _ellitope(X: sets.Ellitope) -> ConvexSet:
     """X is the inverse image, under its factor, of the ball of a mixed norm."""
     count = len(X.sizes)
-    levels = LpBall(count, np.inf) if X.levels is None else _lowered(X.levels)
-    if isinstance(levels, LpBall) and (levels.p == 1 or count in (1, len(X.factor))):
-        ball = LpBall(len(X.factor), 2 * levels.p if count > 1 else 2, values.root(levels.radius))
-        return _polar(ball.preimage(X.factor))
-    if isinstance(levels, LpBall) and levels.p == np.inf:
+    levels = sets.LpBall(count, np.inf) if X.levels is None else _lowered(X.levels)
+    if isinstance(levels, sets.LpBall) and (levels.p == 1 or count in (1, len(X.factor))):
+        p = 2 * levels.p if count > 1 else 2
+        return _polar(sets.LpBall(len(X.factor), p, values.root(levels.radius)).preimage(X.factor))
+    if isinstance(levels, sets.LpBall) and levels.p == np.inf:
         radii = [values.root(levels.radius)] * count
-    elif isinstance(levels, Box):
+    elif isinstance(levels, sets.Box):
         radii = np.sqrt(levels.upper).tolist()
     else:
         _no_rule(X, "its levels must be a box, an ℓ∞ ball or an ℓ1 ball")
     runs = zip(X.runs(X.factor), radii, strict=True)
-    return hull(*(_polar(LpBall(len(F), 2, radius).preimage(F)) for F, radius in runs))
+    return sets.hull(*(_polar(sets.LpBall(len(F), 2, radius).preimage(F)) for F, radius in runs))
 
 
 def _lowered(levels: ConvexSet) -> ConvexSet:
     """A ball or a box, if there is one, that bounds the same vectors r ≥ 0 from above."""
     levels = simplify(levels)
-    if isinstance(levels, Simplex):
-        return LpBall(levels.dim, 1)
+    if isinstance(levels, sets.Simplex):
+        return sets.LpBall(levels.dim, 1)
     core = as_node(levels)
-    if isinstance(core, Box):
+    if isinstance(core, sets.Box):
         if not ((core.upper >= 0) & (core.upper < np.inf)).all():
             _no_rule(levels, "as a set of levels, its nonnegative part is empty or unbounded")
-        return Box(-core.upper, core.upper)
-    return core if isinstance(core, LpBall) else levels
+        return sets.Box(-core.upper, core.upper)
+    return core if isinstance(core, sets.LpBall) else levels
 
 
 @_polar.register
-def _absolute(X: AbsoluteNormBall) -> ConvexSet:
-    """For a base with nonnegative data, vertices and cuts trade places."""
+def _absolute(X: sets.AbsoluteNormBall) -> ConvexSet:
+    """For a base with nonnegative data, vertices and inequalities trade places."""
     if X.fit is not None:
-        return _polar(AbsoluteNormBall(X.base) & Ellitope.from_factors(np.eye(X.dim), X.fit))
+        squares = sets.Ellitope.from_factors(np.eye(X.dim), X.fit)
+        return _polar(sets.AbsoluteNormBall(X.base) & squares)
     base = _lowered(X.base)
-    if isinstance(base, LpBall | Box):
+    if isinstance(base, sets.LpBall | sets.Box):
         return _polar(base)
-    if isinstance(base, Polytope) and _spans_orthant(base.vertices):
-        return AbsoluteNormBall(Polyhedron(base.vertices, 1))
-    if isinstance(base, Polyhedron) and _spans_orthant(base.G) and (base.h > 0).all():
-        return AbsoluteNormBall(Polytope(base.G / base.h[:, None]))
+    if isinstance(base, sets.Polytope) and _spans_orthant(base.vertices):
+        return sets.AbsoluteNormBall(sets.Polyhedron(base.vertices, 1))
+    if isinstance(base, sets.Polyhedron) and _spans_orthant(base.G) and (base.h > 0).all():
+        return sets.AbsoluteNormBall(sets.Polytope(base.G / base.h[:, None]))
     why = "its base must be a ball, a box, or a solid polytope or polyhedron with data ≥ 0"
     _no_rule(X, why)
 
@@ -184,16 +184,16 @@ def _spans_orthant(rows: Array) -> bool:
 
 
 @_polar.register
-def _polytope(X: Polytope) -> ConvexSet:
+def _polytope(X: sets.Polytope) -> ConvexSet:
     V = X.vertices
     kept, single = _mirrored(V, V.shape[1])
     if not all(-v in X for v in V[single]):
         _asymmetric(X)
-    return LpBall(int(kept.sum()), np.inf).preimage(V[kept])
+    return sets.LpBall(int(kept.sum()), np.inf).preimage(V[kept])
 
 
 @_polar.register
-def _polyhedron(X: Polyhedron) -> ConvexSet:
+def _polyhedron(X: sets.Polyhedron) -> ConvexSet:
     if (X.h < 0).any():
         _asymmetric(X)
     unit = np.where(X.h > 0, X.h, nonzero(np.abs(X.G).max(axis=1)))
@@ -201,10 +201,10 @@ def _polyhedron(X: Polyhedron) -> ConvexSet:
     kept, single = _mirrored(np.column_stack([G, h]), X.dim)
     if single.any() and (X.support(-G[single]) > h[single] + 1e-7).any():
         _asymmetric(X)
-    return _polar(Box(-h[kept], h[kept]).preimage(G[kept]))
+    return _polar(sets.Box(-h[kept], h[kept]).preimage(G[kept]))
 
 
-def _mirrored(rows: Array, signed: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+def _mirrored(rows: Array, signed: int) -> tuple[Mask, Mask]:
     """Masks of one row from each mirror pair or lone row, and of the lone rows.
 
     The mirror image of a row has its first `signed` entries negated, up to rounding.
@@ -221,79 +221,32 @@ def _mirrored(rows: Array, signed: int) -> tuple[NDArray[np.bool_], NDArray[np.b
 # Operations
 
 
-@_polar.register
-def _intersection(X: Intersection) -> ConvexSet:
-    return hull(*map(_polar, _symmetric_operands(X)))
-
-
-@_polar.register
-def _hull(X: Hull) -> ConvexSet:
-    return intersection(*map(_polar, _symmetric_operands(X)))
-
-
-def _symmetric_operands(X: Intersection | Hull) -> tuple[ConvexSet, ...]:
+def _symmetric_operands(X: sets.Intersection | sets.Hull) -> tuple[ConvexSet, ...]:
     """The operands; those that are not symmetric may become so by merging."""
     Y = X if facts.is_symmetric(X) else simplify(X)
     return Y.operands if type(Y) is type(X) else (Y,)
 
 
-@_polar.register
-def _image(X: Image) -> ConvexSet:
-    return _polar(X.operand).preimage(X.M.T)
+def _placed(Y: ConvexSet, run: slice, dim: int) -> ConvexSet:
+    """Y in a run of the coordinates, with 0 in the others."""
+    before, after = ([facts.origin(size)] if size else [] for size in (run.start, dim - run.stop))
+    return sets.product(*before, Y, *after)
 
 
 @_polar.register
-def _preimage(X: Preimage) -> ConvexSet:
-    return _polar(X.operand).image(X.M.T)
-
-
-@_polar.register
-def _product(X: Product) -> ConvexSet:
-    """The hull of the polars, each in its own coordinates."""
-
-    def placed(Y: ConvexSet, run: slice) -> ConvexSet:
-        sides = (run.start, X.dim - run.stop)
-        before, after = ([facts.origin(size)] if size else [] for size in sides)
-        return product(*before, _polar(Y), *after)
-
-    return hull(*(placed(Y, run) for Y, run in X.pieces()))
-
-
-@_polar.register
-def _sum(X: Sum) -> ConvexSet:
+def _translated(X: sets.Translated) -> ConvexSet:
     Y = simplify(X)
-    return _polar(Y.definition if isinstance(Y, Sum) else Y)
+    if isinstance(Y, sets.Translated) and isinstance(core := as_node(Y.operand), sets.Polytope):
+        Y = sets.Polytope(core.vertices + Y.shift)
+    return _asymmetric(X) if isinstance(Y, sets.Translated) else _polar(Y)
 
 
 @_polar.register
-def _scaled(X: Scaled) -> ConvexSet:
-    if X.factor == 0:
-        return _polar(X.definition)
-    return Scaled(_polar(X.operand), values.over(1.0, X.factor))
-
-
-@_polar.register
-def _translated(X: Translated) -> ConvexSet:
+def _symmetrized(X: sets.Symmetrized) -> ConvexSet:
     Y = simplify(X)
-    if isinstance(Y, Translated) and isinstance(core := as_node(Y.operand), Polytope):
-        Y = Polytope(core.vertices + Y.shift)
-    return _asymmetric(X) if isinstance(Y, Translated) else _polar(Y)
-
-
-@_polar.register
-def _symmetrized(X: Symmetrized) -> ConvexSet:
-    Y = simplify(X)
-    if not isinstance(Y, Symmetrized):
+    if not isinstance(Y, sets.Symmetrized):
         return _polar(Y)
-    if not isinstance(core := as_node(Y.operand), Polytope):
+    if not isinstance(core := as_node(Y.operand), sets.Polytope):
         _no_rule(X, "its operand must be symmetric, a box or a polytope")
     i, j = np.triu_indices(len(core.vertices), min(len(core.vertices) - 1, 1))
-    return LpBall(len(i), np.inf, 2).preimage(core.vertices[i] - core.vertices[j])
-
-
-@_polar.register
-def _defined(X: DefinedSet) -> ConvexSet:
-    try:
-        return _polar(X.definition)
-    except InputError as error:
-        raise InputError(f"in {X}: {error}") from None
+    return sets.LpBall(len(i), np.inf, 2).preimage(core.vertices[i] - core.vertices[j])

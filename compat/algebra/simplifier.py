@@ -102,8 +102,8 @@ class _Simplifier:
         if X not in self.done:
             same = [self.visit(Y) for Y in X.operands] == list(X.operands)
             Y = X if same else X._map(lambda v: self.visit(v) if isinstance(v, ConvexSet) else v)
-            found = self._many(Y) if isinstance(Y, Associative) else self._one(Y)
-            result = Y if found is None else self.visit(found)
+            simpler = self._many(Y) if isinstance(Y, Associative) else self._one(Y)
+            result = Y if simpler is None else self.visit(simpler)
             self.done[X] = self.done[result] = result
         return self.done[X]
 
@@ -112,8 +112,8 @@ class _Simplifier:
         return after
 
     def _one(self, X: ConvexSet) -> ConvexSet | None:
-        found = nested.apply(X, X.operands[0])
-        return None if found is None else self._step(found[0], X, found[1])
+        applied = nested.apply(X, X.operands[0])
+        return None if applied is None else self._step(applied[0], X, applied[1])
 
     def _many(self, X: Associative) -> ConvexSet | None:
         """X with fewer operands, or else with them in order, or None."""
@@ -126,8 +126,7 @@ class _Simplifier:
 
     def _fewer(self, X: Associative) -> ConvexSet | None:
         for rule in (_neutral_operands_go, _extreme_operand_absorbs, _shifts_leave_sum):
-            result = rule(X)
-            if result is not None:
+            if (result := rule(X)) is not None:
                 return self._step(title(rule), X, result)
         families: dict[Hashable, list[tuple[int, ConvexSet]]] = defaultdict(list)
         for place, Y in enumerate(X.operands):
@@ -141,7 +140,7 @@ class _Simplifier:
         """What is left of a family of operands, each with its place, once no two will merge.
 
         A new set waits for the next round. So n operands merge in log n rounds of equal halves,
-        and a sum of symbols or a stack of cuts is not copied n times.
+        and a sum of symbols or a stack of inequalities is not copied n times.
         """
         ordered, rules = isinstance(X, Product), pairs.OPERATIONS[type(X)]
         while len(group) > 1:
@@ -151,12 +150,11 @@ class _Simplifier:
                 k = 1
                 while k <= min(len(kept), 1 if ordered else WINDOW):
                     (place, P), (_, Q) = sorted([kept[-k], entry])
-                    found = rules.apply(P, Q)
-                    if found is None:
+                    if (applied := rules.apply(P, Q)) is None:
                         k += 1
                         continue
                     del kept[-k]
-                    entry = place, self.visit(self._step(found[0], type(X)(P, Q), found[1]))
+                    entry = place, self.visit(self._step(applied[0], type(X)(P, Q), applied[1]))
                     if entry[1] is not P and entry[1] is not Q:
                         waiting += [*kept, entry] if ordered else [entry]
                         kept = [] if ordered else kept
@@ -170,15 +168,13 @@ class _Simplifier:
 
 
 def _neutral_operands_go(X: Associative) -> ConvexSet | None:
-    if isinstance(X, Intersection):
-        rest = [Y for Y in X.operands if not facts.is_space(Y)]
-    else:
-        rest = [Y for Y in X.operands if not facts.is_origin(Y)]
-    if len(rest) == len(X.operands) or isinstance(X, Product):
+    is_neutral = facts.is_space if isinstance(X, Intersection) else facts.is_origin
+    others = [Y for Y in X.operands if not is_neutral(Y)]
+    if len(others) == len(X.operands) or isinstance(X, Product):
         return None
-    if isinstance(X, Hull) and rest and not any(map(facts.holds_origin, rest)):
+    if isinstance(X, Hull) and others and not any(map(facts.holds_origin, others)):
         return None
-    return X._of(tuple(rest) or X.operands[:1])
+    return X._of(tuple(others) or X.operands[:1])
 
 
 def _extreme_operand_absorbs(X: Associative) -> ConvexSet | None:
@@ -186,14 +182,14 @@ def _extreme_operand_absorbs(X: Associative) -> ConvexSet | None:
     if isinstance(X, Product):
         return None
     extreme = facts.is_origin if isinstance(X, Intersection) else facts.is_space
-    found = next(filter(extreme, X.operands), None)
+    absorbing = next(filter(extreme, X.operands), None)
     needed = facts.holds_origin if isinstance(X, Intersection) else facts.is_nonempty
-    return found if found is not None and all(map(needed, X.operands)) else None
+    return absorbing if absorbing is not None and all(map(needed, X.operands)) else None
 
 
 def _shifts_leave_sum(X: Associative) -> ConvexSet | None:
     shifts = [Y.shift for Y in X.operands if type(Y) is Translated]
     if not isinstance(X, Sum) or not shifts or np.abs(shifts).max() > 1e300:
         return None
-    rest = Sum(*(Y.operand if type(Y) is Translated else Y for Y in X.operands))
-    return Translated(rest, [fsum(column) for column in np.transpose(shifts)])
+    unshifted = Sum(*(Y.operand if type(Y) is Translated else Y for Y in X.operands))
+    return Translated(unshifted, [fsum(column) for column in np.transpose(shifts)])

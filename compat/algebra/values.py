@@ -57,10 +57,8 @@ def product(M: Array, N: Array) -> Array:
     """M @ N, unless it overflows or a term underflows. That is told from values, not from flags."""
     with np.errstate(all="ignore"):
         result = M @ N
-        left, right = (
-            np.abs(F).min(axis=1, where=F != 0, initial=np.inf)
-            for F in (M.T, N.reshape(len(N), -1))
-        )
+        factors = M.T, N.reshape(len(N), -1)
+        left, right = (np.abs(F).min(axis=1, where=F != 0, initial=np.inf) for F in factors)
         if not np.isfinite(result).all() or (left * right < np.finfo(float).tiny).any():
             raise FloatingPointError("a matrix product is out of range")
     return result
@@ -73,7 +71,7 @@ def extreme(kind: Literal["Min", "Max"], a: Any, b: Any) -> Any:
     import sympy
 
     function = getattr(sympy, kind)
-    terms = {x for each in _alike(a, b) for x in function.make_args(each)}
+    terms = {x for value in _alike(a, b) for x in function.make_args(value)}
     return function(*terms, evaluate=len(terms) <= 4)  # SymPy compares every pair, slowly
 
 

@@ -102,7 +102,7 @@ def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
 
 def _has_slabs(X: ConvexSet) -> bool:
     """Whether some cut may have a finite range. Other values may fill a set that these empty."""
-    G = as_node(X).cuts()
+    G = as_node(X).inequalities()
     if not len(G := G[G.any(axis=1)]):
         return False
     with suppress(SolverError):

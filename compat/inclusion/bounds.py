@@ -5,23 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compat import sets
 from compat.checker.intervals import Interval, rigorous
 from compat.model import LpLoss
 from compat.proof.relaxation import proved_radius
 from compat.proof.trees import provable
-from compat.sets import (
-    Box,
-    ConvexSet,
-    Ellitope,
-    Image,
-    Intersection,
-    LpBall,
-    Preimage,
-    Product,
-    as_node,
-    queries,
-)
-from compat.sets.maps import Moved
+from compat.sets import ConvexSet, as_node, queries
 from compat.solvers.routing import checked_options
 
 
@@ -41,25 +30,25 @@ def conditions(Y: ConvexSet) -> list[Condition]:
 
 def _conditions(Y: ConvexSet, B: Interval, centre: Interval) -> Iterator[Condition]:
     match node := as_node(Y):
-        case Intersection():
+        case sets.Intersection():
             for Z in node.operands:
                 yield from _conditions(Z, B, centre)
-        case Product():
+        case sets.Product():
             for Z, run in node.pieces():
                 yield from _conditions(Z, B[run], centre[run])
-        case Preimage():
+        case sets.Preimage():
             M = Interval.of(node.M)
             yield from _conditions(node.operand, M @ B, M @ centre)
-        case Image() if (N := _inverse(node.M)) is not None:
+        case sets.Image() if (N := _inverse(node.M)) is not None:
             yield from _conditions(node.operand, N @ B, N @ centre)
-        case Moved():
+        case sets.Moved():
             c = Interval.of(node.factor).reciprocal()
             yield from _conditions(node.operand, B * c, (centre + node.shift) * c)
-        case Ellitope() if node.levels is None:
+        case sets.Ellitope() if node.levels is None:
             for F in node.runs(node.factor):
-                yield from _conditions(LpBall(len(F)).preimage(F), B, centre)
-        case LpBall() if node.p == np.inf or node.dim == 1:
-            yield Condition(B, centre, Box(np.full(node.dim, -node.radius), node.radius))
+                yield from _conditions(sets.LpBall(len(F)).preimage(F), B, centre)
+        case sets.LpBall() if node.p == np.inf or node.dim == 1:
+            yield Condition(B, centre, sets.Box(-node.radius, node.radius, node.dim))
         case _:
             yield Condition(B, centre, node)
 
@@ -76,26 +65,27 @@ def _inverse(M: Any) -> Interval | None:
 
 def proves(X: ConvexSet, Y: ConvexSet) -> bool:
     """Whether X is bounded, and bounds show that it meets every condition of Y."""
-    geometry, found = queries(X), conditions(Y)
-    if not all(isinstance(each.leaf, Box | LpBall) for each in found):
+    required = conditions(Y)
+    if not all(isinstance(condition.leaf, sets.Box | sets.LpBall) for condition in required):
         return False
-    if geometry.is_empty or geometry.recession is not None:
+    if not queries(X).is_compact:
         return False
     signs = np.vstack([np.eye(X.dim), -np.eye(X.dim)])
     sizes = np.abs(provable(X).support(signs)[0]).reshape(2, -1).max(axis=0)
-    for B, centre, leaf in found:
+    for B, centre, leaf in required:
         with rigorous():  # how far Bx − centre can be from its value at the middles
             blur = Interval(np.zeros(len(B)), (Interval.of(B.rad) @ sizes + centre.rad).upper)
-        if not (_in_box if isinstance(leaf, Box) else _in_ball)(X, B.mid, blur + centre.mid, leaf):
+        fits = _in_box if isinstance(leaf, sets.Box) else _in_ball
+        if not fits(X, B.mid, blur + centre.mid, leaf):
             return False
     return True
 
 
 def _in_box(X: ConvexSet, B: Any, centre: Interval, box: Any) -> bool:
-    for sign, end in ((1, box.upper), (-1, -box.lower)):
-        if (closed := end < np.inf).any():
+    for sign, bound in ((1, box.upper), (-1, -box.lower)):
+        if (closed := bound < np.inf).any():
             values = provable(X).support(sign * B[closed])[0]
-            if not ((centre[closed] * -sign + values).upper <= end[closed]).all():
+            if not ((centre[closed] * -sign + values).upper <= bound[closed]).all():
                 return False
     return True
 

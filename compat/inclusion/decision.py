@@ -21,7 +21,7 @@ def is_subset(X: ConvexSet, Y: ConvexSet) -> bool | None:
     """Whether every point of X lies in Y: True, False, or None for undecided.
 
     True comes from rules in exact arithmetic, from proved bounds on support functions and norms,
-    or from a polytope that fits between the sets with room to spare. False comes from the exact
+    or from a polytope that fits between the sets with a margin. False comes from the exact
     rules, or from a point of X that is clearly outside Y. Sets that touch, or nearly do, give None
     unless the exact rules settle them. Compare the result with ``is``, since None is falsy too.
 
@@ -81,7 +81,7 @@ def _from_outside(X: ConvexSet, context: ConvexSet) -> Any:
         doubted = {E for _, E in queries(context).point_program.model.doubts}
     else:
         doubted = {E for E in rounded(X) if E.doubts}
-    return replaced(X, lambda E: Box(np.full(E.dim, -np.inf), np.inf) if E in doubted else E)
+    return replaced(X, lambda E: Box(-np.inf, np.inf, E.dim) if E in doubted else E)
 
 
 def _is_inside(X: ConvexSet, Y: ConvexSet) -> bool:
@@ -90,7 +90,7 @@ def _is_inside(X: ConvexSet, Y: ConvexSet) -> bool:
 
 
 def _is_outside(X: ConvexSet, Y: ConvexSet) -> bool:
-    near = X if X.free_symbols or Y.free_symbols else next(points.bounded_parts(X, Y))
+    near = X if X.free_symbols or Y.free_symbols else next(points.truncations(X, Y))
     with rewriting():
         return _decided(from_inside(near), _from_outside(Y, near & Y)) is False
 

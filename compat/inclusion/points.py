@@ -6,30 +6,16 @@ from itertools import combinations, islice
 
 import numpy as np
 
+from compat import sets
 from compat.arrays import Array
-from compat.conic import Program
 from compat.errors import CertificateError, SolverError
 from compat.inclusion import polyhedra
 from compat.inclusion.bounds import conditions
 from compat.model import LpLoss
 from compat.proof.trees import provable
-from compat.sets import (
-    Box,
-    ConvexSet,
-    CorrelationMatrices,
-    DensityMatrices,
-    Intersection,
-    LpBall,
-    Node,
-    Operation,
-    Preimage,
-    as_node,
-    queries,
-    walk,
-)
+from compat.sets import ConvexSet, as_node, queries, walk
 from compat.sets.base import rewriting
-from compat.sets.geometry.membership import Membership
-from compat.solvers.vector_programs import FEASIBLE, Compiled
+from compat.solvers.vector_programs import FEASIBLE
 
 #: A distance is clear if it exceeds this share of the sizes of the sets.
 MARGIN = 100 * FEASIBLE
@@ -40,9 +26,8 @@ DIRECTIONS, STEPS = 60, 20
 def blur(X: ConvexSet, x: Array) -> Array:
     """For each coordinate, far more than the error of a point x that a solver finds in X."""
     scaling = queries(X).scaling
-    return np.asarray(
-        MARGIN * (scaling.scale + 1e-3 * np.abs(x - scaling.centre)) + 1e-12 * np.abs(x)
-    )
+    size = scaling.scale + 1e-3 * np.abs(x - scaling.centre)
+    return np.asarray(MARGIN * size + 1e-12 * np.abs(x))
 
 
 def extreme_point(X: ConvexSet, d: Array) -> Array:
@@ -56,19 +41,20 @@ def is_steady(X: ConvexSet) -> bool:
     That fails where operands only touch, or nearly do: the solver's error is then magnified, and
     the set may even be empty.
     """
-    if isinstance(X, DensityMatrices | CorrelationMatrices):
+    if isinstance(X, sets.DensityMatrices | sets.CorrelationMatrices):
         return True
-    if not isinstance(X, Node):
+    if not isinstance(X, sets.Node):
         return is_steady(X.definition)  # type: ignore[attr-defined]
     if queries(X).is_empty or not all(map(is_steady, X.children)):
         return False
-    if isinstance(X, Preimage):
+    if isinstance(X, sets.Preimage):
         return (len(X.M) <= X.dim and np.linalg.cond(X.M) < 100) or _surrounds(X, X)
-    return not isinstance(X, Intersection) or sum(not _surrounds(Y, X) for Y in X.operands) <= 1
+    operands = X.operands if isinstance(X, sets.Intersection) else ()
+    return sum(not _surrounds(Y, X) for Y in operands) <= 1
 
 
 def _surrounds(Y: ConvexSet, X: ConvexSet) -> bool:
-    """Whether Y holds the inner point of X with room on every side."""
+    """Whether Y holds the inner point of X with slack on every side."""
     steps = np.diag(queries(X).scaling.scale) * 1e-2 / X.dim
     around = queries(X).inner_point + np.vstack([steps, -steps])
     return all(x in Y for x in around[~as_node(Y).evidently_holds(around)])
@@ -80,7 +66,7 @@ def _hides_points(X: ConvexSet) -> bool:
     A point of those may come from points of the operands that are too far out for a solver to
     find: two lines at an angle of 1e-9 add up to the plane.
     """
-    return any(isinstance(node, Operation) and node.owns_children for node in walk(X))
+    return any(isinstance(node, sets.Operation) and node.owns_children for node in walk(X))
 
 
 def is_clearly_empty(X: ConvexSet) -> bool:
@@ -88,7 +74,7 @@ def is_clearly_empty(X: ConvexSet) -> bool:
     if (rows := polyhedra.generators(X)) is not None:
         return not len(rows)
     node = as_node(X)
-    if not isinstance(node, Intersection) or not queries(X).is_empty:
+    if not isinstance(node, sets.Intersection) or not queries(X).is_empty:
         return False
     if empty := [Y for Y in node.operands if queries(Y).is_empty]:
         return any(map(is_clearly_empty, empty))
@@ -100,7 +86,8 @@ def is_clearly_empty(X: ConvexSet) -> bool:
         return False
     width = sum(blur(Y, queries(X).scaling.centre) for Y in node.operands)
     with rewriting():
-        return queries(Intersection(*(Y + Box(-width, width) for Y in node.operands))).is_empty
+        widened = [Y + sets.Box(-width, width) for Y in node.operands]
+        return queries(sets.Intersection(*widened)).is_empty
 
 
 def is_outside(x: Array, error: Array, Y: ConvexSet) -> bool:
@@ -114,16 +101,12 @@ def is_outside(x: Array, error: Array, Y: ConvexSet) -> bool:
 
 
 def _is_separated(x: Array, error: Array, Y: ConvexSet, reach: Array) -> bool:
-    """Whether the checker confirms a plane between x ± error and Y, or its part in x ± reach."""
-    scaling, program = queries(Y).scaling, Program()
-    y, step = Membership(program).point(Y, scaling)[0], program.parameter(Y.dim)
-    distance = program.norm((y - x) / scaling.scale - step, np.inf)
-    d = Compiled(program).minimise(distance, rough=True).duals[step.column] / scaling.scale
-    with rewriting():
-        part = Y if queries(Y).recession is None else Y & Box(x - reach, x + reach)
+    """Whether the checker confirms a plane between x ± error and Y, or its points in x ± reach."""
+    d = queries(Y).normal(x)
+    bounded = Y if queries(Y).recession is None else truncated(Y, x, reach)
     with suppress(CertificateError):
-        if not queries(part).is_empty and queries(part).recession is None:
-            return bool(provable(part).support(d[None])[0][0] < d @ x - np.abs(d) @ error)
+        if queries(bounded).is_compact:
+            return bool(provable(bounded).support(d[None])[0][0] < d @ x - np.abs(d) @ error)
     return False
 
 
@@ -154,23 +137,27 @@ def _corners(rows: Array, Y: ConvexSet) -> Iterator[tuple[Array, Array]]:
 
 def _candidates(X: ConvexSet, Y: ConvexSet) -> Iterator[tuple[Array, Array]]:
     """Extreme points of a steady set, each with its blur."""
-    for part in bounded_parts(X, Y):
-        for d in _directions(part, Y):
+    for bounded in truncations(X, Y):
+        for d in _directions(bounded, Y):
             with suppress(SolverError):
-                yield (x := extreme_point(part, d)), blur(part, x)
+                yield (x := extreme_point(bounded, d)), blur(bounded, x)
 
 
-def bounded_parts(X: ConvexSet, Y: ConvexSet) -> Iterator[ConvexSet]:
-    """X or, if it is unbounded, its parts in two boxes: one that dwarfs Y, and a far larger one."""
+def truncations(X: ConvexSet, Y: ConvexSet) -> Iterator[ConvexSet]:
+    """X or, if it is unbounded, its points in a box that dwarfs Y, and in a far larger one."""
     if queries(X).recession is None:
         yield X
         return
     centre, other = queries(X).inner_point, queries(Y).scaling
     size = queries(X).scaling.scale + other.scale + np.abs(centre - other.centre)
     for factor in (4, 1e3):
-        with rewriting():
-            part = X & Box(centre - factor * size, centre + factor * size)
-        yield part
+        yield truncated(X, centre, factor * size)
+
+
+@rewriting()
+def truncated(X: ConvexSet, centre: Array, reach: Array) -> ConvexSet:
+    """The points of X that lie in the box centre ± reach."""
+    return X & sets.Box(centre - reach, centre + reach)
 
 
 def _directions(X: ConvexSet, Y: ConvexSet) -> Iterator[Array]:
@@ -184,7 +171,7 @@ def _directions(X: ConvexSet, Y: ConvexSet) -> Iterator[Array]:
         excess = as_node(X).support_bound(d)[0] - as_node(Y).support_bound(d)[0]
     yield from d[np.argsort(-excess / (np.abs(d) @ scale))[:DIRECTIONS]]
     for B, centre, leaf in conditions(Y):
-        for g in random[:3] if isinstance(leaf, LpBall) else ():
+        for g in random[:3] if isinstance(leaf, sets.LpBall) else ():
             for _ in range(STEPS):  # a norm is convex, so the maximum of its tangent is no lower
                 w = B.mid @ extreme_point(X, g) - centre.mid
                 before, g = g, LpLoss(leaf.p, len(w)).subgradient(w) @ B.mid

@@ -4,6 +4,7 @@ Both are rows of fractions. A generator is (1, vertex) or (0, ray). An inequalit
 gᵀx ≤ h. So a polyhedron lies in another if the products of their rows are at least 0.
 """
 
+from contextlib import suppress
 from functools import lru_cache
 from itertools import combinations
 from math import comb
@@ -12,20 +13,8 @@ from typing import Any
 import numpy as np
 from flint import fmpq, fmpq_mat
 
-from compat.sets import (
-    Box,
-    ConvexSet,
-    Hull,
-    Image,
-    Intersection,
-    LpBall,
-    Polytope,
-    Preimage,
-    Product,
-    Symmetrized,
-    as_node,
-)
-from compat.sets.maps import Moved
+from compat import sets
+from compat.sets import ConvexSet, as_node
 
 #: An array of `fmpq`.
 Rows = Any
@@ -40,19 +29,17 @@ class _Unknown(Exception):
 @lru_cache(maxsize=64)
 def generators(X: ConvexSet) -> Rows | None:
     """The vertices and rays of X, of which there are none if it is empty; or None if unknown."""
-    try:
+    with suppress(_Unknown):
         return _generators(X)
-    except _Unknown:
-        return None
+    return None
 
 
 @lru_cache(maxsize=64)
 def inequalities(X: ConvexSet) -> Rows | None:
     """Inequalities that define X, or None if unknown."""
-    try:
+    with suppress(_Unknown):
         return _inequalities(X)
-    except _Unknown:
-        return None
+    return None
 
 
 def _fractions(values: Any) -> Rows:
@@ -64,45 +51,48 @@ def floats(rows: Rows) -> Any:
     return np.vectorize(lambda x: int(x.p) / int(x.q), otypes=[float])(rows)
 
 
-def _rows(first: Any, rest: Any) -> Rows:
-    return _fractions(np.column_stack([np.broadcast_to(first, len(rest)), rest]))
+def has_ray(rows: Rows) -> bool:
+    """Whether some generator is a ray other than 0."""
+    return any(row[0] == 0 and any(row != 0) for row in rows)
+
+
+def _rows(first: Any, others: Any) -> Rows:
+    return _fractions(np.column_stack([np.broadcast_to(first, len(others)), others]))
 
 
 def _node(X: ConvexSet) -> Any:
-    node = as_node(X)
-    curved = isinstance(node, LpBall) and 1 < node.p < np.inf and X.dim > 1 and node.radius != 0
-    if X.free_symbols or X.dim > DIMENSION or curved:
+    if X.free_symbols or X.dim > DIMENSION:
         raise _Unknown
-    if isinstance(node, LpBall) and (node.p != 1 or node.radius == 0):
-        return Box(np.full(X.dim, -node.radius), node.radius)
-    return node
+    if not isinstance(node := as_node(X), sets.LpBall) or (node.p == 1 and node.radius != 0):
+        return node
+    if node.p == np.inf or X.dim == 1 or node.radius == 0:
+        return sets.Box(-node.radius, node.radius, X.dim)
+    raise _Unknown
 
 
 def _generators(X: ConvexSet) -> Rows:
     match node := _node(X):
-        case Polytope():
+        case sets.Polytope():
             return _rows(1, node.vertices)
-        case LpBall():
+        case sets.LpBall():
             return _rows(1, node.radius * np.vstack([np.eye(X.dim), -np.eye(X.dim)]))
-        case Hull():
+        case sets.Hull():
             return np.vstack([_generators(Y) for Y in node.operands])
-        case Image():
+        case sets.Image():
             R = _generators(node.operand)
             return np.column_stack([R[:, 0], R[:, 1:] @ _fractions(node.M.T)])
-        case Moved():
+        case sets.Moved():
             R = _generators(node.operand)
             moved = R[:, 1:] * _fractions(node.factor) + R[:, :1] * _fractions(node.shift)
             return np.column_stack([R[:, 0], moved])
-        case Symmetrized():
+        case sets.Symmetrized():
             R = _product([_generators(node.operand)] * 2)
             return np.column_stack([R[:, 0], (R[:, 1 : X.dim + 1] - R[:, X.dim + 1 :]) / 2])
-        case Product():
+        case sets.Product():
             return _product([_generators(Y) for Y in node.operands])
-        case Box() if X.dim > 1:
-            return _product(
-                [_generators(Box([a], b)) for a, b in zip(node.lower, node.upper, strict=True)]
-            )
-        case Box() | Intersection() | Preimage():
+        case sets.Box() if X.dim > 1:
+            return _product([_generators(side) for side in map(sets.Box, node.lower, node.upper)])
+        case sets.Box() | sets.Intersection() | sets.Preimage():
             R = _dual(np.vstack([_inequalities(X), _fractions(np.eye(1, X.dim + 1))]))
             R = R if any(R[:, 0] != 0) else R[:0]
             return R / np.where(R[:, :1] == 0, 1, R[:, :1])
@@ -111,23 +101,22 @@ def _generators(X: ConvexSet) -> Rows:
 
 def _inequalities(X: ConvexSet) -> Rows:
     match node := _node(X):
-        case Box():
+        case sets.Box():
             h, G = np.r_[node.upper, -node.lower], np.vstack([np.eye(X.dim), -np.eye(X.dim)])
             return _rows(h[h < np.inf], -G[h < np.inf])
-        case Intersection():
+        case sets.Intersection():
             return np.vstack([_inequalities(Y) for Y in node.operands])
-        case Preimage():
+        case sets.Preimage():
             R = _inequalities(node.operand)
             return np.column_stack([R[:, 0], R[:, 1:] @ _fractions(node.M)])
-        case Moved():
+        case sets.Moved():
             R = _inequalities(node.operand)
             G = R[:, 1:] / _fractions(node.factor)
             return np.column_stack([R[:, 0] - G @ _fractions(node.shift), G])
-        case Product():
-            return np.vstack(
-                [_placed(_inequalities(Y), run.start, X.dim) for Y, run in node.pieces()]
-            )
-        case Polytope() | LpBall() | Hull() | Image() | Symmetrized():
+        case sets.Product():
+            blocks = [_placed(_inequalities(Y), run.start, X.dim) for Y, run in node.pieces()]
+            return np.vstack(blocks)
+        case sets.Polytope() | sets.LpBall() | sets.Hull() | sets.Image() | sets.Symmetrized():
             return _dual(_generators(X))
     raise _Unknown
 
@@ -162,11 +151,12 @@ def _kernel(R: Rows) -> Rows:
 def _dual(R: Rows) -> Rows:
     """Generators of the cone {y: Ry ≥ 0}: its lines, and the rays where enough rows vanish."""
     lines = _kernel(R)
-    rank, rays = R.shape[1] - len(lines), dict[Any, None]()
+    rank = R.shape[1] - len(lines)
+    rays: dict[Any, None] = {}
     if len(R) > ROWS or (rank and comb(len(R), rank - 1) > SUBSETS):
         raise _Unknown
     for chosen in combinations(range(len(R)), rank - 1) if rank else ():
-        if len(found := _kernel(np.vstack([R[list(chosen)], lines]))) == 1:
-            values = R @ (y := found[0])
+        if len(kernel := _kernel(np.vstack([R[list(chosen)], lines]))) == 1:
+            values = R @ (y := kernel[0])
             rays |= {tuple(s * y): None for s in (1, -1) if all(s * values >= 0)}
     return np.vstack([lines, -lines, *(np.array(y, dtype=object) for y in rays)])

@@ -4,35 +4,18 @@ import numpy as np
 import sympy
 from sympy import Add, S, oo
 
+from compat import sets
 from compat.algebra.symbolic import terms
 from compat.algebra.symbolic.terms import Expr, core, exact, largest, least, norm
 from compat.inclusion import polyhedra
-from compat.sets import (
-    Box,
-    ConvexSet,
-    Ellitope,
-    GroupBall,
-    Hull,
-    Image,
-    Intersection,
-    LpBall,
-    NuclearBall,
-    Polytope,
-    Preimage,
-    Product,
-    SpectralBall,
-    Sum,
-    Symmetrized,
-    intersection,
-)
-from compat.sets.maps import Moved
+from compat.sets import ConvexSet
 
 
 def plain(X: ConvexSet) -> ConvexSet:
     """The `core` of a set, with an ellitope that has no levels written as balls."""
     node: ConvexSet = core(X)
-    if isinstance(node, Ellitope) and node.levels is None:
-        return intersection(*(LpBall(len(F)).preimage(F) for F in node.runs(node.factor)))
+    if isinstance(node, sets.Ellitope) and node.levels is None:
+        return sets.intersection(*(sets.LpBall(len(F)).preimage(F) for F in node.runs(node.factor)))
     return node
 
 
@@ -58,39 +41,41 @@ def _longest(vectors: list[list[Expr]], p: Expr) -> Expr:
 def outer(X: ConvexSet, p: Expr) -> Expr:
     """An upper bound on the ℓp norm over X, which may be ∞."""
     match node := plain(X):
-        case LpBall():
+        case sets.LpBall():
             return exact(node.radius) * _stretch(X.dim, exact(node.p), p)
-        case GroupBall() | NuclearBall():
+        case sets.GroupBall() | sets.NuclearBall():
             return exact(node.radius) * _stretch(X.dim, S(2), p)
-        case SpectralBall():
+        case sets.SpectralBall():
             rank = 1 if p == oo else min(node.rows, node.cols)
             return exact(node.radius) * sympy.sqrt(rank) * _stretch(X.dim, S(2), p)
-        case Box():
-            ends = np.maximum(-node.lower, node.upper)
-            return norm(map(exact, ends), p) if ends.max() < np.inf else oo
-        case Polytope():
+        case sets.Box():
+            corner = np.maximum(-node.lower, node.upper)
+            return norm(map(exact, corner), p) if corner.max() < np.inf else oo
+        case sets.Polytope():
             return _longest([list(map(exact, np.abs(v[v != 0]))) for v in node.vertices], p)
     if (rows := polyhedra.generators(X)) is not None:
-        if any(row[0] == 0 and any(row != 0) for row in rows):
+        if polyhedra.has_ray(rows):
             return oo
         return _longest([list(map(rational, abs(row[1:]))) for row in rows], p)
     radii = [outer(Y, p) for Y in node.operands]
-    if isinstance(node, Intersection):
+    if isinstance(node, sets.Intersection):
         return least(radii)
     if not radii or any(radius.has(oo) for radius in radii):
         return oo
     match node:
-        case Sum():
+        case sets.Sum():
             return Add(*radii)
-        case Hull() | Symmetrized():
+        case sets.Hull() | sets.Symmetrized():
             return largest(radii)
-        case Product():
+        case sets.Product():
             return norm(radii, p)
-        case Moved():
+        case sets.Moved():
             return abs(exact(node.factor)) * radii[0] + norm(map(exact, np.abs(node.shift)), p)
-        case Image() if (d := terms.diagonal(node.M, exact)) is not None:
+        case sets.Image() if (d := terms.diagonal(node.M, exact)) is not None:
             return largest(map(abs, d)) * radii[0]
-        case Preimage() if (d := terms.diagonal(node.M, exact)) and all(x.is_nonzero for x in d):
+        case sets.Preimage() if (d := terms.diagonal(node.M, exact)) and all(
+            x.is_nonzero for x in d
+        ):
             return radii[0] / least(map(abs, d))
     return oo
 
@@ -98,20 +83,22 @@ def outer(X: ConvexSet, p: Expr) -> Expr:
 def inner(Y: ConvexSet, p: Expr) -> Expr | None:
     """The radius of an ℓp ball about 0 that lies in Y, if one is evident."""
     match node := plain(Y):
-        case LpBall():
+        case sets.LpBall():
             return exact(node.radius) / _stretch(Y.dim, p, exact(node.p))
-        case SpectralBall():
+        case sets.SpectralBall():
             return exact(node.radius) / _stretch(Y.dim, p, S(2))
-        case GroupBall() | NuclearBall():
+        case sets.GroupBall() | sets.NuclearBall():
             return exact(node.radius) / _stretch(Y.dim, p, S.One)
-        case Box() if node.holds_origin:
+        case sets.Box() if node.holds_origin:
             return exact(min(-node.lower.max(), node.upper.min(), 1e308))
-        case Moved() if not node.shift.any() and (radius := inner(node.operand, p)) is not None:
+        case sets.Moved() if (
+            not node.shift.any() and (radius := inner(node.operand, p)) is not None
+        ):
             return abs(exact(node.factor)) * radius
-        case Sum() | Hull() | Intersection() | Product() | Symmetrized():
+        case sets.Sum() | sets.Hull() | sets.Intersection() | sets.Product() | sets.Symmetrized():
             radii = [r for Z in node.operands if (r := inner(Z, p)) is not None]
-            if isinstance(node, Hull) and radii:
+            if isinstance(node, sets.Hull) and radii:
                 return largest(radii)
             if len(radii) == len(node.operands):
-                return Add(*radii) if isinstance(node, Sum) else least(radii)
+                return Add(*radii) if isinstance(node, sets.Sum) else least(radii)
     return None

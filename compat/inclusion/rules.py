@@ -23,6 +23,7 @@ from compat.sets import (
     Image,
     Intersection,
     LpBall,
+    Moved,
     NuclearBall,
     Preimage,
     Product,
@@ -33,7 +34,6 @@ from compat.sets import (
     walk,
 )
 from compat.sets.base import rewriting
-from compat.sets.maps import Moved
 
 
 class Placed(NamedTuple):
@@ -62,8 +62,8 @@ class Inclusions:
     """Proves inclusions for all admissible values of the symbols of `sets`. False is no claim."""
 
     def __init__(self, *sets: ConvexSet) -> None:
-        found: list[Any] = [node.fields.get("radius") for X in sets for node in walk(X)]
-        bare = [r for r in found if arrays.is_symbolic(r) and r.is_Symbol and not r.is_nonnegative]
+        sizes: list[Any] = [node.fields.get("radius") for X in sets for node in walk(X)]
+        bare = [r for r in sizes if arrays.is_symbolic(r) and r.is_Symbol and not r.is_nonnegative]
         self._signs = {r: sympy.Dummy(nonnegative=True) for r in bare}  # a radius is at least 0
         self._known: dict[tuple[Placed, ConvexSet], bool] = {}
 
@@ -166,7 +166,7 @@ class Inclusions:
         if type(X) is not type(Y) or [Z.dim for Z in X.operands] != [Z.dim for Z in Y.operands]:
             return False
         if isinstance(X, Product):
-            inner = [Placed.of(Z, c, terms.part(dict(shift), run)) for Z, run in X.pieces()]
+            inner = [Placed.of(Z, c, terms.restricted(dict(shift), run)) for Z, run in X.pieces()]
             return all(map(self._inside, inner, Y.operands))
         same = isinstance(X, Image | Preimage) and values.key(X.M) == values.key(Y.M)
         if shift or not (same or isinstance(X, Symmetrized)):
@@ -178,48 +178,40 @@ class Inclusions:
         exponents = {node.p for node in walk(Y) if isinstance(node, LpBall)}
         for p in map(exact, [Y.p] if isinstance(Y, LpBall) else sorted(exponents | {1.0, 2.0})):
             with suppress(NoClosedForm):
-                if (room := radii.inner(Y, p)) is None:
+                if (inner_radius := radii.inner(Y, p)) is None:
                     return False
                 radius, offset = radii.outer(P.X, p), terms.norm((abs(x) for _, x in P.shift), p)
                 sizes = {radius, *sympy.Min.make_args(radius)}
-                if any(
-                    not r.has(oo) and self.at_most(abs(P.factor) * r + offset, room) for r in sizes
-                ):
+                finite = [r for r in sizes if not r.has(oo)]
+                if any(self.at_most(abs(P.factor) * r + offset, inner_radius) for r in finite):
                     return True
         return False
 
     def _by_halfspaces(self, P: Placed, Y: Any) -> bool:
         """Y is a polyhedron, and the support function of P keeps to each inequality."""
-        if isinstance(Y, Box | LpBall) and (isinstance(Y, Box) or Y.p == np.inf):
-            ends: Any = (Y.upper, -Y.lower) if isinstance(Y, Box) else ([Y.radius] * Y.dim,) * 2
-            cuts = [
-                ({i: s}, exact(h))
-                for s, end in zip((S.One, -S.One), ends, strict=True)
-                for i, h in enumerate(end)
-            ]
+        if isinstance(Y, Box) or (isinstance(Y, LpBall) and Y.p == np.inf):
+            sides: Any = (Y.upper, -Y.lower) if isinstance(Y, Box) else ([Y.radius] * Y.dim,) * 2
+            normals = [{i: sign} for sign in (S.One, -S.One) for i in range(Y.dim)]
+            bounds = [exact(h) for side in sides for h in side]
         elif (rows := polyhedra.inequalities(Y)) is not None:
-            cuts = [
-                (terms.sparse(-row[1:], radii.rational), radii.rational(row[0])) for row in rows
-            ]
+            normals = [terms.sparse(-row[1:], radii.rational) for row in rows]
+            bounds = [radii.rational(row[0]) for row in rows]
         else:
             return False
-        return all(h == oo or self._keeps(P, g, h) for g, h in cuts)
+        return all(h == oo or self._keeps(P, g, h) for g, h in zip(normals, bounds, strict=True))
 
     def _keeps(self, P: Placed, g: Sparse, h: Expr) -> bool:
         h -= Add(*(x * g.get(i, 0) for i, x in P.shift))
         if (rows := polyhedra.generators(P.X)) is None or isinstance(P.X, Box | LpBall):
             return self.below(P.X, {i: P.factor * x for i, x in g.items()}, h)
-        sums = (
-            (row[0], Add(*(x * radii.rational(row[i + 1]) for i, x in g.items()))) for row in rows
-        )
-        return all(
-            self.at_most(P.factor * value, h if vertex else S.Zero) for vertex, value in sums
-        )
+        sums = (Add(*(x * radii.rational(row[i + 1]) for i, x in g.items())) for row in rows)
+        bounds = (h if row[0] else S.Zero for row in rows)
+        return all(map(self.at_most, (P.factor * value for value in sums), bounds))
 
     def _by_vertices(self, P: Placed, Y: Any) -> bool:
         """P is a polytope, possibly empty, whose vertices each lie in Y."""
         rows, origin = polyhedra.generators(P.X), LpBall(Y.dim, radius=0)
-        if rows is None or P.X == origin or any(row[0] == 0 and any(row != 0) for row in rows):
+        if rows is None or P.X == origin or polyhedra.has_ray(rows):
             return False
         shift = dict(P.shift)
         points = (

@@ -25,16 +25,18 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
     kept, missing = np.flatnonzero(~gaps.ravel()), np.flatnonzero(gaps.ravel())
     if not kept.size:
         raise InputError("omega has no usable channel: every entry is masked or missing")
-    omega, A, E = np.ravel(omega)[kept], problem.A[kept], problem.response_error
+    omega, A = np.ravel(omega)[kept], problem.A[kept]
     names = [(problem.labels.channels or range(len(problem.A)))[k] for k in kept]
     real = np.r_[kept, kept + len(problem.A)] if A.imag.any() else kept
     if problem.is_complex and not A.imag.any():  # the imaginary parts that are left see no signal
         omega, A = np.real(omega), A.real
-    if is_lumped := isinstance(problem.noise, Discrete):
-        A, names = np.vstack([A, problem.A[missing].sum(axis=0)]), [*names, "(missing)"]
+    errors = problem.response_error
+    E = None if errors is None else errors[kept]
+    if isinstance(problem.noise, Discrete):
+        A = np.vstack([A, problem.A[missing].sum(axis=0)])
         omega = np.r_[omega, max(1 - arrays.vector(omega, "omega").sum(), 0)]
-    if E is not None:
-        E = np.vstack([E[kept], *[E[missing].sum(axis=0)] * is_lumped])
+        names.append("(missing)")
+        E = None if errors is None else np.vstack([errors[kept], errors[missing].sum(axis=0)])
     b = problem.background
     if isinstance(b, ConvexSet):
         b = b.image(np.eye(b.dim)[real])

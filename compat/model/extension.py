@@ -95,10 +95,10 @@ def checked_background(value: Any, A: Array, noise: Noise) -> Background:
         arrays.vector(value.counts, "the background's counts", len(A))
         return value
     if not isinstance(value, ConvexSet):
-        b = arrays.vector(value, "background", None if np.ndim(value) == 0 else len(A))
+        b = arrays.broadcast(value, "background", len(A))
         if isinstance(noise, Counts) and b.min() < 0:
             raise InputError(f"{noise} needs a background ≥ 0, but it has the entry {b.min():g}")
-        return arrays.frozen(np.resize(b, len(A)))
+        return b
     if numeric(value, "the background").dim != len(A):
         raise InputError(f"the background {value} has dimension {value.dim}, but needs {len(A)}")
     return value
@@ -121,11 +121,11 @@ def check_sets(
     """What takes a solver to check."""
     least = background if isinstance(background, np.ndarray) else np.zeros(len(A))
     if E is not None:
-        require_nonnegative(X, "response_error needs signals x ≥ 0", room=0)
+        require_nonnegative(X, "response_error needs signals x ≥ 0", tolerance=0)
     if isinstance(background, ConvexSet):
         queries(background).require_nonempty("the background")
         if isinstance(noise, Counts):
-            require_nonnegative(background, f"{noise} needs a background ≥ 0", room=0)
+            require_nonnegative(background, f"{noise} needs a background ≥ 0", tolerance=0)
             least = np.maximum(as_node(background).outer_slabs.box[0], 0)
     noise._check_model(A, X, least)
 
@@ -143,20 +143,22 @@ def extended(
     A known background is a column, whose entry of z is 1. For x ≥ 0, the responses within E of A
     give just the η with abs(η) ≤ Ex; for counts, no response is negative either.
     """
-    (m, n), columns, parts = A.shape, [A], [X.named("the signal")]
+    m, n = A.shape
+    columns, factors = [A], [X.named("the signal")]
     if isinstance(background, ConvexSet) or E is not None:
         require_memory(200.0 * m**2, "an uncertain background or response in so many channels")
     if isinstance(background, ConvexSet):
-        columns, parts = [A, np.eye(m)], [*parts, background.named("the background")]
+        columns.append(np.eye(m))
+        factors.append(background.named("the background"))
     elif background is not None:
-        columns, parts = [A, background[:, None]], [*parts, Box([1], [1]).named("the background")]
+        columns.append(background[:, None])
+        factors.append(Box([1], [1]).named("the background"))
     if E is None:
-        return np.hstack(columns), Product(*parts)
-    between = np.zeros((m, sum(part.dim for part in parts) - n))
+        return np.hstack(columns), Product(*factors)
+    between = np.zeros((m, sum(Y.dim for Y in factors) - n))
     below = np.minimum(E, A) if is_cut_at_zero(A, noise) else E
     G = np.block([[-E, between, np.eye(m)], [-below, between, -np.eye(m)]])
     if isinstance(noise, Discrete):  # the true columns sum to 1 too
         G = np.vstack([G, np.outer([1, -1], np.arange(G.shape[1]) >= G.shape[1] - m)])
-    anything = Box(np.full(m, -np.inf), np.inf)
     limits = Polyhedron(G, 0).named("the limits of the response")
-    return np.hstack([*columns, np.eye(m)]), Product(*parts, anything) & limits
+    return np.hstack([*columns, np.eye(m)]), Product(*factors, Box(-np.inf, np.inf, m)) & limits

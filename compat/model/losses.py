@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
@@ -27,11 +28,10 @@ class LpLoss:
     def dual_ball(self) -> ConvexSet:
         return LpBall(self.dim, conjugate(self.exponent))
 
-    def __call__(self, w: Any) -> Any:
+    def __call__(self, w: ArrayLike) -> Any:
         errors, single = arrays.rows(w, "the error", self.dim)
-        return (
-            float(lp_norm(errors, self.exponent)[0]) if single else lp_norm(errors, self.exponent)
-        )
+        norms = lp_norm(errors, self.exponent)
+        return float(norms[0]) if single else norms
 
     def __str__(self) -> str:
         return f"the {exactly(self.exponent)}-norm"
@@ -41,9 +41,8 @@ class LpLoss:
 
     def subgradient(self, w: Array) -> Array:
         """A u of the dual ball, up to a factor, with uᵀw = ‖w‖."""
-        return np.asarray(
-            np.sign(w) * (np.abs(w) / nonzero(np.abs(w).max())) ** (self.exponent - 1)
-        )
+        sizes = np.abs(w) / nonzero(np.abs(w).max())
+        return np.asarray(np.sign(w) * sizes ** (self.exponent - 1))
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class SetLoss:
     def symmetric_ball(self) -> ConvexSet:
         return self.dual_ball.symmetrized()
 
-    def __call__(self, w: Any) -> Any:
+    def __call__(self, w: ArrayLike) -> Any:
         return self.symmetric_ball.support(w)
 
     def __str__(self) -> str:

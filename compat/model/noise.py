@@ -25,10 +25,10 @@ from compat.solvers.vector_programs import FEASIBLE
 DATA_ROUNDING = 1e-3
 
 
-def require_nonnegative(X: ConvexSet, need: str, room: float = FEASIBLE) -> None:
+def require_nonnegative(X: ConvexSet, need: str, tolerance: float = FEASIBLE) -> None:
     for i in np.flatnonzero(as_node(X).outer_slabs.box[0] < 0):
         least = -X.support(-np.eye(1, X.dim, int(i))[0])
-        if least < -room * queries(X).scaling.scale[i]:
+        if least < -tolerance * queries(X).scaling.scale[i]:
             raise InputError(
                 f"{need}, but entry {i} can be {least:g}: intersect the set with "
                 f"Nonnegative({X.dim})"
@@ -100,8 +100,7 @@ class Noise(Rebuilt, Curated):
         >>> cc.Poisson().draw([0, 0], seed=0)
         array([0., 0.])
         """
-        mean = arrays.array(mean, "the mean")
-        mean = np.atleast_1d(mean)
+        mean = np.atleast_1d(arrays.array(mean, "the mean"))
         self._check_size(mean.shape[-1])
         return self._draw(mean, arrays.generator(seed))
 
@@ -186,12 +185,9 @@ class SubGaussian(Noise):
     def picked(self, channels: Indices) -> Self:
         if not self.level.ndim or not self.level.size:
             return self
-        given = (
-            {"sigma": self.level[channels]}
-            if self.cov is None
-            else {"cov": self.cov[np.ix_(channels, channels)]}
-        )
-        return type(self)(**self._arguments() | given)
+        if self.cov is None:
+            return type(self)(**self._arguments() | {"sigma": self.level[channels]})
+        return type(self)(**self._arguments() | {"cov": self.cov[np.ix_(channels, channels)]})
 
     def scaled(self, factor: float) -> "SubGaussian":
         """This noise times a factor, with a known level."""
@@ -202,7 +198,7 @@ class SubGaussian(Noise):
         return twin
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> float | Array | None:
         """The noise level, or that of each channel; None if unknown, or if `cov` was given."""
         if self.level.ndim == 2 or not self.level.size:
             return None
@@ -229,9 +225,8 @@ class SubGaussian(Noise):
         return np.asarray(sl.solve_triangular(self._cholesky, M, lower=True, trans=int(transpose)))
 
     def spread(self, mean: Array, floor: float) -> Array:
-        return np.resize(
-            self.level if self.cov is None else np.sqrt(self.level.diagonal()), len(mean)
-        )
+        sigma = self.level if self.cov is None else np.sqrt(self.level.diagonal())
+        return np.resize(sigma, len(mean))
 
     def whitened_at(self, mean: Array, M: Array, *, transpose: bool = False) -> Array:
         return self.whitened(M, transpose=transpose)
@@ -313,7 +308,7 @@ class Gaussian(SubGaussian):
     def __repr__(self) -> str:
         if not self.level.size:
             return "Gaussian()"
-        return super().__repr__()[:-1] + ", relative=True" * self.relative + ")"
+        return super().__repr__()[:-1] + (", relative=True)" if self.relative else ")")
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         if not self.level.size:
@@ -362,8 +357,8 @@ class Counts(Noise):
                 )
             require_nonnegative(X, f"{self} needs signals x ≥ 0, so that no mean is negative")
         except InputError:  # the means may be ≥ 0 all the same, as in absorption or a quantum state
-            room = least + FEASIBLE * np.abs(A) @ queries(X).scaling.scale
-            if any(X.support(-row) > slack for row, slack in zip(A, room, strict=True)):
+            slacks = least + FEASIBLE * np.abs(A) @ queries(X).scaling.scale
+            if any(X.support(-row) > slack for row, slack in zip(A, slacks, strict=True)):
                 raise
 
     def _check_observations(self, omega: Array) -> None:
@@ -397,7 +392,8 @@ class Poisson(Counts):
     Poisson(dispersion=2.5)
     """
 
-    kind, _jump = "poisson", 1
+    kind = "poisson"
+    _jump = 1
     level = arrays.frozen(np.ones(()))
 
     def __init__(self, dispersion: float | Literal["estimate"] = 1) -> None:
@@ -411,11 +407,8 @@ class Poisson(Counts):
         vars(self)["dispersion"] = dispersion
 
     def __repr__(self) -> str:
-        return (
-            "Poisson()"
-            if self.dispersion == 1
-            else f"Poisson(dispersion={brief(self.dispersion, 0)})"
-        )
+        inside = "" if self.dispersion == 1 else f"dispersion={brief(self.dispersion, 0)}"
+        return f"Poisson({inside})"
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         mean = self._means(mean)
@@ -457,7 +450,8 @@ class Discrete(Counts):
     array([0., 1.])
     """
 
-    kind, _jump = "discrete", 2
+    kind = "discrete"
+    _jump = 2
 
     def __init__(self, samples: int) -> None:
         vars(self)["level"] = arrays.array(arrays.count(samples, "samples"), "samples")

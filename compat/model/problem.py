@@ -3,7 +3,7 @@
 import re
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -108,23 +108,15 @@ class Problem(Rebuilt, Typeset, Curated):
             raise InputTypeError(f"noise must be a scheme such as Gaussian(0.1), not {noise!r:.60}")
         labels, noise, B, b, E = _in_order(A, n, noise, B, background, response_error)
         self.labelled(labels)
-        (A, imaginary), counts = (
-            (_operator(part, "A", signal) for part in arrays.parts(A, "A")),
-            isinstance(noise, Counts),
-        )
-        if imaginary.any() and counts:
+        A, imaginary = (_operator(M, "A", signal) for M in arrays.complex_parts(A, "A"))
+        if imaginary.any() and isinstance(noise, Counts):
             raise InputError(f"A is complex, but {noise} counts events: use Gaussian noise")
         real = np.vstack([A, imaginary]) if imaginary.any() else A
         if imaginary.any() and b is not None and not isinstance(b, ConvexSet):
-            b = np.concatenate(
-                [
-                    np.resize(
-                        arrays.vector(part, "background", len(A) if np.ndim(b) else None), len(A)
-                    )
-                    for part in arrays.parts(b, "background")
-                ]
-            )
-        b, E = extension.checked_background(b, real, noise), extension.checked_response_error(E, A)
+            halves = arrays.complex_parts(b, "background")
+            b = np.concatenate([arrays.broadcast(half, "background", len(A)) for half in halves])
+        b = extension.checked_background(b, real, noise)
+        E = extension.checked_response_error(E, A)
         B = arrays.frozen(np.eye(n)) if B is None else _operator(B, "B", signal)
         noise._check_size(len(real) if noise.level.ndim == 2 else len(A))
         _check_magnitudes(real, B, signal)
@@ -183,13 +175,9 @@ class Problem(Rebuilt, Typeset, Curated):
     @property
     def is_for_fit(self) -> bool:
         """Whether the model is one that only `fit` takes."""
-        noise, is_measured = self.noise, isinstance(self.background, MeasuredBackground)
-        return (
-            is_measured
-            or noise.relative
-            or noise.dispersion != 1
-            or noise.exact_directions.size > 0
-        )
+        noise = self.noise
+        is_unknown = noise.relative or noise.dispersion != 1 or noise.exact_directions.size > 0
+        return is_unknown or isinstance(self.background, MeasuredBackground)
 
     @cached_property
     def plain(self) -> "Problem":
@@ -207,8 +195,7 @@ class Problem(Rebuilt, Typeset, Curated):
     @property
     def stated(self) -> "Problem":
         """The problem as the user wrote it."""
-        stated: Problem = vars(self).get("_origin", self)
-        return stated
+        return cast(Problem, vars(self).get("_origin", self))
 
     def with_model(self, A: Array, noise: Noise) -> "Problem":
         """A plain problem, observed otherwise."""
@@ -228,9 +215,8 @@ class Problem(Rebuilt, Typeset, Curated):
 
     def vectors(self, value: Any, name: str) -> tuple[Array, bool]:
         """One vector with an entry for each unknown, or several as rows; and whether it was one."""
-        return arrays.rows(
-            aligned_vectors(value, name, self.labels.unknowns), name, self.signal.dim
-        )
+        value = aligned_vectors(value, name, self.labels.unknowns)
+        return arrays.rows(value, name, self.signal.dim)
 
     def norm(self, w: ArrayLike) -> Any:
         """Measure an error in the norm that is the problem's loss.
@@ -281,7 +267,8 @@ class Problem(Rebuilt, Typeset, Curated):
             b = b.counts / b.exposure
         if b is not None:
             mean = mean + (queries(b).inner_point if isinstance(b, ConvexSet) else b)
-        omega, m = plain.noise.draw(mean, seed), len(self.A)
+        omega = plain.noise.draw(mean, seed)
+        m = len(self.A)
         return np.asarray(omega[..., :m] + 1j * omega[..., m:]) if self.is_complex else omega
 
     def observation(self, omega: Any) -> Array:
@@ -299,13 +286,11 @@ class Problem(Rebuilt, Typeset, Curated):
                 f"omega has a masked entry at {first}: state the problem without the rows of A for "
                 "those channels and pass the rest, or use fit"
             )
-        parts = arrays.parts(omega, "omega") if self.is_complex else [omega]
-        halves, singles = zip(
-            *[arrays.rows(part, "omega", len(self.A)) for part in parts], strict=True
-        )
-        observations, single = np.hstack(halves), singles[0]
+        halves = arrays.complex_parts(omega, "omega") if self.is_complex else [omega]
+        rows, singles = zip(*[arrays.rows(h, "omega", len(self.A)) for h in halves], strict=True)
+        observations = np.hstack(rows)
         self.noise._check_observations(observations)
-        return observations, single
+        return observations, singles[0]
 
     @cached_property
     def metric(self) -> Loss:
@@ -339,7 +324,8 @@ def _in_order(
 ) -> tuple[Names, Noise, Any, Any, Any]:
     """The labels of a problem, and its other arguments in their order. Where A has none, the first
     argument that has them sets the order."""
-    is_measured, is_table = isinstance(b, MeasuredBackground), len(getattr(A, "shape", ())) == 2
+    is_measured = isinstance(b, MeasuredBackground)
+    is_table = len(getattr(A, "shape", ())) == 2
     channels = (labels_of(A, 0) if is_table else None) or noise._labels
     channels = channels or (b._labels if is_measured else labels_of(b, 0))
     unknowns = labels_of(A, int(is_table)) or labels_of(B, len(getattr(B, "shape", (0,))) - 1)
@@ -416,10 +402,7 @@ def checked_problem(value: object, *, designable: bool = True) -> Problem:
             )
         remedy = "use fit, which needs no bound, or intersect it with a ball"
         with blas_threads(value.signal.dim):
-            for role, X in {
-                "the signal set": value.signal,
-                "the background": value.background,
-            }.items():
+            for role, X in ("the signal set", value.signal), ("the background", value.background):
                 if isinstance(X, ConvexSet):
                     queries(X).require_compact(role, remedy)
     return value

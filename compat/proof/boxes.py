@@ -16,12 +16,12 @@ class Boxes:
     """The `proof` of a box around the root and around every operand.
 
     An unbounded operand waits for the nearest bounded set above it. It is `hopeless` if that does
-    not bound it either. With `room`, a solver finds every box, and the one assumed is that much
-    larger.
+    not bound it either. With an `enlargement`, a solver finds every box, and the one assumed is
+    larger by that factor.
     """
 
-    def __init__(self, X: ConvexSet, room: float | None = None) -> None:
-        self.room, self.dwarfing = room, queries(X).dwarfing
+    def __init__(self, X: ConvexSet, enlargement: float | None = None) -> None:
+        self.enlargement, self.dwarfing = enlargement, queries(X).dwarfing
         self.hopeless: set[ConvexSet] = set()
         self.proof = self._visit(X, True, [])
 
@@ -37,9 +37,7 @@ class Boxes:
             self.hopeless.update(Y for Y in core.children if queries(Y).recession is not None)
             below = []
         if core.children:
-            proof["parts"] = [
-                self._visit(part, core.owns_children, below) for part in core.children
-            ]
+            proof["parts"] = [self._visit(Y, core.owns_children, below) for Y in core.children]
         if bounded and not queries(X).is_empty:
             self._settle(X, waiting)
         return proof
@@ -49,12 +47,12 @@ class Boxes:
         scaling, signs = queries(X).scaling, np.vstack([np.eye(X.dim), -np.eye(X.dim)])
         values, support = as_node(X).support_bound(signs)
         boxes = [(scaling, (values - signs @ scaling.centre).reshape(2, -1).max(axis=0))]
-        if self.room or len(proofs) > 1 or not (boxes[0][1] <= 1e3 * scaling.scale).all():
+        if self.enlargement or len(proofs) > 1 or not (boxes[0][1] <= 1e3 * scaling.scale).all():
             boxes, support = self._solved(X)
         if all((extent < np.inf).all() for _, extent in boxes):
             for proof, (scaling, extent) in zip(proofs, boxes, strict=True):
-                assumed = (self.room or 1) * (2 * np.maximum(extent, 0) + 1e7 * scaling.thickness)
-                proof["mid"], proof["assumed"] = scaling.centre, assumed
+                assumed = 2 * np.maximum(extent, 0) + 1e7 * scaling.thickness
+                proof["mid"], proof["assumed"] = scaling.centre, assumed * (self.enlargement or 1)
             proofs[0]["support"] = support
 
     def _solved(self, X: ConvexSet) -> tuple[list[tuple[Scaling, Array]], SupportProof]:

@@ -44,7 +44,7 @@ def products(X: ConvexSet, centred: bool) -> "Products | None":
     It is None if it cannot help, if the set is too large, or if the time is up.
     """
     geometry, node = queries(X), as_node(X)
-    is_combined = geometry.has_cuts or any(map(_intersects, walk(X)))
+    is_combined = geometry.has_inequalities or any(map(_intersects, walk(X)))
     if not is_combined or node.spectratope_order or X.dim > MAX_VARIABLES:
         return None
     if geometry.is_empty or geometry.recession is not None:
@@ -91,7 +91,7 @@ def _prepared(tree: Provable, differences: bool) -> "Products | None":
     most = 2 * MAX_DIFFERENCES if differences else MAX_DIMENSION
     if len(outline.S) > MAX_ROWS or len(ranges) >= min(MAX_VARIABLES, most + len(outline.E) + 1):
         return None
-    centre = geometry.inner_point if geometry.has_cuts else ranges.mid[:dim]
+    centre = geometry.inner_point if geometry.has_inequalities else ranges.mid[:dim]
     auxiliary = Scaling(ranges.mid, ranges.rad).filled()[dim:]
     units = np.diag(np.r_[1, geometry.scaling.scale, auxiliary.scale])
     units[1:, 0] = np.r_[centre * (not differences), auxiliary.centre]

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
+from typing import cast
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
@@ -24,8 +25,7 @@ def provable(X: ConvexSet) -> "Provable":
     """The one `Provable` of a set."""
     if "_provable" not in vars(X):
         vars(X)["_provable"] = Provable(X)
-    found: Provable = vars(X)["_provable"]
-    return found
+    return cast(Provable, vars(X)["_provable"])
 
 
 class Provable:
@@ -35,7 +35,8 @@ class Provable:
     """
 
     def __init__(self, X: ConvexSet) -> None:
-        self.statement, self.set, self.has_loose = statement(X), X, has_unbounded_operand(X)
+        self.set, self.statement = X, statement(X)
+        self.has_loose = has_unbounded_operand(X)
         while self.has_loose and self._boxes.hopeless:
             with rewriting():
                 smaller = pruned(self.set, self._boxes.hopeless)
@@ -55,11 +56,12 @@ class Provable:
 
     @cached_property
     def cone_boxes(self) -> BoxProof:
-        """The boxes if a cone of the set needs them: for levels, cuts or unbounded operands."""
+        """The boxes if a cone of the set needs them: for levels, inequalities or loose operands."""
         nodes = list(walk(self.set))
         leveled = any(node.children for node in nodes if not isinstance(node, Operation))
-        cut = any(len(node.cuts()) for node in nodes if not node.owns_children)
-        return self.boxes if self.has_loose or queries(self.set).dwarfing or leveled or cut else {}
+        one_sided = any(len(node.inequalities()) for node in nodes if not node.owns_children)
+        loose = self.has_loose or queries(self.set).dwarfing
+        return self.boxes if loose or leveled or one_sided else {}
 
     def boxes_for(self, proof: ConeProof) -> BoxProof:
         """The boxes that the multipliers of a cone need."""
@@ -71,11 +73,11 @@ class Provable:
 
     @cached_property
     def _enclosed(self) -> tuple[ProofWriter, BoxProof]:
-        """A writer that holds the boxes, and their proof: roomier ones if the first will not do."""
-        for room in (1, 1e3):
+        """A writer that holds the boxes, and their proof: larger ones if the first will not do."""
+        for enlargement in (1, 1e3):
             with suppress(CertificateError):
                 return self._enclose()
-            self._boxes = Boxes(self.set, room)
+            self._boxes = Boxes(self.set, enlargement)
         return self._enclose()
 
     def _enclose(self) -> tuple[ProofWriter, BoxProof]:
@@ -90,5 +92,5 @@ class Provable:
         """
         proof = queries(self.set).support(d, timed=True)[1]
         with rigorous():
-            found = Support(self.writer(self.boxes)).total(self.statement, proof, Interval.of(d))
-        return with_room(found), proof
+            bounds = Support(self.writer(self.boxes)).total(self.statement, proof, Interval.of(d))
+        return with_room(bounds), proof

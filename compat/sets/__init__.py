@@ -21,7 +21,7 @@ from compat.sets.geometry.queries import queries, sample
 from compat.sets.hermitian import hermitian_to_real, real_to_hermitian
 from compat.sets.leaves import Box, LpBall, Polytope
 from compat.sets.leveled import Ellitope, Spectratope
-from compat.sets.maps import Image, OnCoordinates, Preimage, Projection, Symmetrized
+from compat.sets.maps import Image, Moved, OnCoordinates, Preimage, Projection, Symmetrized
 from compat.sets.named import (
     AffineSubspace,
     DefinedSet,

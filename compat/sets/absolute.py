@@ -61,7 +61,7 @@ class AbsoluteNormBall(Node, saved=True):
 
     @property
     def children(self) -> tuple[ConvexSet, ...]:
-        return self._base.parts + self._fit.parts
+        return self._base.children + self._fit.children
 
     def enclose(self) -> Slabs:
         top = self._base.top
@@ -91,14 +91,16 @@ class AbsoluteNormBall(Node, saved=True):
         xᵀZx ≤ yᵀ|Z|y for |x| ≤ y. With no fit there is no w. The safe fit x_i² ≤ c_i·abs(x_i)
         would add nothing, since a diagonal part of W′ already costs no more than it does.
         """
-        program, n, unit = builder.program, self.dim, self._base.units(builder.scaling.thickness)
+        program, n = builder.program, self.dim
+        unit = self._base.units(builder.scaling.thickness)
 
         def phi(sizes: Affine) -> Affine:
             """φ(sizes/unit)."""
             return self._base.cost(program, sizes / unit, unit)
 
         # Matrices are flattened by rows. The program holds each entry times unit_i·unit_j.
-        (W, index), areas = builder.matrix(unit), np.outer(unit, unit).ravel()
+        W, index = builder.matrix(unit)
+        areas = np.outer(unit, unit).ravel()
         K, K_transposed = (entries / areas for entries in _lower_triangular(program, n))
         w = builder.weights(np.full(n, np.inf) if self.fit is None else unit, start=0.5)
         diag_w = w[np.arange(n).repeat(n)] * np.eye(n).ravel()
@@ -108,11 +110,10 @@ class AbsoluteNormBall(Node, saved=True):
         tau = phi(stack([program.above(cost) for cost in row_costs]))
 
         def witness(point: Point) -> ConeProof:
-            values, rows = queries(self.children[0]).support(
-                np.abs(Z.at(point.values)).reshape(n, n)
-            )
-            parts = self._base.proofs(values) + self._fit.proofs(point.roots(w) ** 2)
-            return {"skew": K.at(point.values).reshape(n, n), "rows": rows, "parts": parts}
+            sizes = np.abs(Z.at(point.values)).reshape(n, n)
+            values, rows = queries(self.children[0]).support(sizes)
+            subproofs = self._base.proofs(values) + self._fit.proofs(point.roots(w) ** 2)
+            return {"skew": K.at(point.values).reshape(n, n), "rows": rows, "parts": subproofs}
 
         builder.record(witness)
         return W, tau + self._fit.cost(program, w, unit**2)

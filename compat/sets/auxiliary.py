@@ -76,10 +76,12 @@ def _widest_ray(Z: Array, one_sided: Mask) -> tuple[Array, Mask]:
     rows. The linear program maximises Σ s, with 0 ≤ s ≤ 1 and s ≤ −Zy on the one-sided rows."""
     from scipy.optimize import linprog
 
-    unit, (count, size) = nonzero(np.abs(Z).max(axis=0)), Z.shape
+    count, size = Z.shape
+    unit = nonzero(np.abs(Z).max(axis=0))
     Z = Z / unit / nonzero(np.abs(Z / unit).max(axis=1, keepdims=True))
-    A, fixed = sp.hstack([sp.csr_array(Z), sp.eye_array(count)], "csr"), np.flatnonzero(~one_sided)
-    bounds, zero = [(None, None)] * size + [(0, int(free)) for free in one_sided], np.zeros(count)
+    A = sp.hstack([sp.csr_array(Z), sp.eye_array(count)], "csr")
+    bounds = [(None, None)] * size + [(0, int(free)) for free in one_sided]
+    fixed, zero = np.flatnonzero(~one_sided), np.zeros(count)
     v = linprog(np.r_[np.zeros(size), zero - 1], A, zero, A[fixed], zero[fixed], bounds).x
     return (np.zeros(size), zero > 0) if v is None else (v[:size] / unit, v[size:] > 0.5)
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -16,14 +15,14 @@ from numpy.typing import ArrayLike
 from compat import arrays, sets  # the classes in `sets` derive from this one, so are used late
 from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
-from compat.limits import MAX_DEPTH, MAX_NODES
+from compat.limits import MAX_DEPTH, MAX_NODES, setting
 from compat.pickles import Rebuilt
 from compat.text import Typeset, escaped
 
 if TYPE_CHECKING:
-    from cvxpy import Expression
+    from cvxpy import Constraint, Expression
     from matplotlib.axes import Axes
-    from sympy import MatrixBase
+    from sympy import Expr, MatrixBase
 
     from compat.proof.cone import Cone
     from compat.sets.symbols import Scalar
@@ -31,16 +30,8 @@ if TYPE_CHECKING:
 #: The classes that a file may name. Any other set is saved as its definition, under its name.
 SAVED: dict[str, type[ConvexSet]] = {}
 _UNLIMITED = ContextVar("unlimited", default=False)
-
-
-@contextmanager
-def rewriting() -> Iterator[None]:
-    """Waive the limits, to write out the definition of a tree that is within them."""
-    token = _UNLIMITED.set(True)
-    try:
-        yield
-    finally:
-        _UNLIMITED.reset(token)
+#: Within this context the limits are waived, to write out the definition of a tree that obeys them.
+rewriting = partial(setting, _UNLIMITED, True)
 
 
 class ConvexSet(Rebuilt, Typeset):
@@ -72,7 +63,7 @@ class ConvexSet(Rebuilt, Typeset):
     dim: int
     fields: dict[str, Any]
     operands: tuple[ConvexSet, ...]
-    free_symbols: frozenset[Any]
+    free_symbols: frozenset[Expr]
     _depth: int
     _nodes: int
 
@@ -111,7 +102,7 @@ class ConvexSet(Rebuilt, Typeset):
             )
         symbolic = [value for value in self.fields.values() if arrays.is_symbolic(value)]
         holders = symbolic + [operand for operand, _ in below]
-        symbols: frozenset[Any] = frozenset().union(*(each.free_symbols for each in holders))
+        symbols: frozenset[Any] = frozenset().union(*(Y.free_symbols for Y in holders))
         vars(self).update(_depth=depth, _nodes=nodes, free_symbols=symbols)
 
     @classmethod
@@ -197,24 +188,25 @@ class ConvexSet(Rebuilt, Typeset):
     def __or__(self, other: ConvexSet) -> ConvexSet:
         return sets.Hull(self, other)
 
-    def __add__(self, other: Any) -> ConvexSet:
+    def __add__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
         if isinstance(other, ConvexSet):
             return sets.Sum(self, other)
         return self if isinstance(other, int) and other == 0 else sets.Translated(self, other)
 
-    def __sub__(self, other: Any) -> ConvexSet:
-        plain = isinstance(other, ConvexSet) or arrays.is_symbolic(other)
-        return self + -(other if plain else arrays.array(other, "the shift"))
+    def __sub__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
+        if isinstance(other, ConvexSet):
+            return self + -other
+        return self + -arrays.array(other, "the shift")
 
-    def __rsub__(self, other: Any) -> ConvexSet:
+    def __rsub__(self, other: ArrayLike) -> ConvexSet:
         return (-self).__add__(other)
 
-    def __mul__(self, other: Any) -> ConvexSet:
+    def __mul__(self, other: ConvexSet | Scalar) -> ConvexSet:
         if isinstance(other, ConvexSet):
             return sets.Product(self, other)
         return sets.Scaled(self, other)
 
-    def __truediv__(self, divisor: Any) -> ConvexSet:
+    def __truediv__(self, divisor: Scalar) -> ConvexSet:
         divisor = divisor if arrays.is_symbolic(divisor) else arrays.number(divisor, "the divisor")
         if divisor == 0:
             raise InputError("a set cannot be divided by 0")
@@ -331,7 +323,7 @@ class ConvexSet(Rebuilt, Typeset):
         """
         return sets.Named(self, name)
 
-    def subs(self, *values: Any) -> ConvexSet:
+    def subs(self, *values: object) -> ConvexSet:
         """Give values to the SymPy symbols in the set.
 
         Parameters
@@ -351,9 +343,7 @@ class ConvexSet(Rebuilt, Typeset):
         >>> cc.LpBall(2, radius=r).subs({r: 3})
         LpBall(dim=2, p=2, radius=3)
         """
-        from compat.sets.symbols import substitute
-
-        return substitute(self, *values)
+        return sets.symbols.substitute(self, *values)
 
     __radd__, __rmul__, __rmatmul__ = __add__, __mul__, image
 
@@ -412,9 +402,7 @@ class ConvexSet(Rebuilt, Typeset):
         >>> cc.LpBall(2).support([3, 4])
         5.0
         """
-        from compat.sets.symbols import has_symbols
-
-        if self.free_symbols or has_symbols(d):
+        if self.free_symbols or sets.symbols.has_symbols(d):
             from compat.algebra.symbolic import support_formula
 
             return support_formula(self, d)
@@ -422,7 +410,7 @@ class ConvexSet(Rebuilt, Typeset):
         values = sets.queries(self).support(directions, rough=False)[0]
         return float(values[0]) if single else values
 
-    def constraints(self, x: Expression) -> list[Any]:
+    def constraints(self, x: Expression) -> list[Constraint]:
         """CVXPY constraints that say that x lies in the set.
 
         Parameters

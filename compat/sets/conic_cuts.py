@@ -38,34 +38,25 @@ class StandardCone(Node, saved=True):
         "$W(x) = 0, $tau = 0",
         r"$W(x)=0,\quad $tau=0",
         exact=False,
-        note="A cut counts only as a slab, in a set that bounds it on the other side too.",
+        note="An inequality counts only as a slab, in a set that bounds it on the other side too.",
     )
 
     def __init__(self, family: str, width: int, count: int = 1, power: float = 0.5) -> None:
-        width, count, power = (
-            arrays.count(width, "width"),
-            arrays.count(count, "count"),
-            arrays.number(power, "power"),
-        )
-        widths = {
-            "second_order": width,
-            "semidefinite": isqrt(width) ** 2,
-            "exponential": 3,
-            "power": 3,
-        }
-        if widths.get(family) != width or not 0 < power < 1:
+        width, count = arrays.count(width, "width"), arrays.count(count, "count")
+        power = arrays.number(power, "power")
+        widths = {"second_order": width, "semidefinite": isqrt(width) ** 2, "exponential": 3}
+        if (3 if family == "power" else widths.get(family)) != width or not 0 < power < 1:
             raise InputError(f"there is no {family!r} cone of width {width} and exponent {power:g}")
         self._declare(width * count, family=family, width=width, count=count, power=power)
 
-    def _entries(self) -> Array:
+    def inequalities(self) -> Array:
         """The rows that pick from each run what its cone constrains."""
         if self.family != "semidefinite":
             return np.eye(self.dim)
         order, units = isqrt(self.width), np.eye(self.width)
         i, j = np.tril_indices(order)
-        return np.asarray(
-            np.kron(np.eye(self.count), (units[i * order + j] + units[j * order + i]) / 2)
-        )
+        symmetric = (units[i * order + j] + units[j * order + i]) / 2
+        return np.asarray(np.kron(np.eye(self.count), symmetric))
 
     def enclose(self) -> Slabs:
         signed = {"second_order": [0], "exponential": [1, 2], "power": [0, 1]}
@@ -73,14 +64,11 @@ class StandardCone(Node, saved=True):
         lower[signed.get(self.family, slice(None, None, isqrt(self.width) + 1))] = 0
         return Slabs.of_box(np.tile(lower, self.count), np.full(self.dim, np.inf))
 
-    def cuts(self) -> Array:
-        return self._entries()
-
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return np.where(d.any(axis=1), np.inf, 0.0), {}
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
-        entries = self._entries() @ x
+        entries = self.inequalities() @ x
         width = len(entries) // self.count
         if self.family == "semidefinite":
             entries *= np.tile(triangle(width)[2], self.count)

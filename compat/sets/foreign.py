@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 #: CVXPY's classes of constraint that are linear if their sides are affine.
 LINEAR = {"Equality": "equalities", "Inequality": "inequalities", "NonNeg": "inequalities"}
 #: How much a row that holds the user's variable says about the units, beside one that does not.
-#: Its constant is often an offset or a far cap, where the other's is a budget.
+#: Its constant is often an offset or a far cap, where the other's bounds a total.
 HEARSAY = 1e-2
 
 
@@ -68,13 +68,14 @@ def from_cvxpy(variable: "Variable", constraints: "Constraint | Sequence[Constra
     if not isinstance(variable, cp.Variable):
         raise InputTypeError(f"from_cvxpy needs a CVXPY Variable, not {type(variable).__name__}")
     constraints = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
-    for k, each in enumerate(constraints):
-        if not isinstance(each, cp.constraints.Constraint):
-            raise InputTypeError(f"constraint {k} is {type(each).__name__}, not a CVXPY constraint")
-        if not each.is_dcp():
-            raise InputError(f"constraint {k} is not convex by CVXPY's rules: {each!s:.200}")
+    for k, constraint in enumerate(constraints):
+        if not isinstance(constraint, cp.constraints.Constraint):
+            kind = type(constraint).__name__
+            raise InputTypeError(f"constraint {k} is {kind}, not a CVXPY constraint")
+        if not constraint.is_dcp():
+            raise InputError(f"constraint {k} is not convex by CVXPY's rules: {constraint!s:.200}")
     problem = cp.Problem(cp.Minimize(0), [*constraints, variable == variable])
-    finite = any(isinstance(each, cp.FiniteSet) for each in constraints)
+    finite = any(isinstance(constraint, cp.FiniteSet) for constraint in constraints)
     is_complex = variable.is_complex() and not variable.attributes["hermitian"]
     if finite or problem.is_mixed_integer() or is_complex:
         raise InputError(
@@ -120,7 +121,8 @@ def _conic_form(variable: Any, constraints: list[Any]) -> tuple[Linear, list[Blo
     CVXPY gets u == entries for each recognised constraint, with a new u. The one row in which an
     entry of u occurs then states that entry in terms of v.
     """
-    cp, x, stated = cvxpy(), variable, []
+    cp = cvxpy()
+    x, stated = variable, []
     if any(value is not None and value is not False for value in variable.attributes.values()):
         x = cp.Variable(variable.shape)  # CVXPY replaces a variable that has attributes
         stated = [x == variable]
@@ -137,7 +139,7 @@ def _conic_form(variable: Any, constraints: list[Any]) -> tuple[Linear, list[Blo
             stated.append(constraint)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [*stated, 0 * cp.sum(x) <= 1])
     data = problem.get_problem_data("SCS", ignore_dpp=True)[0]
-    A, dims = arrays.matrix(data["A"], "the constraints"), data["dims"]
+    A = arrays.matrix(data["A"], "the constraints")
     rows = np.c_[A, arrays.vector(data["b"], "the constraints", infinite=True)]
 
     def columns(*variables: Any) -> Indices:
@@ -146,7 +148,9 @@ def _conic_form(variable: Any, constraints: list[Any]) -> tuple[Linear, list[Blo
         places = [first[v.id] + np.arange(v.size).reshape(v.shape, order="F") for v in present]
         return np.concatenate([np.zeros(0, np.intp), *map(np.ravel, places)])
 
-    temporary, count = columns(*(u for u, _ in readings)), dims.zero + dims.nonneg
+    temporary = columns(*(u for u, _ in readings))
+    dims = data["dims"]
+    count = dims.zero + dims.nonneg
     others = np.setdiff1d(np.arange(A.shape[1]), np.r_[columns(x), temporary])
     plain = np.flatnonzero(~A[:count, temporary].any(axis=1))
     others = _substitute(rows, plain[plain < dims.zero], others)
@@ -212,8 +216,8 @@ def _polyhedra(rows: Array, is_equality: Mask, chosen: Mask) -> list[ConvexSet]:
     is_bound = (np.count_nonzero(G, axis=1) == 1) & (np.frexp(np.abs(G).max(axis=1))[0] == 0.5)
     lower, upper = np.full(G.shape[1], -np.inf), np.full(G.shape[1], np.inf)
     for i, j in np.argwhere(G * is_bound[:, None]):
-        ends, tighter = (upper, min) if G[i, j] > 0 else (lower, max)
-        ends[j] = tighter(ends[j], h[i] / G[i, j])
+        bounds, tighter = (upper, min) if G[i, j] > 0 else (lower, max)
+        bounds[j] = tighter(bounds[j], h[i] / G[i, j])
     is_bound &= (lower <= upper).all()
     box: list[ConvexSet] = [Box(lower, upper)] if is_bound.any() else []
     return box if is_bound.all() else [*box, Polyhedron(G[~is_bound], h[~is_bound])]
@@ -230,9 +234,9 @@ def _cones(blocks: list[Block], factors: list[Array], units: Array) -> list[Conv
         elif block.family == "exponential":  # y·exp(x/y) ≤ z keeps if x makes up for z's factor
             both[0] += both[1] * np.log(factor[2] / factor[1])
         runs.setdefault((block.family, len(both), block.power), []).append(both)
-    for (family, width, power), each in runs.items():
-        both = np.vstack(each)
-        cone = StandardCone(family, width, len(each), power)
+    for (family, width, power), members in runs.items():
+        both = np.vstack(members)
+        cone = StandardCone(family, width, len(members), power)
         sets.append((cone - both[:, -1]).preimage(-both[:, :-1]))
     return sets
 
@@ -249,9 +253,8 @@ def _recentred(linear: Linear, blocks: list[Block]) -> list[Block]:
     inequalities = linear.rows[linear.equal :]
     program.nonnegative(inequalities[inequalities[:, -1] < np.inf] @ v)
     s = program.variable(len(places))
-    program.nonnegative(
-        s - np.array([blocks[k].rows[0] / blocks[k].rows[1, -1] for k in places]) @ v
-    )
+    exponents = np.array([blocks[k].rows[0] / blocks[k].rows[1, -1] for k in places]) @ v
+    program.nonnegative(s - exponents)
     answer = Compiled(program).minimise(Affine.of(0.0), squares=s, rough=True)
     shifts = s.at(answer.values).round().clip(0, 200) * (answer.status == "solved")
     blocks = list(blocks)
@@ -296,12 +299,14 @@ def _blocks(rows: Array, dims: Any) -> list[Block]:
     cones = [("second_order", size, 0.5) for size in dims.soc]
     cones += [("semidefinite", order**2, 0.5) for order in dims.psd]
     cones += [("exponential", 3, 0.5)] * dims.exp + [("power", 3, float(a)) for a in dims.p3d]
-    found = []
+    blocks = []
     for family, width, power in cones:
-        own, freedom, rotated, used = rows[:width], np.ones((width, 1)), False, width
+        own, used = rows[:width], width
+        freedom, rotated = np.ones((width, 1)), False
         if family == "semidefinite":  # SCS has the lower triangle by columns, off-diagonals × √2
             eye = np.eye(order := isqrt(width))
-            (j, i), place = np.triu_indices(order), np.empty((order, order), dtype=np.intp)
+            j, i = np.triu_indices(order)
+            place = np.empty((order, order), dtype=np.intp)
             place[i, j] = place[j, i] = np.arange(used := len(i))
             own = rows[place.ravel()] / np.where(eye, 1, np.sqrt(2)).reshape(-1, 1)
             freedom = (eye[:, None] + eye).reshape(width, order)
@@ -314,9 +319,9 @@ def _blocks(rows: Array, dims: Any) -> list[Block]:
             if rotated := bool(np.count_nonzero(turned) < np.count_nonzero(own[:2])):
                 own = np.vstack([turned, own[2:]])
                 freedom = np.vstack([2 * np.eye(2), np.ones((width - 2, 2))])
-        found.append(Block(family, power, own, freedom, rotated))
+        blocks.append(Block(family, power, own, freedom, rotated))
         rows = rows[used:]
-    return found
+    return blocks
 
 
 def _balance(linear: Array, equal: int, blocks: list[Block], n: int) -> tuple[list[Array], Array]:
@@ -333,14 +338,13 @@ def _balance(linear: Array, equal: int, blocks: list[Block], n: int) -> tuple[li
     rows = np.vstack([*(block.rows for block in blocks), linear])
     freedom = sp.block_diag([*(block.freedom for block in blocks), sp.eye(len(linear))], "csr")
     i, j = np.nonzero(rows)
-    weights = np.where(rows[:, :n].any(axis=1), HEARSAY, 1) / np.sqrt(
-        np.maximum(np.count_nonzero(rows[:, :n], axis=1), 1)
-    )
+    own_entries = np.count_nonzero(rows[:, :n], axis=1)
+    weights = np.where(own_entries, HEARSAY, 1) / np.sqrt(np.maximum(own_entries, 1))
     weights[len(rows) - len(linear) :] *= np.where(linear[:, n:-1].any(axis=1), 1, HEARSAY)
     columns = sp.eye(rows.shape[1], rows.shape[1] - 1, format="csr")
     system = sp.diags(weights[i]) @ sp.hstack([freedom[i], columns[j]])
     target = -weights[i] * np.log2(np.abs(rows[i, j]))
     d = lsqr(system, target, atol=1e-14, btol=1e-14, iter_lim=20_000)[0].round().clip(-150, 150)
     factors = np.exp2(freedom @ d[: freedom.shape[1]])
-    ends = np.cumsum([len(block.rows) for block in blocks])
-    return np.split(factors, ends)[:-1], np.exp2(d[freedom.shape[1] :])
+    stops = np.cumsum([len(block.rows) for block in blocks])
+    return np.split(factors, stops)[:-1], np.exp2(d[freedom.shape[1] :])

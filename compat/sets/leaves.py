@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg as sl
@@ -33,7 +32,26 @@ MAX_PAIRS = 4e7
 THIN = 1e-8
 
 
-class LpBall(Node, saved=True):
+class NormBall(Node):
+    """The ball of a norm that is at least the ∞-norm."""
+
+    radius: symbols.Scalar
+    is_symmetric = holds_origin = is_nonempty = has_exact_support = True
+
+    def _norm(self, points: Array, *, dual: bool = False) -> Array:
+        raise NotImplementedError
+
+    def enclose(self) -> Slabs:
+        return Slabs.of_box(np.full(self.dim, -self.radius), np.full(self.dim, self.radius))
+
+    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        return self.radius * self._norm(d, dual=True), {}
+
+    def evidently_holds(self, points: Array) -> Mask:
+        return np.asarray(self._norm(points) < self.radius)
+
+
+class LpBall(NormBall, saved=True):
     """‖x‖_p ≤ radius: a ball about the origin.
 
     Parameters
@@ -53,9 +71,8 @@ class LpBall(Node, saved=True):
     """
 
     p: float
-    radius: Any
     kind = "ball"
-    is_symmetric = holds_origin = is_nonempty = has_exact_support = is_separable = True
+    is_separable = True
     exponent = property(lambda self: self.p)
     spectratope_order = property(lambda self: self.dim if self.p >= 2 else 0)
 
@@ -89,20 +106,14 @@ class LpBall(Node, saved=True):
     _internal = ("LARGE_P", "SMALL_P", "DIAMOND")
 
     def __init__(self, dim: int, p: float = 2, radius: symbols.Scalar = 1) -> None:
-        dim, p = arrays.count(dim, "dim"), arrays.exponent(p, "p")
-        self._declare(dim, dim=dim, p=p, radius=symbols.scalar(radius, "radius", signed=False))
+        dim = arrays.count(dim, "dim")
+        self._declare(dim, dim=dim, p=arrays.exponent(p, "p"), radius=symbols.radius(radius))
 
-    def enclose(self) -> Slabs:
-        return Slabs.of_box(np.full(self.dim, -self.radius), np.full(self.dim, self.radius))
-
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        return self.radius * lp_norm(d, conjugate(self.p)), {}
+    def _norm(self, points: Array, *, dual: bool = False) -> Array:
+        return lp_norm(points, conjugate(self.p) if dual else self.p)
 
     def support_epigraph(self, program: Program, w: Affine) -> Affine:
         return program.norm(w * self.radius, conjugate(self.p), signed=False)
-
-    def evidently_holds(self, points: Array) -> Mask:
-        return np.asarray(lp_norm(points, self.p) < self.radius)
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         if self.radius == 0:
@@ -142,9 +153,9 @@ class Box(Node, saved=True):
     Parameters
     ----------
     lower, upper : float or array_like
-        The ends, which may be equal or infinite. A number serves for every coordinate.
+        The bounds, which may be equal or infinite. A number serves for every coordinate.
     dim : int, optional
-        The dimension. By default it is the length of the ends.
+        The dimension. By default it is the length of the bounds.
 
     Examples
     --------
@@ -160,7 +171,7 @@ class Box(Node, saved=True):
     is_nonempty = has_exact_support = is_separable = True
     is_symmetric = cached_property(lambda self: bool((self.lower == -self.upper).all()))
     holds_origin = property(lambda self: bool(((self.lower <= 0) & (self.upper >= 0)).all()))
-    spectratope_order = property(lambda self: 0 if len(self.cuts()) else self.dim)
+    spectratope_order = property(lambda self: 0 if len(self.inequalities()) else self.dim)
 
     RULE = Rule(
         "box",
@@ -179,7 +190,7 @@ class Box(Node, saved=True):
                 f"Box: lower has shape {lower.shape} and upper {upper.shape}, but each must be a "
                 f"number or have {dim} entries"
             )
-        lower, upper = (arrays.frozen(np.resize(end, dim)) for end in (lower, upper))
+        lower, upper = (arrays.frozen(np.resize(bound, dim)) for bound in (lower, upper))
         if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             i = empty.argmax()
             raise InputError(f"Box is empty: entry {i} must lie in [{lower[i]:g}, {upper[i]:g}]")
@@ -194,7 +205,7 @@ class Box(Node, saved=True):
     def enclose(self) -> Slabs:
         return Slabs.of_box(self.lower, self.upper)
 
-    def cuts(self) -> Array:
+    def inequalities(self) -> Array:
         return np.asarray(np.eye(self.dim)[np.isfinite(self.lower) != np.isfinite(self.upper)])
 
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
@@ -221,13 +232,13 @@ class Box(Node, saved=True):
         return {}
 
     def cone_rule(self, builder: Builder) -> Pair:
-        """The ellitope's rule about the middle. A side with an infinite end gets no weight."""
+        """The ellitope's rule about the middle. A side with an infinite bound gets no weight."""
         half = builder.thickened((self.upper - self.lower) / 2)
-        w, closed = builder.weights(half), half < np.inf
+        closed = half < np.inf
         middle = np.where(closed, self.lower, 0) / 2 + np.where(closed, self.upper, 0) / 2
-        return builder.squares(w, np.eye(self.dim), middle), (
-            w * np.where(closed, half, 0) ** 2
-        ).sum()
+        w = builder.weights(half)
+        tau = (w * np.where(closed, half, 0) ** 2).sum()
+        return builder.squares(w, np.eye(self.dim), middle), tau
 
 
 class Polytope(Node, saved=True):
@@ -289,7 +300,8 @@ class Polytope(Node, saved=True):
         return np.asarray((shares > 0).all(axis=1) & (rank == self.dim))
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
-        shares, first = Affine.scalars(model.program.weights(len(self.vertices))), self.vertices[0]
+        shares = Affine.scalars(model.program.weights(len(self.vertices)))
+        first = self.vertices[0]
         origin = first * (np.abs(first) > 10 * np.ptp(self.vertices, axis=0))  # if it is far out
         model.program.zero(shares.sum() - alpha)
         model.program.zero((self.vertices - origin).T @ shares + alpha * origin - x)

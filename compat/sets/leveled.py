@@ -52,8 +52,8 @@ class Leveled(Node):
                 )
         runs = [run if len(run) else np.zeros((1, run.shape[1])) for run in runs]
         vars(self)["_levels"] = Levels(levels, len(runs), f"the levels of the {name}")
-        factor, sizes = arrays.frozen(np.ascontiguousarray(np.vstack(runs))), tuple(map(len, runs))
-        self._declare(factor.shape[1], factor=factor, sizes=sizes, levels=levels)
+        factor = arrays.frozen(np.ascontiguousarray(np.vstack(runs)))
+        self._declare(factor.shape[1], factor=factor, sizes=tuple(map(len, runs)), levels=levels)
 
     @classmethod
     def _from_fields(cls, **fields: Any) -> Self:
@@ -74,7 +74,7 @@ class Leveled(Node):
 
     @property
     def children(self) -> tuple[ConvexSet, ...]:
-        return self._levels.parts
+        return self._levels.children
 
     @cached_property
     def _inverse(self) -> tuple[Array, int]:
@@ -94,9 +94,8 @@ class Leveled(Node):
 
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         y = d @ self._inverse[0]
-        values, proof = self._levels.dual(
-            np.array([self._norm(r.T, dual=True) for r in self.runs(y.T)]).T
-        )
+        sizes = np.array([self._norm(run.T, dual=True) for run in self.runs(y.T)]).T
+        values, proof = self._levels.dual(sizes)
         return unless_missed(values, d, y, self.factor), {"dual": y, **proof}
 
     def _limit(self, model: Membership, runs: Affine, heights: Affine, size: int) -> None:
@@ -111,7 +110,8 @@ class Leveled(Node):
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         heights, proof = self._levels.heights(model, alpha)
-        perturbation, sizes = model.program.parameter(len(self.factor)), np.array(self.sizes)
+        perturbation = model.program.parameter(len(self.factor))
+        sizes = np.array(self.sizes)
         image = self.factor @ x + perturbation
         for size in np.unique(sizes).tolist():
             runs = image[np.flatnonzero(np.repeat(sizes == size, sizes))]
@@ -120,10 +120,8 @@ class Leveled(Node):
 
     def _units(self, scaling: Scaling) -> Array:
         """The largest level of each run; for a level that must be 0, that of a thin slab."""
-        thin = nonzero(
-            np.array([run.max() for run in self.runs(abs(self.factor) @ scaling.thickness)])
-        )
-        return self._levels.units(thin**2)
+        thin = np.array([run.max() for run in self.runs(abs(self.factor) @ scaling.thickness)])
+        return self._levels.units(nonzero(thin) ** 2)
 
     def _phi(self, builder: Builder, weights: Affine) -> Affine:
         """φ(weights), the support function of the levels."""
@@ -163,7 +161,8 @@ class Ellitope(Leveled, saved=True):
     1.5
     """
 
-    kind, exponent = "ellitope", 2.0
+    kind = "ellitope"
+    exponent = 2.0
     is_separable = property(lambda self: is_monomial(self.factor))
     spectratope_order = property(lambda self: sum(self.sizes))
     # For each singular form: its place, and the margin and the doubt of its factor.

@@ -8,7 +8,7 @@ import numpy as np
 
 from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
-from compat.conic import Affine, Program, total
+from compat.conic import Affine, Program
 from compat.conic.linalg import left_inverse
 from compat.errors import InputError
 from compat.limits import require_memory
@@ -25,7 +25,8 @@ from compat.sets.node import Node, Operation, as_node, inherited, is_monomial
 
 def _map_matrix(name: str, operand: ConvexSet, M: Any, axis: int) -> Any:
     """M, if its `axis` has the dimension of the operand."""
-    M, size = symbols.matrix(M, "M"), checked(operand, "the operand").dim
+    M = symbols.matrix(M, "M")
+    size = checked(operand, "the operand").dim
     if M.shape[axis] != size:
         meant = f"; for this M, give the operand dimension {M.shape[axis]}"
         if M.shape[1 - axis] == size:
@@ -53,9 +54,9 @@ class Image(Operation, saved=True):
         exact=True,
     )
 
-    def __init__(self, operand: ConvexSet, M: Any) -> None:
-        M = _map_matrix("an image", operand, M, 1)
-        self._declare(int(M.shape[0]), operand=operand, M=M)
+    def __init__(self, operand: ConvexSet, M: symbols.Matrix) -> None:
+        matrix = _map_matrix("an image", operand, M, 1)
+        self._declare(int(matrix.shape[0]), operand=operand, M=matrix)
 
     def _text(self, depth: int) -> str:
         return f"{brief(self.M, 0)} @ {bracketed(self.operand, depth - 1)}"
@@ -112,9 +113,9 @@ class Preimage(Operation, saved=True):
         exact=False,
     )
 
-    def __init__(self, operand: ConvexSet, M: Any) -> None:
-        M = _map_matrix("an inverse image", operand, M, 0)
-        self._declare(int(M.shape[1]), operand=operand, M=M)
+    def __init__(self, operand: ConvexSet, M: symbols.Matrix) -> None:
+        matrix = _map_matrix("an inverse image", operand, M, 0)
+        self._declare(int(matrix.shape[1]), operand=operand, M=matrix)
 
     def _text(self, depth: int) -> str:
         return f"{bracketed(self.operand, depth - 1)}.preimage({brief(self.M, 0)})"
@@ -130,8 +131,8 @@ class Preimage(Operation, saved=True):
     def enclose(self) -> Slabs:
         return replace(self.nodes[0].outer_slabs, G=self.nodes[0].outer_slabs.G @ self.M)
 
-    def cuts(self) -> Array:
-        return np.asarray(self.nodes[0].cuts() @ self.M)
+    def inequalities(self) -> Array:
+        return np.asarray(self.nodes[0].inequalities() @ self.M)
 
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         y = d @ self._inverse[0]
@@ -168,9 +169,9 @@ class OnCoordinates(Preimage, saved=True):
     """``X.on(indices, dim)``: the inverse image under the matrix M that picks those coordinates."""
 
     def _text(self, depth: int) -> str:
-        ends = [end or "None" for end in picked(self.M).split(":")]
-        ends = ends[1:] if len(ends) == 2 and ends[0] == "None" else ends
-        indices = f"slice({', '.join(ends)})" if ":" in picked(self.M) else ends[0]
+        limits = [limit or "None" for limit in picked(self.M).split(":")]
+        limits = limits[1:] if len(limits) == 2 and limits[0] == "None" else limits
+        indices = f"slice({', '.join(limits)})" if ":" in picked(self.M) else limits[0]
         return f"{bracketed(self.operand, depth - 1)}.on({indices}, {self.dim})"
 
 
@@ -205,9 +206,10 @@ class Moved(Operation):
     """x = factor·y + shift for some y in the operand, with factor ≠ 0."""
 
     operand: ConvexSet
-    factor: Any
-    shift: Any
-    kind, is_separable = "moved", True
+    factor: symbols.Scalar
+    shift: Array
+    kind = "moved"
+    is_separable = True
     is_symmetric = cached_property(lambda self: not self.shift.any() and self.nodes[0].is_symmetric)
     holds_origin = cached_property(lambda self: not self.shift.any() and self.nodes[0].holds_origin)
 
@@ -225,7 +227,7 @@ class Moved(Operation):
         note="A shift a moves the form with the set, and leaves a symmetrised set as it is.",
     )
 
-    def __init__(self, operand: ConvexSet, factor: Any, shift: Any) -> None:
+    def __init__(self, operand: ConvexSet, factor: symbols.Scalar, shift: Array) -> None:
         self._declare(operand.dim, operand=operand, factor=factor, shift=shift)
 
     def enclose(self) -> Slabs:
@@ -233,8 +235,8 @@ class Moved(Operation):
         G = outer.G / self.factor
         return Slabs(G, outer.lower + G @ self.shift, outer.upper + G @ self.shift)
 
-    def cuts(self) -> Array:
-        return self.nodes[0].cuts()
+    def inequalities(self) -> Array:
+        return self.nodes[0].inequalities()
 
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proof = self.nodes[0].support_bound(d * self.factor)
@@ -243,18 +245,15 @@ class Moved(Operation):
     def support_epigraph(self, program: Program, w: Affine) -> Affine:
         if self.factor < 0:
             return super().support_epigraph(program, w)
-        return total(
-            [self.nodes[0].support_epigraph(program, w * self.factor), (w * self.shift).sum()]
-        )
+        return self.nodes[0].support_epigraph(program, w * self.factor) + (w * self.shift).sum()
 
     def evidently_holds(self, points: Array) -> Mask:
         return self.nodes[0].evidently_holds((points - self.shift) / self.factor)
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         y = (x - alpha * self.shift).merged() / self.factor
-        return {
-            "parts": [model.member(self.operand, y, alpha, scaling.before(self.factor, self.shift))]
-        }
+        proof = model.member(self.operand, y, alpha, scaling.before(self.factor, self.shift))
+        return {"parts": [proof]}
 
     def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
         return self.SHIFT if self.factor == 1 else self.RULE
@@ -275,10 +274,11 @@ class Symmetrized(Operation, saved=True):
     """x = (y − y′)/2 for some y and y′ in the operand."""
 
     operand: ConvexSet
-    kind, spectratope_order = "symmetrized", 0
+    kind = "symmetrized"
+    spectratope_order = 0
     owns_children = is_symmetric = True
     holds_origin = inherited("is_nonempty")
-    cuts = Node.cuts
+    inequalities = Node.inequalities
 
     RULE = Rule(
         "symmetrisation",

@@ -50,13 +50,10 @@ class DefinedSet(ConvexSet):
     _defined = True
 
     def __init__(self, definition: ConvexSet, /, **fields: Any) -> None:
-        copies = {
-            name: arrays.array(value, name, infinite=True)
-            if isinstance(value, np.ndarray)
-            else value
-            for name, value in fields.items()
-        }
-        self._declare(checked(definition, "the definition").dim, **copies)
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                fields[name] = arrays.array(value, name, infinite=True)
+        self._declare(checked(definition, "the definition").dim, **fields)
         vars(self)["definition"] = definition
         self._measure([(definition, 0), *((operand, 1) for operand in self.operands)], largest=True)
 
@@ -120,7 +117,8 @@ class Ellipsoid(DefinedSet, saved=True):
 
     @classmethod
     def _from_fields(cls, **fields: Any) -> Self:
-        self, ellitope = cls.__new__(cls), Ellitope.from_factors([fields["factor"]])
+        self = cls.__new__(cls)
+        ellitope = Ellitope.from_factors([fields["factor"]])
         DefinedSet.__init__(self, ellitope, factor=ellitope.factor)
         return self
 
@@ -237,7 +235,8 @@ class AffineSubspace(DefinedSet, saved=True):
     def _from_fields(cls, **fields: Any) -> Self:
         """The choice of rows is a field, since another machine may round to another choice."""
         M, b = _linear_system("AffineSubspace", M=fields["M"], b=arrays.vector(fields["b"], "b"))
-        self, rows = cls.__new__(cls), np.unique(fields["independent"])
+        self = cls.__new__(cls)
+        rows = np.unique(fields["independent"])
         definition = Preimage(Box(b[rows], b[rows]), M[rows])
         DefinedSet.__init__(self, definition, M=M, b=b, independent=tuple(rows.tolist()))
         return self
@@ -282,13 +281,14 @@ class SpectralBall(DefinedSet, saved=True):
 
     rows: int
     cols: int
-    radius: Any
+    radius: symbols.Scalar
 
     def __init__(self, rows: int, cols: int, radius: symbols.Scalar = 1) -> None:
         rows, cols = arrays.count(rows, "rows"), arrays.count(cols, "cols")
-        radius = symbols.scalar(radius, "radius", signed=False)
+        radius = symbols.radius(radius)
         require_memory(50.0 * rows * cols * (rows + cols) ** 2, f"a {rows} × {cols} spectral ball")
-        k, blocks = np.arange(rows * cols), np.zeros((rows * cols, rows + cols, rows + cols))
+        k = np.arange(rows * cols)
+        blocks = np.zeros((rows * cols, rows + cols, rows + cols))
         blocks[k, k // cols, rows + k % cols] = blocks[k, rows + k % cols, k // cols] = 1
         unit = Spectratope([blocks])
         definition = unit if radius == 1 else Scaled(unit, radius)
@@ -299,10 +299,10 @@ class Scaled(DefinedSet, saved=True):
     """factor·y for y in the operand. The factor may be a SymPy expression; 1 is neutral."""
 
     operand: ConvexSet
-    factor: Any
+    factor: symbols.Scalar
     _infix = True
 
-    def __init__(self, operand: ConvexSet, factor: Any) -> None:
+    def __init__(self, operand: ConvexSet, factor: symbols.Scalar) -> None:
         zero = np.zeros(checked(operand, "the operand").dim)
         if not arrays.is_symbolic(factor):
             factor = arrays.array(factor, "the factor")
@@ -311,7 +311,8 @@ class Scaled(DefinedSet, saved=True):
                 "* scales a set by a number: for the image under a matrix, write M @ X"
             )
         factor = symbols.scalar(factor, "the factor")
-        require_memory(16.0 * len(zero) ** 2 * (factor == 0), "a set scaled by 0")
+        if factor == 0:
+            require_memory(16.0 * len(zero) ** 2, "a set scaled by 0")
         definition = Image(operand, np.diag(zero)) if factor == 0 else Moved(operand, factor, zero)
         super().__init__(definition, operand=operand, factor=factor)
 
@@ -328,10 +329,9 @@ class Translated(DefinedSet, saved=True):
     shift: Array
     _infix = True
 
-    def __init__(self, operand: ConvexSet, shift: Any) -> None:
-        dim, single = checked(operand, "the operand").dim, np.ndim(shift) == 0
-        shift = arrays.vector(shift, f"a shift of {operand}", None if single else dim)
-        shift = arrays.frozen(np.resize(shift, dim))
+    def __init__(self, operand: ConvexSet, shift: ArrayLike) -> None:
+        dim = checked(operand, "the operand").dim
+        shift = arrays.broadcast(shift, f"a shift of {operand}", dim)
         super().__init__(Moved(operand, 1.0, shift), operand=operand, shift=shift)
 
     def _text(self, depth: int) -> str:

@@ -51,7 +51,7 @@ class Node(ConvexSet, Curated):
 
     @property
     def children(self) -> tuple[ConvexSet, ...]:
-        """The parts of the node, as the checker counts them."""
+        """The sets below the node, as the checker counts them."""
         return self.operands
 
     @abstractmethod
@@ -87,8 +87,8 @@ class Node(ConvexSet, Curated):
         """For each row, whether it is seen to lie in the set with no solver."""
         return np.zeros(len(points), dtype=bool)
 
-    def cuts(self) -> Array:
-        """Directions in which the set is bounded by something that its cone rule cannot use."""
+    def inequalities(self) -> Array:
+        """The normals of the linear inequalities of the set that its cone rule cannot use."""
         return np.zeros((0, self.dim))
 
     def support_epigraph(self, program: Program, w: Affine) -> Affine:
@@ -126,10 +126,10 @@ class Operation(Node):
         orders = [node.spectratope_order for node in self.nodes]
         return sum(orders) if self.is_symmetric and all(orders) else 0
 
-    def cuts(self) -> Array:
-        """The coordinate directions, if an unbounded operand wastes its cuts."""
+    def inequalities(self) -> Array:
+        """The coordinate directions, if an unbounded operand wastes its inequalities."""
         below = [sets.queries(X) for X in self.children]
-        lost = any(each.has_cuts and each.recession is not None for each in below)
+        lost = any(Q.has_inequalities and Q.recession is not None for Q in below)
         return np.eye(self.dim if lost else 0, self.dim)
 
 
@@ -149,12 +149,8 @@ def walk(X: ConvexSet) -> Iterator[Node]:
 def statement(X: ConvexSet) -> Statement:
     """The tree as the checker reads it."""
     node = as_node(X)
-    data = {
-        k: v
-        for k, v in node.fields.items()
-        if isinstance(v, int | float | str | tuple | np.ndarray)
-    }
-    data.pop("operands", None)
+    plain = (int, float, str, tuple, np.ndarray)
+    data = {k: v for k, v in node.fields.items() if isinstance(v, plain) and k != "operands"}
     return Statement(node.kind, X.dim, brief(X, 1), data, tuple(map(statement, node.children)))
 
 

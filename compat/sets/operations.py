@@ -65,7 +65,9 @@ class Associative(ConvexSet):
 class Intersection(Associative, Operation, saved=True):
     """x in every operand. The whole space is neutral."""
 
-    kind, _symbol, has_exact_support = "intersection", "&", False
+    kind = "intersection"
+    _symbol = "&"
+    has_exact_support = False
     is_nonempty = inherited("holds_origin")
     is_separable = inherited("is_symmetric")
 
@@ -79,32 +81,31 @@ class Intersection(Associative, Operation, saved=True):
     def enclose(self) -> Slabs:
         return Slabs.joined([node.outer_slabs for node in self.nodes])
 
-    def cuts(self) -> Array:
-        cuts = [node.cuts() for node in self.nodes]
+    def inequalities(self) -> Array:
+        normals = [node.inequalities() for node in self.nodes]
         boxes = [node for node in self.nodes if isinstance(node, Box)]
         if len(boxes) > 1:  # where boxes overlap in part, the overlap is narrower than each
             lower, upper = np.array([(box.lower, box.upper) for box in boxes]).swapaxes(0, 1)
             narrower = upper.min(axis=0) - lower.max(axis=0) < (upper - lower).min(axis=0)
-            cuts.append(np.eye(self.dim)[narrower])
-        return np.vstack(cuts)
+            normals.append(np.eye(self.dim)[narrower])
+        return np.vstack(normals)
 
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proofs = zip(*[node.support_bound(d) for node in self.nodes], strict=True)
         best = np.argmin(values, axis=0)
-        parts = [scaled(p | {"share": d}, 1.0 * (best == j)) for j, p in enumerate(proofs)]
-        return np.min(values, axis=0), {"parts": parts}
+        subproofs = [scaled(p | {"share": d}, 1.0 * (best == j)) for j, p in enumerate(proofs)]
+        return np.min(values, axis=0), {"parts": subproofs}
 
     def evidently_holds(self, points: Array) -> Mask:
         return np.asarray(np.all([node.evidently_holds(points) for node in self.nodes], axis=0))
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
-        parts = []
+        subproofs = []
         for X in self.operands:
             perturbation = model.program.parameter(self.dim)
-            parts.append(
-                model.member(X, x + perturbation, alpha, scaling) | {"share": perturbation}
-            )
-        return {"parts": parts}
+            proof = model.member(X, x + perturbation, alpha, scaling)
+            subproofs.append(proof | {"share": perturbation})
+        return {"parts": subproofs}
 
     def cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ Σ W_j, at the cost Σ τ_j (appendix, rule 2)."""
@@ -115,7 +116,9 @@ class Intersection(Associative, Operation, saved=True):
 class Product(Associative, Operation, saved=True):
     """x = (y_1, …, y_J), with each y_j in its operand."""
 
-    kind, _symbol, is_separable = "product", "*", True
+    kind = "product"
+    _symbol = "*"
+    is_separable = True
 
     RULE = Rule(
         "direct product",
@@ -137,18 +140,17 @@ class Product(Associative, Operation, saved=True):
     def enclose(self) -> Slabs:
         return Slabs.joined([node.outer_slabs for node in self.nodes], apart=True)
 
-    def cuts(self) -> Array:
-        return np.asarray(sl.block_diag(*[node.cuts() for node in self.nodes]))
+    def inequalities(self) -> Array:
+        return np.asarray(sl.block_diag(*[node.inequalities() for node in self.nodes]))
 
     def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        values, proofs = zip(
-            *[as_node(X).support_bound(d[:, run]) for X, run in self.pieces()], strict=True
-        )
+        bounds = [as_node(X).support_bound(d[:, run]) for X, run in self.pieces()]
+        values, proofs = zip(*bounds, strict=True)
         return np.sum(values, axis=0), {"parts": list(proofs)}
 
     def evidently_holds(self, points: Array) -> Mask:
-        found = [as_node(X).evidently_holds(points[:, run]) for X, run in self.pieces()]
-        return np.asarray(np.all(found, axis=0))
+        verdicts = [as_node(X).evidently_holds(points[:, run]) for X, run in self.pieces()]
+        return np.asarray(np.all(verdicts, axis=0))
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         return {"parts": [model.member(X, x[run], alpha, scaling[run]) for X, run in self.pieces()]}
@@ -162,7 +164,10 @@ class Product(Associative, Operation, saved=True):
 class Hull(Associative, Operation, saved=True):
     """The closed convex hull of the union of the operands."""
 
-    kind, _symbol, owns_children, spectratope_order = "hull", "|", True, 0
+    kind = "hull"
+    _symbol = "|"
+    owns_children = True
+    spectratope_order = 0
     holds_origin = cached_property(lambda self: any(node.holds_origin for node in self.nodes))
 
     RULE = Rule(
@@ -187,7 +192,8 @@ class Hull(Associative, Operation, saved=True):
 
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         shares = model.program.weights(len(self.operands))
-        steps, parts = [alpha * scaling.centre - x], []
+        steps = [alpha * scaling.centre - x]
+        subproofs = []
         for X, index in zip(self.operands, shares[:, None], strict=True):
             if not np.isfinite(as_node(X).outer_slabs.box).all():
                 queries(X).require_nonempty(f"the operand {X} of a hull")
@@ -196,10 +202,10 @@ class Hull(Associative, Operation, saved=True):
             reach = np.abs(own.centre - scaling.centre) + np.where(own.scale < np.inf, own.scale, 0)
             model.program.resolutions[index[0]] = 1 / max(1, (reach / scaling.scale).max())
             steps.append(y - Affine.scalars(index) * scaling.centre)
-            parts.append(proof)
+            subproofs.append(proof)
         model.program.zero(Affine.scalars(shares).sum() - alpha)
         model.program.zero(total(steps))
-        return {"parts": parts}
+        return {"parts": subproofs}
 
     def cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ W_j for every operand, at the cost max τ_j (appendix, rule 3).
@@ -217,7 +223,7 @@ class Anything(Box):
     RULE = SUBSET
 
     def __init__(self, dim: int) -> None:
-        super().__init__(np.full(dim, -np.inf), np.inf)
+        super().__init__(-np.inf, np.inf, dim)
 
     def _map(self, change: Any) -> ConvexSet:
         return self

@@ -45,13 +45,13 @@ class Reading(NamedTuple):
 
 def recognised(constraint: Any) -> Reading | None:
     """A matrix inequality, or a bound on a norm or a quadratic form of an affine expression."""
-    cp, reading = cvxpy(), None
+    cp = cvxpy()
+    reading = None
     if type(constraint) is cp.constraints.PSD and (M := constraint.expr).ndim == 2:
         reading = Reading(M, None)
         if M.is_complex():
-            reading = Reading(
-                (cp.real(M) + cp.real(M).T + cp.imag(M) - cp.imag(M).T) / 2, None, True
-            )
+            S, K = cp.real(M), cp.imag(M)
+            reading = Reading((S + S.T + K - K.T) / 2, None, is_complex=True)
     elif type(constraint) is cp.constraints.Inequality:
         with suppress(InputError, InputTypeError):
             reading = _sublevel(constraint.expr, np.zeros(constraint.shape))
@@ -67,7 +67,9 @@ def _sublevel(f: Any, level: Any) -> Reading | None:
     terms = [arg for arg in f.args if not arg.is_constant()]
     if not terms or f.size != np.size(level):
         return None
-    e, level, is_whole = terms[0], np.reshape(level, f.shape), getattr(f, "axis", None) is None
+    e = terms[0]
+    level = np.reshape(level, f.shape)
+    is_whole = getattr(f, "axis", None) is None
     if kind == "AddExpression" and constants:
         return _sublevel(sum(terms[1:], e), level - sum(constants))
     if kind in ("multiply", "DivExpression") and constants:
@@ -122,10 +124,9 @@ def _group_ball(terms: list[Any], radius: float) -> Reading | None:
     if any(p != 2 for p, _ in norms):
         return None
     vectors = [vector for _, group in norms for vector in group]
-    ends = np.cumsum([vector.size for vector in vectors])
-    return Reading(
-        cvxpy().hstack(vectors), GroupBall(np.split(np.arange(ends[-1]), ends[:-1]), radius)
-    )
+    stops = np.cumsum([vector.size for vector in vectors])
+    groups = np.split(np.arange(stops[-1]), stops[:-1])
+    return Reading(cvxpy().hstack(vectors), GroupBall(groups, radius))
 
 
 def _norms(f: Any) -> tuple[float, list[Any]]:

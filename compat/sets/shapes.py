@@ -64,10 +64,11 @@ class Monotone(DefinedSet, saved=True):
     increasing: bool
 
     def __init__(self, dim: int | tuple[int, ...], increasing: bool = True) -> None:
-        shape, increasing = _shape(dim, "dim"), bool(increasing)
+        shape = _shape(dim, "dim")
         D = _differences(shape, 1)
         size = {"dim": shape[0]} if len(shape) == 1 else {"table": shape}
-        super().__init__(Polyhedron(-D if increasing else D, 0), **size, increasing=increasing)
+        steps = Polyhedron(-D if increasing else D, 0)
+        super().__init__(steps, **size, increasing=bool(increasing))
 
     @classmethod
     def _from_fields(cls, **fields: Any) -> Self:
@@ -120,7 +121,7 @@ class Smooth(DefinedSet, saved=True):
     """
 
     shape: tuple[int, ...]
-    radius: Any
+    radius: symbols.Scalar
     order: int
     p: float
 
@@ -151,13 +152,14 @@ class TotalVariation(DefinedSet, saved=True):
     """
 
     shape: tuple[int, ...]
-    radius: Any
+    radius: symbols.Scalar
     isotropic: bool
 
     def __init__(
         self, shape: int | Sequence[int], radius: symbols.Scalar, isotropic: bool = False
     ) -> None:
-        shape, radius = _shape(shape), symbols.scalar(radius, "radius", signed=False)
+        shape = _shape(shape)
+        radius = symbols.radius(radius)
         D = _differences(shape, 1)
         ball: ConvexSet = LpBall(len(D), 1, radius)
         if isotropic and len(np.unique(pixels := D.argmin(axis=1))) < len(D):
@@ -243,7 +245,8 @@ def _purity_bound(pencil: NDArray[np.complex128]) -> ConvexSet:
 
 def _semidefinite(size: int) -> ConvexSet:
     """The symmetric matrices ⪰ 0."""
-    (i, j), units = np.triu_indices(size, 1), np.eye(prod(_shape([size, size])))
+    units = np.eye(prod(_shape([size, size])))
+    i, j = np.triu_indices(size, 1)
     cone = StandardCone("semidefinite", size**2)
     if size == 1:
         return cone

@@ -1,13 +1,11 @@
 """The balls that favour few groups, and low rank."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from compat import arrays
-from compat.arrays import Array, Mask
-from compat.checker.proofs import SupportProof
+from compat.arrays import Array
 from compat.conic import Affine, Rows, stack
 from compat.conic.gauges import Blocks
 from compat.conic.program import triangle
@@ -16,27 +14,8 @@ from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.steps import Rule
 from compat.sets.geometry.membership import DualTree, Membership
-from compat.sets.geometry.scaling import Scaling, Slabs
-from compat.sets.node import Node
-
-
-class NormBall(Node):
-    """The ball of a norm that is at least the 2-norm."""
-
-    radius: Any
-    is_symmetric = holds_origin = is_nonempty = has_exact_support = True
-
-    def _norm(self, points: Array, *, dual: bool = False) -> Array:
-        raise NotImplementedError
-
-    def enclose(self) -> Slabs:
-        return Slabs.of_box(np.full(self.dim, -self.radius), np.full(self.dim, self.radius))
-
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        return self.radius * self._norm(d, dual=True), {}
-
-    def evidently_holds(self, points: Array) -> Mask:
-        return np.asarray(self._norm(points) < self.radius)
+from compat.sets.geometry.scaling import Scaling
+from compat.sets.leaves import NormBall
 
 
 class GroupBall(NormBall, saved=True):
@@ -81,8 +60,7 @@ class GroupBall(NormBall, saved=True):
         if indices[-1] >= len(indices):
             missing = (indices != np.arange(len(indices))).argmax()
             raise InputError(f"groups leaves out the index {missing}: give it a group of its own")
-        radius = symbols.scalar(radius, "radius", signed=False)
-        self._declare(len(indices), groups=groups, radius=radius)
+        self._declare(len(indices), groups=groups, radius=symbols.radius(radius))
 
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
         sizes = [np.linalg.norm(points[:, g], axis=1) for g in self.groups]
@@ -131,8 +109,7 @@ class NuclearBall(NormBall, saved=True):
 
     def __init__(self, rows: int, cols: int, radius: symbols.Scalar = 1) -> None:
         rows, cols = arrays.count(rows, "rows"), arrays.count(cols, "cols")
-        radius = symbols.scalar(radius, "radius", signed=False)
-        self._declare(rows * cols, rows=rows, cols=cols, radius=radius)
+        self._declare(rows * cols, rows=rows, cols=cols, radius=symbols.radius(radius))
 
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
         values = np.linalg.svd(points.reshape(-1, self.rows, self.cols), compute_uv=False)
@@ -145,9 +122,8 @@ class NuclearBall(NormBall, saved=True):
         corner = (i >= self.rows) & (j < self.rows)
         free = model.program.variable(int((~corner).sum()))
         place = np.where(corner, len(free) + j * self.cols + i - self.rows, np.cumsum(~corner) - 1)
-        model.program.add(
-            Rows("semidefinite", stack([free * self.radius, x])[place] * factor, len(i))
-        )
+        entries = stack([free * self.radius, x])[place]
+        model.program.add(Rows("semidefinite", entries * factor, len(i)))
         model.program.nonnegative(2 * alpha - free[place[i == j]].sum())
         return {}
 

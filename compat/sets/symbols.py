@@ -1,9 +1,10 @@
 """Fields that may be SymPy expressions."""
 
 import sys
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.errors import InputError, InputTypeError
@@ -11,9 +12,10 @@ from compat.limits import strict_floats
 from compat.sets.base import ConvexSet, brief
 
 if TYPE_CHECKING:
-    from sympy import Expr
+    from sympy import Expr, MatrixBase
 
 Scalar: TypeAlias = "float | Expr"
+Matrix: TypeAlias = "ArrayLike | MatrixBase"
 
 
 def has_symbols(value: Any) -> bool:
@@ -27,16 +29,22 @@ def has_symbols(value: Any) -> bool:
     return arrays.is_symbolic(value)
 
 
-def scalar(value: Any, name: str, *, signed: bool = True) -> Any:
+def scalar(value: Any, name: str) -> Any:
     """A float, or a SymPy scalar with free symbols."""
-    symbolic = arrays.is_symbolic(value)
-    value = value if symbolic else arrays.number(value, name)
-    if symbolic and value.is_Matrix:
+    if not arrays.is_symbolic(value):
+        return arrays.number(value, name)
+    if value.is_Matrix:
         raise InputError(f"{name} must be one number, but has shape {value.shape}")
-    if symbolic and not getattr(value, "is_scalar", False):
+    if not getattr(value, "is_scalar", False):
         raise InputTypeError(f"{name} must be a number, but is {value}")
-    if not signed and (value.is_negative if symbolic else value < 0):
-        raise InputError(f"{name} must be at least 0, but is {value}")
+    return value
+
+
+def radius(value: Any) -> Any:
+    """A `scalar` that is not evidently negative."""
+    value = scalar(value, "radius")
+    if value.is_negative if arrays.is_symbolic(value) else value < 0:
+        raise InputError(f"radius must be at least 0, but is {value}")
     return value
 
 
@@ -73,8 +81,7 @@ def substitute(X: ConvexSet, *arguments: Any) -> ConvexSet:
             done[id(field)] = field._map(change)
         return done[id(field)]
 
-    result: ConvexSet = change(X)
-    return result
+    return cast(ConvexSet, change(X))
 
 
 def _value(symbol: Any, value: Any) -> Any:
@@ -83,13 +90,10 @@ def _value(symbol: Any, value: Any) -> Any:
     if symbol.is_Matrix:
         if not arrays.is_symbolic(value):
             value = arrays.array(value, name)
-            value = (
-                value.reshape(symbol.shape) if value.ndim < 2 and _fits(value, symbol) else value
-            )
-        if getattr(value, "shape", ()) != symbol.shape:
-            raise InputError(
-                f"{symbol} has shape {symbol.shape}, but its value {getattr(value, 'shape', ())}"
-            )
+            if value.ndim < 2 and sorted(symbol.shape) == [1, value.size]:
+                value = value.reshape(symbol.shape)
+        if (shape := getattr(value, "shape", ())) != symbol.shape:
+            raise InputError(f"{symbol} has shape {symbol.shape}, but its value {shape}")
         return value
     value = scalar(value, name)
     if arrays.is_symbolic(value):
@@ -98,10 +102,6 @@ def _value(symbol: Any, value: Any) -> Any:
     if (symbol.is_nonnegative and value < 0) or (symbol.is_nonpositive and value > 0):
         raise InputError(f"{name} is {value:g}, against the sign that the symbol was declared with")
     return int(value) if value.is_integer() and abs(value) < 2**53 else value
-
-
-def _fits(vector: arrays.Array, symbol: Any) -> bool:
-    return sorted(symbol.shape) == [1, vector.size]
 
 
 def _evaluated(expression: Any, values: dict[Any, Any]) -> Any:
@@ -122,9 +122,7 @@ def _evaluated(expression: Any, values: dict[Any, Any]) -> Any:
                 result = function(*(values[s] * 1.0 for s in free))
         else:
             exact = {
-                old: sympy.ImmutableMatrix(new)
-                if isinstance(new, np.ndarray)
-                else sympy.sympify(new)
+                old: sympy.ImmutableMatrix(new) if isinstance(new, np.ndarray) else sympy.S(new)
                 for old, new in values.items()
                 if old.free_symbols <= expression.free_symbols
             }

@@ -13,44 +13,16 @@ from typing import Any
 import numpy as np
 from sympy import Add, S, sqrt
 
-from compat import arrays
+from compat import arrays, sets
 from compat.algebra.symbolic import terms
 from compat.algebra.symbolic.cells import Ball, cell
 from compat.algebra.symbolic.maxima import maximum
 from compat.algebra.symbolic.supports import support
 from compat.algebra.symbolic.symmetry import reach
-from compat.algebra.symbolic.terms import (
-    Expr,
-    NoClosedForm,
-    Sparse,
-    core,
-    largest,
-    readable,
-    refuse,
-    times,
-)
+from compat.algebra.symbolic.terms import Expr, Sparse, core, largest, readable, refuse, times
 from compat.errors import InputError
-from compat.sets import (
-    Box,
-    ConvexSet,
-    Ellitope,
-    Hull,
-    Image,
-    Intersection,
-    LpBall,
-    Operation,
-    Polytope,
-    Preimage,
-    Product,
-    Sum,
-    Symmetrized,
-    as_node,
-    minkowski_sum,
-    queries,
-    walk,
-)
+from compat.sets import ConvexSet, as_node, queries, walk
 from compat.sets.base import rebuilt
-from compat.sets.maps import Moved
 
 #: The bound for a set and a matrix with no symbols.
 Numeric = Callable[[ConvexSet, Any], float]
@@ -74,7 +46,7 @@ def _bound(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
     try:
         with terms.naming(X):
             return _rule(X, V, numeric)
-    except NoClosedForm:
+    except terms.NoClosedForm:
         if X.free_symbols or any(map(arrays.is_symbolic, V.flat)):
             raise
         operands = [Y for node in walk(X) if node.owns_children for Y in node.children]
@@ -91,23 +63,23 @@ def _rule(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
         return _bound(Y, np.diag([x * c**2 for x, c in zip(v, d, strict=True)]), numeric)
 
     match node := core(X):
-        case Moved() if not node.shift.any():
+        case sets.Moved() if not node.shift.any():
             return times(readable(node.factor) ** 2, _bound(node.operand, V, numeric))
-        case Hull() if _is_bounded(X):
+        case sets.Hull() if _is_bounded(X):
             return largest(_bound(Y, V, numeric) for Y in node.operands)
-        case Symmetrized() if as_node(node.operand).is_symmetric:
+        case sets.Symmetrized() if as_node(node.operand).is_symmetric:
             return _bound(node.operand, V, numeric)
-        case Image() if _is_bounded(node.operand):
+        case sets.Image() if _is_bounded(node.operand):
             return through(node.operand, node.M)
-        case Preimage():
+        case sets.Preimage():
             return through(node.operand, terms.inverse(X, node.M, readable))
-        case Ellitope() if node.levels is None and len(node.sizes) == 1:
-            return through(LpBall(X.dim), terms.inverse(X, node.factor, readable))
-        case Polytope():
+        case sets.Ellitope() if node.levels is None and len(node.sizes) == 1:
+            return through(sets.LpBall(X.dim), terms.inverse(X, node.factor, readable))
+        case sets.Polytope():
             return largest(readable(x @ V @ x) for x in node.vertices)
-        case LpBall() if node.p == 1:
+        case sets.LpBall() if node.p == 1:
             return readable(node.radius) ** 2 * largest(map(readable, V.diagonal()))
-        case Product():
+        case sets.Product():
             blocks = [(Y, V[run, run]) for Y, run in node.pieces()]
             if sum((block != 0).sum() for _, block in blocks) == (V != 0).sum():
                 return Add(*(_bound(Y, block, numeric) for Y, block in blocks))
@@ -122,70 +94,69 @@ def _rule(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
 def _diagonal(X: ConvexSet, v: Sparse) -> Expr:
     """The bound at Diag(v)."""
     if _is_box(X):
-        ends = {i: [support(X, {i: sign}, readable) for sign in (S.One, -S.One)] for i in v}
-        return Add(*(times(v[i], largest(ends[i]) ** 2) for i in v))
-    if not isinstance(node := core(X), LpBall | Intersection | Sum | Moved | Product):
+        extents = {i: [support(X, {i: sign}, readable) for sign in (S.One, -S.One)] for i in v}
+        return Add(*(times(v[i], largest(extents[i]) ** 2) for i in v))
+    node = core(X)
+    if not isinstance(node, sets.LpBall | sets.Intersection | sets.Sum | sets.Moved | sets.Product):
         refuse(X, "its cone needs a solver")
     _require_squares(X)
-    with suppress(NoClosedForm):
-        if len(set(v.values())) == 1 and isinstance(node, Sum):
+    with suppress(terms.NoClosedForm):
+        if len(set(v.values())) == 1 and isinstance(node, sets.Sum):
             return _evenly(node, v)
     if len(set(v.values())) == 1 and (t := reach(X, list(v), readable, 2)) is not None:
         return t**2 * Add(*v.values())
     whole = cell(X, readable, 2)
-    caps = [largest(ends) ** 2 for ends in zip(whole.down, whole.up, strict=True)]
+    caps = [largest(extents) ** 2 for extents in zip(whole.down, whole.up, strict=True)]
     balls = [Ball({i: x**2 for i, x in w.items()}, p / 2, r**2) for w, p, r in whole.balls]
     return maximum(X, v, dict(enumerate(caps)), balls)
 
 
-def _evenly(X: Sum, v: Sparse) -> Expr:
-    """Where v has one value, the ℓ2 balls of a sum add their radii to the norm of the rest."""
-    rest = [Y for Y in X.operands if _round(Y) is None]
-    if len(rest) == len(X.operands) or not _is_bounded(X):
+def _evenly(X: sets.Sum, v: Sparse) -> Expr:
+    """Where v has one value, the ℓ2 balls of a sum add their radii to the norm of the others."""
+    others = [Y for Y in X.operands if _round(Y) is None]
+    if len(others) == len(X.operands) or not _is_bounded(X):
         refuse(X, "it has no ℓ2 ball")
-    inner = _diagonal(minkowski_sum(*rest), dict.fromkeys(v, S.One)) if rest else S.Zero
+    inner = _diagonal(sets.minkowski_sum(*others), dict.fromkeys(v, S.One)) if others else S.Zero
     radii = [radius for Y in X.operands if (radius := _round(Y)) is not None]
     return next(iter(v.values())) * (sqrt(inner) + Add(*radii)) ** 2
 
 
 def _round(X: ConvexSet) -> Expr | None:
     """The radius of a ball that costs what an ℓ2 ball does."""
-    if isinstance(node := core(X), Moved) and not node.shift.any():
+    if terms.is_scaling(node := core(X)):
         radius = _round(node.operand)
         return None if radius is None else abs(readable(node.factor)) * radius
-    return readable(node.radius) if isinstance(node, LpBall) and node.p <= 2 else None
+    return readable(node.radius) if isinstance(node, sets.LpBall) and node.p <= 2 else None
 
 
 def _require_squares(X: ConvexSet) -> None:
     """Refuse a tree in which a box off centre makes the bound depend on more than the squares."""
     nodes = list(walk(X))
-    lopsided = sum(isinstance(node, Box) and not node.is_symmetric for node in nodes)
-    if lopsided > 1 or (
-        lopsided and any(type(n) is LpBall and n.p < 2 and n.dim > 1 for n in nodes)
-    ):
+    lopsided = sum(isinstance(node, sets.Box) and not node.is_symmetric for node in nodes)
+    has_small_p = any(type(node) is sets.LpBall and node.p < 2 and node.dim > 1 for node in nodes)
+    if lopsided > 1 or (lopsided and has_small_p):
         refuse(X, "it has a box off centre, beside another or beside a ball with p < 2")
 
 
 def _is_box(X: ConvexSet) -> bool:
     """Whether X is a box, by rules that lose nothing on one."""
-    if isinstance(node := core(X), LpBall):
+    if isinstance(node := core(X), sets.LpBall):
         return bool(node.p == np.inf or node.dim == 1)
-    if isinstance(node, Moved | Product) or (
-        isinstance(node, Sum | Symmetrized) and _is_bounded(X)
-    ):
+    is_bounded_sum = isinstance(node, sets.Sum | sets.Symmetrized) and _is_bounded(X)
+    if is_bounded_sum or isinstance(node, sets.Moved | sets.Product):
         return all(map(_is_box, node.operands))
-    return isinstance(node, Box)
+    return isinstance(node, sets.Box)
 
 
 def _is_bounded(X: ConvexSet) -> bool:
     """Whether X is bounded whatever its symbols are. If not, a proof may leave operands out."""
     if not X.free_symbols:
         return queries(X).recession is None
-    if isinstance(node := as_node(X), Preimage):
-        with suppress(NoClosedForm):
+    if isinstance(node := as_node(X), sets.Preimage):
+        with suppress(terms.NoClosedForm):
             terms.inverse(X, node.M, readable)
             return _is_bounded(node.operand)
         return False
-    if not isinstance(node, Operation):
+    if not isinstance(node, sets.Operation):
         return not node.children
-    return (any if isinstance(node, Intersection) else all)(map(_is_bounded, node.children))
+    return (any if isinstance(node, sets.Intersection) else all)(map(_is_bounded, node.children))

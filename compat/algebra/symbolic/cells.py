@@ -5,20 +5,10 @@ from typing import Any, NamedTuple
 
 from sympy import S, oo
 
+from compat import sets
 from compat.algebra.symbolic import terms
 from compat.algebra.symbolic.terms import Expr, Reader, Sparse, core, refuse
-from compat.sets import (
-    Box,
-    ConvexSet,
-    Ellitope,
-    Image,
-    Intersection,
-    LpBall,
-    Preimage,
-    Product,
-    Sum,
-)
-from compat.sets.maps import Moved
+from compat.sets import ConvexSet
 
 
 class Ball(NamedTuple):
@@ -39,33 +29,27 @@ class Cell:
 
     @staticmethod
     def of_ball(weights: list[Expr], p: Expr, radius: Expr) -> "Cell":
-        if p == oo or len(weights) == 1:
-            return Cell(ends := [radius / w for w in weights], ends, [])
-        return Cell(ends := [oo] * len(weights), ends, [Ball(dict(enumerate(weights)), p, radius)])
+        is_box = p == oo or len(weights) == 1
+        bounds = [radius / w if is_box else oo for w in weights]
+        return Cell(bounds, bounds, [] if is_box else [Ball(dict(enumerate(weights)), p, radius)])
 
     @property
     def is_bounded(self) -> bool:
         held = {i for ball in self.balls for i in ball.weights}
-        return all(
-            i in held or oo not in e for i, e in enumerate(zip(self.down, self.up, strict=True))
-        )
+        return all(i in held or oo not in (self.down[i], self.up[i]) for i in range(len(self.up)))
 
     def mapped(self, d: list[Expr]) -> "Cell":
         """The image under Diag(d). A ball that is stretched evenly keeps its weights."""
 
-        def end(c: Expr, same: Expr, opposite: Expr) -> Expr:
-            if same == opposite:
-                return oo if same == oo else abs(c) * same
-            return terms.times(terms.positive_part(c), same) + terms.times(
-                terms.positive_part(-c), opposite
-            )
+        def bound(c: Expr, same: Expr, opposite: Expr) -> Expr:
+            return oo if same == opposite == oo else terms.either(c, same, opposite)
 
         def image(ball: Ball) -> Ball:
             if len(sizes := {abs(d[i]) for i in ball.weights}) == 1:
                 return ball._replace(radius=sizes.pop() * ball.radius)
             return ball._replace(weights={i: w / abs(d[i]) for i, w in ball.weights.items()})
 
-        down, up = list(map(end, d, self.down, self.up)), list(map(end, d, self.up, self.down))
+        down, up = list(map(bound, d, self.down, self.up)), list(map(bound, d, self.up, self.down))
         return Cell(down, up, list(map(image, self.balls)))
 
 
@@ -77,36 +61,33 @@ def cell(X: ConvexSet, read: Reader, floor: int = 1) -> Cell:
 
 def _cell(X: ConvexSet, read: Reader, floor: int) -> Cell:
     node = core(X)
-    if isinstance(node, LpBall):
+    if isinstance(node, sets.LpBall):
         return Cell.of_ball([S.One] * X.dim, read(float(max(node.p, floor))), read(node.radius))
-    if isinstance(node, Box) and node.holds_origin:
+    if isinstance(node, sets.Box) and node.holds_origin:
         return Cell(list(map(read, -node.lower)), list(map(read, node.upper)), [])
-    if isinstance(node, Ellitope) and node.levels is None and len(node.sizes) == 1:
-        return cell(Preimage(LpBall(len(node.factor)), node.factor), read)
-    if isinstance(node, Image | Preimage) or (isinstance(node, Moved) and not node.shift.any()):
+    if isinstance(node, sets.Ellitope) and node.levels is None and len(node.sizes) == 1:
+        return cell(sets.Preimage(sets.LpBall(len(node.factor)), node.factor), read)
+    if isinstance(node, sets.Image | sets.Preimage) or terms.is_scaling(node):
         return _mapped(X, node, cell(node.operand, read, floor), read)
-    if not isinstance(node, Intersection | Product | Sum):
+    if not isinstance(node, sets.Intersection | sets.Product | sets.Sum):
         refuse(X, "in an intersection or a sum, it must be made of balls and boxes that hold 0")
-    parts = [cell(Y, read, floor) for Y in node.operands]
-    if isinstance(node, Product):
-        return _product(parts)
-    combine: Any = sum if isinstance(node, Sum) else terms.least
-    down = list(map(combine, zip(*(part.down for part in parts), strict=True)))
-    up = list(map(combine, zip(*(part.up for part in parts), strict=True)))
-    if isinstance(node, Intersection):
-        return Cell(down, up, [ball for part in parts for ball in part.balls])
-    return Cell(
-        [oo if x.has(oo) else x for x in down],
-        [oo if x.has(oo) else x for x in up],
-        _added(X, parts),
-    )
+    cells = [cell(Y, read, floor) for Y in node.operands]
+    if isinstance(node, sets.Product):
+        return _product(cells)
+    combine: Any = sum if isinstance(node, sets.Sum) else terms.least
+    down = list(map(combine, zip(*(C.down for C in cells), strict=True)))
+    up = list(map(combine, zip(*(C.up for C in cells), strict=True)))
+    if isinstance(node, sets.Intersection):
+        return Cell(down, up, [ball for C in cells for ball in C.balls])
+    down, up = ([oo if x.has(oo) else x for x in side] for side in (down, up))
+    return Cell(down, up, _added(X, cells))
 
 
 def _mapped(X: ConvexSet, node: Any, inner: Cell, read: Reader) -> Cell:
-    if isinstance(node, Moved):
+    if isinstance(node, sets.Moved):
         d: Any = [read(node.factor)] * X.dim
     else:
-        M = node.M if isinstance(node, Image) else terms.inverse(X, node.M, read)
+        M = node.M if isinstance(node, sets.Image) else terms.inverse(X, node.M, read)
         d = terms.diagonal(M, read)
     if d is None:
         refuse(X, "in an intersection or a sum, its matrix must be diagonal")
@@ -118,29 +99,27 @@ def _mapped(X: ConvexSet, node: Any, inner: Cell, read: Reader) -> Cell:
     return inner.mapped(d)
 
 
-def _product(parts: list[Cell]) -> Cell:
+def _product(cells: list[Cell]) -> Cell:
     whole = Cell([], [], [])
-    for part in parts:
+    for C in cells:
         first = len(whole.up)
-        moved = [
-            b._replace(weights={first + i: w for i, w in b.weights.items()}) for b in part.balls
-        ]
-        whole = Cell(whole.down + part.down, whole.up + part.up, whole.balls + moved)
+        moved = [Ball({first + i: w[i] for i in w}, p, r) for w, p, r in C.balls]
+        whole = Cell(whole.down + C.down, whole.up + C.up, whole.balls + moved)
     return whole
 
 
-def _added(X: ConvexSet, parts: list[Cell]) -> list[Ball]:
+def _added(X: ConvexSet, cells: list[Cell]) -> list[Ball]:
     """The balls of a sum whose terms are products of intervals and of the same balls."""
-    shapes = [[ball[:2] for ball in merged(part.balls)] for part in parts]
+    shapes = [[ball[:2] for ball in merged(C.balls)] for C in cells]
     held = [i for weights, _ in shapes[0] for i in weights]
     if (
         any(shape != shapes[0] for shape in shapes)
         or len(held) > len(set(held))
-        or not all(part.is_bounded for part in parts)
-        or any(part.down[i] != oo or part.up[i] != oo for part in parts for i in held)
+        or not all(C.is_bounded for C in cells)
+        or any(C.down[i] != oo or C.up[i] != oo for C in cells for i in held)
     ):
         refuse(X, "its terms are neither boxes nor balls of one norm")
-    alike = zip(*(merged(part.balls) for part in parts), strict=True)
+    alike = zip(*(merged(C.balls) for C in cells), strict=True)
     return [balls[0]._replace(radius=sum(ball.radius for ball in balls)) for balls in alike]
 
 

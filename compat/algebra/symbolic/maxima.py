@@ -2,19 +2,9 @@
 
 from sympy import Add, S, oo, sqrt
 
+from compat.algebra.symbolic import terms
 from compat.algebra.symbolic.cells import Ball, merged
-from compat.algebra.symbolic.terms import (
-    Expr,
-    Sparse,
-    conjugate,
-    least,
-    norm,
-    positive_part,
-    refuse,
-    require_short,
-    times,
-    where,
-)
+from compat.algebra.symbolic.terms import Expr, Sparse, least, norm, positive_part, times, where
 from compat.sets import ConvexSet
 
 
@@ -33,39 +23,39 @@ def maximum(X: ConvexSet, a: Sparse, u: Sparse, balls: list[Ball]) -> Expr:
     top = tying[0].weights
     inner = [ball for ball in tying if ball.weights.keys() & top.keys()]
     if any(not ball.weights.items() <= top.items() for ball in inner):
-        refuse(X, "its balls overlap in part, or weigh the coordinates differently")
+        terms.refuse(X, "its balls overlap in part, or weigh the coordinates differently")
     plain = [ball._replace(weights=dict.fromkeys(ball.weights, S.One)) for ball in inner]
-    group = _group(
-        X, {i: a[i] / w for i, w in top.items()}, {i: times(w, u[i]) for i, w in top.items()}, plain
-    )
+    caps = {i: times(w, u[i]) for i, w in top.items()}
+    group = _group(X, {i: a[i] / w for i, w in top.items()}, caps, plain)
     return group + maximum(X, {i: a[i] for i in a if i not in top}, u, tying)
 
 
 def _group(X: ConvexSet, a: Sparse, u: Sparse, balls: list[Ball]) -> Expr:
     """The maximum where the first ball covers every coordinate, and all weights are 1."""
-    (_, p, r), free = balls[0], set(u.values()) == {oo}
+    _, p, r = balls[0]
+    free = set(u.values()) == {oo}
     if free and len(balls) == 1:
-        return r * norm(a.values(), conjugate(p))
+        return r * norm(a.values(), terms.conjugate(p))
     if all(ball.p == 1 for ball in balls):
         # The rest is a polymatroid, so its maximum at (a − t)₊ is linear in t between the a_i.
-        def priced(t: Expr) -> Expr:
+        def dual_value(t: Expr) -> Expr:
             excess = {i: x for i in a if (x := positive_part(a[i] - t)) != 0}
             return r * t + maximum(X, excess, u, balls[1:])
 
-        return least(map(priced, {S.Zero, *a.values()}))
+        return least(map(dual_value, {S.Zero, *a.values()}))
     if len(balls) == 1:
         return _filled(a, u, p, r)
     radii = {ball.p: ball.radius for ball in balls if len(ball.weights) == len(a)}
     if free and len(balls) == 2 and set(radii) == {1, 2}:
         return _thresholded(list(a.values()), radii[1], radii[2])
-    refuse(X, "the maximum over its balls of different norms is the root of an equation")
+    terms.refuse(X, "the maximum over its balls of different norms is the root of an equation")
 
 
 def _filled(a: Sparse, u: Sparse, p: Expr, r: Expr) -> Expr:
     """Over ‖x‖_p ≤ r and x ≤ u. The best x_i is min(u_i, λ·a_i^(q − 1)), for the largest λ that
-    fits. So x_i = u_i if the ball has room to spare at the λ where the two are equal."""
-    q = conjugate(p)
-    require_short(q)
+    fits. So x_i = u_i if the ball has slack at the λ where the two are equal."""
+    q = terms.conjugate(p)
+    terms.require_short(q)
 
     def is_full(i: int) -> Expr:
         caps = {j: oo if u[j] == oo else u[j] ** p * a[i] ** q for j in a}
@@ -73,9 +63,9 @@ def _filled(a: Sparse, u: Sparse, p: Expr, r: Expr) -> Expr:
 
     full = {i: u[i] != oo and is_full(i) for i in a}
     capped = [i for i in a if u[i] != oo]
-    room = positive_part(r**p - Add(*(where(full[i], u[i] ** p) for i in capped)))
-    rest = Add(*(where(full[i], S.Zero, a[i] ** q) for i in a))
-    return Add(*(where(full[i], a[i] * u[i]) for i in capped)) + room ** (1 / p) * rest ** (1 / q)
+    slack = positive_part(r**p - Add(*(where(full[i], u[i] ** p) for i in capped)))
+    tail = Add(*(where(full[i], S.Zero, a[i] ** q) for i in a))
+    return Add(*(where(full[i], a[i] * u[i]) for i in capped)) + slack ** (1 / p) * tail ** (1 / q)
 
 
 def _thresholded(a: list[Expr], r1: Expr, r2: Expr) -> Expr:
@@ -83,7 +73,7 @@ def _thresholded(a: list[Expr], r1: Expr, r2: Expr) -> Expr:
     where that vector is sparse enough: ‖x‖₁/‖x‖₂ ≤ r1/r2."""
 
     def is_sparse(x: list[Expr]) -> Expr:
-        return r2**2 * Add(*x) ** 2 <= r1**2 * Add(*(each**2 for each in x))
+        return r2**2 * Add(*x) ** 2 <= r1**2 * Add(*(y**2 for y in x))
 
     used = [is_sparse([positive_part(y - x) for y in a]) for x in a]
     count, total, squares = (Add(*map(where, used, [x**k for x in a])) for k in range(3))

@@ -6,41 +6,14 @@ import numpy as np
 import sympy
 from sympy import Add, S
 
-from compat import arrays
+from compat import arrays, sets
 from compat.algebra.simplifier import simplify
 from compat.algebra.symbolic import terms
 from compat.algebra.symbolic.cells import cell
 from compat.algebra.symbolic.maxima import maximum
 from compat.algebra.symbolic.symmetry import reach
-from compat.algebra.symbolic.terms import (
-    Expr,
-    NoClosedForm,
-    Reader,
-    Sparse,
-    largest,
-    norm,
-    positive_part,
-    readable,
-    times,
-)
-from compat.sets import (
-    Box,
-    ConvexSet,
-    Ellitope,
-    GroupBall,
-    Hull,
-    Image,
-    Intersection,
-    LpBall,
-    NuclearBall,
-    Polytope,
-    Preimage,
-    Product,
-    SpectralBall,
-    Sum,
-    Symmetrized,
-)
-from compat.sets.maps import Moved
+from compat.algebra.symbolic.terms import Expr, Reader, Sparse, largest, norm, readable
+from compat.sets import ConvexSet
 
 
 def support_formula(X: ConvexSet, d: Any) -> Any:
@@ -52,20 +25,16 @@ def support_formula(X: ConvexSet, d: Any) -> Any:
 
 
 def support(X: ConvexSet, a: Sparse, read: Reader) -> Expr:
-    """The maximum of aᵀx. Unless `read` is exact, a solver may supply a part with no symbols."""
+    """The maximum of aᵀx. Unless `read` is exact, a solver may supply it for a numeric set."""
     try:
         with terms.naming(X):
             return _rule(X, a, read)
-    except NoClosedForm:
+    except terms.NoClosedForm:
         if read is not readable:
             raise
         if not X.free_symbols and all(x.is_number for x in a.values()):
             return read(X.support([float(a.get(i, 0)) for i in range(X.dim)]))
-        if (
-            isinstance(X, Intersection)
-            and (Y := simplify(X)) != X
-            and not isinstance(Y, Intersection)
-        ):
+        if isinstance(X, sets.Intersection) and not isinstance(Y := simplify(X), sets.Intersection):
             return support(Y, a, read)
         raise
 
@@ -79,51 +48,42 @@ def _rule(X: ConvexSet, a: Sparse, read: Reader) -> Expr:
 
     opposite = {i: -x for i, x in a.items()}
     match node := terms.core(X):
-        case LpBall():
+        case sets.LpBall():
             return read(node.radius) * norm(map(abs, a.values()), terms.conjugate(read(node.p)))
-        case Box():
-            return Add(
-                *(_either(x, read(node.upper[i]), -read(node.lower[i])) for i, x in a.items())
-            )
-        case Polytope():
+        case sets.Box():
+            lower, upper = node.lower, node.upper
+            return Add(*(terms.either(x, read(upper[i]), -read(lower[i])) for i, x in a.items()))
+        case sets.Polytope():
             return largest(map(dot, node.vertices))
-        case GroupBall():
+        case sets.GroupBall():
             return read(node.radius) * largest(length(a, group) for group in node.groups)
-        case NuclearBall() | SpectralBall() if node.radius != 1:
+        case sets.NuclearBall() | sets.SpectralBall() if node.radius != 1:
             return read(node.radius) * support(type(node)(node.rows, node.cols), a, read)
-        case Ellitope() if node.levels is None:
+        case sets.Ellitope() if node.levels is None:
             y = terms.pulled(a, terms.inverse(X, node.factor, read), read)
             runs = np.split(np.arange(X.dim), np.cumsum(node.sizes)[:-1])
             return Add(*(length(y, run) for run in runs))
-        case Sum():
+        case sets.Sum():
             return Add(*(support(Y, a, read) for Y in node.operands))
-        case Hull():
+        case sets.Hull():
             return largest(support(Y, a, read) for Y in node.operands)
-        case Product():
-            return Add(*(support(Y, terms.part(a, run), read) for Y, run in node.pieces()))
-        case Image():
+        case sets.Product():
+            return Add(*(support(Y, terms.restricted(a, run), read) for Y, run in node.pieces()))
+        case sets.Image():
             return support(node.operand, terms.pulled(a, node.M, read), read)
-        case Preimage():
-            return support(
-                node.operand, terms.pulled(a, terms.inverse(X, node.M, read), read), read
-            )
-        case Symmetrized():
+        case sets.Preimage():
+            inverse = terms.inverse(X, node.M, read)
+            return support(node.operand, terms.pulled(a, inverse, read), read)
+        case sets.Symmetrized():
             return (support(node.operand, a, read) + support(node.operand, opposite, read)) / 2
-        case Moved():
+        case sets.Moved():
             c = read(node.factor)
             ahead = S.Zero if c.is_negative else support(node.operand, a, read)
             behind = S.Zero if c.is_positive else support(node.operand, opposite, read)
-            return _either(c, ahead, behind) + dot(node.shift)
-        case Intersection():
+            return terms.either(c, ahead, behind) + dot(node.shift)
+        case sets.Intersection():
             return _intersection(X, a, read)
     terms.refuse(X, "its support function needs a solver")
-
-
-def _either(c: Expr, ahead: Expr, behind: Expr) -> Expr:
-    """abs(c) times `ahead` if c is positive, and times `behind` if it is negative."""
-    if ahead == behind:
-        return times(abs(c), ahead)
-    return times(positive_part(c), ahead) + times(positive_part(-c), behind)
 
 
 def _intersection(X: ConvexSet, a: Sparse, read: Reader) -> Expr:
@@ -133,7 +93,7 @@ def _intersection(X: ConvexSet, a: Sparse, read: Reader) -> Expr:
     whole, n = cell(X, read), X.dim
     for i, x in a.items():  # a lopsided coordinate becomes two, of which only one counts
         if whole.up[i] != whole.down[i]:
-            sizes |= {i: positive_part(x), n + i: positive_part(-x)}
+            sizes |= {i: terms.positive_part(x), n + i: terms.positive_part(-x)}
     balls = [
         ball._replace(weights=ball.weights | {n + i: w for i, w in ball.weights.items()})
         for ball in whole.balls

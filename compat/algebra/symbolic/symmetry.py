@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from sympy import Add, S
 
-from compat.algebra.symbolic.terms import Expr, Reader, core, largest, least, require_short
+from compat.algebra.symbolic import terms
+from compat.algebra.symbolic.terms import Expr, Reader, core, is_scaling, largest, least
 from compat.sets import Box, ConvexSet, Hull, Intersection, LpBall, Sum
-from compat.sets.maps import Moved
 
 _COMBINE: dict[type, Callable[[list[Expr]], Expr]] = {
     Sum: lambda reaches: Add(*reaches),
@@ -23,11 +23,11 @@ def reach(X: ConvexSet, indices: list[int], read: Reader, floor: int = 1) -> Exp
     """
     node = core(X)
     if isinstance(node, LpBall):
-        require_short(p := read(float(max(node.p, floor))))
+        terms.require_short(p := read(float(max(node.p, floor))))
         return read(node.radius) / S(len(indices)) ** (1 / p)
     if isinstance(node, Box) and node.is_symmetric and node.upper.max() < float("inf"):
-        return read(ends.pop()) if len(ends := set(node.upper[indices])) == 1 else None
-    if isinstance(node, Moved) and not node.shift.any():
+        return read(bounds.pop()) if len(bounds := set(node.upper[indices])) == 1 else None
+    if is_scaling(node):
         inner = reach(node.operand, indices, read, floor)
         return None if inner is None else abs(read(node.factor)) * inner
     if type(node) not in _COMBINE:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeGuard
 
 import numpy as np
 import sympy
@@ -11,7 +11,7 @@ from sympy import S, oo
 
 from compat import arrays
 from compat.errors import InputError
-from compat.sets import ConvexSet, Node, SpectralBall, Sum, symbols
+from compat.sets import ConvexSet, Moved, Node, SpectralBall, Sum, symbols
 
 #: A SymPy scalar.
 Expr = Any
@@ -47,6 +47,11 @@ def naming(X: ConvexSet) -> Iterator[None]:
 def core(X: Any) -> Any:
     """The node of a set, or the sum or spectral ball that it is, since those have simpler rules."""
     return X if isinstance(X, Node | Sum | SpectralBall) else core(X.definition)
+
+
+def is_scaling(node: ConvexSet) -> TypeGuard[Moved]:
+    """Whether a node multiplies its operand by a number, with no shift."""
+    return isinstance(node, Moved) and not node.shift.any()
 
 
 def readable(value: Any) -> Expr:
@@ -87,13 +92,14 @@ def sparse(vector: Iterable[Any], read: Reader) -> Sparse:
     return {i: read(x) for i, x in enumerate(vector) if x != 0}
 
 
-def part(a: Sparse, run: slice) -> Sparse:
+def restricted(a: Sparse, run: slice) -> Sparse:
     return {i - run.start: x for i, x in a.items() if run.start <= i < run.stop}
 
 
 def pulled(a: Sparse, M: Any, read: Reader) -> Sparse:
     """Mᵀa."""
-    M, terms = table(M), dict[int, list[Expr]]()
+    M = table(M)
+    terms: dict[int, list[Expr]] = {}
     for i, x in a.items():
         for j in np.flatnonzero(M[i] != 0).tolist():
             terms.setdefault(j, []).append(x * read(M[i, j]))
@@ -156,6 +162,13 @@ def times(c: Expr, value: Expr) -> Expr:
     if not value.has(oo):
         return c * value
     return where(c > 0, oo if value == oo else c * value)
+
+
+def either(c: Expr, ahead: Expr, behind: Expr) -> Expr:
+    """abs(c) times `ahead` if c is positive, and times `behind` if it is negative."""
+    if ahead == behind:
+        return times(abs(c), ahead)
+    return times(positive_part(c), ahead) + times(positive_part(-c), behind)
 
 
 def conjugate(p: Expr) -> Expr:

@@ -113,7 +113,7 @@ class Compiler:
         """The step for a set with a variable of its own: its rule, slabs for its cuts and, if
         `centred`, a segment, with which the form can bound one that is centred anywhere."""
         before, step = self._count(), self.rule(X, scaling, centred)
-        if len(cuts := as_node(X).cuts()) and not queries(X).is_empty:
+        if len(cuts := as_node(X).inequalities()) and not queries(X).is_empty:
             step = self._stamp(self._slabs(X, step, cuts, scaling, centred), X, before)
         for budget in budgets(X) if self.tighten else ():
             step = self._stamp(self._capped(step, budget, scaling, centred), X, before)

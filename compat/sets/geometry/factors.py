@@ -47,20 +47,21 @@ class Factor(Rebuilt):
 def inner_factor(value: Any, name: str, *, triangular: bool = False) -> Factor:
     """A factor of a semidefinite form, with as few rows as its rank."""
     F, Q = arrays.root(value, name), arrays.matrix(value, name)
-    used, margin, (doubt, excess) = Q.any(axis=0) | Q.any(axis=1), 0.0, np.zeros((2, len(Q)))
-    own, above = np.ix_(used, used), np.zeros(F.shape)
+    used = Q.any(axis=0) | Q.any(axis=1)
+    block = Q[np.ix_(used, used)]
+    margin, above = 0.0, np.zeros(F.shape)
+    doubt, excess = np.zeros((2, len(Q)))
     if np.count_nonzero(Q) == np.count_nonzero(Q.diagonal() > 0):
         pairs = zip(F.max(axis=1), Q.diagonal()[used], strict=True)
         errors = np.array([Fraction(root) ** 2 - Fraction(q) for root, q in pairs])[:, None]
         F, above = np.nextafter(F, F * (errors <= 0)), np.nextafter(F, F + F * (errors < 0))
     elif len(F) < used.sum():
         F = np.array(F)
-        F[:, used], margin, doubt[used], above[:, used], excess[used] = _singular(
-            Q[own], F[:, used], name
-        )
+        singular = _singular(block, F[:, used], name)
+        F[:, used], margin, doubt[used], above[:, used], excess[used] = singular
     else:
         F = np.array(np.linalg.qr(F, mode="r") if triangular else F)
-        F[:, used], above[:, used] = _definite(Q[own], F[:, used], name)
+        F[:, used], above[:, used] = _definite(block, F[:, used], name)
     return Factor(F, margin, doubt, above, excess, sp.csr_array(Q))
 
 

@@ -20,12 +20,12 @@ from compat.sets.operations import Intersection
 class Levels:
     """The vectors r ≥ 0 of a set; with no set, the single vector of ones.
 
-    Only how large r can be matters, so a ball or a box needs no cut at 0.
+    Only how large r can be matters, so a ball or a box need not be cut off at 0.
     """
 
     def __init__(self, given: ConvexSet | None, size: int, role: str) -> None:
         self.size, self.role = size, role
-        self.parts: tuple[ConvexSet, ...] = ()
+        self.children: tuple[ConvexSet, ...] = ()
         self.is_box = given is None
         if given is None:
             return
@@ -33,52 +33,54 @@ class Levels:
             raise InputError(f"{role} must have dimension {size}, but {given} has {given.dim}")
         core = as_node(given)
         if isinstance(core, Box) and (core.upper >= 0).all():
-            self.parts, self.is_box = (Box(np.maximum(core.lower, 0), core.upper),), True
+            self.children = (Box(np.maximum(core.lower, 0), core.upper),)
+            self.is_box = True
         elif isinstance(core, LpBall):
-            self.parts, self.is_box = (given,), core.p == np.inf or size == 1
+            self.children = (given,)
+            self.is_box = core.p == np.inf or size == 1
         else:
-            self.parts = (Intersection(given, Box(np.zeros(size), np.inf)),)
+            self.children = (Intersection(given, Box(np.zeros(size), np.inf)),)
 
     @cached_property
     def top(self) -> Array:
         """An upper bound on each level."""
-        if not self.parts:
+        if not self.children:
             return np.ones(self.size)
-        queries(self.parts[0]).require_compact(f"the nonnegative part of {self.role}")
-        return np.maximum(queries(self.parts[0]).support(np.eye(self.size))[0], 0)
+        queries(self.children[0]).require_compact(f"the nonnegative part of {self.role}")
+        return np.maximum(queries(self.children[0]).support(np.eye(self.size))[0], 0)
 
     def units(self, thin: Array) -> Array:
         """`top`, with `thin` in place of a level that must be 0."""
         return np.where(self.top > 0, self.top, thin)
 
     def point(self, model: Membership, alpha: Affine) -> tuple[Affine, Affine, DualTree]:
-        """A new r, lowered by a parameter whose price is the weights of the levels."""
-        r, proof = model.operand(self.parts[0], alpha, None, alone=True)
+        """A new r, lowered by a parameter whose dual variable is the weights of the levels."""
+        r, proof = model.operand(self.children[0], alpha, None, alone=True)
         perturbation = model.program.parameter(self.size)
         return r - perturbation, perturbation, proof
 
     def heights(self, model: Membership, alpha: Affine) -> tuple[Affine, DualTree]:
         """A new vector that is at most α·√r."""
-        if not self.parts:
+        if not self.children:
             return alpha.spread(self.size), {}
-        (r, perturbation, proof), unit = self.point(model, alpha), nonzero(self.top)
+        r, perturbation, proof = self.point(model, alpha)
         heights = model.program.variable(self.size)
-        model.program.mean(alpha, r / unit, heights)
+        model.program.mean(alpha, r / nonzero(self.top), heights)
         return heights * np.sqrt(self.top), {"levels": perturbation, "parts": [proof]}
 
     def dual(self, sizes: Array) -> tuple[Array, SupportProof]:
         """Upper bounds on Σ sizes_k·√r_k, which are exact if the levels are a box."""
         zero = np.zeros(sizes.shape)
-        parts = [as_node(X).support_bound(zero)[1] for X in self.parts]
-        return sizes @ np.sqrt(self.top), {"levels": zero, "parts": parts} if parts else {}
+        proofs = [as_node(X).support_bound(zero)[1] for X in self.children]
+        return sizes @ np.sqrt(self.top), {"levels": zero, "parts": proofs} if proofs else {}
 
     def cost(self, program: Program, weights: Affine, units: Array) -> Affine:
         """An epigraph of φ(weights), the largest weights·r. A level of 0 costs as its unit."""
-        if not self.parts:
+        if not self.children:
             return weights.sum()
-        cost = as_node(self.parts[0]).support_epigraph(program, weights * np.sign(self.top))
+        cost = as_node(self.children[0]).support_epigraph(program, weights * np.sign(self.top))
         return cost + (weights * np.where(self.top > 0, 0.0, units)).sum()
 
     def proofs(self, weights: Array) -> list[SupportProof]:
         """The proof of the largest weights·r, for each row of `weights`."""
-        return [queries(X).support(np.atleast_2d(weights))[1] for X in self.parts]
+        return [queries(X).support(np.atleast_2d(weights))[1] for X in self.children]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -61,23 +61,21 @@ class Membership:
     def point(self, X: ConvexSet, scaling: Scaling) -> tuple[Affine, DualTree]:
         """A new point of X, in the given units. A solver's answer is checked in those units."""
         first = self.program.size
-        found = self._point(X, scaling, ONE, scaling)
+        x, proof = self._point(X, scaling, ONE, scaling)
         self.program.points.append((slice(first, first + X.dim), slice(first, self.program.size)))
-        return found
+        return x, proof
 
     def operand(
         self, X: ConvexSet, alpha: Affine, scale: Array | None, *, alone: bool = False
     ) -> tuple[Affine, DualTree]:
         """A new point of an operand, whose context has the given scale."""
         model, extent = copy(self), sets.queries(X).extent
-        context, own = extent.filled(scale), np.where(extent.scale < np.inf, extent.scale, 0)
+        context = extent.filled(scale)
+        own = np.where(extent.scale < np.inf, extent.scale, 0)
         if self.loose is None and (own > context.scale).any():
             self.dwarfing.add(X)
-        if (
-            alone
-            or self.loose is None
-            or not (X in self.dwarfing or sets.queries(X).recession is not None)
-        ):
+        is_followed = self.loose is not None and not alone
+        if not (is_followed and (X in self.dwarfing or sets.queries(X).recession is not None)):
             model.loose = None
         units = Scaling(extent.centre, np.maximum(own, context.scale)).binary()
         return model._point(X, units, alpha, Scaling(units.centre, context.scale))
@@ -103,8 +101,7 @@ def map_arrays(change: Any, proof: Any, *others: Any) -> Any:
 
 def scaled(proof: SupportProof, factors: Array) -> SupportProof:
     """The proof of a support function, after each direction is multiplied by a factor ≥ 0."""
-    result: SupportProof = map_arrays(lambda entry: entry * factors[:, None], proof)
-    return result
+    return cast(SupportProof, map_arrays(lambda entry: entry * factors[:, None], proof))
 
 
 def unless_missed(values: Array, d: Array, y: Array, M: Array) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -56,16 +56,16 @@ class PointProgram:
             return solve(self)
         except SolverError:
             for share in FINER:
-                finer = PointProgram(
-                    self.set, replace(self.scaling, scale=self.scaling.scale * share)
-                )
+                units = replace(self.scaling, scale=self.scaling.scale * share)
                 with suppress(SolverError):
-                    if (answer := solve(finer)).status == "solved":
+                    if (answer := solve(PointProgram(self.set, units))).status == "solved":
                         answer.values[: self.set.dim] *= share
                         return replace(answer, duals=answer.duals * share)
             raise
 
-    def _minimise(self, cost: Affine) -> Answer:
+    def _minimise(self, cost: Affine, rough: bool) -> Answer:
+        if rough:
+            return self.compiled.minimise(cost, rough=True)
         return self.checked(lambda program: program.compiled.minimise(cost))
 
     def maximise(
@@ -77,10 +77,7 @@ class PointProgram:
         for objective in paced(objectives, "Support functions"):
             if timed and deadline().is_up:
                 raise TimeoutError
-            cost = -objective
-            answers.append(
-                self.compiled.minimise(cost, rough=True) if rough else self._minimise(cost)
-            )
+            answers.append(self._minimise(-objective, rough))
         special = {"unbounded": np.inf, "infeasible": -np.inf}
         pairs = zip(answers, objectives, strict=True)
         return np.array([special.get(a.status, e.at(a.values)[0]) for a, e in pairs]), answers
@@ -95,18 +92,14 @@ class PointProgram:
 
     def proof(self, answers: list[Answer]) -> SupportProof:
         duals = np.array([a.duals for a in answers]).reshape(-1, len(self.compiled.free))
-        proof: SupportProof = map_arrays(
-            lambda perturbation: duals[:, perturbation.column], self.perturbations
-        )
-        return proof
+        return cast(SupportProof, map_arrays(lambda p: duals[:, p.column], self.perturbations))
 
 
 def queries(X: ConvexSet) -> Queries:
     """The one `Queries` of a set."""
     if "_queries" not in vars(X):
         vars(X)["_queries"] = Queries(X)
-    found: Queries = vars(X)["_queries"]
-    return found
+    return cast(Queries, vars(X)["_queries"])
 
 
 class Queries:
@@ -116,26 +109,27 @@ class Queries:
         self.set, self.node = numeric(X, "the set"), as_node(X)
 
     @cached_property
-    def has_cuts(self) -> bool:
+    def has_inequalities(self) -> bool:
         """Whether some leaf is bounded on one side only."""
-        return any(len(node.cuts()) for node in walk(self.set) if not node.children)
+        return any(len(node.inequalities()) for node in walk(self.set) if not node.children)
 
     @cached_property
     def extent(self) -> Scaling:
-        """The set's own scaling. Slabs know little of cuts, or of what a map leaves of an
+        """The set's own scaling. Slabs know little of inequalities, or of what a map leaves of an
         intersection, so there it is refined on a few extreme points."""
         start, core = self.node.outer_slabs.scaling, self.node
         mapped = any(node.kind == "image" for node in walk(core)) and not core.has_exact_support
         hulls = [node for node in walk(core) if node.kind == "hull"]
         open_ended = not all(np.isfinite(hull.outer_slabs.box).all() for hull in hulls)
-        if not (self.has_cuts or mapped or open_ended):
+        if not (self.has_inequalities or mapped or open_ended):
             return start
         if core.kind == "image" and not np.isfinite(core.outer_slabs.box).all():
             inner = queries(core.children[0])  # which may be bounded though no slab shows it
-            if inner.recession is None and not inner.is_empty:
+            if inner.is_compact:
                 M, scaling = core.fields["M"], inner.scaling
                 start = Scaling(M @ scaling.centre, np.abs(M) @ scaling.scale)
-        best, scaling, refinements = start, start.filled(), 0
+        best, scaling = start, start.filled()
+        refinements = 0
         finest = 1e-9 * self._least_leaf  # below that, a single point shows only rounding
         first = scaling.scale
         for _ in range(16):
@@ -147,7 +141,8 @@ class Queries:
             if seen.any():  # a coordinate that stays unseen is flat, and shrinks as the others did
                 flat = np.median(scale[seen] / first[seen]) * first
                 flat = np.minimum(flat, np.maximum(scale[seen].max(), np.abs(centre)))
-                best, refinements = Scaling(centre, np.where(seen, scale, flat)), refinements + 1
+                best = Scaling(centre, np.where(seen, scale, flat))
+                refinements += 1
             settled = refinements >= 3 and (scale[~seen] <= 1e-6 * best.scale.max()).all()
             if seen.all() or settled or scale.max() < finest:
                 break
@@ -157,9 +152,8 @@ class Queries:
     @cached_property
     def _least_leaf(self) -> float:
         """The least length that a leaf states, up to 1."""
-        scales = np.hstack(
-            [1, *(n.outer_slabs.scaling.scale for n in walk(self.set) if not n.children)]
-        )
+        leaves = [node for node in walk(self.set) if not node.children]
+        scales = np.hstack([1, *(leaf.outer_slabs.scaling.scale for leaf in leaves)])
         return float(scales[scales > 0].min())
 
     def _probe(self, scaling: Scaling) -> Array | None:
@@ -208,9 +202,7 @@ class Queries:
 
     @cached_property
     def is_empty(self) -> bool:
-        if self.node.is_nonempty:
-            return False
-        return self.middle.status == "infeasible"
+        return not self.node.is_nonempty and self.middle.status == "infeasible"
 
     @cached_property
     def recession(self) -> Array | None:
@@ -225,6 +217,11 @@ class Queries:
                 ray = self.point_program.x.at(answer.values) - self.scaling.centre
                 return np.asarray(ray / np.abs(ray).max())
         return None
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the set is nonempty and bounded."""
+        return not self.is_empty and self.recession is None
 
     def require_nonempty(self, role: str) -> None:
         if self.is_empty:
@@ -250,9 +247,8 @@ class Queries:
         """Object if the set is so long that the factor of a singular form may stray from it."""
         if not any(getattr(node, "doubts", ()) for node in walk(self.set)):
             return
-        error, node = max(
-            self.point_program.model.doubts, key=lambda pair: pair[0], default=(0, None)
-        )
+        doubts = self.point_program.model.doubts
+        error, node = max(doubts, key=lambda pair: pair[0], default=(0, None))
         message = (
             f"a form of {node} is singular up to rounding, and the set is so long that its factor "
             f"may be off by {error:.1g} of its level: pass the factors to Ellitope.from_factors"
@@ -282,9 +278,8 @@ class Queries:
             values, proof = self.node.support_bound(d)
             return (values, proof) if np.isfinite(values).all() else self.support(d, rough=rough)
         if not np.isfinite(values).all() and self.recession is None:  # a sliver is seen from afar
-            point_program = PointProgram(
-                self.set, Scaling(self.scaling.centre, self.scaling.scale + self._least_leaf)
-            )
+            coarse = replace(self.scaling, scale=self.scaling.scale + self._least_leaf)
+            point_program = PointProgram(self.set, coarse)
             values, answers = point_program.support(d, rough)
             if not np.isfinite(values).all():
                 values[:] = -np.inf
@@ -340,7 +335,8 @@ class Queries:
             # Solve about the point, in units in which it may stray by the usual tolerance.
             scaling = Scaling(x, own.scale + DRIFT / FEASIBLE * np.abs(x - own.centre))
         program = self._distance if scaling is own else self._distance_program(scaling)
-        (compiled, target, distance, u), point = program, (x - scaling.centre) / scaling.scale
+        compiled, target, distance, u = program
+        point = (x - scaling.centre) / scaling.scale
         answer = compiled.minimise(distance, {target: point}, rough=True)
         offset = u.at(answer.values) - point
         if answer.feasible and (answer.status == "solved" or np.abs(offset).max() <= FEASIBLE):
@@ -350,12 +346,21 @@ class Queries:
             return np.full(len(x), np.inf)
         raise SolverError(doubt)
 
+    def normal(self, x: Array) -> Array:
+        """The normal of a plane that separates x from the set, unchecked."""
+        compiled, target, distance, _ = self._distance
+        point = (x - self.scaling.centre) / self.scaling.scale
+        answer = compiled.minimise(distance, {target: point}, rough=True)
+        return np.asarray(answer.duals[target.column] / self.scaling.scale)
+
     def contains(self, x: Array) -> bool:
-        scale, (lower, upper) = self.scaling.scale, self.node.outer_slabs.box
+        scale = self.scaling.scale
+        lower, upper = self.node.outer_slabs.box
         slack = FEASIBLE * scale + 1e-14 * np.abs(x)
         if ((x < lower - slack) | (x > upper + slack)).any():
             return False
-        slack, offset = (slack + DRIFT * np.abs(x - self.scaling.centre)) / scale, self.offset(x)
+        slack = (slack + DRIFT * np.abs(x - self.scaling.centre)) / scale
+        offset = self.offset(x)
         if slack.min() < np.abs(offset).max() <= slack.max():
             # A large coordinate may be off by its own rounding, which excuses none of the others.
             offset = self.offset(x + scale * offset * (np.abs(offset) <= slack - FEASIBLE))
@@ -404,9 +409,8 @@ def _dual_point(program: Program, rows: Rows) -> Affine:
         return stack([Affine.scalars(block) * factor for block in blocks])
     if rows.kind == "exponential":  # (u, v, w) is in the dual cone if (−v, −u, e·w) is in the cone
         program.add(Rows(rows.kind, y := program.variable(size, np.resize([-1, 1, 1], size)), 3))
-        return y[np.arange(size).reshape(-1, 3)[:, [1, 0, 2]].ravel()] * np.resize(
-            [-1, -1, 1 / np.e], size
-        )
+        swapped = np.arange(size).reshape(-1, 3)[:, [1, 0, 2]].ravel()
+        return y[swapped] * np.resize([-1, -1, 1 / np.e], size)
     inside = [1, 1, 0] if rows.kind == "power" else np.eye(1, rows.width) * (rows.kind != "zero")
     z = program.variable(size, np.resize(inside, size))
     if rows.kind != "zero":
@@ -415,19 +419,19 @@ def _dual_point(program: Program, rows: Rows) -> Affine:
 
 
 def _clash(X: ConvexSet) -> tuple[ConvexSet, str]:
-    """A smallest part of an empty set that is empty, and that fact in words."""
+    """A smallest subexpression that is empty, and that fact in words."""
     core: Any = as_node(X)
-    for part in X.operands:
-        if queries(part).is_empty:
-            return _clash(part)
+    for Y in X.operands:
+        if queries(Y).is_empty:
+            return _clash(Y)
     if core.kind != "intersection":
         return X, f"no point satisfies {X}"
     operands, block = list(core.operands), len(core.operands) // 2
-    while block:  # drop ever smaller blocks of operands, as long as the rest still clash
+    while block:  # drop ever smaller blocks of operands, as long as the others still clash
         for first in reversed(range(0, len(operands), block)):
-            rest = operands[:first] + operands[first + block :]
-            if len(rest) > 1 and queries(type(core)(*rest)).is_empty:
-                operands = rest
+            others = operands[:first] + operands[first + block :]
+            if len(others) > 1 and queries(type(core)(*others)).is_empty:
+                operands = others
         block //= 2
     return type(core)(*operands), " and ".join(map(repr, operands)) + " have no point in common"
 
@@ -457,7 +461,8 @@ def sample(X: ConvexSet, count: int, seed: int | np.random.Generator | None = 0)
     >>> cc.sample(cc.Simplex(3), 2).sum(axis=1).round(6)
     array([1., 1.])
     """
-    geometry, count = queries(numeric(X, "the set")), arrays.count(count, "count", least=0)
+    geometry = queries(numeric(X, "the set"))
+    count = arrays.count(count, "count", least=0)
     geometry.require_compact("the set")
     rng = arrays.generator(seed)
     directions = rng.standard_normal((min(4 * count + 1, 100), X.dim)) / geometry.scaling.scale

@@ -59,25 +59,22 @@ class Scaling:
         """This scaling, with the `scale` of its context where its own says nothing or is huge."""
         known = (self.scale > 1e-13 * np.abs(self.centre) + TINY) & (self.scale < np.inf)
         if scale is not None:
-            return Scaling(
-                self.centre, np.where(known, np.minimum(self.scale, CONTEXT * scale), scale)
-            )
+            capped = np.minimum(self.scale, CONTEXT * scale)
+            return Scaling(self.centre, np.where(known, capped, scale))
         typical = np.median(self.scale[known]) if known.any() else np.abs(self.centre).max() or 1.0
         size = np.abs(self.centre)  # a flat coordinate in small units shows them by its value
-        unknown = np.where(size > 1e-9 * typical, np.minimum(size, typical), typical)
-        return Scaling(
-            self.centre,
-            np.where(known, self.scale, np.where(self.scale < np.inf, unknown, typical)),
-        )
+        is_telling = (size > 1e-9 * typical) & (self.scale < np.inf)
+        guess = np.where(is_telling, np.minimum(size, typical), typical)
+        return Scaling(self.centre, np.where(known, self.scale, guess))
 
 
 def _interval(M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The range of M x over a box."""
-    ends = np.array([lower, upper])
-    finite = np.where(np.isfinite(ends), ends, 0)
+    bounds = np.array([lower, upper])
+    finite = np.where(np.isfinite(bounds), bounds, 0)
     plus, minus = np.maximum(M, 0), np.minimum(M, 0)
     values = finite @ plus.T + finite[::-1] @ minus.T
-    escapes = np.isinf(ends) @ plus.T - np.isinf(ends[::-1]) @ minus.T > 0
+    escapes = np.isinf(bounds) @ plus.T - np.isinf(bounds[::-1]) @ minus.T > 0
     return np.where(escapes[0], -np.inf, values[0]), np.where(escapes[1], np.inf, values[1])
 
 
@@ -94,14 +91,11 @@ class Slabs:
         return Slabs(np.eye(len(lower)), lower, upper)
 
     @staticmethod
-    def joined(parts: list[Slabs], *, apart: bool = False) -> Slabs:
+    def joined(slabs: list[Slabs], *, apart: bool = False) -> Slabs:
         """All the slabs at once: on one variable, or each on coordinates of its own."""
-        blocks = [part.G for part in parts]
-        return Slabs(
-            sl.block_diag(*blocks) if apart else np.vstack(blocks),
-            np.concatenate([part.lower for part in parts]),
-            np.concatenate([part.upper for part in parts]),
-        )
+        blocks, lower, upper = zip(*((S.G, S.lower, S.upper) for S in slabs), strict=True)
+        G = sl.block_diag(*blocks) if apart else np.vstack(blocks)
+        return Slabs(G, np.concatenate(lower), np.concatenate(upper))
 
     def mapped(self, M: Array) -> Slabs:
         """Slabs around the image under M."""
@@ -109,28 +103,28 @@ class Slabs:
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        """The lower and upper ends of a box around the slabs."""
+        """The lower and upper bounds of a box around the slabs."""
         size = self.G.shape[1]
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         row, column = np.nonzero(self.G * (np.count_nonzero(self.G, axis=1) == 1)[:, None])
-        ends = np.sort(np.array([self.lower[row], self.upper[row]]) / self.G[row, column], axis=0)
-        np.maximum.at(lower, column, ends[0])
-        np.minimum.at(upper, column, ends[1])
+        bounds = np.sort(np.array([self.lower[row], self.upper[row]]) / self.G[row, column], axis=0)
+        np.maximum.at(lower, column, bounds[0])
+        np.minimum.at(upper, column, bounds[1])
         return self._narrowed(np.eye(size), lower, upper)
 
     def _narrowed(self, M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """A range of M x, narrowed by the oblique slabs: x = P(Gx) for a left inverse P of G."""
         closed = np.isfinite(self.lower) & np.isfinite(self.upper)
-        G, ends = self.G[closed], np.array([self.lower[closed], self.upper[closed]])
+        G, bounds = self.G[closed], np.array([self.lower[closed], self.upper[closed]])
         if np.count_nonzero(G, axis=1).max(initial=0) <= 1:
             return lower, upper
-        half, lengths = (ends[1] - ends[0]) / 2, nonzero(np.linalg.norm(G, axis=1))
+        half, lengths = (bounds[1] - bounds[0]) / 2, nonzero(np.linalg.norm(G, axis=1))
         least = np.min(half / lengths, where=half > 0, initial=1e100) if half.any() else 1.0
         weights = 1 / np.maximum(half, 1e-3 * least * lengths)
         T, kernel = whiten(G * weights[:, None])
         P = T @ (G @ T).T * weights**2
-        low, high = _interval(M @ P, *ends)
-        slack = 1e-14 * np.abs(M) @ (np.abs(P) @ np.abs(ends).max(axis=0))
+        low, high = _interval(M @ P, *bounds)
+        slack = 1e-14 * np.abs(M) @ (np.abs(P) @ np.abs(bounds).max(axis=0))
         slack[(M @ kernel).any(axis=1)] = np.inf
         return np.maximum(lower, low - slack), np.minimum(upper, high + slack)
 

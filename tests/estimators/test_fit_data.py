@@ -26,7 +26,7 @@ def test_an_outlier_is_reported_and_narrows_nothing():
         result = cc.fit(problem, [4.4] + [0] * 9, reference=[0])
     assert np.ravel(result.intervals()) == pytest.approx([-0.18, 1.06], abs=0.015)
     assert result.p_value == pytest.approx(stats.chi2.sf(0.9 * 4.4**2, 9))
-    assert "(exact, with 9 degrees of freedom)" in result.summary()
+    assert "(exact; degrees of freedom: 9)" in result.summary()
 
 
 def test_a_reading_below_its_bound_does_not_shrink_the_interval_to_nothing():
@@ -136,6 +136,14 @@ def test_a_determined_point_is_the_likeliest_in_any_units(unit):
             1,
             unit,
         ] == pytest.approx(best, 1e-4)
+
+
+def test_chance_at_the_edge_of_the_set_does_not_reject_the_model():
+    problem = cc.Problem([[1]], cc.Nonnegative(1), cc.Gaussian(1), epsilon=0.32)
+    result = cc.fit(problem, [-1.3])
+    assert result.consistent and result.lower == 0 and 0.3 < result.upper < 1
+    with pytest.warns(cc.CompatWarning, match="reject the model"):
+        assert not cc.fit(problem, [-3]).consistent
 
 
 @pytest.mark.parametrize("noise", [cc.Poisson(), cc.Gaussian(3)])

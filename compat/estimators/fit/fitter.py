@@ -58,7 +58,7 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
         proof["unused"] = max(problem.epsilon - max(spent), 0.0)
         if D is not None:
             proof["signs"], proof["pivots"] = np.ones(len(D)), np.zeros(2 * len(D))
-        if _is_rejected(fitted, _systems(tests)):
+        if _is_rejected(fitted, tests):
             point = best_point(fitted, reference=selection.reference)
             return _checked(Fit(certificate, frozen(point), False, Gaps(missing=missing)), fitted)
         for reading in tests:
@@ -86,9 +86,10 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
 
 
 def _systems(tests: list[Reading]) -> Systems:
-    rows = {reading.group.get("row"): list[Reading]() for reading in tests}
+    """What `verdict.systems` would give, without checking the tests again."""
+    rows: dict[int | None, list[Reading]] = {}
     for reading in tests:
-        rows[reading.group.get("row")].append(reading)
+        rows.setdefault(reading.group.get("row"), []).append(reading)
     return {row: (concatenate([r.M for r in own]), _limits(own)) for row, own in rows.items()}
 
 
@@ -96,9 +97,14 @@ def _limits(tests: list[Reading]) -> Array:
     return np.hstack([reading.group["limits"] for reading in tests])
 
 
-def _is_rejected(fitted: Likelihood, systems: Systems) -> bool:
-    """Whether no signal passes the tests that all rows share."""
-    M, limits = systems[None]
+def _is_rejected(fitted: Likelihood, tests: list[Reading]) -> bool:
+    """Whether no signal passes the tests that all rows share.
+
+    The aimed ones count only if the fit is poor. For a signal on the edge of the set they often
+    leave none by chance, and are then loosened.
+    """
+    judges = [reading for reading in tests if reading.is_auxiliary or fitted.is_poor]
+    M, limits = _systems(judges)[None]
     if (M.mid @ fitted.best <= limits).all():
         return False
     return confidence_set(fitted.space, fitted, M, limits).is_empty()

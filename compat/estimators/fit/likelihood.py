@@ -26,6 +26,8 @@ SHRINKAGE = 20.0
 DISPERSION_TAIL = 0.05
 #: The fewest residual degrees of freedom from which a dispersion is estimated.
 DISPERSION_FREEDOM = 5
+#: A fit is poor below this p-value, or if one channel lies out further than has this chance.
+POOR, OUTLYING = 0.01, 1e-3
 
 
 class Rates(Counts):
@@ -205,10 +207,11 @@ class Likelihood:
             return np.asarray(np.sign(residual) * np.sqrt(self.noise.misfits(self.values, mean)))
         return residual / self.noise.spread(mean, 1)
 
-    @property
-    def outlier_chance(self) -> float:
-        """About the probability that some channel lies as far out as the worst one does."""
-        return float(2 * len(self.values) * ndtr(-np.abs(self.scores(self.mean)).max()))
+    @cached_property
+    def is_poor(self) -> bool:
+        """Whether the p-value is small, or some channel is an outlier."""
+        outlier_chance = 2 * len(self.values) * ndtr(-np.abs(self.scores(self.mean)).max())
+        return bool(self.goodness.p_value < POOR or outlier_chance < OUTLYING)
 
     def pearson(self) -> tuple[float, int]:
         """χ², for counts over the channels that expect one, and its degrees of freedom."""

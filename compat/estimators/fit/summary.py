@@ -12,8 +12,6 @@ from compat.text import downwards, upwards
 
 #: A summary shows this many rows of B at most.
 ROWS = 40
-#: A fit is called poor below this p-value, or if one channel lies out further than has this chance.
-POOR, OUTLYING = 0.01, 1e-3
 
 
 def lines(result: Fit) -> list[tuple[str, str]]:
@@ -51,7 +49,7 @@ def lines(result: Fit) -> list[tuple[str, str]]:
         rows.append(
             ("dispersion", f"assumed to be at most {limit}, an upper limit from the residuals")
         )
-    basis = f"{goodness.standing}, with {goodness.freedom} degrees of freedom"
+    basis = f"{goodness.standing}; degrees of freedom: {goodness.freedom}"
     basis = basis if goodness.freedom else "the data cannot test this model"
     rows.append(("p-value", f"{goodness.p_value:.3g} ({basis})"))
     rows += [("warning", message) for message in concerns(result)]
@@ -80,13 +78,13 @@ def table(result: Fit) -> list[tuple[str, ...]]:
 
 def concerns(result: Fit) -> list[str]:
     """What a user must be warned of."""
-    gaps, fitted, messages = result._gaps, result._likelihood, []
+    gaps, messages = result._gaps, []
     if not result.consistent:
         messages.append(
             f"the data reject the model at level {result.problem.epsilon:g}, so the intervals are "
             f"infinite. {_diagnosis(result)}"
         )
-    elif result.p_value < POOR or fitted.outlier_chance < OUTLYING:
+    elif result._likelihood.is_poor:
         messages.append(
             f"the fit is poor (p-value {result.p_value:.2g}), and the intervals hold only if the "
             f"model is right. {_diagnosis(result)}"

@@ -38,6 +38,8 @@ class Solved:
     dual: Step | None
     basis: Array
     ellipsoid: ProductsProof | None
+    #: Why the work before the solve ended early, if it did.
+    cut_short: str = ""
 
     @property
     def value(self) -> float:
@@ -51,8 +53,8 @@ class Solved:
 
     def stopped(self, reason: str) -> "Solved":
         """The same, with the reason why the work before the solve ended early, if it did."""
-        trouble = self.solution.trouble or reason
-        return replace(self, solution=replace(self.solution, trouble=trouble))
+        solution = replace(self.solution, trouble=self.solution.trouble or reason)
+        return replace(self, solution=solution, cut_short=self.cut_short or reason)
 
     @property
     def point(self) -> Point:
@@ -159,8 +161,12 @@ class Relaxation:
         inequalities, if that promises a smaller bound. Each stage leaves time for the next. After
         an `earlier` solve of nearly the same program, its ellipsoid serves, or its lack of one.
         """
-        if earlier or not self.tighten or self.diagonal:
-            return self._solve(earlier.ellipsoid if earlier else None, B, loss, options, centre)
+        if earlier:
+            return self._solve(earlier.ellipsoid, B, loss, options, centre).stopped(
+                earlier.cut_short
+            )
+        if not self.tighten or self.diagonal:
+            return self._solve(None, B, loss, options, centre)
         with time_limited(deadline().left / 2):
             rule, cut_short = products(self.set, self.centred), deadline().reason
         if rule is None:
@@ -198,14 +204,17 @@ class Relaxation:
         centre: Array | None,
     ) -> Solved:
         program = copy(self.program)
-        signal = compile_set(
-            program,
-            self.set,
-            self.centred,
-            diagonal=self.diagonal,
-            tighten=self.tighten,
-            ellipsoid=ellipsoid,
-        )
+        # The slabs get half of the time. An ellipsoid stands in for those that are not yet known.
+        with time_limited(0 if ellipsoid else deadline().left / 2):
+            signal = compile_set(
+                program,
+                self.set,
+                self.centred,
+                diagonal=self.diagonal,
+                tighten=self.tighten,
+                ellipsoid=ellipsoid,
+            )
+            cut_short = "" if ellipsoid else deadline().reason
         W, cost, dual = added([signal.W, self.W]), signal.tau + self.cost, None
         W = W.uncentred() if centre is None else W
         offset = (
@@ -231,7 +240,9 @@ class Relaxation:
         else:
             program.couple(dual_terms, terms, C / unit)
         shown = replace(options, shown=lambda cost: options.shown(_bound(cost, unit, dual)))
-        return Solved(solve(program, cost, shown), unit, W, signal, dual, T, ellipsoid)
+        return Solved(solve(program, cost, shown), unit, W, signal, dual, T, ellipsoid).stopped(
+            cut_short
+        )
 
 
 def proved_radius(

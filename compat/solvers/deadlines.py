@@ -75,14 +75,17 @@ def obeying(limit: Deadline) -> Iterator[None]:
 def time_limited(time_limit: object, reserve: float = 0.0) -> AbstractContextManager[None]:
     """Allow at most `time_limit` seconds from now: a user's argument, where None is no limit.
 
-    An earlier deadline stays in force. Solvers stop `reserve` seconds early, though never before
-    half of the time, to leave room for what must follow their last step.
+    An earlier deadline stays in force. A `reserve` is about the seconds of what must follow the
+    solvers' last step. They then stop so much early, and by a tenth of the time more, since such a
+    guess can be far too low; but never before half of the time.
     """
     seconds = inf if time_limit is None else arrays.number(time_limit, "time_limit", infinite=True)
     if seconds < 0:
         raise InputError(f"time_limit must be at least 0 seconds, but is {seconds:g}")
-    outer, end = deadline(), time.time() + seconds - min(reserve, seconds / 2)
-    return obeying(replace(outer, end=min(outer.end, end)))
+    if reserve:
+        seconds = max(0.9 * seconds - reserve, seconds / 2)
+    outer = deadline()
+    return obeying(replace(outer, end=min(outer.end, time.time() + seconds)))
 
 
 @contextmanager

@@ -65,8 +65,8 @@ class Cones:
         bounds = [self.rule(node, proof, centred)]
         if "slabs" in proof:
             bounds.append(self._slabs(node, proof["slabs"]))
-        for each in proof.get("implied", []):
-            bounds += self._implied(node, each, centred)
+        for entry in proof.get("implied", []):
+            bounds += self._implied(node, entry, centred)
         if "products" in proof:
             bounds.append(self._products(node, proof["products"], centred))
         if "floor" in proof:  # a sliver of the box, which makes W definite
@@ -101,20 +101,17 @@ class Cones:
         if self.hulls:  # there the variable lies in αX, and these rules do not carry α
             raise CertificateError(f"{node.label}: nothing is implied below a hull")
         signed, bounds = "signs" in proof, []
-        budget = (
+        ball = (
             implied.of_signs(self.support, node, proof) if signed else implied.of_ball(node, proof)
         )
         if "root" in proof:
-            bounds.append(Quadratic(*implied.capped(self.support, node, proof, budget)))
+            bounds.append(Quadratic(*implied.capped(self.support, node, proof, ball)))
         if signed and "V" in proof:  # y ≥ 0 with Σ y ≤ ρ is a simplex
-            size = len(budget.Y)
-            simplex = Statement(
-                "polytope", size, node.label, {"vertices": budget.total * np.eye(size + 1, size)}
-            )
+            vertices = ball.total * np.eye(len(ball.Y) + 1, len(ball.Y))
+            simplex = Statement("polytope", len(ball.Y), node.label, {"vertices": vertices})
             F, radius, _ = self._polytope(simplex, {"V": proof["V"]}, centred)
-            bounds.append(
-                Quadratic(F @ concatenate([budget.Y, np.eye(1, node.dim + 1, node.dim)]), radius)
-            )
+            one = np.eye(1, node.dim + 1, node.dim)
+            bounds.append(Quadratic(F @ concatenate([ball.Y, one]), radius))
         return bounds
 
     def _products(self, node: Statement, proof: ProductsProof, centred: bool) -> Quadratic:
@@ -142,10 +139,8 @@ class Cones:
         return Quadratic(F, (Interval.of(roots) * box.rad).norm())
 
     def _polytope(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
-        F, vertices = (
-            Interval.of(take(proof, "V", node.label, None, node.dim + 1)),
-            node.data["vertices"],
-        )
+        F = Interval.of(take(proof, "V", node.label, None, node.dim + 1))
+        vertices = node.data["vertices"]
         if centred:
             return Quadratic(F, (Interval.of(vertices) @ F[:, :-1].T + F[:, -1]).norm().max())
         images = (Interval.of(vertices) - vertices[0]) @ F[:, :-1].T
@@ -177,9 +172,8 @@ class Cones:
             R = node.data["factor"][run].reshape(order, order * node.dim)
             rows.append((roots[run].reshape(order, order) @ R).reshape(order**2, node.dim))
             traces.append((roots[run] * roots[run]).sum())
-        return Quadratic(
-            _offset(concatenate(rows)), self._levels(node, proof, gather(traces)).sqrt()
-        )
+        tau = self._levels(node, proof, gather(traces))
+        return Quadratic(_offset(concatenate(rows)), tau.sqrt())
 
     def _levels(self, node: Statement, proof: ConeProof, weights: Interval) -> Interval:
         """The largest weights·r over the r in the last part."""
@@ -200,12 +194,12 @@ class Cones:
         return Quadratic(_offset(F), (tau + self.support.total(base, below, rows[None])[0]).sqrt())
 
     def _intersection(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
-        return joined([self.rule(*part, centred) for part in parts(node, proof)])
+        return joined([self.rule(*operand, centred) for operand in parts(node, proof)])
 
     def _product(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         bounds = []
-        for part, run in zip(parts(node, proof), node.pieces(), strict=True):
-            F, radius, box_error = self.rule(*part, centred)
+        for factor, run in zip(parts(node, proof), node.pieces(), strict=True):
+            F, radius, box_error = self.rule(*factor, centred)
             before, after = np.zeros((len(F), run.start)), np.zeros((len(F), node.dim - run.stop))
             F = concatenate([before, F[:, :-1], after, F[:, -1:]], axis=1)
             bounds.append(Quadratic(F, radius, box_error))
@@ -242,9 +236,8 @@ class Cones:
         """One V that is below the form of every operand, seen through M."""
         operands = parts(node, proof)
         bounds = [self.operand(*operand, centred) for operand in operands]
-        G = Interval.of(
-            self.reader.form(node, proof, [(Interval.of(M), bound.F) for bound in bounds])
-        )
+        limits = [(Interval.of(M), bound.F) for bound in bounds]
+        G = Interval.of(self.reader.form(node, proof, limits))
         kappas = [
             self.reader.gain(below, pencil(G @ M, bound.F), node.label, inequality)
             for (_, below), bound in zip(operands, bounds, strict=True)

@@ -1,4 +1,4 @@
-"""What the operands of an intersection imply together: a budget ‖y‖₁ ≤ ρ on some y = G x + g."""
+"""What the operands of an intersection imply together: ‖y‖₁ ≤ ρ, for some y = G x + g."""
 
 from typing import NamedTuple
 
@@ -21,10 +21,9 @@ class ImpliedBall(NamedTuple):
 def of_signs(support: Support, node: Statement, proof: ImpliedProof) -> ImpliedBall:
     """Each form, less its least value, is ≥ 0. So the 1-norm of those is their sum."""
     G = Interval.of(take(proof, "directions", node.label, None, node.dim))
-    found = support.total(node, proof["signs"], concatenate([-G, G.T.sum()[None]])).upper
-    return ImpliedBall(
-        concatenate([G, found[:-1, None]], axis=1), max(float(Interval.of(found).sum().upper), 0)
-    )
+    maxima = support.total(node, proof["signs"], concatenate([-G, G.T.sum()[None]])).upper
+    total = max(float(Interval.of(maxima).sum().upper), 0)
+    return ImpliedBall(concatenate([G, maxima[:-1, None]], axis=1), total)
 
 
 def of_ball(node: Statement, proof: ImpliedProof) -> ImpliedBall:
@@ -47,13 +46,12 @@ def of_ball(node: Statement, proof: ImpliedProof) -> ImpliedBall:
 
 
 def capped(
-    support: Support, node: Statement, proof: ImpliedProof, budget: ImpliedBall
+    support: Support, node: Statement, proof: ImpliedProof, ball: ImpliedBall
 ) -> tuple[Interval, Interval]:
     """With abs(y_i) ≤ u_i, Σ y_i²/u_i ≤ Σ abs(y_i) ≤ ρ. Return that as a factor and a radius."""
-    (Y, total), root = budget, abs(Interval.of(take(proof, "root", node.label)))
+    (Y, total), root = ball, abs(Interval.of(take(proof, "root", node.label)))
     both = concatenate([Y, -Y])
     sizes = (support.total(node, proof["support"], both[:, :-1]) + both[:, -1]).upper
     caps = np.maximum(sizes.reshape(2, -1).max(axis=0), take(proof, "caps", node.label, len(Y)))
-    return Y * (Interval.of(caps).sqrt().reciprocal() * root)[:, None], Interval.of(
-        total
-    ).sqrt() * root
+    weights = Interval.of(caps).sqrt().reciprocal() * root
+    return Y * weights[:, None], Interval.of(total).sqrt() * root

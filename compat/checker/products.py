@@ -107,14 +107,14 @@ class Constraints:
     def _member(self, node: Statement, y: Interval, alpha: Interval) -> None:
         """Add what follows from y in α times the set."""
         data, parts = node.data, node.parts
-        is_boxed = all(np.isfinite(self.reader.box(part).rad).all() for part in parts)
+        is_boxed = all(np.isfinite(self.reader.box(operand).rad).all() for operand in parts)
         match node.kind:
             case "intersection":
-                for part in parts:
-                    self._member(part, y, alpha)
+                for operand in parts:
+                    self._member(operand, y, alpha)
             case "product":
-                for part, run in zip(parts, node.pieces(), strict=True):
-                    self._member(part, y[run], alpha)
+                for operand, run in zip(parts, node.pieces(), strict=True):
+                    self._member(operand, y[run], alpha)
             case "preimage":
                 self._member(parts[0], Interval.of(data["M"]) @ y, alpha)
             case "moved":
@@ -127,8 +127,8 @@ class Constraints:
                 self._E.append(y - (first - second) * 0.5)
             case "hull" if is_boxed:
                 self._nonnegative(shares := self._shares(len(parts), alpha))
-                for k, part in enumerate(parts):
-                    y = y - self._operand(part, shares[k : k + 1])
+                for k, operand in enumerate(parts):
+                    y = y - self._operand(operand, shares[k : k + 1])
                 self._E.append(y)
             case "polytope":
                 self._nonnegative(shares := self._shares(len(data["vertices"]), alpha))

@@ -81,7 +81,7 @@ def _centres(node: Node, centred: bool) -> dict[str, Formula]:
         "side": Formula("(x_i − m_i)", "(x_i-m_i)") if shifted else _both("x_i"),
         "cut": Formula("g_kᵀx" + " − m_k" * shifted, r"g_k^\top x" + "-m_k" * shifted),
         "shifted": Formula("x − a", "x-a") if shifted else _both("x"),
-        "budget": _both("Gx + g" if centred else "Gx"),
+        "entries": _both("Gx + g" if centred else "Gx"),
         "own": _both("x" if node.is_symmetric else f"(x, {int(centred)})"),
         "lifted": _both("x" if node.is_symmetric else "(x, 1)"),
     }

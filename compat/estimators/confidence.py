@@ -69,38 +69,23 @@ class ConfidenceSets:
             data, single = data[joint:], M[joint:]
             if len(data) and not narrow:
                 regions.append(Box((data - 1.0).lower, (data + 1.0).upper))
-            if narrow:
-                (jump, S), count = self._bernstein, len(data)
-                lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
-                regions.append(
-                    Box(np.r_[(data - jump).lower, lower], np.r_[upper, (data + jump).upper])
-                )
-                # (y + 1)² ≥ (y − 1)² + 4ρ², with y = j² + S u
-                shifts = np.c_[jump**2 + 1 + 1e-15, jump**2 - 1 + 1e-15, np.zeros(count)]
-                regions.append(StandardCone("second_order", 3, count) - shifts.ravel())
-                rows = concatenate(
-                    [
-                        M[:joint],
-                        single,
-                        single,
-                        S[np.repeat(np.arange(count), 3)].where(
-                            np.resize([1, 1, 0], 3 * count)[:, None] > 0
-                        ),
-                    ]
-                )
-                roots = np.vstack(
-                    [
-                        np.zeros((joint, count)),
-                        np.eye(count),
-                        -np.eye(count),
-                        np.kron(np.eye(count), [[0], [0], [2]]),
-                    ]
-                )
-                X, M = self._with_roots, concatenate([rows, roots], axis=1)
-                scaling = Scaling(
-                    np.r_[scaling.centre, np.zeros(count)], np.r_[scaling.scale, np.ones(count)]
-                )
-        return ConfidenceSet(X, M, product(*regions), scaling)
+            if not narrow:
+                return ConfidenceSet(X, M, product(*regions), scaling)
+            (jump, S), count = self._bernstein, len(data)
+            far, zeros, ones = np.full(count, np.inf), np.zeros(count), np.ones(count)
+            regions.append(Box(np.r_[(data - jump).lower, -far], np.r_[far, (data + jump).upper]))
+            # (y + 1)² ≥ (y − 1)² + 4ρ², with y = j² + S u
+            shifts = np.c_[jump**2 + 1 + 1e-15, jump**2 - 1 + 1e-15, zeros]
+            regions.append(StandardCone("second_order", 3, count) - shifts.ravel())
+            has_y = np.resize([True, True, False], (3 * count, 1))
+            on_u = concatenate([M, single, S[np.repeat(np.arange(count), 3)].where(has_y)])
+            unit = np.eye(count)
+            on_rho = np.vstack(
+                [np.zeros((joint, count)), unit, -unit, np.kron(unit, [[0], [0], [2]])]
+            )
+            M = concatenate([on_u, on_rho], axis=1)
+        scaling = Scaling(np.r_[scaling.centre, zeros], np.r_[scaling.scale, ones])
+        return ConfidenceSet(self._with_roots, M, product(*regions), scaling)
 
     def closest(
         self, omega: Array, N: Array, target: Array, *, narrow: bool = False

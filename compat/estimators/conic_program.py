@@ -123,12 +123,8 @@ def conic_program(problem: Problem) -> ConicProgram:
         return _times(unit / np.outer(sizes, sizes), variable)
 
     Theta = matrix("Theta", np.full(len(A), _unit(np.abs(A * x_unit).max())))
-    U, V, s, t = (
-        matrix("U", u_unit),
-        matrix("V", x_unit),
-        cp.Variable(name="s"),
-        cp.Variable(name="t"),
-    )
+    U, V = matrix("U", u_unit), matrix("V", x_unit)
+    s, t = cp.Variable(name="s"), cp.Variable(name="t")
     mu, constraints = _noise_cost(plain, _times(1 / unit, Theta))
     constraints += X.symmetrized().cone().constraints(_times(1 / unit, V), t)
     constraints += ball.symmetrized().cone().constraints(_times(1 / unit, U), s)
@@ -156,9 +152,8 @@ def _noise_cost(problem: Problem, Theta: Any) -> tuple[Any, list[Any]]:
     (a, b), geometry, program = paper_weights(problem), queries(problem.signal), Program()
     top = a * np.maximum(problem.signal.support(A), 0) + b
     diagonal = program.variable(m, 1.0)
-    mu = geometry.epigraph(program, (a * A.T / top) @ diagonal) + program.above(
-        diagonal * (b / top)
-    )
+    mu = geometry.epigraph(program, (a * A.T / top) @ diagonal)
+    mu += program.above(diagonal * (b / top))
     model = Model(program)
     link = model.expression(diagonal) == cp.multiply(top, cp.diag(Theta))
     return cp.sum(model.expression(mu)), [*model.constraints, link]

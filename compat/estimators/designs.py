@@ -191,12 +191,8 @@ def aggregate(
     ball = (1 / rows["axes"], rows["rho"]) if "axes" in rows and rows["axes"].all() else None
     task = _task(leader.problem, tighten, solver, n_jobs, ball)
     U = np.hstack([estimate.H for estimate in estimates])
-    own = np.concatenate(
-        [
-            estimate.certificate.tails * (k == estimates.index(leader))
-            for k, estimate in enumerate(estimates)
-        ]
-    )
+    first = sum(estimate.H.shape[1] for estimate in estimates[: estimates.index(leader)])
+    own = np.pad(leader.certificate.tails, (first, U.shape[1] - first - leader.H.shape[1]))
     shares = []
     if tighten and own.any():  # start from the best one too, with the others nearly switched off
         own = own / own.sum() + RESERVE / len(own)
@@ -236,9 +232,8 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     solution, problem = contrast.solution, task.problem
     troubles = [early_end] if (early_end := solution.trouble or plan.why_cut_short) else []
     scaling = queries(problem.signal).scaling
-    noise_floor = problem.norm(
-        np.abs(problem.B) @ (1e-6 * scaling.scale + 1e-12 * np.abs(scaling.centre))
-    )
+    resolution = 1e-6 * scaling.scale + 1e-12 * np.abs(scaling.centre)
+    noise_floor = problem.norm(np.abs(problem.B) @ resolution)
     if contrast.bound > 1.001 * contrast.expected + noise_floor:
         troubles.append(f"the solver expected {contrast.expected:.6g}, which the checker refused")
     if provable(problem.signal).set is not problem.signal:
@@ -247,9 +242,7 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
         message = f"the bound {contrast.bound:.6g} is proved, but may be loose: {trouble}"
         warnings.warn(message, CompatWarning, stacklevel=3)
     notes = tuple(dict.fromkeys(filter(None, [solution.note, *troubles])))
-    record = Record(
-        time.perf_counter() - start, solution.solver, solution.gap, tuple(plan.lines), notes
-    )
-    return Estimate(
-        replace(contrast.certificate, problem=problem.stated), name or method, task.tighten, record
-    )
+    seconds = time.perf_counter() - start
+    record = Record(seconds, solution.solver, solution.gap, tuple(plan.lines), notes)
+    certificate = replace(contrast.certificate, problem=problem.stated)
+    return Estimate(certificate, name or method, task.tighten, record)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Record:
-    """How an estimate was found. No proof depends on it; from a file, it is mere `hearsay`."""
+    """How an estimate was report. No proof depends on it; from a file, it is mere `hearsay`."""
 
     seconds: float
     solver: str
@@ -125,18 +125,12 @@ class Estimate(Curated):
 
     @cached_property
     def _recovery(self) -> Callable[[Array], Recovered]:
-        return (
-            CentralRecovery(self._polyhedral, self.tighten)
-            if self._is_central
-            else self._polyhedral
-        )
+        typical = self._polyhedral
+        return CentralRecovery(typical, self.tighten) if self._is_central else typical
 
     def __repr__(self) -> str:
-        verdict = (
-            ", no better than with no data"
-            if is_useless(self.problem.plain, self.risk_bound)
-            else ""
-        )
+        useless = is_useless(self.problem.plain, self.risk_bound)
+        verdict = ", no better than with no data" if useless else ""
         return (
             f"<Estimate: {self.method}, {self.H.shape[1]} columns, "
             f"risk ≤ {upwards(self.risk_bound, 6)} at ε = {self.problem.epsilon:g}{verdict}>"
@@ -171,9 +165,9 @@ class Estimate(Curated):
         >>> cc.design(problem).recover([0.5, -0.3]).round(1)
         array([ 0.5, -0.3])
         """
-        found = self.diagnose(omega, n_jobs=n_jobs)
-        if rejected := np.count_nonzero(np.logical_not(found.consistent)):
-            which = f" in {rejected} of {len(found.value)} rows" if found.value.ndim == 2 else ""
+        report = self.diagnose(omega, n_jobs=n_jobs)
+        if rejected := np.count_nonzero(np.logical_not(report.consistent)):
+            which = f" in {rejected} of {len(report.value)} rows" if report.value.ndim == 2 else ""
             warnings.warn(
                 f"the data reject the model{which}: no signal of the set explains them, so the "
                 "risk bound does not apply. By "
@@ -182,7 +176,7 @@ class Estimate(Curated):
                 CompatWarning,
                 stacklevel=2,
             )
-        return found.value
+        return report.value
 
     def diagnose(self, omega: ArrayLike, *, n_jobs: int | None = None) -> Diagnosis:
         """Recover the signal, and tell whether the model can explain the observation.
@@ -208,18 +202,17 @@ class Estimate(Curated):
         """
         problem, n = self.problem.plain, self.problem.signal.dim
         observations, single = self.problem.observations(omega)
-        found = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
-        signals = np.reshape([each.signal for each in found], (-1, problem.signal.dim))
-        fields = (
-            signals[:, :n],
-            np.reshape([each.value for each in found], (-1, len(problem.B))),
+        answers = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
+        signals = np.reshape([answer.signal for answer in answers], (-1, problem.signal.dim))
+        values = np.reshape([answer.value for answer in answers], (-1, len(problem.B)))
+        scalars = (
             lp_norm((observations - signals @ problem.A.T) @ self.H, np.inf),
-            np.array([each.consistent for each in found], dtype=bool),
-            np.array([each.error_bound for each in found], dtype=float),
+            np.array([answer.consistent for answer in answers], dtype=bool),
+            np.array([answer.error_bound for answer in answers], dtype=float),
         )
         if single:
-            return Diagnosis(signals[0, :n], fields[1][0], *(each.item() for each in fields[2:]))
-        return Diagnosis(*fields)
+            return Diagnosis(signals[0, :n], values[0], *(column.item() for column in scalars))
+        return Diagnosis(signals[:, :n], values, *scalars)
 
     def intervals(
         self, omega: ArrayLike, functionals: ArrayLike | None = None, *, n_jobs: int | None = None
@@ -262,15 +255,14 @@ class Estimate(Curated):
             F = self.problem.vectors(functionals, "functionals")[0]
         F = self.problem.extend(F)
         work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
-        ends = np.hstack(
-            [np.zeros((2, 0)), *parallel_map(work, list(observations), n_jobs, "Intervals")]
-        ).reshape(2, len(observations), len(F))
-        if (self._is_central or isinstance(self.problem.noise, Counts)) and ends.size:
-            # The recovery may lie outside the set that gave these ends.
+        pairs = parallel_map(work, list(observations), n_jobs, "Intervals")
+        limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), len(F))
+        if (self._is_central or isinstance(self.problem.noise, Counts)) and limits.size:
+            # The recovery may lie outside the set that gave these limits.
             points = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
             values = np.array([p.value if functionals is None else F @ p.signal for p in points])
-            ends = np.array([np.minimum(ends[0], values), np.maximum(ends[1], values)])
-        lower, upper = ends[:, 0] if single else ends
+            limits = np.array([np.minimum(limits[0], values), np.maximum(limits[1], values)])
+        lower, upper = limits[:, 0] if single else limits
         return lower, upper
 
     def worst_pair(self) -> Array:

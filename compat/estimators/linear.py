@@ -169,10 +169,8 @@ class _Designer:
             right = [Congruence(np.eye(len(K))[None], Theta)]
             program.couple(left, right, np.zeros((len(C), len(K))), (K, white, np.diag(1 / sizes)))
             cost += (dual.tau + Affine.scalars(Theta.diagonal()).sum()) / 2
-        solution = solve(program, cost, self.task.options)
-        return np.asarray(
-            self.channels @ U @ (solution.values[K] * free / sizes[:, None] / rows) * unit
-        )
+        values = solve(program, cost, self.task.options).values
+        return np.asarray(self.channels @ U @ (values[K] * free / sizes[:, None] / rows) * unit)
 
     def central(self) -> LinearEstimate:
         """The central design's, whose proof charges the bias and the noise together."""
@@ -186,15 +184,8 @@ class _Designer:
         """The estimate with this G, by default with the best offset, and its separate bounds."""
         problem, G = self.problem, arrays.frozen(G)
         E = -(Interval.of(G.T) @ problem.A) + problem.B
-        bias, offset = proved_radius(
-            problem.signal,
-            E,
-            offset,
-            problem.metric,
-            self.task.options,
-            self.diagonal,
-            self.task.tighten,
-        )
+        X, loss, options = problem.signal, problem.metric, self.task.options
+        bias, offset = proved_radius(X, E, offset, loss, options, self.diagonal, self.task.tighten)
         with rigorous():
             level, rows = self.noise.level, self._metric(G)
             weights = tails.spectrum(tails.covariance(rows, level))
@@ -207,9 +198,8 @@ class _Designer:
                     spread = gaussian_variances(Interval.of(G.T), level).sqrt()
                     quantiles.append((spread * self._quantile(G.shape[1])).norm(problem.loss))
             expected, *risks = (float((noise + bias).upper) for noise in (mean, *quantiles))
-        return LinearEstimate(
-            problem.stated, G, arrays.frozen(offset), expected, float(np.nanmin(risks)), bias
-        )
+        risk = float(np.nanmin(risks))
+        return LinearEstimate(problem.stated, G, arrays.frozen(offset), expected, risk, bias)
 
     def _quantile(self, count: int) -> float:
         """A z that `count` standard forms of the noise are proved to stay within, at level ε."""
@@ -222,9 +212,8 @@ class _Designer:
         if self.problem.loss == 2 or not G.any():
             return Interval.of(G.T)
         loss, tree = self.problem.metric, provable(self.problem.metric.dual_ball)
-        dual, point = best_dual_form(
-            self.noise.coloured(G.T), loss, self.task.options, self.diagonal
-        )
+        K = self.noise.coloured(G.T)
+        dual, point = best_dual_form(K, loss, self.task.options, self.diagonal)
         proof: NormProof = {"dual_ball": with_floors(dual, point)}
         writer, proof["boxes"] = tree.writer(tree.cone_boxes), tree.cone_boxes
         F = Cones(writer).operand(tree.statement, proof["dual_ball"], False).F

@@ -91,10 +91,8 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
 
     shape = B @ whiten(np.vstack([seen, np.diag(1 / scaling.scale)]))[0]
     longest = np.argsort(-np.linalg.norm(shape, axis=1))[: 8 if problem.loss == np.inf else 2]
-    starts = [
-        *np.linalg.svd(shape, full_matrices=False)[0].T[:4],
-        *(np.eye(1, len(B), k)[0] for k in longest),
-    ]
+    starts = list(np.linalg.svd(shape, full_matrices=False)[0].T[:4])
+    starts += [np.eye(1, len(B), k)[0] for k in longest]
     starts += list(rng.standard_normal((6, shape.shape[1])) @ shape.T)
     early = sorted((climb(u, 3) for u in starts), key=lambda ascent: -ascent.length)[:3]
     late = [climb(ascent.tangent, 30) for ascent in early]
@@ -171,9 +169,8 @@ def _two_signals(problem: Problem, seed: Any) -> LowerBound:
     rule = _gaussian if isinstance(problem.noise, SubGaussian) else _hellinger
     with blas_threads(0):
         alike, distance, seen = rule(problem, min(problem.epsilon, 0.5 - 1e-6))
-        pair = _drawn_in(
-            _farthest(problem, from_inside(problem.signal), alike, seen, seed), distance
-        )
+        pair = _farthest(problem, from_inside(problem.signal), alike, seen, seed)
+        pair = _drawn_in(pair, distance)
     if problem.epsilon >= 0.5 - 1e-6:
         pair[1] = pair[0]
     # The pair is drawn together by as much as rounding may have moved it out of the set.
@@ -211,22 +208,22 @@ def _hellinger(problem: Problem, epsilon: float) -> Test:
     """
     A, scaling = problem.A, queries(problem.signal).scaling
     log_affinity, noise = np.log(2 * np.sqrt(epsilon * (1 - epsilon))), problem.noise
-    budget = -2 * (
+    largest_D = -2 * (
         np.expm1(log_affinity / noise.samples) if isinstance(noise, Discrete) else log_affinity
     )
     top = nonzero(np.abs(A) @ (np.abs(scaling.centre) + scaling.scale))
-    seen = A / np.sqrt(budget * top)[:, None]
+    seen = A / np.sqrt(largest_D * top)[:, None]
 
     def alike(program: Program, x: Affine, y: Affine) -> None:
         # (√a − √b)² = (a − b)²/(a + b + 2√(ab)), which has no cancellation at large counts.
         a, b, root, shares = (program.variable(len(A)) for _ in range(4))
         program.zero(stack([(A / top[:, None]) @ x - a, (A / top[:, None]) @ y - b]))
         program.mean(a, b, root)
-        program.mean(shares, a + b + 2 * root, (a - b) * np.sqrt(top / budget))
+        program.mean(shares, a + b + 2 * root, (a - b) * np.sqrt(top / largest_D))
         program.nonnegative(1 - shares.sum())
 
     def distance(x: Array, y: Array) -> float:
         a, b = np.sqrt(np.maximum(A @ x, 0)), np.sqrt(np.maximum(A @ y, 0))
-        return float(np.linalg.norm(a - b) / np.sqrt(budget))
+        return float(np.linalg.norm(a - b) / np.sqrt(largest_D))
 
     return alike, distance, seen

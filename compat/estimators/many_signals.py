@@ -44,9 +44,8 @@ def many_signals(problem: Problem, rng: np.random.Generator) -> float:
             g = rng.standard_normal((PILOT, R.shape[1]))
             for scale, missed in _scales(lambda x: X.evidently_holds(centre + x), g @ R.T):
                 errors = problem.norm(g @ _posterior(problem, seen, scale * R).T)
-                clouds.append(
-                    (np.quantile(errors, (1 - problem.epsilon) * (1 - missed)), scale * R)
-                )
+                quantile = np.quantile(errors, (1 - problem.epsilon) * (1 - missed))
+                clouds.append((quantile, scale * R))
         R = max(clouds, key=lambda pair: pair[0])[1]
         spread, outside, batches = _posterior(problem, seen, R), 0, []
         for _ in range(BATCHES):

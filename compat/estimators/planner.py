@@ -24,9 +24,9 @@ from compat.estimators import prior
 from compat.estimators.central import arguments, quadratic
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import conic_design
+from compat.estimators.polyhedral.auxiliary import COST, with_auxiliary_contrasts
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.coordinate_design import Coordinates
-from compat.estimators.polyhedral.spare import COST, with_spare_columns
 from compat.model import Counts, Norm
 from compat.sets import walk
 from compat.sets.maps import unshifted
@@ -46,7 +46,7 @@ TIGHTENING = 1.2
 GAP, LARGE, LARGE_GAP = 1e-5, 200, 1e-3
 #: Where that stand-in is fair, a second solve gains up to 2%, which is worth so many seconds.
 SECOND_SOLVE = 1.5
-#: What spare columns may add to the ∞-norm's central bound, which is half of the polyhedral one.
+#: What auxiliary contrasts may add to the ∞-norm's central bound, which is half the polyhedral one.
 NEGLIGIBLE = 1e-8
 
 
@@ -57,11 +57,11 @@ class Method(NamedTuple):
     name: str
     #: The values of `Plan.call` that it serves.
     calls: tuple[str, ...]
-    #: The forecast of its seconds, with 0 for a semidefinite program, which the solvers forecast
-    #: once it is compiled. None for a method that needs no solver, and so runs past the deadline.
-    cost: Callable[[Plan], float] | None
     #: Its proved contrasts, of which the best counts.
     run: Callable[[Plan, Task], Iterable[Contrast]]
+    #: The forecast of its seconds. That of a semidefinite program is left to the solvers, once it
+    #: is compiled. None for a method that needs no solver, and so runs past the deadline.
+    cost: Callable[[Plan], float] | None = lambda plan: 0.0
     #: What else must hold for it to apply.
     when: Callable[[Plan], bool] = lambda plan: True
     #: The longest forecast at which its semidefinite program is still solved.
@@ -114,7 +114,7 @@ class Plan:
         if self.task.tighten and self.call in ("auto", "conic", "coordinate"):
             useless = not deadline().is_up and self.is_useless(contrast.bound, QUICK)
             if useless or name == "coordinate":  # the conic design's H spans the data as it is
-                contrast = with_spare_columns(contrast, useless)
+                contrast = with_auxiliary_contrasts(contrast, useless)
         return name, contrast
 
     def _attempt(self, method: Method) -> str:
@@ -225,10 +225,8 @@ class Plan:
     def is_useless(self, bound: float, patience: float) -> bool:
         """Whether a constant is seen to do as well. That may take the range of every row of B,
         which the deadline cannot always stop, so it needs the time for the coordinate design."""
-        patience = (
-            0 if self.is_too_late(self.rows_seconds()) else min(patience, deadline().left / 2)
-        )
-        return prior.is_useless(self.problem, bound, patience)
+        left = 0 if self.is_too_late(self.rows_seconds()) else deadline().left
+        return prior.is_useless(self.problem, bound, min(patience, left / 2))
 
     def has_only_failed(self, *kinds: type[CompatError]) -> bool:
         """Whether there is no contrast yet, and the first failure was of one of these kinds."""
@@ -292,10 +290,9 @@ def best_quadratic(task: Task) -> quadratic.Candidate:
 
 def _coordinate(plan: Plan, task: Task) -> Iterator[Contrast]:
     contrast = min(_while_quick(Coordinates(task).design()), key=lambda contrast: contrast.bound)
-    if plan.is_central and task.tighten:  # the midpoints will need the spare columns too
-        contrast = with_spare_columns(
-            contrast, False, NEGLIGIBLE if plan.problem.loss == inf else COST
-        )
+    if plan.is_central and task.tighten:  # the midpoints will need the auxiliary contrasts too
+        cost = NEGLIGIBLE if plan.problem.loss == inf else COST
+        contrast = with_auxiliary_contrasts(contrast, False, cost)
     yield contrast
 
 
@@ -330,10 +327,6 @@ def _given_by_cones(plan: Plan, task: Task) -> Iterator[Contrast]:
         yield from _while_quick(conic_design.fixed(task, plan.directions, delta))
 
 
-def _once_compiled(plan: Plan) -> float:
-    return 0.0
-
-
 METHODS = (
     # One convex problem for each row of B.
     Method(
@@ -348,7 +341,6 @@ METHODS = (
         "quadratic",
         calls=("central",),
         objection=_coordinates_have_won,
-        cost=_once_compiled,
         patience=_beside_coordinates,
         run=lambda plan, task: [quadratic.proved(task, best_quadratic(task))],
     ),
@@ -363,7 +355,6 @@ METHODS = (
             or plan.has_only_failed(SolverError, CertificateError)
         ),
         objection=_coordinates_have_won,
-        cost=_once_compiled,
         patience=_beside_coordinates,
         run=_conic,
     ),
@@ -386,7 +377,6 @@ METHODS = (
         "conic, to a gap of 3%",
         calls=("conic", "coordinate", "auto", "central"),
         when=lambda plan: plan.has_only_failed(CertificateError),
-        cost=_once_compiled,
         run=lambda plan, task: _fall_back(plan, conic_design.design(task.solving(tolerance=0.03))),
     ),
     Method(
@@ -415,7 +405,6 @@ METHODS = (
             and len(plan.problem.B) > 1
             and not (plan.problem.loss == inf or is_diagonal(plan.problem))
         ),
-        cost=_once_compiled,
         patience=lambda plan: max(0.5, plan.rows_seconds() / 2),
         run=_conic_bound_of_rows,
     ),
@@ -433,7 +422,6 @@ METHODS = (
         "no data, by the cone",
         calls=("central",),
         when=lambda plan: plan.data_are_useless,
-        cost=_once_compiled,
         patience=lambda plan: prior.PATIENCE,
         run=lambda plan, task: [arguments.cone_alone(task)],
     ),
@@ -456,7 +444,6 @@ METHODS = (
         "conic",
         calls=("certify",),
         when=lambda plan: plan.problem.loss != inf,
-        cost=_once_compiled,
         patience=lambda plan: inf if plan.thorough else _ten_times_the_rows(plan, QUICK),
         run=_given_by_cones,
     ),

@@ -133,10 +133,8 @@ class Recovery:
         )
 
     def __call__(self, omega: Array) -> Recovered:
-        u, certificate = self._point(omega), self.certificate
-        return Recovered(
-            u, certificate.problem.B @ u, self._passes(omega, u), certificate.risk_bound
-        )
+        u, B = self._point(omega), self.certificate.problem.B
+        return Recovered(u, B @ u, self._passes(omega, u), self.certificate.risk_bound)
 
     def _point(self, omega: Array) -> Array:
         """The point that the rule names. If that cannot be had, the other rule's serves."""
@@ -169,11 +167,8 @@ class Recovery:
             u = self.sets.closest(omega, N, target)
             if u is None or self.sets.passes_narrowly(omega, u):
                 return u
-            return (
-                u
-                if (inside := self.sets.closest(omega, N, target, narrow=True)) is None
-                else inside
-            )
+            inside = self.sets.closest(omega, N, target, narrow=True)
+            return u if inside is None else inside
 
         u = self.rule(omega, closest)
         return u if u is not None and self._passes(omega, u) else None
@@ -186,10 +181,7 @@ def main_factor(problem: Problem) -> Mask:
     """The entries that are taken for one sequence: all of the user's signal, or the factor of a
     product that has most of them."""
     X, main = problem.stated.signal, np.zeros(problem.signal.dim, dtype=bool)
-    runs = (
-        [run for Y, run in node.pieces() if 2 * Y.dim > X.dim]
-        if isinstance(node := as_node(X), Product)
-        else []
-    )
+    factors = node.pieces() if isinstance(node := as_node(X), Product) else []
+    runs = [run for Y, run in factors if 2 * Y.dim > X.dim]
     main[runs[0] if runs else slice(X.dim)] = True
     return main

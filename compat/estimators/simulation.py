@@ -132,11 +132,10 @@ def simulate(
         raise InputTypeError(f"simulate takes an estimate, not {type(estimate).__name__}")
     problem, rng, trials = estimate.problem, arrays.generator(seed), arrays.count(trials, "trials")
     if signals is None:
-        hard = (
-            estimate.worst_pair()
-            if isinstance(estimate, Estimate)
-            else lower_bound(problem).signals
-        )
+        if isinstance(estimate, Estimate):
+            hard = estimate.worst_pair()
+        else:
+            hard = lower_bound(problem).signals
         signals = np.vstack([hard, sample(problem.signal, 3, rng)])
     signals, single = problem.vectors(signals, "signals")
     if not len(signals):

@@ -28,20 +28,16 @@ def facts(
     plain = "not tightened" if estimate.method == "central" else "as in the paper"
     style = "tightened" if estimate.tighten else plain
     source = "unchecked, from the file: " if record.hearsay else ""
+    sizes = f"{m} channels, {n} unknowns, {len(problem.B)} wanted"
+    bound = upwards(estimate.risk_bound, 6)
     rows = [
         ("signal set", str(problem.signal)),
-        (
-            "problem",
-            f"{m} channels, {n} unknowns, {len(problem.B)} wanted; {problem.noise}; {norm}",
-        ),
+        ("problem", f"{sizes}; {problem.noise}; {norm}"),
         ("method", f"{estimate.method}, {style}, {estimate.H.shape[1]} columns"),
         ("solver", f"{printable(record.solver)}, {record.seconds:.2f} s{gap}"),
         *(("tried", printable(line, 300)) for line in record.tried),
         *(("note", source + printable(note, 300)) for note in record.notes),
-        (
-            "risk bound",
-            f"{upwards(estimate.risk_bound, 6)}, exceeded with probability ≤ {problem.epsilon:g}",
-        ),
+        ("risk bound", f"{bound}, exceeded with probability ≤ {problem.epsilon:g}"),
         ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
     ]
     solved = estimate.method == "conic" and not record.notes and not record.gap > 1e-3
@@ -55,17 +51,14 @@ def facts(
         rows.append(("minimax", text))
     if with_lower:
         least = lower_bound(problem, "best").value
-        gain = (
-            f", so none gains more than a factor {upwards(estimate.risk_bound / least, 3)}"
-            if least
-            else ""
-        )
-        rows.append(("lower bound", f"{downwards(least, 6)} for any method{gain}"))
+        text = f"{downwards(least, 6)} for any method"
+        if least:
+            text += f", so none gains more than a factor {upwards(estimate.risk_bound / least, 3)}"
+        rows.append(("lower bound", text))
     if with_pair:
         x, y = estimate.worst_pair()
-        rows.append(
-            ("worst pair", f"{problem.norm(problem.B @ (x - y)):.6g} apart, and alike to H")
-        )
+        distance = problem.norm(problem.B @ (x - y))
+        rows.append(("worst pair", f"{distance:.6g} apart, and alike to H"))
         rows += [("", np.array2string(u, precision=4, threshold=12)) for u in (x, y)]
     return rows
 
@@ -75,11 +68,8 @@ def minimax_factor(problem: Problem) -> float | None:
 
     That needs ε ≤ 1/8, and spectratopes for the signal set and the dual ball of the loss.
     """
-    X = unshifted(problem.signal)
-    orders = [
-        X.spectratope_order,
-        as_node(provable(problem.metric.dual_ball).set).spectratope_order,
-    ]
+    dual_ball = as_node(provable(problem.metric.dual_ball).set)
+    orders = [unshifted(problem.signal).spectratope_order, dual_ball.spectratope_order]
     if not isinstance(problem.noise, SubGaussian) or problem.epsilon > 1 / 8 or 0 in orders:
         return None
     theta = 8 * np.sqrt(np.prod(2 * np.log(orders) + 10 * np.log(2)))

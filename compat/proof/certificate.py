@@ -51,12 +51,11 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
     noise, b = problem.noise, problem.background
     law = _NOISE[noise.kind].replace("Ax", "Ax" if b is None else "Ax + b")
     if noise.relative:
+        stated = "the stated covariance"
         scaled = (
-            "some multiple of the stated covariance"
-            if noise.level.size
-            else "the covariance σ²I, for some σ"
+            f"some multiple of {stated}" if noise.level.size else "the covariance σ²I, for some σ"
         )
-        law = law.replace("the stated covariance", scaled)
+        law = law.replace(stated, scaled)
     if noise.dispersion != 1:
         law = law.replace("Poisson counts", "Poisson or negative binomial counts")
         law += ", and with variances of at most the dispersion times those"
@@ -158,12 +157,8 @@ class Certificate(Typeset, Curated):
     def argument(self) -> Argument:
         """The multipliers and bounds behind the risk."""
         proof = self.proof
-        return (
-            proof.get("central")
-            or proof.get("constant")
-            or proof.get("conic")
-            or proof["coordinate"]
-        )
+        central = proof.get("central") or proof.get("constant")
+        return central or proof.get("conic") or proof["coordinate"]
 
     @property
     def plain(self) -> "Certificate":
@@ -231,8 +226,7 @@ def complete(problem: Problem, H: Array, proof: RiskProof) -> Certificate:
     draft = Certificate(problem, arrays.frozen(np.ascontiguousarray(H)), np.inf, proof)
     try:
         with rigorous():
-            found = _completed(draft)
-        bound = float(with_room(found))
+            bound = float(with_room(_completed(draft)))
         if not np.isfinite(bound):
             raise CertificateError("the bound overflows")
     except (CertificateError, np.linalg.LinAlgError) as error:

@@ -97,10 +97,8 @@ class Cone(Typeset):
             raise InputError(f"V has shape {V.shape}, but {self.set} needs ({n}, {n})")
         program, centred = Program(), not as_node(self.set).is_symmetric
         step = compile_set(program, self.set, centred, tighten=self.tighten)
-        centre, model = (
-            queries(self.set).scaling.centre * centred,
-            Model(program, self._named(step)),
-        )
+        centre = queries(self.set).scaling.centre * centred
+        model = Model(program, self._named(step))
         root, added = step.W.root(program.start), None
         T = np.delete(np.eye(step.W.order), [] if centred else [n], axis=1)
         if not is_moderate(np.linalg.eigvalsh(T.T @ root.T @ root @ T)):
@@ -166,10 +164,8 @@ class Cone(Typeset):
     def _solved(self, F: Array, options: Options) -> Solved:
         """The solver's bound on ‖Fx‖."""
         centred = not as_node(self.set).is_symmetric
-        relaxation = Relaxation(self.set, centred=centred, tighten=self.tighten)
-        return relaxation.solve(
-            F, LpLoss(2, len(F)), options, np.zeros(len(F)) if centred else None
-        )
+        X, loss, centre = self.set, LpLoss(2, len(F)), np.zeros(len(F)) if centred else None
+        return Relaxation(X, F, loss, centre, centred=centred, tighten=self.tighten).solve(options)
 
     def bound(self, V: ArrayLike | MatrixBase, *, solver: str | None = None) -> Any:
         """The least τ with (V, τ) in the cone: an upper bound on the maximum of xᵀVx over the set.
@@ -229,8 +225,8 @@ class Cone(Typeset):
         Examples
         --------
         >>> from compat import LpBall
-        >>> found = LpBall(3, np.inf).cone().gap(3 * np.eye(3) - 1)
-        >>> round(found.lower, 4), round(found.upper, 4)
+        >>> gap = LpBall(3, np.inf).cone().gap(3 * np.eye(3) - 1)
+        >>> round(gap.lower, 4), round(gap.upper, 4)
         (8.0, 9.0)
         """
         X, rng, geometry = self.set, arrays.generator(seed), queries(self.set)
@@ -239,11 +235,11 @@ class Cone(Typeset):
         if not len(F):
             return Gap(upper, geometry.inner_point, 0.0)
         with blas_threads(X.dim):
-            relaxation = Relaxation(provable(X).set, centred=True, tighten=self.tighten)
+            loss = LpLoss(2, len(F))
+            relaxation = Relaxation(provable(X).set, F, loss, centred=True, tighten=self.tighten)
             shapes = [np.diag(geometry.scaling.scale)]
             with suppress(LimitError, SolverError, CertificateError):
-                options = Options("structured", tolerance=1e-4)
-                R = relaxation.solve(F, LpLoss(2, len(F)), options).hardest
+                R = relaxation.solve(Options("structured", tolerance=1e-4)).hardest
                 shapes += [] if R is None else [R]
             starts = [rng.standard_normal((8, R.shape[1])) @ R.T for R in shapes]
             points = np.vstack([*starts, geometry.inner_point])
@@ -270,14 +266,9 @@ class Cone(Typeset):
             scale, gram = queries(X).scaling.scale, Interval.of(F.T) @ F
             rows = (abs((Interval.of(V) + V.T) * 0.5 - gram) @ scale).upper / scale
             F = np.vstack([F, np.diag(1.001 * np.sqrt(rows))])
-            return proved_radius(
-                X,
-                Interval.of(F),
-                np.zeros(len(F)),
-                LpLoss(2, len(F)),
-                options,
-                tighten=self.tighten,
-            )[0] ** 2 * (1 + 1e-12)
+            centre, loss = np.zeros(len(F)), LpLoss(2, len(F))
+            radius, _ = proved_radius(X, Interval.of(F), centre, loss, options, False, self.tighten)
+            return radius**2 * (1 + 1e-12)
         if any(node.kind == "cone" for node in walk(X)):
             return np.inf  # a parabola is unbounded along no ray, which a solver cannot tell
         try:

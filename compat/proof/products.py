@@ -143,9 +143,8 @@ class Products:
         scale = queries(self.tree.set).scaling.scale[:, None]
         steps = np.linalg.lstsq(self.x[:, 1:] / scale, R / scale)[0]
         is_spanned = np.linalg.norm((self.x[:, 1:] @ steps - R) / scale) < 1e-6
-        return bool(
-            is_spanned and self.region.products(sl.block_diag(1, steps @ steps.T)).min() >= 0
-        )
+        means = self.region.products(sl.block_diag(1, steps @ steps.T))
+        return bool(is_spanned and means.min() >= 0)
 
     def ellipsoid(
         self, B: Array, majorant: Majorant, seen: Array, centre: Array | None, rival: float
@@ -184,12 +183,12 @@ class Products:
         N = (1 - margin) / peak * N * np.outer(region.factors, region.factors)
         basis, equalities = self.draft["basis"], self.draft["equalities"]
         basis = basis @ np.c_[region.basis @ ball, self.normals]
-        proof = self.draft | {"V": F, "pairs": N, "basis": basis, "equalities": 0 * equalities}
+        proof: ProductsProof = self.draft | {"V": F, "pairs": N, "basis": basis}
+        proof["equalities"] = 0 * equalities
         if self.normals.size:  # off the affine hull, the equalities must outweigh all else
-            form = checker.remainder(tree.writer(tree.boxes), tree.statement, proof).mid[
-                len(ball) :
-            ]
-            weight = np.sum(form[:, : len(ball)] ** 2) / margin + np.linalg.norm(form)
+            form = checker.remainder(tree.writer(tree.boxes), tree.statement, proof).mid
+            k = len(ball)
+            weight = np.sum(form[k:, :k] ** 2) / margin + np.linalg.norm(form[k:])
             proof["equalities"] = equalities * np.sqrt(10 * weight + 1)
         return proof
 
@@ -198,9 +197,8 @@ def _is_read(node: Node) -> bool:
     """Whether the checker's constraints describe a node in full, so that they need no boxes."""
     if node.kind == "ball":
         return node.fields["p"] in (1, 2, np.inf)
-    return isinstance(node, Operation | Box | Polytope | Ellitope) and not (
-        isinstance(node, Ellitope) and node.children
-    )
+    is_plain_ellitope = isinstance(node, Ellitope) and not node.children
+    return is_plain_ellitope or isinstance(node, Operation | Box | Polytope)
 
 
 def _affine_hull(E: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The semidefinite program that bounds the norm of a linear image over a set."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -129,29 +129,29 @@ def _majorant(loss: Loss) -> Majorant:
     return majorant
 
 
+@dataclass
 class Relaxation:
-    """The cone of (X − X)/2 or, if `centred`, of X, and whatever else is known of its points."""
+    """A bound on ‖Bx − centre‖, where None stands for the best centre. It rests on the cone of
+    (X − X)/2 or, if `centred`, of X, and on whatever else is known of its points."""
 
-    def __init__(
-        self, X: ConvexSet, *, centred: bool = False, diagonal: bool = False, tighten: bool = False
-    ) -> None:
-        self.set, self.diagonal, self.program = X, diagonal, Program()
-        self.centred, self.tighten = centred, tighten
-        self.W, self.cost = Form(X.dim, ()), Affine.of(0.0)
+    X: ConvexSet
+    B: Array
+    loss: Loss
+    centre: Array | None = None
+    _: KW_ONLY
+    centred: bool = False
+    diagonal: bool = False
+    tighten: bool = False
+
+    def __post_init__(self) -> None:
+        self.program, self.W, self.cost = Program(), Form(self.X.dim, ()), Affine.of(0.0)
 
     def add(self, W: Form, cost: Affine) -> None:
         """Know also that zᵀWz ≤ cost."""
         self.W, self.cost = added([self.W, W]), self.cost + cost
 
-    def solve(
-        self,
-        B: Array,
-        loss: Loss,
-        options: Options,
-        centre: Array | None = None,
-        earlier: Solved | None = None,
-    ) -> Solved:
-        """Minimise the bound on ‖Bx − centre‖, where None stands for the best centre.
+    def solve(self, options: Options, earlier: Solved | None = None) -> Solved:
+        """Minimise the bound.
 
         For the 2-norm the program is min τ subject to W ⪰ BᵀB. Otherwise it is min s + τ subject
         to [U, B; Bᵀ, W] ⪰ 0, with (U, s) in the cone of the dual ball. B is scaled to make the
@@ -162,73 +162,51 @@ class Relaxation:
         an `earlier` solve of nearly the same program, its ellipsoid serves, or its lack of one.
         """
         if earlier:
-            return self._solve(earlier.ellipsoid, B, loss, options, centre).stopped(
-                earlier.cut_short
-            )
+            return self._solve(earlier.ellipsoid, options).stopped(earlier.cut_short)
         if not self.tighten or self.diagonal:
-            return self._solve(None, B, loss, options, centre)
+            return self._solve(None, options)
         with time_limited(deadline().left / 2):
-            rule, cut_short = products(self.set, self.centred), deadline().reason
+            rule, cut_short = products(self.X, self.centred), deadline().reason
         if rule is None:
-            return self._solve(None, B, loss, options, centre).stopped(cut_short)
+            return self._solve(None, options).stopped(cut_short)
         options = replace(options, besides=rule.seconds)
         with time_limited(deadline().left / 4):
-            first = self._solve(None, B, loss, options, centre)
+            first = self._solve(None, options)
         with time_limited(deadline().left / 2):
-            ellipsoid, cut_short = self._aimed(rule, first, B, loss, centre), deadline().reason
+            ellipsoid, cut_short = self._aimed(rule, first), deadline().reason
         if deadline().is_up or not (ellipsoid or first.solution.trouble):
             return first.stopped(cut_short)
-        second = self._solve(ellipsoid, B, loss, options, centre)
+        second = self._solve(ellipsoid, options)
         return min(first, second, key=lambda solved: solved.value).stopped(cut_short)
 
-    def _aimed(
-        self, rule: Products, rival: Solved, B: Array, loss: Loss, centre: Array | None
-    ) -> ProductsProof | None:
+    def _aimed(self, rule: Products, rival: Solved) -> ProductsProof | None:
         """An ellipsoid that promises a smaller bound than the rival's, if there is one."""
-        majorant, R = _majorant(loss), rival.hardest
-        seen = self.W.root(self.program.start)[:, : self.set.dim]
-        if (loss.exponent or 2) > 2:  # the guide's bound says nothing of the rival's
-            return rule.ellipsoid(B, majorant, seen, centre, np.inf)
+        B, majorant, R = self.B, _majorant(self.loss), rival.hardest
+        seen = self.W.root(self.program.start)[:, : self.X.dim]
+        if (self.loss.exponent or 2) > 2:  # the guide's bound says nothing of the rival's
+            return rule.ellipsoid(B, majorant, seen, self.centre, np.inf)
         if R is not None and (B @ R).any() and not rival.solution.trouble:
             error = np.sqrt(np.trace(R.T @ majorant(B, R) @ R))
             if rule.allows(R * rival.value / error):
                 return None
-        return rule.ellipsoid(B, majorant, seen, centre, rival.value)
+        return rule.ellipsoid(B, majorant, seen, self.centre, rival.value)
 
-    def _solve(
-        self,
-        ellipsoid: ProductsProof | None,
-        B: Array,
-        loss: Loss,
-        options: Options,
-        centre: Array | None,
-    ) -> Solved:
-        program = copy(self.program)
+    def _solve(self, ellipsoid: ProductsProof | None, options: Options) -> Solved:
+        X, B, centre, program = self.X, self.B, self.centre, copy(self.program)
         # The slabs get half of the time. An ellipsoid stands in for those that are not yet known.
         with time_limited(0 if ellipsoid else deadline().left / 2):
-            signal = compile_set(
-                program,
-                self.set,
-                self.centred,
-                diagonal=self.diagonal,
-                tighten=self.tighten,
-                ellipsoid=ellipsoid,
-            )
+            signal = compile_set(program, X, self.centred, self.diagonal, self.tighten, ellipsoid)
             cut_short = "" if ellipsoid else deadline().reason
         W, cost, dual = added([signal.W, self.W]), signal.tau + self.cost, None
         W = W.uncentred() if centre is None else W
-        offset = (
-            np.zeros(len(B)) if centre is None else B @ queries(self.set).scaling.centre - centre
-        )
+        offset = np.zeros(len(B)) if centre is None else B @ queries(X).scaling.centre - centre
         B = np.column_stack([B, offset, np.zeros((len(B), W.hidden))])
         T, kernel = whiten(W.root(program.start))
         if (np.abs(B @ kernel) > 1e-9 * np.abs(B).max(axis=0) @ np.abs(kernel)).any():
-            raise CertificateError(
-                f"the cone of {self.set} does not bound the signal in every direction"
-            )
+            raise CertificateError(f"the cone of {X} does not bound the signal in every direction")
         terms, C = [term.through(T) for term in W.terms], B @ T
-        if loss.exponent != 2:
-            dual, dual_terms, S = dual_cone(program, loss, self.diagonal)
+        if self.loss.exponent != 2:
+            dual, dual_terms, S = dual_cone(program, self.loss, self.diagonal)
             C, cost = S.T @ C, cost + dual.tau
         gram = C.T @ C
         if not gram.any():
@@ -240,9 +218,8 @@ class Relaxation:
         else:
             program.couple(dual_terms, terms, C / unit)
         shown = replace(options, shown=lambda cost: options.shown(_bound(cost, unit, dual)))
-        return Solved(solve(program, cost, shown), unit, W, signal, dual, T, ellipsoid).stopped(
-            cut_short
-        )
+        solved = Solved(solve(program, cost, shown), unit, W, signal, dual, T, ellipsoid)
+        return solved.stopped(cut_short)
 
 
 def proved_radius(
@@ -262,8 +239,9 @@ def proved_radius(
     while isinstance(moved := as_node(X), Moved):  # a shift at the root then costs no precision
         X, B, shift = moved.operand, B * moved.factor, shift + B @ moved.shift
     tree, local = provable(X), centre - shift.mid if centred and centre is not None else None
-    relaxation = Relaxation(tree.set, centred=centred, diagonal=diagonal, tighten=tighten)
-    solved = relaxation.solve(B.mid, loss, options, local)
+    solved = Relaxation(
+        tree.set, B.mid, loss, local, centred=centred, diagonal=diagonal, tighten=tighten
+    ).solve(options)
     proof = solved.proof()
     writer = tree.writer(tree.boxes_for(proof["signal"]))
     with rigorous():

@@ -70,10 +70,10 @@ class Lenient(Cones):
 
     def _intersection(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         bounds = []
-        for k, (part, below) in enumerate(parts(node, proof)):
+        for k, (operand, below) in enumerate(parts(node, proof)):
             try:
-                bounds.append(self.rule(part, below, centred))
+                bounds.append(self.rule(operand, below, centred))
             except (CertificateError, np.linalg.LinAlgError):
                 proof["parts"][k] = below = ConeProof(ignored=True)
-                bounds.append(self.rule(part, below, centred))
+                bounds.append(self.rule(operand, below, centred))
         return joined(bounds)

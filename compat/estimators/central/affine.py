@@ -30,11 +30,7 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
     With η = roots·Hᵀξ and Gᵀξ = Kᵀη, the error is linear in (x, 1, η), where the certificate bounds
     a quadratic form. What rounding leaves of Gᵀξ − Kᵀη is bounded entry by entry.
     """
-    problem, ellipsoid, joint = (
-        certificate.problem,
-        ConfidenceEllipsoid(certificate),
-        certificate.joint,
-    )
+    problem, ellipsoid = certificate.problem, ConfidenceEllipsoid(certificate)
     A, B, argument, claim = problem.A, problem.B, certificate.proof["central"], certificate.claim()
     K = ellipsoid.range[len(ellipsoid.set_rows) :] @ (B @ ellipsoid.back).T
     G, offset = ellipsoid.tests @ K, np.zeros(len(B))
@@ -47,17 +43,16 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
         F, radius, box_error = Cones(writer).operand(claim.signal, argument["signal"], True)
         size, width = A.shape[1] + 1, error.mid.shape[1]
         signal = Quadratic(concatenate([F, np.zeros((len(F), len(K)))], axis=1), radius, box_error)
-        eta = Quadratic(Interval.of(np.eye(width)[size:]), noise_radius(argument["roots"], joint))
-        bounds = [Interval.of(np.inf)]
+        noise = noise_radius(argument["roots"], certificate.joint)
+        eta = Quadratic(Interval.of(np.eye(width)[size:]), noise)
+        bounds, dual_ball = [Interval.of(np.inf)], dual_ball_of(argument)
         for weight in (ellipsoid.rho or 1) * np.array(SEGMENTS):
             one = Quadratic(Interval.of(weight * np.eye(1, width, size - 1)), Interval.of(weight))
             with suppress(CertificateError):  # as where the set is a point, and has no rows
                 known = joined([signal, eta, one])
-                bounds.append(
-                    largest_norm(writer, error, claim.loss, known, dual_ball_of(argument))
-                )
-        bound = min(bounds, key=lambda each: float(each.upper))
-        rest = Interval.of(K.T) @ (Interval.of(certificate.H) * argument["roots"]).T - G.T
+                bounds.append(largest_norm(writer, error, claim.loss, known, dual_ball))
+        bound = min(bounds, key=lambda bound: float(bound.upper))
+        remainder = Interval.of(K.T) @ (Interval.of(certificate.H) * argument["roots"]).T - G.T
         units = 2 * problem.norm(np.eye(len(B)))
-        bound = bound + gaussian_variances(rest, claim.level).sqrt() @ (NEVER * units)
+        bound = bound + gaussian_variances(remainder, claim.level).sqrt() @ (NEVER * units)
     return G, offset, float(np.nan_to_num(bound.upper, nan=np.inf, posinf=np.inf))

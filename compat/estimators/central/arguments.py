@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,11 @@ from compat.checker.proofs import RiskProof
 from compat.errors import CertificateError
 from compat.estimators.central import quadratic
 from compat.estimators.diagonal import is_diagonal
+from compat.estimators.polyhedral.auxiliary import auxiliary_directions, capped_rows
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.coordinate_design import Coordinates
-from compat.estimators.polyhedral.spare import capped_rows, spare_directions
 from compat.model import Problem
 from compat.proof import complete, provable
-from compat.proof.relaxation import Relaxation
 from compat.solvers.solution import CLOSED_FORM
 
 
@@ -32,26 +32,24 @@ def midpoints(contrast: Contrast) -> Contrast:
     return Contrast(new, expected, contrast.solution)
 
 
-def _spare(problem: Problem) -> tuple[Directions, Array]:
+def _auxiliary(problem: Problem) -> tuple[Directions, Array]:
     """Where the data cannot lower the bound, all of ε goes to the intervals."""
-    directions = Directions(problem, spare_directions(problem))
+    directions = Directions(problem, auxiliary_directions(problem))
     return directions, directions.thresholds(directions.even, True)
 
 
 def cone_alone(task: Task) -> Contrast:
     """The quadratic argument, with no part for the data."""
-    problem, (directions, t) = task.problem, _spare(task.problem)
-    relaxation = Relaxation(
-        provable(problem.signal).set, centred=True, diagonal=is_diagonal(problem), tighten=True
-    )
-    solved = relaxation.solve(problem.B, problem.metric, task.options)
+    problem, (directions, t) = task.problem, _auxiliary(task.problem)
+    relaxation = replace(task, tighten=True).relaxation(centred=True, diagonal=is_diagonal(problem))
+    solved = relaxation.solve(task.options)
     certificate = directions.proved(t, quadratic.argument(solved, 0 * t))
     return Contrast(certificate, solved.value, solved.solution)
 
 
 def closed_forms(task: Task) -> Iterator[Contrast]:
     """The midpoints of the rows' ranges over the set, and the centre of its own ℓr ball."""
-    problem, (directions, t), B = task.problem, _spare(task.problem), task.problem.B
+    problem, (directions, t), B = task.problem, _auxiliary(task.problem), task.problem.B
     with rigorous():
         tree, r = provable(problem.signal).statement, problem.metric.exponent or 2
         centre = reach(tree, Interval.of(B), r).centre.mid

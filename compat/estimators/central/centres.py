@@ -39,18 +39,17 @@ class ConfidenceEllipsoid:
 
     def __init__(self, certificate: Certificate) -> None:
         problem, claim, reader = certificate.problem, certificate.claim(), Reader()
+        argument = certificate.proof["central"]
         with rigorous():
             enclose(reader, claim.signal, certificate.proof.get("boxes", {}))
-            F, radius, error = ellipsoid(
-                reader, claim, certificate.proof["central"], certificate.joint
-            )
+            F, radius, error = ellipsoid(reader, claim, argument, certificate.joint)
             self.rho = float((radius + error).upper)
         self.problem, self.scaling = problem, queries(problem.signal).scaling
         centre, scale = self.scaling.centre, self.scaling.scale
         gain = certificate.risk_bound / self.rho if self.rho else 0.0
         own = F[: len(F) - certificate.H.shape[1]]
         self.set_rows = np.c_[own.mid[:, :-1] * scale, own.mid @ np.r_[centre, 1]]
-        self.tests = certificate.H * certificate.proof["central"]["roots"]
+        self.tests = certificate.H * argument["roots"]
         self.rows = np.vstack([self.set_rows[:, :-1], self.tests.T @ problem.A * scale])
         T = whiten(self.rows)[0]
         self.range, triangle = np.linalg.qr(self.rows @ T)
@@ -63,9 +62,8 @@ class ConfidenceEllipsoid:
         program = Program()
         self.u, _ = Membership(program).point(problem.signal, self.scaling)
         self.gaps, self.target = program.variable(len(self.N)), program.parameter(len(self.N))
-        program.zero(
-            (self.N / (self.rho or 1)) @ (self.u - self.scaling.centre) - self.target - self.gaps
-        )
+        step = self.u - centre
+        program.zero((self.N / (self.rho or 1)) @ step - self.target - self.gaps)
         self.compiled = Compiled(program)
 
     def free_minimum(self, omega: Array) -> tuple[Array, float]:
@@ -73,9 +71,9 @@ class ConfidenceEllipsoid:
         centre = self.scaling.centre
         b = np.r_[-self.set_rows[:, -1], (omega - self.problem.A @ centre) @ self.tests]
         step = self.back @ (b @ self.range)
-        rest = b - self.rows @ (step / self.scaling.scale)
-        rest -= self.range @ (y := rest @ self.range)
-        return step + self.back @ y, self.rho**2 * (1 + 1e-9) - float(rest @ rest)
+        residual = b - self.rows @ (step / self.scaling.scale)
+        residual -= self.range @ (y := residual @ self.range)
+        return step + self.back @ y, self.rho**2 * (1 + 1e-9) - float(residual @ residual)
 
     def __call__(self, omega: Array) -> list[ErrorBall]:
         """The ball about Bv, and that about Bu for the minimiser u over the set.
@@ -83,13 +81,12 @@ class ConfidenceEllipsoid:
         For any u and d = NᵀN(v − u), ‖N(x − u)‖² = ‖N(x − v)‖² − ‖N(u − v)‖² + 2dᵀ(x − u). The
         last term is at most 0 on the set if u is exact, and is bounded here, so u need not be.
         """
-        (step, room), B, centre = self.free_minimum(omega), self.problem.B, self.scaling.centre
-        free = ErrorBall(B @ (centre + step), self.gain * np.sqrt(max(room, 0)))
+        (step, slack), B, centre = self.free_minimum(omega), self.problem.B, self.scaling.centre
+        free = ErrorBall(B @ (centre + step), self.gain * np.sqrt(max(slack, 0)))
         try:
             fixed = {self.target: self.N @ step / (self.rho or 1)}
-            answer = self.compiled.minimise(
-                Affine.of(0.0), fixed, stack([10 * self.gaps]), rough=True
-            )
+            squares = stack([10 * self.gaps])
+            answer = self.compiled.minimise(Affine.of(0.0), fixed, squares, rough=True)
             if not answer.feasible:
                 return [free]
             u = self.u.at(answer.values)
@@ -98,7 +95,7 @@ class ConfidenceEllipsoid:
             slip = -self.compiled.minimise(-objective, fixed, rough=True).floor
         except SolverError:
             return [free]
-        radius = self.gain * np.sqrt(max(room - gap @ gap + 2 * max(slip, 0), 0))
+        radius = self.gain * np.sqrt(max(slack - gap @ gap + 2 * max(slip, 0), 0))
         radius = min(radius, free.radius + self.problem.norm(B @ u - free.centre))
         return [ErrorBall(B @ u, radius, u), free]
 
@@ -112,41 +109,38 @@ class CentralRecovery:
         self.ellipsoid = ConfidenceEllipsoid(certificate) if kind == "central" else None
 
     def __call__(self, omega: Array) -> Recovered:
-        problem, bound, typical = (
-            self.certificate.problem,
-            self.certificate.risk_bound,
-            self.typical(omega),
-        )
+        problem, bound = self.certificate.problem, self.certificate.risk_bound
+        typical = self.typical(omega)
         if not typical.consistent:  # the confidence set is empty, and has no centre
             return typical
         if self.certificate.kind == "midpoints":  # the certificate speaks of the plain set
             lower, upper = self.typical.intervals(omega, problem.B, narrow=False)
             ball = ErrorBall((lower + upper) / 2, problem.norm(upper - lower) / 2)
-            if problem.loss == np.inf and self.tighten:  # each entry has room of its own
-                room = np.maximum(bound - (upper - lower) / 2, 0)
-                value = ball.centre + np.clip(typical.value - ball.centre, -room, room)
+            if problem.loss == np.inf and self.tighten:  # each entry has slack of its own
+                slack = np.maximum(bound - (upper - lower) / 2, 0)
+                value = ball.centre + np.clip(typical.value - ball.centre, -slack, slack)
                 error = np.maximum(upper - value, value - lower).max()
                 return self._checked(typical._replace(value=value, error_bound=error))
         elif self.ellipsoid:
             balls = self.ellipsoid(omega)
-            ball = next((each for each in balls if each.radius <= bound * (1 + 1e-8)), balls[-1])
+            ball = next((ball for ball in balls if ball.radius <= bound * (1 + 1e-8)), balls[-1])
         else:
             ball = ErrorBall(self.certificate.proof["constant"]["centre"], bound)
-        distance, room = problem.norm(typical.value - ball.centre), max(bound - ball.radius, 0)
-        share = (1 if distance <= room else room / distance) if self.tighten else 0
+        distance, slack = problem.norm(typical.value - ball.centre), max(bound - ball.radius, 0)
+        share = (1 if distance <= slack else slack / distance) if self.tighten else 0
         start = typical.signal if ball.signal is None else ball.signal
         value = ball.centre + share * (typical.value - ball.centre)
         signal = start + share * (typical.signal - start)
         return self._checked(Recovered(signal, value, True, ball.radius + share * distance))
 
-    def _checked(self, found: Recovered) -> Recovered:
+    def _checked(self, recovered: Recovered) -> Recovered:
         """The exact centre meets the proved bound. A solver's may miss it by the accuracy of the
         set, which then shows in `error_bound`."""
         problem, bound = self.certificate.problem, self.certificate.risk_bound
-        if found.error_bound <= bound * (1 + OPTIMAL):
-            return found._replace(error_bound=min(found.error_bound, bound))
+        if recovered.error_bound <= bound * (1 + OPTIMAL):
+            return recovered._replace(error_bound=min(recovered.error_bound, bound))
         scaling = queries(problem.signal).scaling
         sizes = FEASIBLE * scaling.scale + 1e-14 * np.abs(scaling.centre)
-        if found.error_bound > bound + problem.norm((problem.B * sizes).T).sum():
+        if recovered.error_bound > bound + problem.norm((problem.B * sizes).T).sum():
             raise SolverError("Clarabel could not find the centre of the confidence set")
-        return found
+        return recovered

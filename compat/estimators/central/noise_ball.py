@@ -48,10 +48,10 @@ def chernoff_rate(weights: Array, tail: float) -> float:
     """The rate at which `tails.chernoff` is least."""
     top = weights.max()
 
-    def level(a: float) -> float:
+    def quantile(a: float) -> float:
         return float((-2 * np.log(tail) - np.log1p(-a * weights / top).sum()) / a)
 
-    return float(minimize_scalar(level, bounds=(1e-6, 1 - 1e-6), method="bounded").x / top)
+    return float(minimize_scalar(quantile, bounds=(1e-6, 1 - 1e-6), method="bounded").x / top)
 
 
 def _ruben(weights: Array, tail: float, ceiling: float, excess: float) -> NoiseBall | None:
@@ -85,6 +85,5 @@ def _cantelli(problem: Problem, H: Array, tail: float) -> NoiseBall:
     moments = count_moments(noise.kind, noise.level, Interval.of(Theta.diagonal()), inner, largest)
     q = SAFETY * float(tails.cantelli(*moments, tail).upper) or 1.0
     inner_proof = scaled(proofs[0], np.full(len(A), 1 / q / q))
-    return NoiseBall(
-        q, {"inner": inner_proof, "outer": scaled(proofs[1], np.array([1, 1 / q]) / q)}
-    )
+    outer_proof = scaled(proofs[1], np.array([1, 1 / q]) / q)
+    return NoiseBall(q, {"inner": inner_proof, "outer": outer_proof})

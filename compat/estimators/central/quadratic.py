@@ -16,13 +16,13 @@ from compat.estimators.central.noise_ball import COARSE, noise_ball
 from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import conic_design
+from compat.estimators.polyhedral.auxiliary import auxiliary_directions
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
-from compat.estimators.polyhedral.spare import spare_directions
 from compat.model import Counts
 from compat.proof.relaxation import Solved
 
-#: The share of ε for the spare columns. It adds about 0.2% to the bound.
-SPARE = 0.03
+#: The share of ε for the auxiliary contrasts. It adds about 0.2% to the bound.
+AUXILIARY = 0.03
 #: The first guess at q/tr Θ, which for Gaussian noise lies between 1 and 4 at the usual ε.
 GUESS = 2.5
 #: A guess that is right to this factor is fair.
@@ -71,7 +71,7 @@ def candidates(task: Task) -> Iterator[Candidate]:
 
 def _with_quantile(task: Task, solved: Solved, U: Array, weights: Array) -> Candidate:
     problem, H = task.problem, U * np.sqrt(weights)
-    tail = (1 - SPARE) * problem.epsilon
+    tail = (1 - AUXILIARY) * problem.epsilon
     joint = noise_ball(problem, H, tail, COARSE).quantile
     if problem.noise.kind == "gaussian":  # its joint quantile is exact
         return Candidate(solved, U, weights, joint, None)
@@ -103,10 +103,10 @@ def proved(task: Task, candidate: Candidate) -> Contrast:
         t = directions.thresholds(shares, True)
         roots = np.sqrt(weights) * t
     else:
-        spare = spare_directions(problem) if task.tighten else U[:, :0]
-        directions, H = Directions(problem, spare), U * np.sqrt(weights)
-        t = directions.thresholds(SPARE * directions.even, True)
-        tail = (1 - SPARE if task.tighten else 1 - 1e-9) * problem.epsilon
+        auxiliary = auxiliary_directions(problem) if task.tighten else U[:, :0]
+        directions, H = Directions(problem, auxiliary), U * np.sqrt(weights)
+        t = directions.thresholds(AUXILIARY * directions.even, True)
+        tail = (1 - AUXILIARY if task.tighten else 1 - 1e-9) * problem.epsilon
         quantile, proof = noise_ball(problem, H, tail)
         joint = H / np.sqrt(quantile), proof
         roots = np.r_[np.full(len(weights), np.sqrt(quantile)), np.zeros(len(t))]

@@ -14,6 +14,7 @@ from compat.checker.proofs import JointProof, RiskProof
 from compat.checker.risk import gaussian_variances
 from compat.model import Counts, Problem
 from compat.proof import Certificate, complete, provable
+from compat.proof.relaxation import Relaxation
 from compat.sets import queries
 from compat.sets.geometry.membership import scaled
 from compat.solvers.solution import Options, Solution
@@ -38,6 +39,11 @@ class Task:
     def solving(self, **changes: Any) -> Task:
         """The task with these changes to its options."""
         return replace(self, options=replace(self.options, **changes))
+
+    def relaxation(self, *, centred: bool = False, diagonal: bool = False) -> Relaxation:
+        """The program that bounds the error, as yet from the set alone."""
+        X, B, loss = provable(self.problem.signal).set, self.problem.B, self.problem.metric
+        return Relaxation(X, B, loss, centred=centred, diagonal=diagonal, tighten=self.tighten)
 
     def largest_means(self) -> Array:
         """The largest mean of each channel on the set, or more if the time is up."""

@@ -35,17 +35,11 @@ def design(task: Task) -> Iterator[Contrast]:
     return _tight_counts(task, noise) if task.tighten else iter([_paper_counts(task)])
 
 
-def _compile(task: Task, diagonal: bool = False, centred: bool = False) -> Relaxation:
-    return Relaxation(
-        provable(task.problem.signal).set, centred=centred, diagonal=diagonal, tighten=task.tighten
-    )
-
-
 def _solve(task: Task, relaxation: Relaxation, earlier: Solved | None = None) -> Solved:
     """Half of the risk: the bound on ‖Bz‖ over X_s, given what the contrast says of z. If the
     relaxation is centred, the whole of the central estimate's."""
     options = replace(task.options, shown=lambda value: value if relaxation.centred else 2 * value)
-    return relaxation.solve(task.problem.B, task.problem.metric, options, earlier=earlier)
+    return relaxation.solve(options, earlier)
 
 
 def _proved(solved: Solved, directions: Directions, t: Array, weights: Array) -> Contrast:
@@ -65,7 +59,7 @@ def spectral(
     task: Task, seen: Array, *, centred: bool = False, earlier: Solved | None = None
 ) -> tuple[Solved, Array]:
     """Solve with the term seenᵀ Θ seen at the cost tr Θ, and return Θ too."""
-    relaxation = _compile(task, centred=centred)
+    relaxation = task.relaxation(centred=centred)
     Theta = relaxation.program.matrix(len(seen))
     relaxation.add(congruent(seen[None], Theta), Affine.scalars(Theta.diagonal()).sum())
     solved = _solve(task, relaxation, earlier)
@@ -73,15 +67,10 @@ def spectral(
 
 
 def columnwise(
-    task: Task,
-    seen: Array,
-    diagonal: bool = False,
-    *,
-    centred: bool = False,
-    earlier: Solved | None = None,
+    task: Task, seen: Array, diagonal: bool, *, centred: bool = False, earlier: Solved | None = None
 ) -> tuple[Solved, Array]:
     """Solve with the term Σ λ_j (seen_jᵀz)² at the cost Σ λ_j, and return λ too."""
-    relaxation = _compile(task, diagonal, centred)
+    relaxation = task.relaxation(centred=centred, diagonal=diagonal)
     lam = relaxation.program.weights(len(seen))
     relaxation.add(weighted(seen, lam), Affine.scalars(lam).sum())
     solved = _solve(task, relaxation, earlier)
@@ -141,7 +130,7 @@ def _counts(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
     A, X = task.problem.A, provable(task.problem.signal).set
     require_memory(400.0 * len(A) ** 2, "the conic design for so many counts", CHEAPER_DESIGN)
     top = a * np.maximum(task.largest_means(), 0) + b
-    program = (relaxation := _compile(task)).program
+    program = (relaxation := task.relaxation()).program
     Theta, t = program.matrix(len(A)), program.variable(len(A), 1.0)
     program.zero(t - Affine.scalars(Theta.diagonal()))
     epigraph = queries(X).epigraph if (A < 0).any() else as_node(X).support_epigraph
@@ -155,10 +144,8 @@ def paper_weights(problem: Problem) -> tuple[float, float]:
     """The a and b of the paper's cone for counts, with its factor ϰ."""
     assert isinstance(problem.noise, Counts)
     m = len(problem.A)
-    kappa, (a, b) = (
-        6 * np.log(2 * np.sqrt(3) * m**2),
-        problem.noise.paper_weights(problem.epsilon / m),
-    )
+    kappa = 6 * np.log(2 * np.sqrt(3) * m**2)
+    a, b = problem.noise.paper_weights(problem.epsilon / m)
     return kappa * a, kappa * b
 
 

@@ -62,9 +62,8 @@ class Coordinates:
         lengths = lp_norm(problem.A, 2)
         lengths[lengths < 1e-150] = np.inf
         G = B @ (problem.A.T / lengths / lengths)
-        noise = lp_norm(problem.noise.coloured(G), 2) * problem.noise.deviations(
-            delta, self.task.tighten
-        )
+        deviations = problem.noise.deviations(delta, self.task.tighten)
+        noise = lp_norm(problem.noise.coloured(G), 2) * deviations
         return np.asarray(G * (noise < self.widths(B)[0])[:, None])
 
     def design(self) -> Iterator[Contrast]:
@@ -81,9 +80,8 @@ class Coordinates:
         directions = Directions(self.problem, G[useful].T / lengths)
         delta = directions.even if tighten else np.full(len(lengths), problem.epsilon / len(G))
         weights = np.eye(len(G))[:, useful] * lengths
-        yield (
-            contrast := self._bound(directions, delta, weights, biases if useful.all() else None)
-        )
+        contrast = self._bound(directions, delta, weights, biases if useful.all() else None)
+        yield contrast
         if tighten and not is_diagonal(problem):
             yield self.fixed(directions, contrast.certificate.tails)
 

@@ -43,20 +43,16 @@ class Enclosure:
         for _ in range(60):  # at the right multiplier, the ball's constraint is active
             log_multiplier = (low + high) / 2
             shares = np.minimum((ratios - log_multiplier) / max(1 - theta, 1e-12), 0)
-            low, high = (
-                (log_multiplier, high)
-                if logsumexp(shares, b=weights[used]) > 0
-                else (low, log_multiplier)
-            )
+            if logsumexp(shares, b=weights[used]) > 0:
+                low = log_multiplier
+            else:
+                high = log_multiplier
         fractions = np.zeros(len(y))
         fractions[used] = np.exp(shares)
         gains = (y / unit) ** r * fractions**theta - np.exp(log_multiplier) * weights * fractions
         slopes = np.maximum(values - np.exp(log_multiplier) * weights / theta, 0) * (caps < axes)
-        return (
-            unit * float(np.exp(log_multiplier) + np.maximum(gains, 0).sum()) ** (1 / r),
-            slopes,
-            log_multiplier,
-        )
+        value = unit * float(np.exp(log_multiplier) + np.maximum(gains, 0).sum()) ** (1 / r)
+        return value, slopes, log_multiplier
 
     def proof(self, caps: Array, r: float) -> CoordinateArgument:
         if np.inf in (r, self.rho):
@@ -76,16 +72,15 @@ def prove(problem: Problem, gamma: Array, rho: float) -> Enclosure:
 def derive(problem: Problem) -> list[Enclosure]:
     """Balls worth trying: for the exponent of each leaf, even and scaled to the rows' extents."""
     X, B = provable(problem.signal).set, problem.B
-    balls = [Enclosure(np.ones(len(B)), np.inf, np.inf)]
+    trivial = Enclosure(np.ones(len(B)), np.inf, np.inf)
     exponents = {node.exponent for node in walk(X)}
     if problem.loss == np.inf or exponents == {np.inf}:
-        return balls
+        return [trivial]
     extents = as_node(X).support_bound(B)[0] + as_node(X).support_bound(-B)[0]
     known = np.isfinite(extents) & (extents > 0)
     shapes = [np.ones(len(B))]
     if known.any() and np.ptp(extents[known]) > 0:
         shapes.append(1 / np.where(known, extents, extents[known].max()))
-    balls += [
-        prove(problem, gamma, rho) for rho in sorted(exponents - {np.inf})[:4] for gamma in shapes
-    ]
-    return balls[:1] + [ball for ball in balls[1:] if np.isfinite(ball.radius)]
+    rhos = sorted(exponents - {np.inf})[:4]
+    balls = [prove(problem, gamma, rho) for rho in rhos for gamma in shapes]
+    return [trivial, *(ball for ball in balls if np.isfinite(ball.radius))]

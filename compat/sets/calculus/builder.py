@@ -98,15 +98,13 @@ class Builder:
 
     def half_difference(self, X: ConvexSet) -> Pair:
         """x = (y − y′)/2."""
-        return self._keep(
-            self.compiler.whole(X, queries(X).extent.filled(self.scaling.scale), False)
-        )
+        scaling = queries(X).extent.filled(self.scaling.scale)
+        return self._keep(self.compiler.whole(X, scaling, False))
 
     @cached_property
     def _common(self) -> Scaling:
-        return Scaling(
-            queries(self.node).extent.centre * (not self.node.is_symmetric), self.scaling.scale
-        )
+        centre = queries(self.node).extent.centre
+        return Scaling(0 * centre if self.node.is_symmetric else centre, self.scaling.scale)
 
     # Forms from forms
 
@@ -167,9 +165,8 @@ class Builder:
         self.record(lambda point: {"V": V.absolute_root(point.values, centre)})
         for term in V.pulled(offset=-centre).terms:
             if isinstance(term, Congruence):
-                self.multipliers["P"] = Multiplier(
-                    term.index, 1, term.factor[0, :, : V.dim + lifted]
-                )
+                basis = term.factor[0, :, : V.dim + lifted]
+                self.multipliers["P"] = Multiplier(term.index, 1, basis)
 
     def largest(self, tau: Sequence[Affine] | Affine) -> Affine:
         """max τ_j."""

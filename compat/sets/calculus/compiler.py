@@ -1,6 +1,5 @@
 """The walk that applies the cone rules to a tree, with the amendments for cuts and shifts."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -10,9 +9,9 @@ from compat.arrays import Array
 from compat.checker.proofs import ConeProof, ProductsProof, SupportProof
 from compat.conic import Affine, Program, whiten
 from compat.sets.base import ConvexSet
-from compat.sets.calculus.budgets import Budget, budgets
-from compat.sets.calculus.builder import Builder
+from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form, added, weighted
+from compat.sets.calculus.implied import CappedBall, capped_balls
 from compat.sets.calculus.steps import SUBSET, Point, Rule, Step
 from compat.sets.geometry.membership import map_arrays
 from compat.sets.geometry.queries import Queries, queries
@@ -36,9 +35,9 @@ SLABS = Rule(
 )
 CAPPED = Rule(
     "implied ellipsoid",
-    "$W(x) = $W1(x) + λ Σ y_i²/u_i, $tau = $tau1 + λρ, λ ≥ 0, y = $budget",
+    "$W(x) = $W1(x) + λ Σ y_i²/u_i, $tau = $tau1 + λρ, λ ≥ 0, y = $entries",
     r"$W(x)=$W1(x)+\lambda\sum_iy_i^2/u_i,\quad $tau=$tau1+\lambda\rho,\quad"
-    r"\lambda\ge0,\quad y=$budget",
+    r"\lambda\ge0,\quad y=$entries",
     exact=False,
     note="On the set, Gx + g has a 1-norm of at most ρ, and entries of sizes at most u_i.",
 )
@@ -66,7 +65,6 @@ def compile_set(
     program: Program,
     X: ConvexSet,
     centred: bool,
-    *,
     diagonal: bool = False,
     tighten: bool = False,
     ellipsoid: ProductsProof | None = None,
@@ -115,8 +113,8 @@ class Compiler:
         before, step = self._count(), self.rule(X, scaling, centred)
         if len(cuts := as_node(X).inequalities()) and not queries(X).is_empty:
             step = self._stamp(self._slabs(X, step, cuts, scaling, centred), X, before)
-        for budget in budgets(X) if self.tighten else ():
-            step = self._stamp(self._capped(step, budget, scaling, centred), X, before)
+        for ball in capped_balls(X) if self.tighten else ():
+            step = self._stamp(self._capped(step, ball, scaling, centred), X, before)
         if ellipsoid is not None:
             step = self._stamp(self._products(step, ellipsoid, scaling, centred), X, before)
         return self._stamp(self._segment(step, scaling) if centred else step, X, before)
@@ -172,42 +170,30 @@ class Compiler:
         named = {"λ": Multiplier(index, half**-2)}
         return Step(SLABS, W, step.tau + lam.sum(), [step], [witness], True, named)
 
-    def _capped(self, step: Step, budget: Budget, scaling: Scaling, centred: bool) -> Step:
-        G, g, total, caps, proof = budget
-        F = np.c_[G, g] / np.sqrt(caps * total)[:, None]
+    def _capped(self, step: Step, ball: CappedBall, scaling: Scaling, centred: bool) -> Step:
+        def witness(point: Point) -> ConeProof:
+            return {"implied": [ball.proof | {"root": point.roots(lam)[0] / np.sqrt(ball.radius)}]}
 
-        def entry(root: float) -> ConeProof:
-            return {"implied": [proof | {"root": root / np.sqrt(total)}]}
-
-        return self._with_ellipsoid(CAPPED, step, F, entry, scaling, centred, total)
+        W, lam = self._with_ellipsoid(step.W, ball.F, scaling, centred)
+        named = {"λ": Multiplier(lam.column, 1 / ball.radius)}
+        return Step(CAPPED, W, step.tau + lam, [step], [witness], True, named)
 
     def _products(self, step: Step, proof: ProductsProof, scaling: Scaling, centred: bool) -> Step:
-        def entry(root: float) -> ConeProof:
-            return {"products": proof | {"root": root}}
+        def witness(point: Point) -> ConeProof:
+            return {"products": proof | {"root": point.roots(lam)[0]}}
 
-        return self._with_ellipsoid(PRODUCTS, step, proof["V"], entry, scaling, centred)
+        W, lam = self._with_ellipsoid(step.W, proof["V"], scaling, centred)
+        named = {"λ": Multiplier(lam.column)}
+        return Step(PRODUCTS, W, step.tau + lam, [step], [witness], True, named)
 
-    def _with_ellipsoid(
-        self,
-        rule: Rule,
-        step: Step,
-        F: Array,
-        entry: Callable[[float], ConeProof],
-        scaling: Scaling,
-        centred: bool,
-        cost: float = 1.0,
-    ) -> Step:
-        """Add ‖F (x, 1)‖ ≤ 1 with one weight. `entry` turns its root into the proof. The rule
-        itself has the right side `cost` in place of 1."""
+    def _with_ellipsoid(self, W: Form, F: Array, scaling: Scaling, centred: bool) -> Pair:
+        """The form W + λ‖F (x, 1)‖², and the new weight λ."""
         index, offsets = self.program.weights(1), centred * F @ np.r_[scaling.centre, 1]
-        W, lam = weighted(F[:, :-1], index.repeat(len(F)), offsets), Affine.scalars(index)
-        witnesses = [lambda point: entry(point.roots(lam)[0])]
-        named = {"λ": Multiplier(index, 1 / cost)}
-        return Step(rule, added([step.W, W]), step.tau + lam, [step], witnesses, True, named)
+        return added([W, weighted(F[:, :-1], index.repeat(len(F)), offsets)]), Affine.scalars(index)
 
     def _count(self) -> tuple[int, int]:
         return self.program.size, len(self.program.inequalities)
 
     def _stamp(self, step: Step, X: ConvexSet, before: tuple[int, int]) -> Step:
-        orders = tuple(len(each.constant) for each in self.program.inequalities[before[1] :])
+        orders = tuple(len(lmi.constant) for lmi in self.program.inequalities[before[1] :])
         return replace(step, node=X, scalars=self.program.size - before[0], inequalities=orders)

@@ -49,9 +49,9 @@ class Form:
         dim = self.dim if M is None else M.shape[1]
 
         def moved(term: Term) -> Term:
-            F, last, rest = np.split(term.factor, [self.dim, self.dim + 1], axis=-1)
+            F, last, hidden = np.split(term.factor, [self.dim, self.dim + 1], axis=-1)
             last = last if offset is None else last + F @ offset[:, None]
-            factor = np.concatenate([F if M is None else F @ M, last, rest], axis=-1)
+            factor = np.concatenate([F if M is None else F @ M, last, hidden], axis=-1)
             return replace(term, factor=factor)
 
         return Form(dim, tuple(map(moved, self.terms)), self.hidden)

@@ -82,7 +82,7 @@ class Step:
 
     def proof(self, point: Point) -> ConeProof:
         """The multipliers of this node and those below it, as the checker reads them."""
-        parts = [part.proof(point) for part in self.parts]
+        parts = [step.proof(point) for step in self.parts]
         proof: ConeProof = parts[0] if self.amends else {"parts": parts} if parts else {}
         for witness in self.witnesses:
             entries = witness(point)

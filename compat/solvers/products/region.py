@@ -53,9 +53,8 @@ class Region:
     def form(self, N: Array) -> Array:
         """The matrix of Σ N_ij (s_i·s_j − Σ u_l²), over all i and j, for a symmetric N."""
         i, j = self.pairs
-        return np.asarray(
-            self.S.T @ N @ self.S - self.U.T * (N[i, j] + N[j, i] * (i != j)) @ self.U
-        )
+        weights = N[i, j] + N[j, i] * (i != j)
+        return np.asarray(self.S.T @ N @ self.S - self.U.T * weights @ self.U)
 
     def products(self, Z: Array) -> Array:
         """The mean of each s_i·s_j − Σ u_l², if w has the second moments Z."""
@@ -70,15 +69,13 @@ class Region:
 
 
 def _inner_point(region: Region, sizes: Array) -> Array:
-    """The w that leaves the largest multiple of `sizes` to spare in every slack."""
+    """The w that leaves the largest multiple of `sizes` in every slack."""
     program, (i, j, add) = Program(), region.groups()
     v = stack([1.0, program.variable(region.S.shape[1])])
     S, U = np.c_[region.S, -sizes], np.pad(2 * region.U, ((0, 0), (0, 1)))
     program.nonnegative(S @ v)
-    cones = [
-        np.vstack([S[a] + S[b], S[a] - S[b], U[rows]])
-        for a, b, rows in zip(i, j, add > 0, strict=True)
-    ]
+    groups = zip(i, j, add > 0, strict=True)
+    cones = [np.vstack([S[a] + S[b], S[a] - S[b], U[rows]]) for a, b, rows in groups]
     for width in set(map(len, cones)):
         rows = np.vstack([cone for cone in cones if len(cone) == width])
         program.add(Rows("second_order", rows @ v, width))
@@ -149,10 +146,9 @@ def _facets(region: Region) -> Mask:
 
 def _is_symmetric(region: Region) -> bool:
     """Whether the origin is inside, and each inequality has its mirror image there too."""
-    offsets = np.c_[region.U[:, 0], region.S[region.pairs[0], 1:]]
-    if (region.S[:, 0] <= 0).any() or (
-        np.abs(offsets) > 1e-6 * region.S[region.pairs[0], :1]
-    ).any():
+    heads = region.S[region.pairs[0]]
+    offsets = np.c_[region.U[:, 0], heads[:, 1:]]
+    if (region.S[:, 0] <= 0).any() or (np.abs(offsets) > 1e-6 * heads[:, :1]).any():
         return False
     odd = (region.S[:, 1:] @ np.cos(np.arange(1, region.S.shape[1])) / region.S[:, 0]) ** 3
     return bool(abs(odd.sum()) <= 1e-6 * np.abs(odd).sum())

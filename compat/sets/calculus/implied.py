@@ -1,4 +1,4 @@
-"""Finding the bounds on a 1-norm that a tree implies. The checker derives each one again."""
+"""Finding the ℓ1 constraints that a tree implies. The checker derives each one again."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -17,28 +17,22 @@ from compat.sets.node import Node, as_node
 MAX_SOLVES = 64
 
 
-class Budget(NamedTuple):
-    """y = G x + g has ‖y‖₁ ≤ total and abs(y) ≤ caps."""
+class CappedBall(NamedTuple):
+    """Some y = G x + g has ‖y‖₁ ≤ radius and abs(y) ≤ caps. So ‖F (x, 1)‖² = Σ y_i²/(caps_i·radius)
+    is at most 1."""
 
-    G: Array
-    g: Array
-    total: float
-    caps: Array
+    F: Array
+    radius: float
     proof: ImpliedProof
 
 
 @lru_cache(maxsize=32)
-def budgets(X: ConvexSet) -> list[Budget]:
-    """Those whose caps say more than their total, for a set with a variable of its own."""
+def capped_balls(X: ConvexSet) -> list[CappedBall]:
+    """Those whose caps say more than their radius, for a set with a variable of its own."""
     balls = list(islice(_balls(as_node(X), np.eye(X.dim, X.dim + 1), [], False), 8))
     if not balls or queries(X).is_empty:
         return []
-    capped = [
-        _with_caps(X, Y[:, :-1], Y[:, -1], radius, {"path": np.array(path, float)})
-        for Y, radius, path in balls
-        if radius > 1e3 * (np.abs(Y[:, :-1]) @ queries(X).scaling.thickness).sum()
-    ]
-    return [budget for budget in capped if (budget.caps < 0.99 * budget.total).any()]
+    return [ball for Y, radius, path in balls if (ball := _capped(X, Y, radius, path))]
 
 
 def _balls(
@@ -60,12 +54,15 @@ def _balls(
         first += child.dim
 
 
-def _with_caps(X: ConvexSet, G: Array, g: Array, total: float, proof: ImpliedProof) -> Budget:
-    both = np.vstack([G, -G])
-    values, support = as_node(X).support_bound(both)
+def _capped(X: ConvexSet, Y: Array, radius: float, path: list[int]) -> CappedBall | None:
+    G, g = Y[:, :-1], Y[:, -1]
+    if radius <= 1e3 * (np.abs(G) @ queries(X).scaling.thickness).sum():
+        return None
+    values, support = as_node(X).support_bound(both := np.vstack([G, -G]))
     if not np.isfinite(values).all() and len(G) <= MAX_SOLVES:
         values, support = queries(X).support(both)
-    if not np.isfinite(values).all():
-        return Budget(G, g, total, np.full(len(G), np.inf), proof)
-    caps = np.maximum((values + np.r_[g, -g]).reshape(2, -1).max(axis=0), 1e-8 * total)
-    return Budget(G, g, total, caps, proof | {"support": support, "caps": caps})
+    caps = np.maximum((values + np.r_[g, -g]).reshape(2, -1).max(axis=0), 1e-8 * radius)
+    if not np.isfinite(values).all() or caps.min() >= 0.99 * radius:
+        return None
+    proof: ImpliedProof = {"path": np.array(path, float), "support": support, "caps": caps}
+    return CappedBall(Y / np.sqrt(caps * radius)[:, None], radius, proof)

@@ -1,4 +1,4 @@
-"""Spare columns, which keep the data that cannot lower the worst case.
+"""Auxiliary contrasts, which keep the data that cannot lower the worst case.
 
 Intervals, the recovery and the test of the model see only what H sees.
 """
@@ -16,7 +16,7 @@ from compat.proof import Certificate
 from compat.proof.relaxation import dual_ball_of
 from compat.sets import queries
 
-#: The most that spare columns add to a useful bound, as a share of it.
+#: The most that auxiliary contrasts add to a useful bound, as a share of it.
 COST = 0.005
 #: Their share of ε where the bound is useless anyway.
 MOST = 0.9
@@ -26,7 +26,7 @@ CHANNELS = 1024
 LEADING = 8
 
 
-def spare_directions(problem: Problem) -> Array:
+def auxiliary_directions(problem: Problem) -> Array:
     """The singular directions of A on the set, in the metric of the noise; for counts, whose
     thresholds follow each channel's own mean, the channels and the leading few."""
     A, scaling, is_short = problem.A, queries(problem.signal).scaling, len(problem.A) <= CHANNELS
@@ -36,11 +36,11 @@ def spare_directions(problem: Problem) -> Array:
     return np.asarray(np.c_[np.eye(len(A)), U[:, :LEADING]] if is_short else U)
 
 
-def with_spare_columns(contrast: Contrast, useless: bool, cost: float = COST) -> Contrast:
+def with_auxiliary_contrasts(contrast: Contrast, useless: bool, cost: float = COST) -> Contrast:
     """The same contrast and argument, with a share of ε moved to the directions that H lacks."""
     old = contrast.certificate
     problem, H, tails = old.problem, old.H, old.tails
-    both = np.c_[H, spare_directions(problem)]
+    both = np.c_[H, auxiliary_directions(problem)]
     unit, old_count = both / nonzero(np.linalg.norm(both, axis=0)), H.shape[1]
     first = (np.abs(unit[:, old_count:].T @ unit) > 1 - 1e-9).argmax(axis=1)  # of those parallel
     kept = np.union1d(np.arange(old_count), first)

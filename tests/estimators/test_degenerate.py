@@ -166,3 +166,14 @@ def test_a_sliver(dim, gap):
 def test_aggregating_an_estimate_with_itself_costs_nothing():
     estimate = cc.design(cc.Problem(A, cc.LpBall(4, 3), NOISE, B=B))
     assert cc.aggregate([estimate, estimate]).risk_bound <= 1.001 * estimate.risk_bound
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e5])
+def test_a_flat_summand_may_lie_far_away(distance):
+    """Moving a summand moves the sum, which changes no risk."""
+    triangle = np.array([[1, 2], [0.3, 1], [3, -1]]) @ (cc.Box([0, 0], 0.1) & cc.Monotone(2))
+    near, far = (
+        cc.design(cc.Problem([[1, 2, 3]], X, cc.Gaussian(0.01)), "central", tighten=False)
+        for X in (triangle + cc.LpBall(3), (triangle + distance) + cc.LpBall(3))
+    )
+    assert far.risk_bound == pytest.approx(near.risk_bound, rel=1e-3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -49,6 +50,7 @@ class Builder:
         self.compiler, self.node, self.scaling, self.centred = compiler, node, scaling, centred
         self.program, self.diagonal = compiler.program, compiler.diagonal
         self.rule, self._thin = node.chosen_rule(centred, self.diagonal), Affine.of(0.0)
+        self.thickness = compiler.blur * scaling.thickness
         self._parts: list[Step] = []
         self._witnesses: list[Witness] = []
         self.multipliers: dict[str, Multiplier] = {}
@@ -89,11 +91,11 @@ class Builder:
     def source(self, X: ConvexSet, M: Array) -> Pair:
         """x = M y."""
         self._source = queries(X).extent.filled(self.scaling.sources(M))
-        return self._keep(self.compiler.whole(X, self._source, self.centred))
+        return self._keep(self.compiler.below(self._source).whole(X, self._source, self.centred))
 
     def alternative(self, X: ConvexSet) -> Pair:
         """x = y, for one of several sets. They are measured from one centre, even for (X − X)/2."""
-        as_written = type(self.compiler)(self.program, self.diagonal, tighten=False)
+        as_written = replace(self.compiler.below(self._common), tighten=False)
         return self._keep(as_written.whole(X, self._common, not self.node.is_symmetric))
 
     def half_difference(self, X: ConvexSet) -> Pair:
@@ -135,15 +137,17 @@ class Builder:
         """
         scaling, inner = self.scaling, self._source
         offset = scaling.centre - M @ inner.centre if self.centred else None
-        V, self._thin = forms.pushed(self.program, W, M, inner.scale, scaling, offset)
+        V, self._thin = forms.pushed(
+            self.program, W, M, inner.scale, scaling.scale, self.thickness, offset
+        )
         if V.dim <= SMALL_IMAGE and V.hidden > MANY_HIDDEN:
             V = forms.below(self.program, [V])
 
         def witness(point: Point) -> ConeProof:
             # The checker wants V itself. State V = ρ²GᵀG, which is too large everywhere, with
             # G(x, 1) = ((x − centre)/thickness, 1/FLAT). The writer lowers it until MᵀVM ⪯ W.
-            G = np.diag(np.r_[1 / scaling.thickness, self.centred / FLAT])
-            G[:-1, -1] = -scaling.centre / scaling.thickness * self.centred
+            G = np.diag(np.r_[1 / self.thickness, self.centred / FLAT])
+            G[:-1, -1] = -scaling.centre / self.thickness * self.centred
             rho = max(point.sliver(SLAB_SHARE), SLAB_HEADROOM * point.roots(self._thin)[0])
             return {"V": rho * G}
 
@@ -153,7 +157,7 @@ class Builder:
     def on_span(self, W: Form, span: Span, origin: Array | None) -> Form:
         """The form of x, from that of the coordinates of x − origin in the `span`. With no origin,
         x is a difference."""
-        scaling, thickness = self.scaling, self.scaling.thickness + span.residuals
+        scaling, thickness = self.scaling, self.thickness + span.residuals
         V, self._thin = forms.with_slab(self.program, W.pulled(span.chart), span.normals, thickness)
         V = V if origin is None else V.pulled(offset=scaling.centre - origin)
         self._record_matrix(V, scaling.centre, origin is not None)
@@ -176,7 +180,7 @@ class Builder:
 
     def thickened(self, length: Array | float) -> Array:
         """A half-width for each coordinate, with a sliver in place of 0."""
-        thickness = self.scaling.thickness if np.ndim(length) else self.scaling.thickness.min()
+        thickness = self.thickness if np.ndim(length) else self.thickness.min()
         return np.where(np.greater(length, 0), length, thickness)
 
     def weights(

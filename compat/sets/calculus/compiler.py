@@ -1,6 +1,6 @@
 """The walk that applies the cone rules to a tree, with the amendments for cuts and shifts."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,6 +22,8 @@ from compat.solvers.deadlines import deadline
 
 #: An operand this many times the size of the set, in every direction, cannot lower a bound.
 IDLE = 1e5
+#: Past so many times its size from the origin, a flat operand is thickened in proportion.
+NEAR = 10.0
 #: The least weight of a segment, as a share of the total cost: about the solver's own gap.
 SEGMENT_SHARE = 2e-7
 
@@ -91,11 +93,19 @@ def _ranges(X: ConvexSet, G: Array) -> tuple[Array, SupportProof]:
     return known[key]
 
 
+@dataclass(frozen=True)
 class Compiler:
-    """Applies the cone rules of a tree to a program."""
+    """Applies the cone rules of a tree to a program. Flat sets get `blur` times their thickness."""
 
-    def __init__(self, program: Program, diagonal: bool, tighten: bool) -> None:
-        self.program, self.diagonal, self.tighten = program, diagonal, tighten
+    program: Program
+    diagonal: bool
+    tighten: bool
+    blur: float = 1.0
+
+    def below(self, scaling: Scaling) -> "Compiler":
+        """The compiler for an operand of an image or a hull. The checker compares its form at the
+        origin, where rounding would swamp the offset of a thin slab that lies far away."""
+        return replace(self, blur=max(1, np.abs(scaling.centre / scaling.scale).max() / NEAR))
 
     def rule(self, X: ConvexSet, scaling: Scaling, centred: bool) -> Step:
         """The step for X − scaling.centre if `centred`, else for (X − X)/2."""
@@ -158,7 +168,7 @@ class Compiler:
         kept = np.tile(closed, 2)
         G, (upper, lower) = G[closed], values[kept].reshape(2, -1) * [[1], [-1]]
         mid, half = (upper + lower) / 2, (upper - lower) / 2
-        half = np.maximum(half, np.abs(G) @ scaling.thickness)
+        half = np.maximum(half, np.abs(G) @ scaling.thickness * self.blur)
         index = self.program.weights(len(G))
         slabs = weighted(G / half[:, None], index, centred * (G @ scaling.centre - mid) / half)
         W, lam = added([step.W, slabs]), Affine.scalars(index)

@@ -12,7 +12,6 @@ from compat.arrays import Array, Indices
 from compat.conic import Affine, Congruence, Program, Term, Weights, whiten
 from compat.conic.linalg import RANK
 from compat.conic.terms import merged
-from compat.sets.geometry.scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,14 +108,20 @@ def added(forms: Sequence[Form], *, apart: bool = False) -> Form:
 
 
 def pushed(
-    program: Program, form: Form, M: Array, inner: Array, scaling: Scaling, offset: Array | None
+    program: Program,
+    form: Form,
+    M: Array,
+    inner: Array,
+    scale: Array,
+    thickness: Array,
+    offset: Array | None,
 ) -> tuple[Form, Affine]:
     """The form of x, where x + offset = M y, from that of y, whose scale is `inner`.
 
     Where M does not reach, the image is flat. There x gets a thin slab, whose cost is returned too.
     """
     own = np.abs(M) @ inner
-    unit = np.where(own > 1e-150, own, scaling.scale)
+    unit = np.where(own > 1e-150, own, scale)
     U, values, Vt = np.linalg.svd(M * inner / unit[:, None])
     rank, dim = np.count_nonzero(values > RANK * values.max(initial=0)), len(M)
     back = (Vt[:rank].T / values[:rank]) @ U[:, :rank].T / unit
@@ -124,7 +129,7 @@ def pushed(
     kernel = M.shape[1] - rank
     columns = np.r_[:dim, dim + 1 : dim + 1 + kernel, dim, dim + 1 + kernel : result.order]
     result = result.placed(columns, dim, kernel + form.hidden)
-    result, cost = with_slab(program, result, U[:, rank:].T / unit, scaling.thickness)
+    result, cost = with_slab(program, result, U[:, rank:].T / unit, thickness)
     return result.pulled(offset=offset), cost
 
 

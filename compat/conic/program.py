@@ -42,10 +42,11 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """Σ terms + constant ⪰ 0."""
+    """Σ terms + constant ⪰ 0. One that `is_own` says just V ⪰ 0, of a matrix variable."""
 
     terms: tuple[Term, ...]
     constant: Array
+    is_own: bool = False
 
     def at(self, values: Array) -> Array:
         """The left side, where v is `values`."""
@@ -164,8 +165,9 @@ class Program:
         index = np.empty((order, order), dtype=np.intp)
         index[i, j] = index[j, i] = self.allocate(len(i), start * (i == j))
         self.matrices.append(index)
-        if semidefinite:
-            self.inequality([Congruence(np.eye(order)[None], index)])
+        if semidefinite and order:
+            V = Congruence(np.eye(order)[None], index)
+            self.inequalities.append(Inequality((V,), np.zeros((order, order)), is_own=True))
         return index
 
     def gauge(self, kind: Callable[..., Gauge], *arguments: object) -> Affine:

@@ -39,7 +39,8 @@ def plot_estimate(
     if omega is None and signal is not None:
         raise InputError("a signal is drawn beside its estimate: pass the observation omega too")
     if omega is None:
-        return _contrast(estimate, ax, grid, arrays.count(columns, "columns"))
+        count = arrays.count(columns, "columns")
+        return _contrast(estimate, axes(ax), grid, count)
     problem = estimate.problem
     if not problem.is_complex:
         omega = aligned_vectors(omega, "omega", problem.labels.channels)
@@ -57,10 +58,10 @@ def _abscissae(ax: Axes, grid: Vector, size: int, name: str) -> Array:
     return np.arange(float(size))
 
 
-def _contrast(estimate: Estimate, ax: Axes | None, grid: Vector, count: int) -> Axes:
+def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
     """Some columns of H, one above the other: the weightiest, or else evenly spaced ones."""
     H, argument = estimate.H, estimate.certificate.argument
-    ax, count = axes(ax), min(count, H.shape[1])
+    count = min(count, H.shape[1])
     t = _abscissae(ax, grid, len(H), "channel of the observation")
     chosen = np.linspace(0, H.shape[1] - 1, count).round().astype(int)
     if "roots" in argument:
@@ -107,7 +108,8 @@ def _band(
     kind: str = "for all at once",
 ) -> Axes:
     """An estimate with its intervals. An infinite one runs off the picture."""
-    t, few = _abscissae(ax, grid, len(problem.B), "entry of Bx"), len(problem.B) <= FEW
+    t = _abscissae(ax, grid, len(problem.B), "entry of Bx")
+    few = len(problem.B) <= FEW
     _label_ticks(ax, problem.labels.rows if grid is None else None)
     (line,) = ax.plot(t, value, "o" if few else "-", label="estimate", zorder=3)
     if truth is not None:
@@ -177,7 +179,8 @@ def fit_axes(figure: Figure | SubFigure) -> list[Axes]:
 
 def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
     ax, errors, estimate = axes(ax), simulation.errors, simulation.estimate
-    bound, level = estimate.risk_bound, f"{100 * (1 - estimate.problem.epsilon):g}%"
+    bound = estimate.risk_bound
+    level = f"{100 * (1 - estimate.problem.epsilon):g}%"
     top = 1.05 * max(bound, errors.max()) or 1.0
     trials = f"{counted(len(simulation.signals), 'signal')} × {counted(errors.shape[-1], 'trial')}"
     ax.hist(errors.ravel(), bins=60, range=(0, top), alpha=0.6, label=f"errors: {trials}")

@@ -128,7 +128,8 @@ def _generic(value: Any) -> Any:
 
 def folded(line: Line, written: Written) -> Line:
     """The same derivation, with one line for a sum and one for a named set of cuts."""
-    node, operands = as_node(line.set), [folded(operand, written) for operand in line.operands]
+    node = as_node(line.set)
+    operands = [folded(operand, written) for operand in line.operands]
     line = replace(line, operands=operands)
     if line.rule is sets.Box.RULE and isinstance(node, sets.Box):
         return line if np.isfinite(node.upper - node.lower).any() else replace(line, rule=_CUTS)

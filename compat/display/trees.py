@@ -81,7 +81,8 @@ def pruned(root: T, children: Callable[[T], Sequence[T]], limit: int = NODES) ->
         branch = queue.popleft()
         below = children(branch.node)
         count = len(below) if len(below) <= left else min(left, max(limit // 8, 2))
-        branch.shown, branch.hidden = [Branch(node) for node in below[:count]], len(below) - count
+        branch.shown = [Branch(node) for node in below[:count]]
+        branch.hidden = len(below) - count
         left -= count
         queue += branch.shown
     return top

@@ -15,7 +15,8 @@ class Written:
 
     def __init__(self, *roots: object, fallback: str = "") -> None:
         self._nodes: dict[int, ConvexSet] = {}
-        self._fallback, pending = fallback, [X for X in roots if isinstance(X, ConvexSet)]
+        self._fallback = fallback
+        pending = [X for X in roots if isinstance(X, ConvexSet)]
         while pending:
             if id(X := pending.pop()) not in self._nodes:
                 self._nodes[id(X)] = X

@@ -160,7 +160,8 @@ def _entries(file: IO[bytes]) -> Entries:
             raise FileFormatError(f"the file is damaged: it lacks the entries {missing}")
         entries = {name: _array(archive, members[name], "U").item() for name in texts}
         entries |= {name: _array(archive, members[name], "iuf").astype(float) for name in numbers}
-    (m, n), wanted = arrays.matrix(entries["A"], "A").shape, len(arrays.matrix(entries["B"], "B"))
+    m, n = arrays.matrix(entries["A"], "A").shape
+    wanted = len(arrays.matrix(entries["B"], "B"))
     largest = {"signal": n, "loss": wanted, "model": 2 * m}
     with adding_memory():
         for name in trees:
@@ -232,7 +233,8 @@ def _contents(entries: Entries) -> tuple[Certificate | FitCertificate, Entries]:
     H = arrays.array(entries["H"], "H")
     if H.ndim != 2 or len(H) != len(problem.plain.A):
         raise FileFormatError("the file is damaged: H does not fit the problem")
-    about, bound = json.loads(entries["about"]), arrays.number(entries["risk_bound"], "risk_bound")
+    about = json.loads(entries["about"])
+    bound = arrays.number(entries["risk_bound"], "risk_bound")
     if about["method"] not in _METHODS or problem.is_for_fit:
         raise FileFormatError("the file is damaged: the method does not fit the problem")
     certificate = Certificate(problem, H, bound, entries["proof"])

@@ -60,10 +60,14 @@ def _pivots(E: Sparse, uses: Indices) -> Indices | None:
 
 
 def _distinct(G: Array, chosen: Indices) -> tuple[Array, Sparse]:
-    """The chosen rows that differ by more than a sign, and the sparse map from them to all."""
-    signs = np.sign(G[chosen, np.abs(G[chosen]).argmax(axis=1)])
-    rows, place = np.unique(G[chosen] * signs[:, None] + 0.0, axis=0, return_inverse=True)
-    return rows, sp.csr_array((signs, (chosen, place.ravel())), shape=(len(G), len(rows)))
+    """The chosen rows that differ by more than a factor, and the sparse map from them to all.
+
+    The two sides of a slab are such rows. Their scalings differ, so they agree only up to rounding.
+    """
+    factors = G[chosen, np.abs(G[chosen]).argmax(axis=1)]
+    rows = G[chosen] / factors[:, None]
+    _, first, place = np.unique(rows.round(12) + 0.0, True, True, axis=0)
+    return rows[first], sp.csr_array((factors, (chosen, place.ravel())), (len(G), len(first)))
 
 
 def dense_solver(A: Sparse, rows: list[Rows]) -> Dense | None:
@@ -97,7 +101,8 @@ class Dense:
         self.G = self.C @ self.Z
         long = np.count_nonzero(self.G, axis=1) > LONG
         self.dense, spread = _distinct(self.G, np.flatnonzero(long))
-        self.sizes, self.uses = np.vecdot(self.dense, self.dense), abs(spread).T.tocsr()
+        self.sizes = np.vecdot(self.dense, self.dense)
+        self.uses = spread.power(2).T.tocsr()
         short = sp.csr_array(self.G * ~long[:, None])
         #: G is this times the identity stacked on `dense`.
         self.sparse = sp.hstack([short, spread], format="csr")

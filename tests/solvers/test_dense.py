@@ -65,6 +65,14 @@ def test_support_and_projection_under_a_matrix_inequality(each_way):
     np.testing.assert_allclose(*each_way(work), atol=1e-5)
 
 
+def test_the_two_sides_of_a_slab_are_one_dense_row():
+    rows = np.random.default_rng(0).normal(size=(5, 30))
+    G = np.r_[rows / 3, -rows / 7, rows[:1] + 1e-9 * rows[1]]
+    distinct, spread = dense._distinct(G, np.arange(len(G)))
+    assert len(distinct) == 6
+    np.testing.assert_allclose(spread @ distinct, G, rtol=1e-14)
+
+
 def test_it_leaves_empty_and_unbounded_sets_to_clarabel():
     G = np.abs(np.random.default_rng(0).normal(size=(400, 80)))
     assert cc.Polyhedron(G, 1).support(-np.ones(80)) == np.inf

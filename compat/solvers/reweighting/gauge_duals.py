@@ -58,7 +58,8 @@ class BlocksDual(GaugeDual):
 
     def __init__(self, gauge: Blocks) -> None:
         self.identity = np.eye(len(gauge.index))
-        self.G, self.mask = self.identity / len(gauge.index), np.zeros_like(self.identity)
+        self.G = self.identity / len(gauge.index)
+        self.mask = np.zeros_like(self.identity)
         for g in gauge.groups:
             self.mask[np.ix_(g, g)] = 1
 

@@ -47,7 +47,8 @@ class SplitInequality:
     def __init__(self, inequality: Inequality) -> None:
         self.positive = [Side(term) for term in inequality.terms if term.sign > 0]
         self.negative = [Side(term) for term in inequality.terms if term.sign < 0]
-        self.constant, self.identity = -inequality.constant, np.eye(len(inequality.constant))
+        self.constant = -inequality.constant
+        self.identity = np.eye(len(inequality.constant))
         self.paired = not self.constant.diagonal().any()
         self.root: Array | None = None
 

@@ -40,8 +40,10 @@ def stepped(
         values, U = np.linalg.eigh(G)
         metric = (U * (np.abs(values) + 4 * np.abs(values).mean())) @ U.T + Z
         mean, least = metric / 5 + Z, 2.0
-    L, damping = cholesky(metric), 2.0 if forces.load.any() else 1.5
-    (carried, U), (shown, Q) = np.linalg.eigh(S.T @ mean @ S), np.linalg.eigh(relative(M, L))
+    L = cholesky(metric)
+    damping = 2.0 if forces.load.any() else 1.5
+    carried, U = np.linalg.eigh(S.T @ mean @ S)
+    shown, Q = np.linalg.eigh(relative(M, L))
     S, Q = S @ U, backward(L, np.asarray(Q))
     curvature = caution * (least + damping * np.outer(np.maximum(shown, 0), np.maximum(carried, 0)))
     slope = Q.T @ ((Z - G) @ S)

@@ -136,7 +136,8 @@ def _kronecker(a: Stack, b: Stack, kernel: Array | None) -> Iterator[Block]:
         X = a.rows[:, None] * b.rows
         KX = (X.reshape(-1, len(kernel)) @ kernel).reshape(X.shape)
     for first, last in pairwise([0, *np.flatnonzero(np.diff(a.entries.i)) + 1, a.size]):
-        i, j, stop = a.entries.i[first], a.entries.j[first:last], last if a is b else b.size
+        i, j = a.entries.i[first], a.entries.j[first:last]
+        stop = last if a is b else b.size
         if kernel is None:
             run = slice(j[0], j[-1] + 1) if is_run(j) else j
             block = Pk[run, :stop] * Pl[i, :stop]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,20 +44,6 @@ def uses(program: Program) -> Indices:
     return count
 
 
-def _is_variable(inequality: Inequality) -> bool:
-    """Whether the inequality says just V ⪰ 0, of a matrix of distinct scalars."""
-    if len(inequality.terms) != 1 or inequality.constant.any():
-        return False
-    term, order = inequality.terms[0], len(inequality.constant)
-    return bool(
-        order > 1
-        and term.sign > 0
-        and np.array_equal(term.factor, np.eye(order)[None])
-        and term.index.min() >= 0
-        and np.count_nonzero(np.bincount(term.index.ravel())) == order * (order + 1) // 2
-    )
-
-
 def eliminable(program: Program) -> Choice | None:
     """The V ⪰ 0 that saves most, of those otherwise in one term GᵀVG, and in rows by diag V."""
     twice = uses(program) == 2
@@ -65,7 +52,7 @@ def eliminable(program: Program) -> Choice | None:
         in_rows[rows.expression.column] = True
         in_cones[rows.expression.column] |= rows.kind != "zero"
     choices = []
-    for own in filter(_is_variable, program.inequalities):
+    for own in (q for q in program.inequalities if q.is_own and len(q.constant) > 1):
         index = own.terms[0].index
         diagonal = index.diagonal()
         if twice[index].all() and in_rows[index].sum() == in_rows[diagonal].sum():
@@ -82,10 +69,9 @@ def eliminable(program: Program) -> Choice | None:
 
 def with_copies(program: Program, copied: Indices) -> Program:
     """The program with new scalars that equal these ones, and stand for them in all cones."""
-    lifted, name = Program(), np.arange(program.size)
-    lifted.allocate(program.size, program.start)
+    lifted, name = copy(program), np.arange(program.size)
     name[copied] = lifted.allocate(len(copied), program.start[copied])
-    lifted.inequalities = program.inequalities
+    lifted.rows = []
     for rows in program.rows:
         renamed = replace(rows.expression, column=name[rows.expression.column])
         lifted.add(replace(rows, expression=renamed))

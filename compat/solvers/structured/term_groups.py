@@ -83,7 +83,8 @@ class Stack(NamedTuple):
 
     def apply(self, v: Array) -> Array:
         """The value of the map."""
-        V, F = self.signs * v[self.places], self.factor.reshape(*self.factor.shape[:2], -1)
+        V = self.signs * v[self.places]
+        F = self.factor.reshape(*self.factor.shape[:2], -1)
         rows = self.rows
         return rows.T @ (V * F if self.order == 1 else V @ F).reshape(rows.shape)
 

@@ -56,9 +56,11 @@ class Inequality:
         """That the diagonal of the left side is nonnegative."""
         summands = [Affine.of(self.constant.diagonal())]
         for term in self.terms:
-            F, used = term.factor, term.index >= 0
+            F, index = term.factor, term.index.ravel()
             products = F**2 if isinstance(term, Weights) else np.einsum("cik,cjk->ijk", F, F)
-            summands.append(term.sign * products[used].T @ Affine.scalars(term.index[used]))
+            products = term.sign * products.reshape(len(index), len(self.constant))
+            entry, row = np.nonzero((products != 0) & (index >= 0)[:, None])
+            summands.append(Affine(row, index[entry], products[entry, row], np.zeros(F.shape[-1])))
         return Rows("nonnegative", total(summands))
 
 

@@ -1,7 +1,7 @@
 """Which operands carry the bound of an estimate, read off the multipliers of its proof."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,74 +25,88 @@ IDLE = 1e-4
 #: A bound counts as tight if two signals force this share of it.
 TIGHT = 0.8
 
+_FORMS = (
+    "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the costs of the "
+    "operands. The shares are of μ + τ."
+)
+_CAPS = (
+    "The bound comes from a cap on the error of each coordinate: part of it is noise, and the rest "
+    "is left to the set. The shares are of the sum of the caps."
+)
+_NEEDED = "Such a part may still be needed, since the products use the inequalities of all parts."
+
+
+class _Account(NamedTuple):
+    """The proof for the set, the shares of the noise and then of anything else that is no operand,
+    what the shares are of, and the word for an operand without one."""
+
+    root: Place[Any]
+    others: list[tuple[str, float]]
+    method: str
+    idle: str
+
 
 def of_estimate(estimate: Estimate) -> list[Block]:
-    problem, argument = estimate.problem, estimate.certificate.argument
-    shares = _Shares(Transcript(estimate.certificate))
-    node, idle = shares.transcript.claim.signal, "idle"
-    extra: list[tuple[str, float]] = []
+    problem, certificate = estimate.problem, estimate.certificate
+    shares = _Shares(Transcript(certificate))
     heading = Heading(f"What carries the risk bound {upwards(estimate.risk_bound)}")
-    if estimate.certificate.kind == "constant":
+    if certificate.kind == "constant":
         return [heading, "The set alone: no use of the data lowers its radius."]
-    if "signal" in argument:
-        root: Place[Any] = Place(problem.signal, node, argument["signal"])
-        data = float(noise_radius(argument["roots"], estimate.certificate.joint).mid) ** 2
-        implied = shares.transcript.implied(root)
-        products = float(root.proof.get("products", {}).get("root", 0)) ** 2
-        idle = "no cost of its own" if products else idle
-        total = data + implied + products + shares.cost(root) or 1.0
-        added = {"what the operands imply together": implied, PRODUCTS.name: products}
-        extra = [(name, cost / total) for name, cost in added.items() if cost]
-        shares.quadratic(root, shares.cost(root) / total)
-        method = (
-            "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the "
-            "costs of the operands. The shares are of μ + τ."
-        )
-    else:
-        argument = estimate.certificate.proof["coordinate"]
-        root = Place(problem.signal, node, argument["support"])
-        sizes, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
-        data, total = float(sizes.sum()), float(caps.sum()) or 1.0
-        remainder = (problem.B - argument["weights"] @ estimate.H.T @ problem.A) / 2
-        for side, sign in ((argument["support"], 1), (argument["opposite"], -1)):
-            place = Place(problem.signal, node, side)
-            shares.linear(place, sign * remainder, np.maximum(caps - sizes, 0) / total / 2)
-        method = (
-            "The bound comes from a cap on the error of each coordinate: part of it is noise, and "
-            "the rest is left to the set. The shares are of the sum of the caps."
-        )
-        if "gamma" in argument:
-            idle = "not in the caps"
-            method += (
-                f" The bound also uses an ℓ{float(argument['rho']):g} ball around the whole set, "
-                "to which any operand may contribute."
-            )
-
+    account = _of_forms if "signal" in certificate.argument else _of_caps
+    root, others, method, idle = account(estimate, shares)
     written = Written.signal(problem)
     top = pruned(root, lambda place: shares.ranked(place, written))
     lines = list(top.lines(lambda place: written.label(place.set)))
-    entries: list[tuple[str, float | None]] = [("the noise", data / total), *extra]
-    entries += [(line, None if place is None else shares.of[place.node]) for line, place in lines]
-    rows = [_row(line, share, idle) for line, share in entries]
-    leaves = [p for _, p in lines if p is not None and not shares.ranked(p, written)]
-    costs = [(shares.of[p.node], written.label(p.set), p.set) for p in leaves]
-    costs += [(share, f"“{name}”", problem.signal) for name, share in extra]
-    hulls = any(place is not None and place.node.kind == "hull" for _, place in lines)
-    remarks = [
-        f"A part marked “{idle}” has a share below {IDLE:.2%}." * any(idle in r for r in rows),
-        "Such a part may still be needed, since the products use the inequalities of all parts."
-        * (idle == "no cost of its own"),
-        "A hull costs as much as its dearest operand, so its share is not split." * hulls,
-        "With counts, every operand may also help to bound the noise."
-        * isinstance(problem.noise, Counts),
-    ]
-    return [
-        heading,
-        method,
-        Table(("part", "share", ""), rows),
-        *[" ".join(filter(None, remarks))] * any(remarks),
-        _limit(estimate, _advice(estimate, costs)),
-    ]
+    rows = [_row(name, share, idle) for name, share in others]
+    rows += [_row(line, shares.of[place.node] if place else None, idle) for line, place in lines]
+    places = [place for _, place in lines if place]
+    leaves = [place for place in places if not shares.ranked(place, written)]
+    costs = [(shares.of[leaf.node], written.label(leaf.set), leaf.set) for leaf in leaves]
+    costs += [(share, f"“{name}”", problem.signal) for name, share in others[1:]]
+    remarks = []
+    if any(idle in row for row in rows):
+        remarks.append(f"A part marked “{idle}” has a share below {IDLE:.2%}.")
+    if PRODUCTS.name in dict(others):
+        remarks.append(_NEEDED)
+    if any(place.node.kind == "hull" for place in places):
+        remarks.append("A hull costs as much as its dearest operand, so its share is not split.")
+    if isinstance(problem.noise, Counts):
+        remarks.append("With counts, every operand may also help to bound the noise.")
+    table, verdict = Table(("part", "share", ""), rows), _limit(estimate, _advice(estimate, costs))
+    return [heading, method, table, *([" ".join(remarks)] if remarks else []), verdict]
+
+
+def _of_forms(estimate: Estimate, shares: "_Shares") -> _Account:
+    """Share out a bound that rests on quadratic forms."""
+    argument = estimate.certificate.argument
+    assert "signal" in argument
+    root = Place(estimate.problem.signal, shares.transcript.claim.signal, argument["signal"])
+    noise = float(noise_radius(argument["roots"], estimate.certificate.joint).mid) ** 2
+    implied = shares.transcript.implied(root)
+    products = float(root.proof.get("products", {}).get("root", 0)) ** 2
+    total = noise + implied + products + shares.cost(root) or 1.0
+    shares.quadratic(root, shares.cost(root) / total)
+    added = {"what the operands imply together": implied, PRODUCTS.name: products}
+    others = [("the noise", noise / total)]
+    others += [(name, cost / total) for name, cost in added.items() if cost]
+    return _Account(root, others, _FORMS, "no cost of its own" if products else "idle")
+
+
+def _of_caps(estimate: Estimate, shares: "_Shares") -> _Account:
+    """Share out a bound that rests on a cap for each coordinate."""
+    problem, argument = estimate.problem, estimate.certificate.proof["coordinate"]
+    noise, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
+    total = float(caps.sum()) or 1.0
+    remainder = (problem.B - argument["weights"] @ estimate.H.T @ problem.A) / 2
+    root = Place(problem.signal, shares.transcript.claim.signal, argument["support"])
+    for place, sign in (root, 1), (Place(root.set, root.node, argument["opposite"]), -1):
+        shares.linear(place, sign * remainder, np.maximum(caps - noise, 0) / total / 2)
+    others = [("the noise", float(noise.sum()) / total)]
+    if "gamma" not in argument:
+        return _Account(root, others, _CAPS, "idle")
+    ball = f"The bound also uses an ℓ{float(argument['rho']):g} ball around the whole set"
+    method = f"{_CAPS} {ball}, to which any operand may contribute."
+    return _Account(root, others, method, "not in the caps")
 
 
 def _row(line: str, share: float | None, idle: str) -> list[str]:

@@ -121,8 +121,10 @@ class Layout:
         np.add.at(A.ravel(), e.row * np.intp(self.size) + column, e.coefficient)
         return A
 
-    def _couple(self, e: Affine) -> sp.coo_array:
-        """[[0, Eᵀ], [E, 0]] for the equalities Ev + e = 0."""
+    def _couple(self, e: Affine) -> sp.coo_array | None:
+        """[[0, Eᵀ], [E, 0]] for the equalities Ev + e = 0, or None without any."""
+        if not len(e):
+            return None
         kept = self._place[e.column] >= 0
         i, j = self.primal + e.row[kept], self._place[e.column[kept]]
         entries = np.tile(e.coefficient[kept], 2), (np.r_[i, j], np.r_[j, i])
@@ -136,7 +138,9 @@ class Layout:
     ) -> Eliminated:
         host, term = choice.host, choice.term
         others = tuple(other for other in host.terms if other is not term)
-        D = equalities.matrix(len(start))[:, term.index.diagonal()].toarray()
+        D = np.zeros((0, len(term.index)))
+        if len(equalities):
+            D = equalities.matrix(len(start))[:, term.index.diagonal()].toarray()
         touched = np.flatnonzero(D.any(axis=1))
         return Eliminated(
             places=term.index,

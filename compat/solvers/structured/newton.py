@@ -35,7 +35,7 @@ class Iterate:
     def __init__(self, layout: Layout, v: Array, constraints: list[Constraint]) -> None:
         self.layout, self.v, self.constraints = layout, v, constraints
         self.infeasibility = 0.0
-        self.residual = sum((c.gradient for c in constraints), layout.offset + layout.coupling @ v)
+        self.residual = sum((c.gradient for c in constraints), layout.offset + self._coupled(v))
         self.products = sum(float(np.vdot(c.cone.point, c.cone.point)) for c in constraints)
         self.objective = float(layout.cost @ v) + layout.constant
         self.theta = None
@@ -78,13 +78,18 @@ class Iterate:
                 return self._moved(d, cut * d.primal, cut * d.dual)
         raise np.linalg.LinAlgError("no step stays inside the cones")
 
+    def _coupled(self, v: Array) -> Array:
+        coupling = self.layout.coupling  # a product with an empty one would slow small programs
+        return np.zeros(len(v)) if coupling is None else np.asarray(coupling @ v)
+
     def _effect(self, residual: Array) -> float:
         return float(np.abs(residual) @ np.abs(self.v))
 
     def _factor(self) -> Solver:
         layout = self.layout
         system = System(layout.primal, layout.dense, layout.size)
-        system.matrix[layout.coupling.coords] = -layout.coupling.data
+        if layout.coupling is not None:
+            system.matrix[layout.coupling.coords] = -layout.coupling.data
         for c in self.constraints:
             c.add_to(system)
         size = float(np.abs(self.v[: layout.primal]).max(initial=0)) or 1.0
@@ -99,7 +104,7 @@ class Iterate:
 
         def imbalance(dv: Array, reactions: list[Array]) -> Array:
             gradients = (c.adjoint(r) for c, r in zip(constraints, reactions, strict=True))
-            return sum(gradients, self.residual + self.layout.coupling @ dv)
+            return sum(gradients, self.residual + self._coupled(dv))
 
         def balanced(dv: Array, reactions: list[Array], left: Array) -> tuple[Array, list[Array]]:
             change = solve(left)

@@ -162,9 +162,10 @@ def count_tail(count: float, mean: arb, draws: float | None, *, upper: bool) -> 
 def below_chernoff(theta: arb, variance: arb, jump: arb) -> arb:
     """A factor F with P(S ≥ s) ≤ F·exp(ψ(θ) − θs), for a sum S of many small independent terms.
 
-    Scale S so that `jump` is 1. The characteristic function φ of S under the tilted law must obey
-    abs(φ(t)) ≤ exp(−v·(1 − cos t)) up to t = 2π, for v = `variance`. Sums of Poisson counts with
-    weights in [−1, 1] do so, and sums of draws whose weights differ by at most 1.
+    S is a sum of Poisson counts whose weights are at most `jump` in size, or of draws whose weights
+    differ by at most that. Under the tilted law it has at least the `variance`, which is v once S
+    is scaled to a jump of 1. As 1 − cos wt ≥ w²·(1 − cos t) for abs(w) ≤ 1 and abs(t) ≤ 2π, its
+    characteristic function φ obeys abs(φ(t)) ≤ exp(−v·(1 − cos t)) there.
 
     F bounds the tilted mean of g(S − s), where g(y) is exp(−θy) for y ≥ 0 and otherwise 0. Graham
     and Vaaler (Trans. AMS 265, 1981) give an f ≥ g whose Fourier transform vanishes past T = 3π/2,

@@ -17,7 +17,7 @@ from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import GAIN, CountRules, _draw_factor
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.intervals import expm1_above, log1p_below, rigorous
-from compat.estimators.fit.selection import STRAY, ZONES, zone
+from compat.estimators.fit.selection import GIVEN_TOTAL, STRAY, ZONES, zone
 from tests.cases import A5
 from tests.measurements import free, smear
 
@@ -254,7 +254,7 @@ def test_a_signal_meets_only_two_zones(epsilon):
         chances = np.bincount(zones, stats.poisson.pmf(totals, mean))
         assert 1 - (chances[:-1] + chances[1:]).max() <= STRAY * epsilon
     shares = np.maximum(ZONES[:-1], ZONES[1:]).sum(axis=1)
-    assert (shares + STRAY + 0.1 < 1).all()
+    assert (shares + STRAY + 0.1 < 1).all() and sum(GIVEN_TOTAL) + 0.1 < 1
 
 
 def edited(certificate, group, **changes):

@@ -55,7 +55,7 @@ class CountRules:
         if not (self.excess >= 0 and (self.counts >= 0).all()):
             raise CertificateError(f"{WHERE}: counts must be at least 0, and their dispersion 1")
         self.is_plain = not self.excess and measurement.off_counts is None
-        if given_total and not (self.is_plain and self.counts.sum() < 2**53):
+        if given_total and not self.is_plain:
             raise CertificateError(f"{WHERE}: only plain counts are draws, given their total")
 
     @cached_property
@@ -129,7 +129,7 @@ class CountRules:
     def _inequalities(self, h: Floats, limits: Interval, tail: arb) -> Inequalities:
         """Given the total, −hᵀp ≤ L is about p = Ax/ΣAx. So it says that −(h + L)ᵀAx ≤ 0."""
         if self.given_total:
-            is_finite = np.isfinite(limits.upper)
+            is_finite = np.isfinite(limits.upper) & (self.counts.sum() < 2**53)  # an exact total
             h = (Interval.of(h) + np.where(is_finite, limits.upper, 0)[:, None]).upper
             limits = Interval.of(np.where(is_finite, 0, np.nan))
         return Inequalities(Interval.of(h), limits, Interval.from_arb([tail])[0])
@@ -205,9 +205,10 @@ def _draw_factor(
     """The same factor for K draws, where v is at least K·exp(θ·min w − ψ/K)·(y − μ²), for the mean
     μ and the mean square y of one draw.
 
-    It matters only for signals whose ψ lies within log(GAIN) above `needed`. For those, μ ≤ `most`
-    by Jensen's inequality, and ψ/K ≤ θμ + y·(exp(θ) − 1 − θ) bounds μ from below. What that leaves
-    of y − μ² is concave in y, which lies between `squares`/K and 1.
+    It matters only for signals whose ψ lies within log(GAIN) above `needed`. For those,
+    μ ≤ ψ/Kθ ≤ `most` by Jensen's inequality. As no weight is above 1 in size,
+    ψ/K ≤ θμ + y·(exp(θ) − 1 − θ) bounds μ from below. What that leaves of y − μ² is concave in y,
+    which lies between `squares`/K and 1.
     """
     most = ((needed + arb(GAIN).log()) / (draws * theta)).min(arb(highest))
 

@@ -44,10 +44,10 @@ from compat.solvers.parallel import parallel_map
 #: The shares of ε: for the auxiliary tests, and for a ratio's denominator out of the aimed ones.
 AUXILIARY, DENOMINATOR = 0.1, 0.01
 #: For Poisson counts, the total decides between the fixed family and a pilot of events. These are
-#: the shares of ε for the two, in six zones of the total. `zone` explains why that is sound.
-ZONES = ((0.87, 0.0), (0.48, 0.0), (0.1, 0.39), (0.1, 0.77), (0.02, 0.77), (0.02, 0.85))
-#: The two shares for draws, whose total is fixed.
-DRAWS = (0.1, 0.77)
+#: the shares of ε for the two, in four zones of the total. `zone` explains why that is sound.
+ZONES = ((0.87, 0.0), (0.48, 0.0), (0.1, 0.39), (0.1, 0.77))
+#: The same two shares where the tests are made given the total, which can then decide at no cost.
+GIVEN_TOTAL = (0.07, 0.82)
 #: The total at which the first zone ends, and the share of ε for a total that strays further.
 #: What is left of ε covers the departure of a seeded split from a truly random one.
 FEW_EVENTS, STRAY = 150, 0.02
@@ -62,6 +62,8 @@ STRENGTHS = (1e5, 1e3, 1e2, 1e1, 1.0)
 PROBED = 4
 #: Two tests count as the same from this correlation on.
 ALIKE = 0.998
+#: From this correlation on, a test that leans on no bound is not worth joining by one that does.
+SIMILAR = 0.97
 #: The degrees of freedom that Student's tests must keep for a pilot to be worth its cost, and the
 #: most that are spent on the scale of the noise.
 KEPT_FREEDOM, SCALE_FREEDOM = 20, 20
@@ -70,6 +72,13 @@ CHANNELS = 128
 #: How many singular directions join the channels. Three times as many join runs of channels, or all
 #: if some unknown has no bound on either side.
 LEADING = 12
+
+
+class Aimed(NamedTuple):
+    """The first of some aims, and for each objective the weights of the tests that they give."""
+
+    aim: Aim
+    tests: list[list[Array]]
 
 
 class Chosen(NamedTuple):
@@ -123,25 +132,25 @@ class Selection:
         problem, counts = self.space.problem, rules.counts
         is_small = len(problem.A) - rules.is_discrete <= FEW_CHANNELS
         exposure, dim = float(rules.measurement.level), problem.stated.signal.dim
-        is_small |= rules.is_discrete and exposure < 2 * FEW_EVENTS
+        is_total_given = rules.is_discrete or self._is_share
+        is_small |= is_total_given and counts.sum() < 2 * FEW_EVENTS
         if is_small or dim == 1 or problem.noise.dispersion != 1:
             return self._shared(self._fixed, 1 - AUXILIARY)
-        fixed, split = DRAWS if rules.is_discrete else ZONES[zone(counts.sum(), problem.epsilon)]
+        fixed, split = GIVEN_TOTAL if is_total_given else ZONES[zone(counts.sum(), problem.epsilon)]
         likeliest = _log_peak(counts).sum() - rules.is_discrete * _log_peak(counts.sum())
         is_rare = likeliest <= np.log(RARE * problem.epsilon)
         if not (split and is_rare and (taken := exposure - rules.tested(True)[1])):
             return self._shared(self._fixed, fixed)
         pilot = likelihood(self.space, rules.pilot / taken, taken / exposure)
-        references = [best_point(pilot, rough=True)]
+        x = best_point(pilot, rough=True)
+        references = [x]
         if is_determined(pilot, 0):
             # By chance, the pilot may put an unknown at a bound that it is far from. The tests
-            # would then lean on that bound, so there are tests for an inner signal too.
-            size = self._strength(references[0] - self.space.base, self._nominal)
-            references.append(
-                0.7 * references[0] + 0.3 * self._references(self._nominal, [size])[0]
-            )
-        aims = [self._aim(x, pilot, around=references[0]) for x in references]
-        return self._shared(self._aimed(aims, references[0]), split, True)
+            # would then lean on that bound, so those for an inner signal come first.
+            size = self._strength(x - self.space.base, self._nominal)
+            references.insert(0, 0.7 * x + 0.3 * self._references(self._nominal, [size])[0])
+        aims = [self._aim(reference, pilot, around=x) for reference in references]
+        return self._shared(self._aimed(aims, x, SIMILAR), split, True)
 
     def _student(self, omega: Array) -> tuple[list[Chosen], Array]:
         """Directions that A cannot reach hold pure noise. Some of them tell its scale, and others,
@@ -250,10 +259,12 @@ class Selection:
             return np.vstack([B, -B])
         signs = np.where(D @ x < 0, -1, 1)[:, None]
         slopes = signs * (B - (B @ x / np.where(D @ x == 0, np.inf, D @ x))[:, None] * D)
+        if self._is_share:  # the auxiliary test of the total shows that it does not vanish
+            return np.vstack([slopes, -slopes])
         return np.vstack([slopes, -slopes, -signs * D])
 
-    def _aimed(self, aims: list[Aim], around: Array | None = None) -> tuple[Aim, list[list[Array]]]:
-        """The first aim, and for each objective the distinct tests that the aims give.
+    def _aimed(self, aims: list[Aim], around: Array | None = None, alike: float = ALIKE) -> Aimed:
+        """For each objective, the tests that the aims give, less those `alike` to earlier ones.
 
         Ratios are linearised at each aim's reference, or at the signal `around`.
         """
@@ -263,18 +274,17 @@ class Selection:
         for aim in aims:
             objectives = list(self._objectives(aim.reference if around is None else around))
             for k, h in enumerate(parallel_map(aim, objectives, self.n_jobs, "Aiming the tests")):
-                given_total = self._is_share and k < 2 * len(self.space.problem.B)
-                if h.any() and aim.likeness(h, normals[k], given_total) < ALIKE:
+                if h.any() and aim.likeness(h, normals[k], self._is_share) < alike:
                     normals[k].append(h)
                     tests[k].append(aim.for_counts(h) if is_suited else h)
-        return aims[0], tests
+        return Aimed(aims[0], tests)
 
     @cached_property
     def _is_share(self) -> bool:
         """Whether the ratios are shares of the expected total count, and the set puts no size on x.
 
-        Their tests are then made given the total. Whatever ratio the reference has, it only adds a
-        constant to the weights, which such a test ignores.
+        Their tests are then made given the total. A poor ratio at the reference then does little
+        harm: it mostly adds a constant to the weights, which such a test ignores.
         """
         problem, box = self.space.problem, self.space.box
         if (
@@ -322,28 +332,26 @@ class Selection:
         return False
 
     @cached_property
-    def _fixed(self) -> tuple[Aim, list[list[Array]]]:
+    def _fixed(self) -> Aimed:
         others = self._references(self._nominal)[1:]
         others = others if others and self._needs_reference else []
         return self._aimed([self._first, *map(self._aim, others)])
 
-    def _shared(
-        self, aimed: tuple[Aim, list[list[Array]]], share: float, split: bool = False
-    ) -> list[Chosen]:
+    def _shared(self, aimed: Aimed, share: float, split: bool = False) -> list[Chosen]:
         """The aimed tests, with a share of ε for all of them or for those of each row."""
         (aim, tests), problem = aimed, self.space.problem
         count, tail, chosen = len(problem.B), share * problem.epsilon, []
         for row in [None] if self.simultaneous else range(count):
             own = [kept for k, kept in enumerate(tests) if row in (None, k % count)]
             first_denominator = 2 * count if row is None else 2
-            for_denominators = 0 if self.denominators is None else DENOMINATOR * tail
-            for objectives, allowed, given_total in (
-                (own[:first_denominator], tail - for_denominators, self._is_share),
-                (own[first_denominator:], for_denominators, False),
+            for_denominators = DENOMINATOR * tail if own[first_denominator:] else 0
+            for objectives, allowed in (
+                (own[:first_denominator], tail - for_denominators),
+                (own[first_denominator:], for_denominators),
             ):
                 if columns := [weights for kept in objectives for weights in kept]:
                     H = np.column_stack(columns)
-                    chosen.append(Chosen(H, allowed, aim, split, row, given_total))
+                    chosen.append(Chosen(H, allowed, aim, split, row, self._is_share))
         return chosen
 
     @cached_property

@@ -9,6 +9,7 @@ combination of others. Both are confirmed in exact arithmetic, so the set of the
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
+from flint import fmpq_mat
 
 from compat.arrays import Array, Indices, Mask
 from compat.checker.frames import rational
@@ -16,6 +17,9 @@ from compat.conic.linalg import nonzero
 from compat.sets.base import ConvexSet, rewriting
 from compat.sets.leaves import Box
 from compat.sets.node import Node, as_node
+
+#: Past this many columns, an exact elimination takes too long to be made unasked.
+MAX_EXACT = 600
 
 
 def essential(Z: Array, constraint: Indices, one_sided: Mask) -> tuple[Indices, Indices]:
@@ -46,12 +50,12 @@ def without_lines(X: ConvexSet, M: Array) -> ConvexSet:
     If X is a condition on Lx, and a column of [M; L] is a combination of the others, then its
     coordinate may as well be 0. Where that column is 0 itself, a proof needs no box for it.
     """
-    if (L := _arguments(as_node(X))) is None:
+    if X.dim > MAX_EXACT or (L := _arguments(as_node(X))) is None:
         return X
     Z = np.vstack([M, L])
     if np.linalg.matrix_rank(Z / nonzero(np.abs(Z).max(axis=0))) == Z.any(axis=0).sum():
         return X
-    is_free = np.isin(np.arange(X.dim), _column_basis(Z)[0]) | ~Z.any(axis=0)
+    is_free = np.isin(np.arange(X.dim), _pivots(*rational(Z).rref())) | ~Z.any(axis=0)
     limits = np.where(is_free, np.inf, 0)
     with rewriting():
         return X if is_free.all() else X & Box(-limits, limits)
@@ -91,4 +95,10 @@ def _column_basis(Z: Array) -> tuple[Indices, Array]:
     exact = rational(Z)
     echelon, rank = (exact.transpose() * exact).rref()
     C = np.reshape([int(x.p) / int(x.q) for x in echelon.entries()], (Z.shape[1], -1))[:rank]
-    return (C != 0).argmax(axis=1), C
+    return _pivots(echelon, rank), C
+
+
+def _pivots(echelon: fmpq_mat, rank: int) -> Indices:
+    """The column of the first nonzero entry in each row of an echelon form."""
+    columns = iter(range(echelon.ncols()))
+    return np.array([next(j for j in columns if echelon[i, j] != 0) for i in range(rank)], np.intp)

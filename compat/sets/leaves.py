@@ -228,7 +228,8 @@ class Box(Node, saved=True):
         ]
         for kind, sign, bound, chosen in sides:
             if len(i := np.flatnonzero(chosen & np.isfinite(bound))):
-                model.linear(kind, (x[i] - alpha * bound[i]) * sign, scaling[i])
+                entries = x if len(i) == self.dim else x[i]
+                model.linear(kind, (entries - alpha * bound[i]) * sign, scaling[i])
         return {}
 
     def cone_rule(self, builder: Builder) -> Pair:

@@ -52,11 +52,14 @@ class Membership:
         Maps can reduce a row to 0 = 0. It is then left out, as a solver would scale up what
         rounding has left of it, and take that for a constraint.
         """
-        variation = abs(rows.matrix(self.program.size)) @ self.program.free
-        varies = variation > CANCELLED * scaling.scale
+        rows = rows.merged()
+        is_variable = np.ones(self.program.size, dtype=bool)
+        is_variable[np.concatenate([np.zeros(0, np.intp), *self.program.parameters])] = False
+        sizes = np.where(is_variable[rows.column], np.abs(rows.coefficient), 0)
+        varies = np.bincount(rows.row, sizes, len(rows)) > CANCELLED * scaling.scale
         is_offset = np.abs(rows.constant) > CANCELLED * (scaling.scale + np.abs(scaling.centre))
-        if len(kept := np.flatnonzero(varies | is_offset)):
-            self.program.add(Rows(kind, rows[kept]))
+        kept = varies | is_offset
+        self.program.add(Rows(kind, rows if kept.all() else rows[np.flatnonzero(kept)]))
 
     def point(self, X: ConvexSet, scaling: Scaling) -> tuple[Affine, DualTree]:
         """A new point of X, in the given units. A solver's answer is checked in those units."""

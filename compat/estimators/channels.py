@@ -7,6 +7,7 @@ import numpy as np
 from compat.arrays import Array
 from compat.conic.linalg import flushed, nonzero
 from compat.model import Problem
+from compat.sets import queries
 
 
 class WhiteBasis(NamedTuple):
@@ -15,6 +16,12 @@ class WhiteBasis(NamedTuple):
 
     H: Array
     singular_values: Array
+
+
+def rough_means(problem: Problem) -> Array:
+    """About the largest mean of each channel on the set, as a unit, with no solve for each."""
+    scaling = queries(problem.signal).scaling
+    return np.asarray(np.abs(problem.A) @ (np.abs(scaling.centre) + scaling.scale))
 
 
 def white_basis(

@@ -12,6 +12,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program, Rows, stack, whiten
 from compat.conic.linalg import nonzero
 from compat.errors import InputError, SolverError
+from compat.estimators.channels import rough_means
 from compat.estimators.many_signals import many_signals
 from compat.model import Counts, Discrete, Problem, SubGaussian
 from compat.model.problem import checked_problem
@@ -206,12 +207,12 @@ def _hellinger(problem: Problem, epsilon: float) -> Test:
     With D = Σ(√a_i − √b_i)² for the means a and b, the affinity is exp(−D/2) for Poisson counts,
     and (1 − D/2)^K for K draws.
     """
-    A, scaling = problem.A, queries(problem.signal).scaling
-    log_affinity, noise = np.log(2 * np.sqrt(epsilon * (1 - epsilon))), problem.noise
+    A, noise = problem.A, problem.noise
+    log_affinity = np.log(2 * np.sqrt(epsilon * (1 - epsilon)))
     largest_D = -2 * (
         np.expm1(log_affinity / noise.samples) if isinstance(noise, Discrete) else log_affinity
     )
-    top = nonzero(np.abs(A) @ (np.abs(scaling.centre) + scaling.scale))
+    top = nonzero(rough_means(problem))
     seen = A / np.sqrt(largest_D * top)[:, None]
 
     def alike(program: Program, x: Affine, y: Affine) -> None:

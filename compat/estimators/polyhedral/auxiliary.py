@@ -8,7 +8,7 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.proofs import CoordinateArgument, RiskProof
 from compat.conic.linalg import nonzero
-from compat.estimators.channels import white_basis
+from compat.estimators.channels import rough_means, white_basis
 from compat.estimators.polyhedral.columns import Contrast, Directions
 from compat.estimators.polyhedral.enclosure import Enclosure
 from compat.model import Problem, SubGaussian
@@ -29,11 +29,11 @@ LEADING = 8
 def auxiliary_directions(problem: Problem) -> Array:
     """The singular directions of A on the set, in the metric of the noise; for counts, whose
     thresholds follow each channel's own mean, the channels and the leading few."""
-    A, scaling, is_short = problem.A, queries(problem.signal).scaling, len(problem.A) <= CHANNELS
+    m, scale = len(problem.A), queries(problem.signal).scaling.scale
     if isinstance(problem.noise, SubGaussian):
-        return white_basis(problem, scale=scaling.scale, complete=is_short).H
-    U = white_basis(problem, np.abs(A) @ (np.abs(scaling.centre) + scaling.scale), scaling.scale).H
-    return np.asarray(np.c_[np.eye(len(A)), U[:, :LEADING]] if is_short else U)
+        return white_basis(problem, scale=scale, complete=m <= CHANNELS).H
+    U = white_basis(problem, rough_means(problem), scale).H
+    return np.asarray(np.c_[np.eye(m), U[:, :LEADING]] if m <= CHANNELS else U)
 
 
 def with_auxiliary_contrasts(contrast: Contrast, useless: bool, cost: float = COST) -> Contrast:

@@ -8,7 +8,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program, Rows, stack
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
-from compat.estimators.channels import white_basis
+from compat.estimators.channels import rough_means, white_basis
 from compat.estimators.polyhedral.columns import Task
 from compat.model import Counts, SubGaussian
 from compat.proof import provable
@@ -86,7 +86,7 @@ def _counts(task: Task, noise: Counts, B: Array, delta: float) -> Array:
     A, X = task.problem.A, provable(task.problem.signal).set
     a, b = noise.bernstein(delta) if task.tighten else noise.paper_weights(delta)
     jump, b = (b, b**2) if task.tighten else (0.0, b)
-    top = nonzero(a * np.maximum(task.largest_means(), 0) + b)
+    top = nonzero(a * rough_means(task.problem) + b)
 
     def ball(program: Program, w: Affine) -> None:
         x, _ = Membership(program).point(X, queries(X).scaling)

@@ -22,6 +22,7 @@ from compat.display import explain, plot, tree
 from compat.display.escapes import plain
 from compat.errors import CertificateError, CompatError, FileError
 from compat.estimators import Estimate, Fit, design, fit
+from compat.estimators.fit.summary import table
 from compat.estimators.loading import unchecked
 from compat.gallery import experiment
 from compat.model import Problem
@@ -216,12 +217,17 @@ def _judge(file: str) -> tuple[Estimate | Fit | None, dict[str, Any]]:
 
 
 def _verify(file: str, as_json: bool) -> int:
-    """Check the proof in a saved estimate, with no solver."""
-    report = _judge(file)[1]
+    """Check the proof in a saved estimate or fit, with no solver."""
+    result, report = _judge(file)
     if as_json:
         print(json.dumps(report))
         return STATUS[report["status"]]
-    return _tell(report)
+    status = _tell(report)
+    if isinstance(result, Fit):  # the claim speaks of its intervals; the estimate is not proved
+        print("Intervals:")
+        for name, _, lower, upper in table(result, len(result.lower))[1:]:
+            print(_printable(f"  {name}: [{lower}, {upper}]"))
+    return status
 
 
 def _tell(report: dict[str, Any]) -> int:
@@ -235,10 +241,12 @@ def _tell(report: dict[str, Any]) -> int:
 
 
 def _show(file: str) -> int:
-    """Print the problem in a saved estimate, and its proof node by node."""
+    """Print the problem in a saved estimate or fit, and its proof step by step."""
     estimate, report = _judge(file)
     if estimate is None:
         return _tell(report)
-    details = estimate.summary() if isinstance(estimate, Fit) else explain(estimate.certificate)
-    print(_printable(f"{plain(repr(estimate.problem))}\n\n{details}"))
+    parts = [plain(repr(estimate.problem)), str(explain(estimate.certificate))]
+    if isinstance(estimate, Fit):
+        parts[1:] = estimate.summary(), str(explain(estimate))
+    print(_printable("\n\n".join(parts)))
     return 0

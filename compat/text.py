@@ -25,6 +25,11 @@ def escaped(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """'1 scalar', '2,000 scalars'."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
 def upwards(bound: float, digits: int = 4) -> str:
     """An upper bound in a few digits, rounded so that it is still one."""
     text = f"{bound:.{digits}g}"

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from compat import arrays
 from compat.arrays import Array
 from compat.display.canvas import axes, legend
-from compat.display.escapes import counted
 from compat.errors import InputError
 from compat.estimators import Estimate, Fit, Simulation
 from compat.labels import Labels, aligned_vectors, is_default, shown
 from compat.model import Problem
-from compat.text import upwards
+from compat.text import counted, upwards
 
 #: Up to this many entries, a vector is drawn as separate points.
 FEW = 16

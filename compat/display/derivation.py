@@ -9,7 +9,6 @@ from compat.conic import Affine, Program, whiten
 from compat.conic.gauges import Blocks, Gauge
 from compat.display import lines, values
 from compat.display.document import Block, Formula, Heading, Prose
-from compat.display.escapes import counted
 from compat.display.latex import formula
 from compat.display.steps import Steps
 from compat.display.written import Written
@@ -20,6 +19,7 @@ from compat.sets import ConvexSet, as_node, queries
 from compat.sets.calculus.compiler import PRODUCTS, compile_set
 from compat.sets.calculus.steps import Step
 from compat.solvers.cvxpy_model import Multiplier
+from compat.text import counted
 
 
 class _Counted(Program):

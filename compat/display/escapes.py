@@ -34,8 +34,3 @@ def in_latex(text: str) -> str:
 
 def in_figure(text: str, width: int | None = None) -> str:
     return plain(text, width).replace("$", r"\$")
-
-
-def counted(number: int, noun: str, plural: str | None = None) -> str:
-    """'1 scalar', '2,000 scalars'."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

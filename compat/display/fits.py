@@ -3,11 +3,11 @@
 import numpy as np
 
 from compat.display.document import Block, Formula, Heading, Prose
-from compat.display.escapes import counted
 from compat.display.proofs import claim
 from compat.errors import CertificateError
 from compat.model import Counts, Gaussian
 from compat.proof.fit_certificate import FitCertificate
+from compat.text import counted
 
 _GAUSSIAN = Formula("h_jᵀ(ω′ − Ax) ≤ t·σ_j", r"h_j^\top(\omega'-Ax)\le t\,\sigma_j")
 _COUNTS = Formula("P(w_jᵀN ≥ w_jᵀω′) > δ_j", r"\Pr\{w_j^\top N\ge w_j^\top\omega'\}\gt\delta_j")
@@ -30,11 +30,13 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
     )
     if isinstance(problem.noise, Counts):
         data = (
-            "ω′ holds the tested counts, and N stands for new counts of the signal x. For a plain "
-            "sum of channels, that p-value is an exact Poisson or binomial tail. Otherwise it is "
-            "bounded by Chernoff's method, at a tilt that suits the data, and lowered by the "
-            "Berry–Esseen theorem. Either way, the signals that pass obey a linear inequality."
+            "ω′ holds the tested counts, N stands for new counts of the signal x, and δ_j is the "
+            "test's share of ε. For a plain sum of channels, that p-value is an exact Poisson or "
+            "binomial tail. For other weights, a sharpened form of Chernoff's bound replaces it. "
+            "Either way, the signals that pass obey a linear inequality."
         )
+        if any(group.get("given_total") for group in certificate.proof["tests"]):
+            data += " The tests that are aimed at the shares are conditional on the total count."
     elif isinstance(problem.noise, Gaussian):
         law = "Student's law" if problem.noise.relative else "the normal law"
         data = (

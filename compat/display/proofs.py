@@ -16,7 +16,7 @@ from compat.checker.matrices import Pencil
 from compat.checker.proofs import ConeProof, HasKappa
 from compat.checker.tree import Reader, Statement, Tree, parts
 from compat.display.document import Block, Code, Heading, Table
-from compat.display.escapes import counted, plain
+from compat.display.escapes import plain
 from compat.display.trees import pruned
 from compat.display.written import Written
 from compat.errors import CertificateError
@@ -24,7 +24,7 @@ from compat.proof import Certificate
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet, as_node, statement
 from compat.solvers.threads import blas_threads
-from compat.text import upwards
+from compat.text import counted, upwards
 
 #: The nodes whose rules for quadratic forms pass on to their operands.
 OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "symmetrized")

@@ -26,14 +26,19 @@ IDLE = 1e-4
 TIGHT = 0.8
 
 _FORMS = (
-    "The bound grows as √(μ + τ), where μ is the price of the noise and τ adds up the costs of the "
-    "operands. The shares are of μ + τ."
+    "The bound grows as √(μ + τ), where μ comes from the noise, and τ from the parts of the "
+    "set. The shares are of μ + τ."
 )
 _CAPS = (
     "The bound comes from a cap on the error of each coordinate: part of it is noise, and the rest "
     "is left to the set. The shares are of the sum of the caps."
 )
-_NEEDED = "Such a part may still be needed, since the products use the inequalities of all parts."
+_POOLED = "only through the products"
+_NEEDED = (
+    "The products of inequalities draw on all parts of the set at once, so their share is not "
+    "split. A part with no share of its own may still be needed. To see how much one matters, "
+    "design again without it."
+)
 
 
 class _Account(NamedTuple):
@@ -64,7 +69,7 @@ def of_estimate(estimate: Estimate) -> list[Block]:
     costs = [(shares.of[leaf.node], written.label(leaf.set), leaf.set) for leaf in leaves]
     costs += [(share, f"“{name}”", problem.signal) for name, share in others[1:]]
     remarks = []
-    if any(idle in row for row in rows):
+    if idle != _POOLED and any(idle in row for row in rows):
         remarks.append(f"A part marked “{idle}” has a share below {IDLE:.2%}.")
     if PRODUCTS.name in dict(others):
         remarks.append(_NEEDED)
@@ -89,7 +94,7 @@ def _of_forms(estimate: Estimate, shares: "_Shares") -> _Account:
     added = {"what the operands imply together": implied, PRODUCTS.name: products}
     others = [("the noise", noise / total)]
     others += [(name, cost / total) for name, cost in added.items() if cost]
-    return _Account(root, others, _FORMS, "no cost of its own" if products else "idle")
+    return _Account(root, others, _FORMS, _POOLED if products else "idle")
 
 
 def _of_caps(estimate: Estimate, shares: "_Shares") -> _Account:
@@ -110,8 +115,8 @@ def _of_caps(estimate: Estimate, shares: "_Shares") -> _Account:
 
 
 def _row(line: str, share: float | None, idle: str) -> list[str]:
-    if share is None:
-        return [Code(line), "", ""]
+    if share is None or (share < IDLE and idle == _POOLED):
+        return [Code(line), "", "" if share is None else idle]
     bar = "█" * int(np.ceil(20 * share - 1e-6)) if share >= IDLE else idle
     return [Code(line), f"{share:6.1%}", bar]
 

@@ -4,12 +4,12 @@ from collections import Counter
 from string import ascii_letters
 
 from compat.display.document import Code, Entry, Equation
-from compat.display.escapes import counted
 from compat.display.lines import Line
 from compat.display.trees import Branch, pruned
 from compat.display.values import filled
 from compat.display.written import Written
 from compat.sets import as_node
+from compat.text import counted
 
 
 class Steps:

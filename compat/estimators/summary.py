@@ -9,7 +9,7 @@ from compat.proof import provable
 from compat.sets import as_node
 from compat.sets.maps import unshifted
 from compat.sets.named import printable
-from compat.text import downwards, upwards
+from compat.text import counted, downwards, upwards
 
 
 def summary(estimate: Estimate, with_pair: bool, with_lower: bool) -> str:
@@ -22,18 +22,16 @@ def facts(
 ) -> list[tuple[str, str]]:
     """A label and a line of text for each thing worth knowing."""
     problem, record = estimate.problem, estimate.record
-    (m, n), loss = problem.A.shape, problem.loss
-    norm = str(loss) if isinstance(loss, Norm) else f"{loss:g}-norm"
+    norm = str(problem.loss) if isinstance(problem.loss, Norm) else f"{problem.loss:g}-norm"
     gap = "" if np.isnan(record.gap) else f", gap {record.gap:.1e}"
     plain = "not tightened" if estimate.method == "central" else "as in the paper"
     style = "tightened" if estimate.tighten else plain
     source = "unchecked, from the file: " if record.hearsay else ""
-    sizes = f"{m} channels, {n} unknowns, {len(problem.B)} wanted"
     bound = upwards(estimate.risk_bound, 6)
     rows = [
         ("signal set", str(problem.signal)),
-        ("problem", f"{sizes}; {problem.noise}; {norm}"),
-        ("method", f"{estimate.method}, {style}, {estimate.H.shape[1]} columns"),
+        ("problem", f"{sizes(problem)}; {problem.noise}; {norm}"),
+        ("method", f"{estimate.method}, {style}, {counted(estimate.H.shape[1], 'test')}"),
         ("solver", f"{printable(record.solver)}, {record.seconds:.2f} s{gap}"),
         *(("tried", printable(line, 300)) for line in record.tried),
         *(("note", source + printable(note, 300)) for note in record.notes),
@@ -58,9 +56,15 @@ def facts(
     if with_pair:
         x, y = estimate.worst_pair()
         distance = problem.norm(problem.B @ (x - y))
-        rows.append(("worst pair", f"{distance:.6g} apart, and alike to H"))
+        rows.append(("worst pair", f"{distance:.6g} apart, and the tests cannot tell them apart"))
         rows += [("", np.array2string(u, precision=4, threshold=12)) for u in (x, y)]
     return rows
+
+
+def sizes(problem: Problem, target: str = "value") -> str:
+    """How much is observed, how much is unknown, and how much is estimated."""
+    counts = zip((*problem.A.shape, len(problem.B)), ("channel", "unknown", target), strict=True)
+    return ", ".join(counted(*count) for count in counts) + " to estimate"
 
 
 def minimax_factor(problem: Problem) -> float | None:

@@ -41,7 +41,8 @@ _ESTIMATE = {
     "central": "Bu, for the penalised least-squares fit u. That fit minimises a weighted sum of "
     "the squared residuals Hᵀ(ω − Au) plus a quadratic penalty on u, which stands for the signal "
     "set. The proof fixes the weights and the penalty, whatever ω is. The minimum may be taken "
-    "over all vectors, or over the signal set",
+    "over all vectors, or over the signal set. The method `recover` may move away from Bu, but "
+    "only as far as the slack of the same inequality allows for the ω at hand",
     "constant": "a fixed vector that is stored in the proof, and does not depend on ω",
 }
 

@@ -48,9 +48,9 @@ class FitCertificate(Typeset, Curated):
             target = "the ratio of its entry of Bx to its stated denominator"
         chance = f"Whatever the signal x, with probability at least 1 − {epsilon}"
         if self.simultaneous:
-            return f"{chance}, every one of the {count} stated intervals contains {target}."
+            return f"{chance}, every stated interval ({count} in all) contains {target}."
         return (
-            f"Take any one of the {count} stated intervals. {chance}, it contains {target}. "
+            f"Take any one stated interval ({count} in all). {chance}, it contains {target}. "
             "The intervals need not hold all at once."
         )
 
@@ -63,13 +63,13 @@ class FitCertificate(Typeset, Curated):
                 f"the dispersion is at most {upwards(self.dispersion)}: this was estimated from "
                 "the residuals, and is assumed, not proved"
             )
-        basis = ", and the directions that estimate the noise level," if noise.relative else ""
+        basis = " and the estimator of the noise level" if noise.relative else ""
         return (
             *lines,
             self._split,
-            f"the tests{basis} were chosen without the data that they test, by a rule that keeps "
-            "their total probability of failing within ε, and neither this fit nor its channels "
-            "were picked by the outcome",
+            f"the tests{basis} were not tuned to the data that they test. The rule in `fit` "
+            "ensures that, but the file cannot show that `fit` made it",
+            "nobody picked this fit, its seed or its channels because of the result",
         )
 
     @property
@@ -88,15 +88,16 @@ class FitCertificate(Typeset, Curated):
                 "information; a file of version 2 does not show how they were drawn"
             )
         split = (
-            f"each event was set aside with probability {streams.PILOT_SHARE:g} to choose the "
-            "aimed tests, which are made on the other events"
+            f"each count was set aside with probability {streams.PILOT_SHARE:g}. Those counts "
+            "served to choose the main tests, which are made on the other counts"
             if is_counted
-            else f"ω + {streams.RATIO:g}ζ chose the aimed tests, which are made on "
-            f"ω − ζ/{streams.RATIO:g}, where ζ is fresh noise of the same law"
+            else f"simulated noise ζ, of the same law as ξ, splits ω into two independent parts. "
+            f"ω + {streams.RATIO:g}ζ served to choose the main tests, which are made on "
+            f"ω − ζ/{streams.RATIO:g}"
         )
         return (
-            f"{split}; the numbers for this, which the checker draws again from ω and the seed "
-            f"{self.seed}, act as random ones"
+            f"the data were split as if at random: {split}. The checker repeats this split from "
+            f"ω and the seed {self.seed}"
         )
 
     def claim(self) -> FitClaim:

@@ -6,10 +6,11 @@ constraint has slack at some other point. A constraint with no such slack must n
 """
 
 import numpy as np
+import scipy.linalg as sl
 import scipy.sparse as sp
 
 from compat.arrays import Array
-from compat.conic import Program, stack
+from compat.conic import Program, Rows, stack
 from compat.conic.linalg import nonzero
 from compat.solvers.residuals import Yardstick
 
@@ -17,6 +18,8 @@ from compat.solvers.residuals import Yardstick
 ROUNDING = 1e-15
 #: Slack counts only if it is this many times the largest violation at the same point.
 CLEAR = 100
+#: A solver's point is taken to be on the boundary of a cone if it is within so many units of it.
+TIGHT = 1e-4
 
 
 def feasible_steps(program: Program, centre: Array, points: Array) -> Array:
@@ -44,3 +47,14 @@ def feasible_steps(program: Program, centre: Array, points: Array) -> Array:
                 break
         step *= share
     return np.asarray(steps)
+
+
+def face(program: Program, cones: list[Rows], point: Array) -> Array:
+    """Orthonormal columns that span the steps from a solver's `point` which leave every tight one
+    of the `cones` unchanged. They have a row for each variable that is not a parameter."""
+    rows = stack(cone.expression for cone in cones)
+    A = rows.matrix(program.size)[:, program.free]
+    yardstick = Yardstick(program, cones, A)
+    is_tight = ~yardstick.inside(rows.at(point), -TIGHT * yardstick.units)
+    held = A[is_tight[yardstick.cone]].toarray()
+    return np.asarray(sl.null_space(held / nonzero(np.linalg.norm(held, axis=1))[:, None]))

@@ -99,7 +99,7 @@ def test_what_the_data_cannot_bound_is_infinite():
     assert result.lower.tolist() == [0, 0, 0]
     assert np.isinf(result.upper).tolist() == [False, False, True]
     assert result.signal == pytest.approx([25, 25, 25], rel=0.05)
-    assert "1 of the limits, as the set has no end that way" in result.summary()
+    assert "1 limit, because neither the set nor the data bound x" in result.summary()
     guided = cc.fit(result.problem, [50], reference=[10, 40, 777])
     assert guided.signal == pytest.approx([10, 40, 777], rel=0.05)
 
@@ -166,7 +166,7 @@ def test_random_trees(seed):
 
 def test_data_that_reject_the_model():
     problem = cc.Problem(DECAY, SIGNS, cc.Poisson())
-    with pytest.warns(cc.CompatWarning, match=r"reject.*channels are 17 \(\+.*faults in those"):
+    with pytest.warns(cc.CompatWarning, match=r"reject.*in channels 17 \(\+.*faults in those"):
         result = cc.fit(problem, problem.observe(TRUTH, 0) + 900 * np.eye(60)[17])
     assert not result.consistent
     assert np.isinf(result.intervals(np.ones(4))).all()
@@ -255,7 +255,7 @@ def test_a_known_background_costs_nothing_under_gaussian_noise():
 REFUSED = {
     "use fit, which needs no bound": lambda: cc.design(cc.Problem(A5, SIGNS, cc.Poisson())),
     "needs the noise level": lambda: cc.design(cc.Problem(A5, cc.LpBall(4), cc.Gaussian())),
-    "too few channels are spare.*4 of the 5": lambda: cc.fit(
+    "too few channels.*there are 5.*rank of A, which is 4": lambda: cc.fit(
         cc.Problem(A5, SIGNS, cc.Gaussian()), [1] * 5
     ),
     "no level to draw": lambda: cc.Problem(A5, SIGNS, cc.Gaussian()).observe(TRUTH),

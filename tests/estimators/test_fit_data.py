@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import compat as cc
+from compat.estimators.fit.likelihood import likelihood
+from compat.estimators.fit.space import Space
 from compat.sets import queries
 from tests import measurements as cases
 from tests.measurements import free, width
@@ -21,7 +23,7 @@ quiet = pytest.mark.filterwarnings("ignore::compat.CompatWarning")
 def test_an_outlier_is_reported_and_narrows_nothing():
     problem = cc.Problem(np.ones((10, 1)), free(1), cc.Gaussian(1))
     with pytest.warns(
-        cc.CompatWarning, match=r"poor.*channels are 0 \(\+4.0σ\).*relative=True.*1.39 times"
+        cc.CompatWarning, match=r"poor.*in channels 0 \(\+4.0σ\).*relative=True.*1.39 times"
     ):
         result = cc.fit(problem, [4.4] + [0] * 9, reference=[0])
     assert np.ravel(result.intervals()) == pytest.approx([-0.18, 1.06], abs=0.015)
@@ -58,6 +60,36 @@ def test_p_values_of_counts_are_about_uniform(level):
     )
     fits = cc.fit_each(problem, problem.observe(np.full((40, 3), level), 0), reference=np.ones(3))
     assert stats.kstest([f.p_value for f in fits], "uniform").pvalue > 0.01
+
+
+FACES = {
+    "inside a simplex": (cc.Simplex(4), cc.Discrete(5000), [0.25] * 4, 4),
+    "strictly increasing": (cc.Monotone(4), cc.Gaussian(1e-3), [0, 1, 2, 3], 4),
+    "against the order": (cc.Monotone(4), cc.Gaussian(1e-3), [0, 1.01, 1, 3], 5),
+    "inside an l1 ball": (cc.LpBall(4, 1, 9), cc.Gaussian(1e-3), [0, 1, 2, 3], 4),
+    "past an edge of it": (cc.LpBall(4, 1, 4.9), cc.Gaussian(1e-3), [0, 0, 2, 3], 7),
+    "past a sphere": (cc.LpBall(4, 2, 3), cc.Gaussian(1e-3), [0, 1, 2, 3], 8),
+}
+
+
+@pytest.mark.parametrize("name", FACES)
+def test_the_degrees_of_freedom_are_the_channels_less_the_dimension_of_the_face(name):
+    X, noise, x, freedom = FACES[name]
+    A = np.repeat(np.eye(4), 2, axis=0) / 2
+    fitted = likelihood(Space(cc.Problem(A, X, noise)), A @ x)
+    assert fitted.goodness.freedom == fitted.pearson()[1] == freedom
+
+
+def test_a_saturated_model_has_no_p_value():
+    result = cc.fit(cc.Problem(np.eye(3), cc.Simplex(3), cc.Discrete(100)), [0.2, 0.3, 0.5])
+    assert "the data cannot test this model" in result.summary()
+
+
+def test_a_true_shape_constraint_costs_little():
+    A, x = np.repeat(np.eye(8), 4, axis=0), np.linspace(0, 1, 8) ** 2 * 30
+    shaped, plain = (cc.Problem(A, X, cc.Gaussian(1)) for X in (cc.Monotone(8), free(8)))
+    omega = plain.observe(x, seed=0)
+    assert (width(cc.fit(shaped, omega)) / width(cc.fit(plain, omega))).max() < 1.2
 
 
 def test_overdispersed_counts_are_told_the_way_on():
@@ -204,7 +236,7 @@ def test_a_ratio_is_the_extreme_over_the_confidence_set():
     )
     for sign, limit in (1, result.upper[0]), (-1, result.lower[0]):
         assert result.confidence_set.support(sign * (b - limit * d)) == pytest.approx(0, abs=1e-3)
-    with pytest.warns(cc.CompatWarning, match="denominator cannot vanish.*rows: 0"):
+    with pytest.warns(cc.CompatWarning, match="denominator to vanish.*rows: 0"):
         vanishing = cc.fit(
             cc.Problem(np.eye(2), free(2), cc.Gaussian(1), B=[1, 0]), [5, 1], ratio_to=[0, 1]
         )

@@ -18,7 +18,7 @@ from compat.errors import SolverError
 from compat.estimators.fit.space import Space
 from compat.model import Discrete, SubGaussian
 from compat.proof.confidence_set import balanced
-from compat.sets import as_node
+from compat.sets import as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.solvers import boxes
 from compat.solvers.deadlines import deadline
@@ -34,6 +34,8 @@ ROUGHLY = 1.2
 TILT, STEEP = 1.08, 0.8
 #: Weights that are this close to those of a plain sum of counts are made so.
 SNAP = 1e-4
+#: Noise that is this share of the set's own size hardly lets an inner signal reach the boundary.
+QUIET = 1e-5
 
 
 class Aim:
@@ -128,6 +130,22 @@ class Aim:
         white = self.noise.loadings(H)
         white = white / nonzero(np.linalg.norm(white, axis=0))
         return float((white[:, 0] @ white[:, 1:]).max(initial=0))
+
+
+class InnerAim(Aim):
+    """The tests of least squares under the set's equalities, which lean on no inequality.
+
+    They are the best ones for a signal that is well inside the set and has very little noise.
+    """
+
+    def __init__(self, space: Space, noise: SubGaussian, z: float) -> None:
+        geometry = queries(space.X)
+        reach = lp_norm(noise.whitened(space.problem.A * geometry.scaling.scale).ravel(), 2)
+        self.quieter = QUIET * float(reach)
+        super().__init__(space, geometry.inner_point, noise.scaled(self.quieter), z)
+
+    def __call__(self, b: Array) -> Array:
+        return super().__call__(b) * self.quieter
 
 
 def as_sums(weights: Array, variances: Array, is_discrete: bool) -> Array:

@@ -10,11 +10,13 @@ from scipy.special import chdtrc, chdtri, fdtrc, gammaln, ndtr, xlogy
 from compat.arrays import Array
 from compat.checker.fits import streams
 from compat.checker.fits.claim import Measurement
+from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.errors import InputError, SolverError
 from compat.estimators.fit.space import Space
 from compat.model import Counts, Discrete, Gaussian, SubGaussian
 from compat.proof.confidence_set import least_squares
+from compat.sets import queries
 
 #: The most times that counts are weighed anew by their fitted means.
 SCORING_STEPS = 25
@@ -162,25 +164,31 @@ class Likelihood:
     def fitted_rank(self) -> int:
         """In how many directions the best signal is seen to be free to follow the data."""
         space, noise = self.space, self.noise_at(self.mean)
-        is_inside = space.is_free
-        if space.box is not None:
-            slack = np.abs(space.box - self.best).min(axis=0)
-            is_inside = slack > 1e-6 * space.scaling(noise, self.best).scale
-        white = noise.whitened(space.A[:, is_inside])
-        white = white / nonzero(np.linalg.norm(white, axis=0))
-        return int(np.linalg.matrix_rank(white, rtol=1e-8)) if white.size else 0
+        scale, white = space.scaling(noise, self.best).scale, noise.whitened(space.A)
+        if space.box is None:
+            white = white * scale / nonzero(lp_norm((white * scale).ravel(), 2))
+            white = white @ queries(space.X).face(self.best, scale)
+        else:
+            white = white[:, np.abs(space.box - self.best).min(axis=0) > 1e-6 * scale]
+            white = white / nonzero(np.linalg.norm(white, axis=0))
+        return int(np.linalg.matrix_rank(white, tol=1e-8)) if white.size else 0
+
+    @property
+    def _spent(self) -> int:
+        """The degrees of freedom that the fit takes, and the fixed total of a number of draws."""
+        return self.fitted_rank + isinstance(self.space.problem.noise, Discrete)
 
     @cached_property
     def goodness(self) -> Goodness:
         """Whether the best signal of the set explains the observation as well as a true one would.
 
-        Given the face of a box that the best signal lies on, χ² has m degrees of freedom less the
+        Given the face of the set that the best signal lies on, χ² has m degrees of freedom less the
         dimension of that face, or fewer. Where the level was estimated from the residuals, only
         the set is left to test, by an F test.
         """
         space, stated, misfit = self.space, self.space.problem.noise, self.misfit(self.mean)
         m, is_exact = len(self.values), space.is_free.all() and stated.kind == "gaussian"
-        freedom = m - max(self.fitted_rank, isinstance(stated, Discrete))
+        freedom = max(m - self._spent, 0)
         standing = "exact" if is_exact and not stated.exact_directions.size else "conservative"
         if stated.relative:
             residual = residual_freedom(space)
@@ -216,11 +224,11 @@ class Likelihood:
     def pearson(self) -> tuple[float, int]:
         """χ², for counts over the channels that expect one, and its degrees of freedom."""
         if not isinstance(self.noise, Rates):
-            return self.misfit(self.mean), len(self.mean) - self.fitted_rank
+            return self.misfit(self.mean), len(self.mean) - self._spent
         spread = self.noise.spread(self.mean, 0)
         used = spread * self.noise.level >= 1
         chi_square = np.sum(((self.values - self.mean)[used] / spread[used]) ** 2)
-        return float(chi_square), int(used.sum()) - self.fitted_rank
+        return float(chi_square), int(used.sum()) - self._spent
 
     def background(self, mean: Array) -> Array:
         """The likeliest measured background under a signal with this mean, or 0."""
@@ -274,9 +282,9 @@ def likelihood(space: Space, data: Array, share: float = 1.0) -> Likelihood:
     if noise.relative:
         if (freedom := residual_freedom(space)) < 2:
             raise InputError(
-                f"too few channels are spare to bound the noise level: A reaches "
-                f"{len(values) - freedom} of the {len(values)} directions. Give the level, as "
-                "Gaussian(sigma), or repeat the measurement and stack it"
+                f"too few channels to estimate the noise level: there are {len(values)}, and it "
+                f"takes two more than the rank of A, which is {len(values) - freedom}. Give the "
+                "level, as Gaussian(sigma), or add the channels of a repeated measurement"
             )
         factor = residual_length(space, noisy_basis(space), values)[0] / np.sqrt(freedom)
     return Likelihood(space, values, space.unit_noise.scaled(factor))

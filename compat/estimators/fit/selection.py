@@ -32,8 +32,8 @@ from compat.checker.fits.counts import CountRules
 from compat.checker.fits.gaussian import GaussianRules
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
-from compat.estimators.fit.aim import Aim
-from compat.estimators.fit.best_point import best_point, is_determined
+from compat.estimators.fit.aim import Aim, InnerAim
+from compat.estimators.fit.best_point import INFLATION, best_point, inflation, is_determined
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
 from compat.estimators.fit.space import Space
 from compat.estimators.point import LONG
@@ -268,16 +268,32 @@ class Selection:
 
         Ratios are linearised at each aim's reference, or at the signal `around`.
         """
+        steps = [(aim, aim, aim.reference if around is None else around) for aim in aims]
+        if self._may_lean_in_vain:
+            first, _, x = steps[0]
+            steps.insert(0, (first, InnerAim(self.space, first.noise, first.z), x))
+            alike = SIMILAR
         normals: list[list[Array]] = [[] for _ in self._objectives(self.space.base)]
         tests: list[list[Array]] = [[] for _ in normals]
         is_suited = isinstance(self.space.problem.noise, Counts) and self._is_informed
-        for aim in aims:
-            objectives = list(self._objectives(aim.reference if around is None else around))
-            for k, h in enumerate(parallel_map(aim, objectives, self.n_jobs, "Aiming the tests")):
+        for aim, solve, x in steps:
+            objectives = list(self._objectives(x))
+            for k, h in enumerate(parallel_map(solve, objectives, self.n_jobs, "Aiming the tests")):
                 if h.any() and aim.likeness(h, normals[k], self._is_share) < alike:
                     normals[k].append(h)
                     tests[k].append(aim.for_counts(h) if is_suited else h)
         return Aimed(aims[0], tests)
+
+    @cached_property
+    def _may_lean_in_vain(self) -> bool:
+        """Whether the tests of least squares are good, and the references may miss them.
+
+        A flat or a noisy reference lies on the boundary of a shape constraint. Tests that lean on
+        that boundary are poor for a signal that is far from it.
+        """
+        if self.reference is not None or self.space.box is not None:
+            return False
+        return inflation(self.space, self._first.noise)[0] <= INFLATION
 
     @cached_property
     def _is_share(self) -> bool:

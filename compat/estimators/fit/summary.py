@@ -5,10 +5,11 @@ import numpy as np
 from compat.checker.fits.counts import counts_of
 from compat.estimators.fit.likelihood import DISPERSION_FREEDOM, residual_freedom
 from compat.estimators.fit.result import Fit
+from compat.estimators.summary import sizes
 from compat.labels import shown
 from compat.model import Counts, Discrete, Gaussian
 from compat.sets.base import brief
-from compat.text import downwards, upwards
+from compat.text import counted, downwards, upwards
 
 #: A summary shows this many rows of B at most.
 ROWS = 40
@@ -17,15 +18,12 @@ ROWS = 40
 def lines(result: Fit) -> list[tuple[str, str]]:
     """A label and a line of text for each thing worth knowing."""
     problem, gaps, certificate = result.problem, result._gaps, result.certificate
-    (m, n), goodness = problem.A.shape, result._likelihood.goodness
+    goodness = result._likelihood.goodness
     kind = "all at once" if certificate.simultaneous else "one at a time, each"
-    ratios = "" if certificate.denominators is None else " as ratios"
+    target = "value" if certificate.denominators is None else "ratio"
     rows = [
         ("signal set", str(problem.signal)),
-        (
-            "problem",
-            f"{m} channels, {n} unknowns, {len(problem.B)} wanted{ratios}; {problem.noise}",
-        ),
+        ("problem", f"{sizes(problem, target)}; {problem.noise}"),
         ("intervals", f"proved to hold {kind} with probability ≥ 1 − {problem.epsilon:g}"),
     ]
     if problem.background is not None:
@@ -37,7 +35,7 @@ def lines(result: Fit) -> list[tuple[str, str]]:
     if isinstance(problem.noise, Counts):
         counts = counts_of(certificate.claim().measurement)
         if (counts != counts.round()).any():
-            rows.append(("warning", "the proof assumes whole counts, and ω does not hold such"))
+            rows.append(("warning", "the proof assumes whole counts, but some in ω are fractions"))
     if problem.noise.relative:
         space, level = result._likelihood.space, result._likelihood.noise.level
         factor = (np.max(level) / np.max(space.unit_noise.level)) ** (0.5 if level.ndim == 2 else 1)
@@ -47,33 +45,35 @@ def lines(result: Fit) -> list[tuple[str, str]]:
     if problem.noise.dispersion == "estimate":
         limit = upwards(certificate.dispersion)
         rows.append(
-            ("dispersion", f"assumed to be at most {limit}, an upper limit from the residuals")
+            ("dispersion", f"assumed to be at most {limit} (an estimate from the residuals)")
         )
-    basis = f"{goodness.standing}; degrees of freedom: {goodness.freedom}"
-    basis = basis if goodness.freedom else "the data cannot test this model"
-    rows.append(("p-value", f"{goodness.p_value:.3g} ({basis})"))
+    p_value = (
+        f"{goodness.p_value:.3g} ({goodness.standing}; degrees of freedom: {goodness.freedom})"
+    )
+    untested = "none: no degrees of freedom are left, so the data cannot test this model"
+    rows.append(("p-value", p_value if goodness.freedom else untested))
     rows += [("warning", message) for message in concerns(result)]
     endless = np.delete([result.lower, result.upper], gaps.vanishing, axis=1)
     if result.consistent and (count := int(np.isinf(endless).sum()) - gaps.unproved) > 0:
-        why = "the set has no end that way, and the tests cannot see how far x lies along it"
-        rows.append(("infinite", f"{count} of the limits, as {why}"))
+        why = "neither the set nor the data bound x in that direction"
+        rows.append(("infinite", f"{counted(count, 'limit')}, because {why}"))
     if gaps.unproved and not gaps.is_cut_short:
-        why = "the set is unbounded in a direction that rounding could turn towards them"
-        rows.append(("unproved", f"{gaps.unproved} of the limits are infinite, as {why}"))
+        why = "the set is unbounded, and a finite limit could not be proved despite rounding"
+        rows.append(("unproved", f"{counted(gaps.unproved, 'infinite limit')}: {why}"))
     return rows
 
 
-def table(result: Fit) -> list[tuple[str, ...]]:
+def table(result: Fit, most: int = ROWS) -> list[tuple[str, ...]]:
     """The intervals under a header, with enough digits to show the width of each."""
     rows: list[tuple[str, ...]] = [("row", "estimate", "lower", "upper")]
     for k, value, low, high in zip(
-        range(ROWS), result.value, result.lower, result.upper, strict=False
+        range(most), result.value, result.lower, result.upper, strict=False
     ):
         size = max(abs(low), abs(high)) / (high - low) if 0 < high - low < np.inf else 1
         digits = int(np.clip(np.ceil(np.log10(size)) + 2, 5, 16))
         name = shown(result.problem.labels.rows, k)
         rows.append((name, f"{value:.{digits}g}", downwards(low, digits), upwards(high, digits)))
-    return rows + [("…", "", "", "")] * (len(result.lower) > ROWS)
+    return rows + [("…", "", "", "")] * (len(result.lower) > most)
 
 
 def concerns(result: Fit) -> list[str]:
@@ -92,8 +92,8 @@ def concerns(result: Fit) -> list[str]:
     if gaps.vanishing:
         names = _some([shown(result.problem.labels.rows, k) for k in gaps.vanishing])
         messages.append(
-            f"the data do not show that the denominator cannot vanish, so the ratio has no finite "
-            f"interval for these rows: {names}"
+            "the data allow the denominator to vanish, so the ratio has no finite interval for "
+            f"these rows: {names}"
         )
     if gaps.is_cut_short:
         messages.append("the intervals are proved, but may be wide: the time ran out")
@@ -112,10 +112,10 @@ def _diagnosis(result: Fit) -> str:
     channels = [
         f"{shown(problem.labels.channels, k % len(problem.A))} ({scores[k]:+.1f}σ)" for k in worst
     ]
-    causes = "a wrong A, a wrong background, too small a set, or more scatter than is stated"
+    causes = "a wrong A, a wrong background, too small a set, or more noise than you stated"
     if np.abs(scores[worst[0]]) > 5 * np.median(np.abs(scores)) + 1:
         causes = f"faults in those channels; or else {causes}"
-    text = f"The worst channels are {', '.join(channels)}. Likely causes: {causes}"
+    text = f"The largest residuals are in channels {', '.join(channels)}. Likely causes: {causes}"
     chi_square, freedom = fitted.pearson()
     if (
         freedom < 1
@@ -135,4 +135,4 @@ def _diagnosis(result: Fit) -> str:
         change = f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"
         if isinstance(noise, Gaussian) and residual_freedom(fitted.space) >= 2:
             change = f"Gaussian(…, relative=True), which allows for {change}"
-    return f"{text}. If it is the scatter, use {change}"
+    return f"{text}. If the data do scatter more, use {change}"

@@ -24,7 +24,7 @@ from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node, walk
 from compat.solvers.cvxpy_model import Model, cvxpy
 from compat.solvers.deadlines import deadline
-from compat.solvers.feasibility import feasible_steps
+from compat.solvers.feasibility import face, feasible_steps
 from compat.solvers.progress_bars import paced
 from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled
 
@@ -345,6 +345,17 @@ class Queries:
         if beyond or (answer.status != "infeasible" and answer.floor > FEASIBLE):
             return np.full(len(x), np.inf)
         raise SolverError(doubt)
+
+    def face(self, x: Array, scale: Array) -> Array:
+        """Columns of length at most 1 that span the face of the set in which its point x lies, in
+        the units `scale`. A curved constraint that is tight at x holds all of its terms fixed."""
+        program = Program()
+        u, _ = Membership(program).point(self.set, Scaling(x, scale))
+        cones, distance = program.grouped_rows(), program.norm((u - x) / scale, np.inf)
+        answer = Compiled(program).minimise(distance, rough=True)
+        if answer.status != "solved":
+            return np.zeros((len(x), 0))
+        return face(program, cones, answer.values)[: len(x)]
 
     def normal(self, x: Array) -> Array:
         """The normal of a plane that separates x from the set, unchecked."""

@@ -205,3 +205,14 @@ def test_help_lists_every_command(capsys):
     with pytest.raises(SystemExit, match="0"):
         cli.main(["--help"])
     assert {"demo", "experiment", "verify", "show"} <= set(capsys.readouterr().out.split())
+
+
+def test_a_fit_is_verified_with_its_intervals_and_shown_with_its_proof(run):
+    result = cc.fit(cc.Problem(np.eye(2), cc.Nonnegative(2), cc.Poisson()), [0, 30])
+    result.save("fit.npz")
+    status, out, _ = run("verify", "fit.npz")
+    printed = np.array([json.loads(line.split(": ")[1]) for line in out.splitlines()[-2:]])
+    assert status == 0 and printed.T == pytest.approx(np.array(result.intervals()), rel=1e-4)
+    assert (printed[:, 0] <= result.lower).all() and (result.upper <= printed[:, 1]).all()
+    shown = run("show", "fit.npz")[1]
+    assert result.summary() in shown and str(cc.explain(result)) in shown

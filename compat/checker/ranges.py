@@ -42,14 +42,25 @@ def below(limits: Floats) -> Statement:
 
 
 def evident_box(node: Statement) -> Floats:
-    """The lower and upper ends of the coordinates, as far as the boxes in the tree state them."""
+    """The lower and upper ends of the coordinates, as far as boxes and vertices state them."""
     if node.kind == "box":
         return np.array([node.data["lower"], node.data["upper"]])
+    if node.kind == "polytope":
+        return np.array([node.data["vertices"].min(axis=0), node.data["vertices"].max(axis=0)])
     if node.kind == "product":
         return np.hstack([evident_box(part) for part in node.parts])
     if node.kind == "intersection":
         return _overlap([evident_box(part) for part in node.parts])
     return np.outer([-np.inf, np.inf], np.ones(node.dim))
+
+
+def evident_limits(signal: Statement, d: Floats) -> Floats:
+    """For each row of d that is a coordinate or its negative, its exact maximum over the
+    `evident_box`. The other rows get ∞."""
+    (lower, upper), k = evident_box(signal), np.abs(d).argmax(axis=1)
+    is_single = np.count_nonzero(d, axis=1) == 1
+    cases = [is_single & (d.sum(axis=1) == sign) for sign in (1, -1)]
+    return np.asarray(np.select(cases, [upper[k], -lower[k]], np.inf))
 
 
 def _overlap(boxes: list[Floats]) -> Floats:

@@ -55,8 +55,8 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
         test,
         data,
         Prose(
-            f"There are {counted(count, 'test')}. The true signal fails one of those that an "
-            f"interval rests on with a probability of at most {problem.epsilon:g}."
+            f"There are {counted(count, 'test')}. The chance that the true signal fails any test "
+            f"that an interval uses is at most {problem.epsilon:g}."
         ),
         Heading("The confidence limits"),
         "The confidence set C holds the signals of the set that pass those tests. Each limit "

@@ -10,6 +10,7 @@ from typing import Any, Generic
 import numpy as np
 
 from compat.checker import risk
+from compat.checker.central import noise_radius
 from compat.checker.cones import Cones
 from compat.checker.intervals import Floats, Interval, rigorous
 from compat.checker.matrices import Pencil
@@ -136,7 +137,20 @@ def of_certificate(certificate: Certificate) -> list[Block]:
         Heading("The other inequalities, in the order in which they are checked"),
         _inequalities(transcript.lines),
         _legend(transcript.lines),
+        *_last_step(certificate),
         f"All of them hold, rounding included: the risk is at most {bound}.",
+    ]
+
+
+def _last_step(certificate: Certificate) -> list[Block]:
+    """How the numbers of a proof by quadratic forms make up the bound, for the 2-norm."""
+    argument = certificate.argument
+    if "signal" not in argument or certificate.problem.loss != 2:
+        return []
+    mu = float(noise_radius(argument["roots"], certificate.joint).mid) ** 2
+    return [
+        f"The bound is {'2' * (certificate.kind == 'conic')}√(κ(μ + τ)). The weights of the tests "
+        f"give μ = {mu:.6g}, and τ is the whole cost of the signal set."
     ]
 
 

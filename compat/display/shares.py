@@ -26,8 +26,8 @@ IDLE = 1e-4
 TIGHT = 0.8
 
 _FORMS = (
-    "The bound grows as √(μ + τ), where μ comes from the noise, and τ from the parts of the "
-    "set. The shares are of μ + τ."
+    "The bound is proportional to √(μ + τ), where μ comes from the noise, and τ from the parts "
+    "of the set. The shares are of μ + τ."
 )
 _CAPS = (
     "The bound comes from a cap on the error of each coordinate: part of it is noise, and the rest "
@@ -142,14 +142,13 @@ def _limit(estimate: Estimate, advice: str) -> str:
     polyhedral = estimate.certificate.kind in ("conic", "coordinate")
     least = problem.norm(problem.B[:, : len(x)] @ (x - y)) / (1 if polyhedral else 2)
     seen = (
-        f"Two signals that the tests cannot tell apart force a bound of {downwards(least)} or more"
+        "Two distant signals can both pass this design's tests. With these tests, no proof "
+        f"could give a bound below {downwards(least, 3)}."
     )
     if least >= TIGHT * estimate.risk_bound:
-        return f"{seen}. So the noise and the blind spots of A limit it, not the relaxation."
-    return (
-        f"{seen}, and no farther pair was found. So the relaxation may be what limits the bound. "
-        + advice
-    )
+        other = "The central design usually does better" if polyhedral else "Other tests may gain"
+        return f"{seen} So the relaxation of the set costs little. {other}: see `lower_bound`."
+    return f"{seen} No farther pair was found, so the relaxation may be what limits it. {advice}"
 
 
 class _Shares:

@@ -6,11 +6,12 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval, concatenate, rigorous
+from compat.checker.ranges import evident_limits
 from compat.conic import lp_norm
 from compat.model import Counts
 from compat.proof import Certificate
 from compat.proof.confidence_set import ConfidenceSet
-from compat.sets import Box, ConvexSet, LpBall, product, queries
+from compat.sets import Box, ConvexSet, LpBall, product, queries, statement
 from compat.sets.conic_cuts import StandardCone
 from compat.sets.geometry.scaling import Scaling
 
@@ -108,5 +109,6 @@ class ConfidenceSets:
             d = np.pad(np.vstack([F, -F]), ((0, 0), (0, signals.signal.dim - F.shape[1])))
             limits = signals.limits(Interval.of(d), n_jobs)
             if not limits.is_empty:
-                return np.asarray(limits.values.reshape(2, len(F))[::-1] * [[-1], [1]] + 0.0)
+                values = np.fmin(limits.values, evident_limits(statement(signals.signal), d))
+                return np.asarray(values.reshape(2, len(F))[::-1] * [[-1], [1]] + 0.0)
         return None

@@ -170,9 +170,8 @@ class Estimate(Curated):
             which = f" in {rejected} of {len(report.value)} rows" if report.value.ndim == 2 else ""
             warnings.warn(
                 f"the data reject the model{which}: no signal of the set explains them, so the "
-                "risk bound does not apply. By "
-                f"chance that has probability at most {self.problem.epsilon:g} for an observation; "
-                "otherwise check A, the noise and the set",
+                "risk bound does not apply. With a correct model, the chance of this is at most "
+                f"{self.problem.epsilon:g} for each observation. Check A, the noise and the set",
                 CompatWarning,
                 stacklevel=2,
             )

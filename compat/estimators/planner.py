@@ -183,9 +183,9 @@ class Plan:
         """The theorem by which no other design can win, or nothing."""
         problem = self.problem
         if problem.loss == inf and len(problem.A) >= len(problem.B):
-            return "no contrast with as many columns is better for the ∞-norm"
+            return "no design with as many tests beats the coordinate design for the ∞-norm"
         if len(problem.B) == 1 and isinstance(problem.noise, Counts):
-            return "one test is best for one linear functional of counts"
+            return "B has one row, and for counts a single test is then best"
         return ""
 
     @property
@@ -266,7 +266,7 @@ def _sample_loses(plan: Plan) -> str:
     if (forecast := coordinates.bound_from(caps)) <= bar * (TIGHTENING if plan.is_central else 1):
         return ""
     forecast = min(forecast, plan.problem.norm(caps)) if plan.is_central else forecast
-    return f"a sample of its rows forecasts {forecast:.3g}"
+    return f"its bound would be about {forecast:.3g}, judged from a few rows of B"
 
 
 def _while_quick(rounds: Iterable[Contrast]) -> Iterator[Contrast]:

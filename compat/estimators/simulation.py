@@ -13,6 +13,7 @@ from compat.estimators.estimate import Estimate
 from compat.estimators.linear import LinearEstimate
 from compat.estimators.lower import lower_bound
 from compat.sets import sample
+from compat.text import upwards
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,9 +79,10 @@ class Simulation:
 
     def __repr__(self) -> str:
         return (
-            f"<Simulation: {len(self.signals)} signals × {self.errors.shape[-1]} trials, quantile "
-            f"{self.quantile:.4g}, bound {self.estimate.risk_bound:.4g}, "
-            f"coverage {self.coverage:.1%}>"
+            f"<Simulation: {len(self.signals)} signals × {self.errors.shape[-1]} trials; "
+            f"{1 - self.estimate.problem.epsilon:g} quantile of the error at the worst signal "
+            f"{self.quantile:.4g}; bound {upwards(self.estimate.risk_bound)}, met in "
+            f"{self.coverage:.1%} of all trials>"
         )
 
 

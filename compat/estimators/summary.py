@@ -49,9 +49,9 @@ def facts(
         rows.append(("minimax", text))
     if with_lower:
         least = lower_bound(problem, "best").value
-        text = f"{downwards(least, 6)} for any method"
+        text = f"{downwards(least, 6)}: no method can guarantee less"
         if least:
-            text += f", so none gains more than a factor {upwards(estimate.risk_bound / least, 3)}"
+            text += f"; the risk bound is {upwards(estimate.risk_bound / least, 3)} times this"
         rows.append(("lower bound", text))
     if with_pair:
         x, y = estimate.worst_pair()

@@ -34,16 +34,16 @@ _NOISE = {
 #: The estimate that each kind of proof is about, as `Claim` defines it.
 _ESTIMATE = {
     **dict.fromkeys(
-        ("conic", "coordinate"), "Bu, for any u in the signal set that passes those tests"
+        ("conic", "coordinate"), "Bu, for any u in the signal set that passes those tests."
     ),
     "midpoints": "made of the midpoint of the range of each entry of Bu, as u runs over the "
-    "points of the signal set that pass those tests",
+    "points of the signal set that pass those tests.",
     "central": "Bu, for the penalised least-squares fit u. That fit minimises a weighted sum of "
     "the squared residuals Hᵀ(ω − Au) plus a quadratic penalty on u, which stands for the signal "
-    "set. The proof fixes the weights and the penalty, whatever ω is. The minimum may be taken "
-    "over all vectors, or over the signal set. The method `recover` may move away from Bu, but "
-    "only as far as the slack of the same inequality allows for the ω at hand",
-    "constant": "a fixed vector that is stored in the proof, and does not depend on ω",
+    "set. The proof fixes the weights and the penalty, whatever ω is. The bound holds for the "
+    "minimiser over all vectors, and for that over the signal set. (The method `recover` starts "
+    "from Bu, and moves only as far as the bound still holds. That step is not in this proof.)",
+    "constant": "a fixed vector that is stored in the proof, and does not depend on ω.",
 }
 
 
@@ -68,8 +68,8 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
         )
     if isinstance(b, MeasuredBackground):
         lines.append(
-            f"the counts of {b} are independent of ω and have the same kind of law, with means of "
-            "the exposure times b"
+            f"the counts of {b} are independent of ω and have the same kind of law. Their mean is "
+            "the background b, multiplied by the exposure"
         )
     elif b is not None:
         where = f"lies in {unnamed(b)}" if isinstance(b, ConvexSet) else f"is {brief(b, 0)}"
@@ -133,7 +133,7 @@ class Certificate(Typeset, Curated):
             f"Whatever the signal x, with probability at least 1 − {epsilon} two things hold. "
             "First, x passes the tests that the contrast matrix H makes of the observation ω: "
             f"{tests}. Second, the estimate differs from Bx by at most {self.risk_bound!r} in "
-            f"{norm}. The estimate meant here is {_ESTIMATE[self.kind]}."
+            f"{norm}. The estimate meant here is {_ESTIMATE[self.kind]}"
         )
         if self.problem.plain.signal is not self.problem.signal:
             text += " Here a signal includes its background and response, and Ax is the mean of ω."

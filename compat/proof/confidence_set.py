@@ -287,14 +287,17 @@ class ConfidenceSet:
         with rigorous():
             values = np.nan_to_num(ranges.by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
             values += MARGIN * np.abs(values)
-            sizes = balanced(d.mid, scale, open_sides := ranges.reach == np.inf)[1][:, 0]
-        pending, is_bounded = d.mid.any(axis=1) & (sizes < 1e290), np.zeros(len(d), dtype=bool)
+            # A row that is 0 up to rounding is solved for as that rounding at its worst.
+            worst = 4 * d.rad * np.subtract(*(1.0 * (open_sides := ranges.reach == np.inf)))
+            aims = np.where(d.mid.any(axis=1, keepdims=True), d.mid, worst)
+            sizes = balanced(aims, scale, open_sides)[1][:, 0]
+        pending, is_bounded = ~d.is_zero.all(axis=1) & (sizes < 1e290), np.zeros(len(d), dtype=bool)
         proofs: dict[int, SupportProof] = {}
         is_empty = False
         for share in PERTURBATIONS:
             if not (rows := np.flatnonzero(pending)).size:
                 break
-            maxima = self.maxima(self._perturbed(d.mid[rows], open_sides, share), n_jobs)
+            maxima = self.maxima(self._perturbed(aims[rows], open_sides, share), n_jobs)
             is_bounded[rows] |= [maximum.status != "unbounded" for maximum in maxima]
             is_empty |= any(maximum.status == "infeasible" for maximum in maxima)
             pairs = zip(rows.tolist(), maxima, strict=True)
@@ -304,7 +307,7 @@ class ConfidenceSet:
                 if bound < values[k]:
                     values[k], proofs[k] = bound, maximum.support
                 # A limit from the set's own box may be far from the solver's: then try on.
-                pending[k] = values[k] > d.mid[k] @ maximum.point + FAR * sizes[k]
+                pending[k] = values[k] > aims[k] @ maximum.point + FAR * sizes[k]
             if not open_sides.any():  # no perturbation would change anything
                 break
         support = _stacked(list(proofs.values())) if proofs else {}

@@ -78,7 +78,7 @@ class FitCertificate(Typeset, Curated):
         group = next((group for group in self.proof["tests"] if group["split"]), None)
         is_counted = self.problem.noise.kind in ("poisson", "discrete")
         if group is None:
-            return "the tests are made on all of the stored observation ω"
+            return "ω is as it was observed. All of it is tested, and no data were set aside"
         if group["kind"] == "version 2":
             share = float(group["exposure"]) / (
                 float(self.problem.noise.level) if is_counted else 1

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,25 @@ def test_the_degrees_of_freedom_are_the_channels_less_the_dimension_of_the_face(
     A = np.repeat(np.eye(4), 2, axis=0) / 2
     fitted = likelihood(Space(cc.Problem(A, X, noise)), A @ x)
     assert fitted.goodness.freedom == fitted.pearson()[1] == freedom
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("X", [cc.Nonnegative(2), free(2), cc.Monotone(2, increasing=False)])
+def test_the_ratio_of_an_unknown_to_itself_is_one(X, unit):
+    result = cc.fit(cc.Problem(unit * np.eye(2), X, cc.Gaussian(1)), [100, 50], ratio_to=[0, 1])
+    assert 1 - 1e-4 < result.lower[1] <= 1 <= result.upper[1] < 1 + 1e-4
+
+
+@quiet
+def test_a_probability_and_its_limits_lie_between_0_and_1():
+    problem = cc.Problem([[0.9, 0.02], [0.1, 0.98]], cc.Simplex(2), cc.Discrete(1000))
+    result = cc.fit(problem, [0.01, 0.99])
+    for lower, upper in result.intervals(), cc.design(problem).intervals([0.015, 0.985]):
+        assert (lower[0], upper[1]) == (0, 1)
+    assert 0 <= result.value.min() and result.value.max() <= 1
+    forged = replace(result.certificate, upper=np.nextafter(result.upper, [1, 0]))
+    with pytest.raises(cc.CertificateError, match="upper limit of row 1"):
+        forged.verify()
 
 
 def test_a_saturated_model_has_no_p_value():

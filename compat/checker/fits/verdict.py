@@ -20,7 +20,7 @@ from compat.checker.fits.counts import CountRules
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.frames import Frame
 from compat.checker.intervals import Floats, Interval, concatenate, gather, rigorous
-from compat.checker.ranges import Ranges, below
+from compat.checker.ranges import Ranges, below, evident_limits
 from compat.checker.risk import MISFITS
 from compat.checker.tree import Reader, take
 from compat.errors import CertificateError
@@ -121,7 +121,7 @@ def confidence_limits(claim: FitClaim, proof: FitProof, bounds: Floats) -> Float
     If b − r·d ≤ g and d ≥ d₀ > 0, then b/d ≤ r + max(g, 0)/d₀.
     """
     if claim.denominators is None:
-        return bounds
+        return np.asarray(np.fmin(bounds, evident_limits(claim.signal, np.r_[claim.B, -claim.B])))
     gaps, least = np.split(bounds, [2 * len(claim.B)])
     inverse = Interval.of(np.tile(np.where(least < 0, -least, np.nan), 2)).reciprocal()
     return (inverse * np.maximum(gaps, 0) + proof["pivots"]).upper

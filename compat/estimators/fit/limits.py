@@ -73,7 +73,8 @@ def proved(
         values = np.nan_to_num(
             verdict.confidence_limits(claim, proof, bounds), nan=np.inf, posinf=np.inf
         )
-        values += MARGIN * np.abs(values)
+        exact = verdict.confidence_limits(claim, proof, np.full(len(bounds), np.inf))
+        values = np.fmin(values + MARGIN * np.abs(values), exact)
     claim = replace(claim, upper=values[:count] + 0.0, lower=0.0 - values[count:])
     return Proved(claim, proof, int(unproved[: 2 * count].sum()), bounds[2 * count :] >= 0)
 

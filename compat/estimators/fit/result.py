@@ -108,9 +108,9 @@ class Fit(Curated):
     def p_value(self) -> float:
         """The goodness of fit of the best signal in the set: small if the model is wrong.
 
-        It is that of χ² under Gaussian noise, and then exact if the signal is free and conservative
-        otherwise. For counts it is that of the deviance, and approximate. It is 1 if no degree of
-        freedom is left to test. `summary` says which applies. It is not part of the proof.
+        Under Gaussian noise it is the p-value of χ². That is exact if the signal is free, and
+        conservative otherwise. For counts it is the p-value of the deviance, which is approximate.
+        It is 1 if no degree of freedom is left to test. It is not part of the proof.
         """
         with blas_threads(len(self._point)):
             return self._likelihood.goodness.p_value
@@ -147,7 +147,7 @@ class Fit(Curated):
         """Proved intervals for more linear functionals of x: their ranges over `confidence_set`.
 
         They may be chosen after seeing the data. No test was aimed at them, so they are wider than
-        they would be as rows of B.
+        they would be as rows of B. They are never divided by a fit's `ratio_to`.
 
         Parameters
         ----------

@@ -130,7 +130,7 @@ def _diagnosis(result: Fit) -> str:
         dispersion = f"{ratio * float(noise.dispersion):.3g}"
         change = f"Poisson(dispersion={dispersion})"
         if freedom >= DISPERSION_FREEDOM:
-            change = f'Poisson(dispersion="estimate"); the residuals suggest {dispersion}'
+            change = f'Poisson(dispersion="estimate"); the residuals put it near {dispersion}'
     else:
         change = f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"
         if isinstance(noise, Gaussian) and residual_freedom(fitted.space) >= 2:

@@ -115,7 +115,7 @@ def test_a_true_shape_constraint_costs_little():
 def test_overdispersed_counts_are_told_the_way_on():
     A, _, table = cases.scattered_counts(3)
     with pytest.warns(
-        cc.CompatWarning, match=r'dispersion="estimate"\); the residuals suggest [3-5]\.'
+        cc.CompatWarning, match=r'dispersion="estimate"\); the residuals put it near [3-5]\.'
     ):
         cc.fit(cc.Problem(A, cc.Nonnegative(4), cc.Poisson()), table[0])
 

@@ -51,6 +51,7 @@ def test_a_failure_names_the_node():
 
 
 @pytest.mark.parametrize("name", gallery.PROBLEMS)
+@pytest.mark.thinned(3)
 def test_the_gallery_verifies_with_no_solver(name, tmp_path, monkeypatch):
     estimate = cc.design(gallery.example(name)[0], "conic", tighten=False)
     estimate.save(tmp_path / "design.npz")

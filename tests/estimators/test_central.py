@@ -32,6 +32,7 @@ from tests.trees import random_problem
         ("channel", 0.0323, 0.0127),
     ],
 )
+@pytest.mark.thinned(3)
 def test_the_gallery(name, upper, lower):
     problem = gallery.PROBLEMS[name]()
     least, bound = cc.lower_bound(problem, "best").value, cc.design(problem, "central").risk_bound
@@ -49,6 +50,7 @@ def test_direct_observation_of_a_large_ball():
 
 
 @pytest.mark.parametrize("seed", range(35))
+@pytest.mark.thinned(7)
 def test_random_problems(seed, tmp_path):
     problem = random_problem(seed)
     central, default = cc.design(problem, "central"), cc.design(problem)
@@ -89,6 +91,7 @@ SCHEMES = {
 
 @pytest.mark.parametrize("loss", [2, 1, inf])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.thinned(5)
 def test_errors_at_near_worst_signals(scheme, loss):
     problem, rng = (
         cc.Problem(A5, *SCHEMES[scheme], loss=loss, epsilon=0.2),

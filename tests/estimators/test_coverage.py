@@ -33,6 +33,7 @@ def rare(failures):
 @pytest.mark.parametrize("tighten", [False, True])
 @pytest.mark.parametrize("method", ["conic", "coordinate"])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.thinned(5)
 def test_tails_and_errors(scheme, method, tighten):
     estimate = cc.design(problem(scheme), method, tighten=tighten)
     hard = estimate.worst_pair()
@@ -59,6 +60,7 @@ def test_poisson_tails_hold_exactly_at_low_counts():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.thinned(3)
 def test_intervals(scheme):
     estimate = cc.design(problem(scheme, loss=inf))
     forms = np.array([[1, 0, 0, 0], [1, -1, 2, 0]])
@@ -82,6 +84,7 @@ def test_intervals_adapt_to_the_variance():
 @pytest.mark.parametrize("tighten", [False, True])
 @pytest.mark.parametrize("loss", [1, 2, inf, cc.Norm(dual_ball=cc.SpectralBall(2, 2))])
 @pytest.mark.parametrize("scheme", ["gaussian", "correlated"])
+@pytest.mark.thinned(5)
 def test_linear_estimates(scheme, loss, tighten):
     rival = cc.linear_estimate(problem(scheme, loss=loss), tighten=tighten)
     signals = queries(rival.problem.signal).extreme_points(np.vstack([np.eye(4), -np.eye(4)]))

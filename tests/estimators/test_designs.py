@@ -51,6 +51,7 @@ def flat_optimum(r):
 
 @pytest.mark.parametrize("solver", ["structured", "CLARABEL"])
 @pytest.mark.parametrize("case", cases.SYMMETRIC, ids=cases.name)
+@pytest.mark.thinned(5)
 def test_reference_optima(case, solver):
     for r, value in case["opt"].items():
         problem = cc.Problem(A, cases.build(case), cc.SubGaussian(0.05), B=B, loss=float(r))
@@ -75,6 +76,7 @@ def test_reference_optima(case, solver):
         (lambda: gallery.cylinders(256, 32), 5.07345),
     ],
 )
+@pytest.mark.thinned(3)
 def test_values_at_real_sizes(problem, value):
     assert paper(problem()) == pytest.approx(value, rel=1e-5)
 
@@ -109,6 +111,7 @@ def test_auto_does_not_start_a_long_program_that_is_likely_to_lose():
 
 
 @pytest.mark.parametrize("seed", range(21))
+@pytest.mark.thinned(5)
 def test_random_problems(seed):
     """Both routes agree, tightening helps, and no pair that H confuses lies beyond the bound."""
     problem = random_problem(seed)

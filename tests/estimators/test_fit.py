@@ -150,6 +150,7 @@ def test_other_unbounded_sets(X):
 
 
 @pytest.mark.parametrize("seed", range(15))
+@pytest.mark.thinned(3)
 def test_random_trees(seed):
     problem = random_problem(seed)
     x = cc.sample(problem.signal, 1)[0]
@@ -218,6 +219,7 @@ def test_the_pictures():
 
 @pytest.mark.parametrize("method", ["auto", "central"])
 @pytest.mark.parametrize("case", ["background", "bounded background", "response", "complex"])
+@pytest.mark.thinned(3)
 def test_the_same_models_in_a_design(case, method, tmp_path):
     stated, truly, x = CASES[case]()
     b = (

@@ -50,6 +50,7 @@ def test_one_count_by_enumeration(bins, epsilon):
 
 
 @pytest.mark.parametrize("empty", [0, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_few_counts_with_a_kernel_by_enumeration(empty):
     """With further channels, which these signals leave empty, rich data would be split."""
     A = np.zeros((2 + empty, 3 + empty))

@@ -40,6 +40,7 @@ def test_the_mean_of_low_counts():
 
 @pytest.mark.parametrize("tighten", [False, True])
 @pytest.mark.parametrize(("level", "cap"), [(1, 10), (1, 1000), (10, 100)])
+@pytest.mark.thinned(3)
 def test_counts_are_unbiased_and_their_intervals_cover(level, cap, tighten):
     problem = cc.Problem(BLUR, cc.Box(np.zeros(20), cap), cc.Poisson(), B=np.ones(20))
     estimate = cc.design(problem, tighten=tighten)

@@ -64,6 +64,7 @@ def restated(change, X):
     "change", ["A up", "A down", "X up", "X down", "channels", "image", "preimage", "far", "idle"]
 )
 @pytest.mark.parametrize("name", UNIT_SETS)
+@pytest.mark.thinned(5)
 def test_units_and_origin_do_not_matter(name, change):
     X = UNIT_SETS[name]
     plain = cc.Problem(A, X, cc.Gaussian(0.05), B=B)

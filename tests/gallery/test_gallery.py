@@ -13,6 +13,7 @@ from tests.claims import assert_proves_its_bound_and_no_less
     "name",
     [pytest.param(n, marks=[pytest.mark.slow] * (n == "tomography")) for n in gallery.PROBLEMS],
 )
+@pytest.mark.thinned(3)
 def test_the_default_design_is_proved_and_useful(name):
     problem, x = gallery.example(name)
     estimate = cc.design(problem)

@@ -33,6 +33,7 @@ def path(estimate, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(21, 28))
+@pytest.mark.thinned(3)
 def test_round_trip(seed, tmp_path):
     problem = random_problem(seed)
     saved = cc.design(problem, tighten=seed % 2)
@@ -177,6 +178,7 @@ def test_cut_and_altered_bytes(estimate, path):
         assert not assert_true_or_refused(path, pair) or trial % 3
 
 
+@pytest.mark.slow
 def test_altered_numbers_and_structure(estimate, path):
     entries, rng, pair = dict(np.load(path)), np.random.default_rng(0), estimate.worst_pair()
     numbers = [name for name, entry in entries.items() if entry.dtype.kind == "f"]

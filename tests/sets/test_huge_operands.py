@@ -11,6 +11,7 @@ from tests.trees import idle, random_tree
 
 
 @pytest.mark.parametrize("cap", [1e3, 1e6, 1e9, 1e12])
+@pytest.mark.thinned(3)
 def test_a_huge_flat_operand_moves_nothing(cap):
     rng = np.random.default_rng(1)
     M, A = rng.random((8, 3)), rng.normal(size=(3, 8))
@@ -43,6 +44,7 @@ def test_a_flat_coordinate_does_not_take_the_size_of_a_huge_operand():
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.thinned(7)
 def test_idle_operands_move_nothing(seed):
     rng, dim = np.random.default_rng(seed), 2 + seed % 2
     X = random_tree(seed, dim, 1 + seed % 2)

@@ -27,6 +27,7 @@ def versions(X):
 
 
 @pytest.mark.parametrize("version", versions(cc.LpBall(1)))
+@pytest.mark.thinned(3)
 def test_a_cube_and_a_diamond(version):
     X, M = versions(cc.LpBall(36, inf) & cc.LpBall(36, 1, 6))[version]
     X = X.symmetrized()

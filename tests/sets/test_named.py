@@ -77,6 +77,7 @@ def test_support_functions(name):
 
 @pytest.mark.parametrize("written", ["by name", "in CVXPY"])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.thinned(5)
 def test_designs_fits_and_files(name, written, tmp_path):
     X, model = MODELS[name]
     x = cp.Variable(6 if X is None else X.dim)
@@ -99,6 +100,7 @@ def test_designs_fits_and_files(name, written, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.thinned(5)
 def test_random_problems(seed):
     problem = random_problem(seed, named_leaf)
     estimate = cc.design(problem, "central" if seed % 2 else "auto")
@@ -118,6 +120,7 @@ def test_cone_bounds():
         assert cc.GroupBall(groups, 3).cone().bound(V, solver=solver) == pytest.approx(9 * largest)
 
 
+@pytest.mark.slow
 def test_the_nuclear_norm_as_a_loss():
     loss, W = cc.Norm(ball=cc.NuclearBall(2, 3, 2)), PENCIL[0, :2]
     assert loss(W.ravel()) == pytest.approx(np.linalg.norm(W, "nuc") / 2)
@@ -161,6 +164,7 @@ def test_repaired_directions_are_in_the_dual_cone(family):
     assert again == pytest.approx(z, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_tomography():
     problem, state = gallery.example("tomography")
     result = cc.fit(problem, problem.observe(state, 0))

@@ -44,6 +44,7 @@ def farthest(X, F, rng):
 
 
 @pytest.mark.parametrize("seed", range(50))
+@pytest.mark.thinned(5)
 def test_no_point_beats_the_cone(seed):
     rng = np.random.default_rng(seed)
     X, F = (

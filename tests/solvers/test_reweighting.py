@@ -29,6 +29,7 @@ def agree(rough, exact):
 
 
 @pytest.mark.parametrize("leaves", [trees.leaf, trees.named_leaf])
+@pytest.mark.thinned(2)
 def test_the_gap_is_true_on_random_trees(leaves):
     pairs = [both(trees.random_problem(seed, leaves)) for seed in range(12)]
     gaps = [rough.gap for rough, _ in pairs if rough]

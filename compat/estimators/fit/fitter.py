@@ -22,7 +22,7 @@ from compat.solvers.deadlines import deadline, time_limited
 from compat.solvers.threads import blas_threads
 
 #: The share of its usual margin by which the best-fitting signal passes an aimed test, at least.
-#: It passes the auxiliary tests by all of theirs. So a poor fit cannot narrow the intervals.
+#: It passes the auxiliary tests by all of theirs. So a poor fit cannot shrink an interval to 0.
 AIMED_MARGIN = 0.5
 #: The share of a time limit that choosing the tests may take.
 CHOOSING = 0.4

@@ -71,6 +71,10 @@ def test_no_named_parameter_has_the_type_any():
     ]
 
 
+def test_help_does_not_spell_out_the_definition_of_a_type():
+    assert not [f for f in FUNCTIONS + CLASSES if "numpy._typing" in str(inspect.signature(f))]
+
+
 def test_completion_and_help_leave_out_internal_members_which_still_work():
     ball = cc.LpBall(2)
     problem = cc.Problem(np.eye(2), ball, cc.Gaussian(0.1))

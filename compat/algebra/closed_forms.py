@@ -7,6 +7,8 @@ over the signals with ‖(d_ℓ·x_ℓ)‖_ρ ≤ 1, under an ℓr loss. There a
 numbers, or expressions in the index `ell`.
 """
 
+from __future__ import annotations
+
 from typing import Any, TypeAlias
 
 import numpy as np

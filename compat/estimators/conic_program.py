@@ -1,5 +1,7 @@
 """The paper's conic design as a CVXPY problem, to read and to extend."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -41,12 +43,12 @@ class ConicProgram:
     """
 
     problem: Problem
-    cvxpy: "cp.Problem"
-    Theta: "cp.Expression"
-    U: "cp.Expression"
-    V: "cp.Expression"
-    s: "cp.Expression"
-    t: "cp.Expression"
+    cvxpy: cp.Problem
+    Theta: cp.Expression
+    U: cp.Expression
+    V: cp.Expression
+    s: cp.Expression
+    t: cp.Expression
 
     def contrast(self, seed: int | np.random.Generator | None = 0) -> Array:
         """The contrast that factors the present value of Θ, as an H for `certify`.

@@ -1,5 +1,7 @@
 """The ways to obtain an `Estimate`."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from collections.abc import Iterable

@@ -1,5 +1,7 @@
 """An estimate with a certificate."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -312,7 +314,7 @@ class Estimate(Curated):
 
         return summary(self, worst_pair, lower_bound)
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the contrast or, given `omega=`, the estimate with its confidence intervals.
 
         Parameters

@@ -1,5 +1,7 @@
 """The linear rival Gᵀω + offset, for sub-Gaussian noise."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Pairs of signals that are hard to tell apart, and the lower bound on the risk that they give."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -2,7 +2,11 @@
 
 `METHODS`, at the end of this file, is the table of them. `Plan.run` goes down it once, and runs
 each row that applies, unless there is an objection or too little time. The least proved bound
-wins. The methods themselves compile, solve, extract H and prove, and decide nothing.
+wins, and a polyhedral winner may then get auxiliary contrasts. The methods themselves compile,
+solve, extract H and prove, and decide nothing.
+
+A row that does not apply leaves no line in the summary. One that is left out for an objection or
+for time is listed as "not used". That can happen only once some method has given a bound.
 
 Time enters only as a forecast from `compat.solvers.costs`, or as the caller's deadline. So without
 a time limit, the same call always runs the same methods.
@@ -34,7 +38,8 @@ from compat.solvers import costs
 from compat.solvers.deadlines import deadline, time_limited
 from compat.solvers.routing import QUICK
 
-#: Up to so many seconds the coordinate design is simply run, and past so many it is slow.
+#: Up to the first forecast, in seconds, "auto" runs the coordinate design without trying a sample
+#: of its rows. Past the second, that design is slow.
 BRIEF, SLOW = 2.0, 10.0
 #: It is left out if a sample of its rows forecasts this many times the best bound so far, or, if
 #: it is slow, that many.
@@ -115,6 +120,7 @@ class Plan:
             useless = not deadline().is_up and self.is_useless(contrast.bound, QUICK)
             if useless or name == "coordinate":  # the conic design's H spans the data as it is
                 contrast = with_auxiliary_contrasts(contrast, useless)
+                self.lines.append(f"{name}, with auxiliary tests: {contrast.bound:.6g}")
         return name, contrast
 
     def _attempt(self, method: Method) -> str:
@@ -144,7 +150,7 @@ class Plan:
         return min(contrast.bound for contrast in self.contrasts.values())
 
     @property
-    def capped(self) -> list[Contrast]:
+    def entrywise(self) -> list[Contrast]:
         """The contrasts so far whose arguments bound each entry of the error."""
         designs = ("coordinate", "conic") if self.problem.loss == inf else ("coordinate",)
         return [self.contrasts[design] for design in designs if design in self.contrasts]
@@ -168,12 +174,13 @@ class Plan:
 
     @property
     def coordinates_compete(self) -> bool:
-        """Whether the call leaves the choice to us, and the coordinate design has a chance.
+        """Whether the coordinate design, which needs an ℓr loss, is a rival of the cones.
 
-        It has none in the central design where the cones are tight to a logarithm: the quadratic
-        bound then beats twice that of any linear estimate, which is what it would give.
+        For "auto" it always is. For "central" it is, unless r ≤ 2 and the set is a spectratope,
+        such as a box or an ℓp ball with p ≥ 2. The cones are then tight to a logarithm, and the
+        quadratic bound beats twice that of any linear estimate, which is what this design gives.
         """
-        if not self.has_lr_loss or not self.is_central:
+        if not (self.has_lr_loss and self.is_central):
             return self.has_lr_loss and self.is_auto
         r = self.problem.metric.exponent or inf
         return r > 2 or not unshifted(self.problem.signal).spectratope_order
@@ -199,7 +206,10 @@ class Plan:
 
     @cached_property
     def coordinates_lead(self) -> bool:
-        """Whether they go first: they are sure to win, or likely to and not slow."""
+        """Whether they go first: they are sure to win, or likely to and not slow.
+
+        For "central", only the ∞-norm makes them likely to win. A sparse set does not.
+        """
         if not (self.is_auto or self.is_central) or not self.has_lr_loss:
             return False
         is_likely = self.coordinates_are_likely if self.is_auto else self.problem.loss == inf
@@ -249,7 +259,7 @@ def _coordinates_have_won(plan: Plan) -> str:
 
 
 def _sample_loses(plan: Plan) -> str:
-    """Solve three to eight rows, about a second's worth, and see if the design could win."""
+    """Why the coordinate design would lose, judged from up to eight rows, or else nothing."""
     seconds, B, coordinates = plan.rows_seconds(), plan.problem.B, Coordinates(plan.task)
     if plan.is_auto and seconds <= BRIEF:
         return ""
@@ -261,7 +271,7 @@ def _sample_loses(plan: Plan) -> str:
     sample = B[places.round().astype(int)]
     caps = np.resize(coordinates.caps(sample), len(B))
     bar = MARGIN * plan.bound if seconds <= SLOW else CLEAR_WIN * min(plan.bound, plan.blind_bound)
-    if plan.is_central and plan.problem.norm(caps) <= bar:  # the bound of the midpoints
+    if plan.is_central and plan.problem.norm(caps) <= bar:  # its midpoints could win
         return ""
     if (forecast := coordinates.bound_from(caps)) <= bar * (TIGHTENING if plan.is_central else 1):
         return ""
@@ -390,9 +400,9 @@ METHODS = (
     Method(
         "midpoints",
         calls=("central",),
-        when=lambda plan: bool(plan.capped),
+        when=lambda plan: bool(plan.entrywise),
         cost=None,
-        run=lambda plan, task: map(arguments.midpoints, plan.capped),
+        run=lambda plan, task: map(arguments.midpoints, plan.entrywise),
     ),
     # The coordinate design's H can have a smaller conic bound, except for the ∞-norm or one row,
     # where its own is exact, and for a diagonal problem, where that H is part of the conic one's.

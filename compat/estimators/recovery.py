@@ -1,5 +1,7 @@
 """From an observation to a point of the confidence set {u in X: ‖Hᵀ(ω − Au)‖∞ ≤ 1}."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple

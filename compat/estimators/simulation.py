@@ -1,5 +1,7 @@
 """The errors of an estimate on simulated data."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -54,7 +56,7 @@ class Simulation:
         """The share of the trials whose error is within the risk bound."""
         return float(np.mean(self.errors <= self.estimate.risk_bound))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the errors against the risk bound.
 
         Parameters

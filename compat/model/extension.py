@@ -1,5 +1,7 @@
 """A background and an uncertain response, as parts of a longer signal."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """The observation schemes: what each assumes, how it draws, and how far hᵀξ strays."""
 
+from __future__ import annotations
+
 import warnings
 from abc import abstractmethod
 from functools import cached_property
@@ -189,7 +191,7 @@ class SubGaussian(Noise):
             return type(self)(**self._arguments() | {"sigma": self.level[channels]})
         return type(self)(**self._arguments() | {"cov": self.cov[np.ix_(channels, channels)]})
 
-    def scaled(self, factor: float) -> "SubGaussian":
+    def scaled(self, factor: float) -> SubGaussian:
         """This noise times a factor, with a known level."""
         twin = object.__new__(Gaussian if isinstance(self, Gaussian) else SubGaussian)
         vars(twin)["level"] = self.level * factor ** max(self.level.ndim, 1)

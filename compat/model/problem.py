@@ -1,5 +1,7 @@
 """The data of an estimation problem, checked once."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -154,7 +156,7 @@ class Problem(Rebuilt, Typeset, Curated):
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"background": as_given(self.background, self.A)}
 
-    def changed(self, **arguments: Any) -> "Problem":
+    def changed(self, **arguments: Any) -> Problem:
         """This problem with other arguments, which are known to pass the checks, and no labels."""
         return Problem._stated(**self._arguments() | arguments)
 
@@ -180,7 +182,7 @@ class Problem(Rebuilt, Typeset, Curated):
         return is_unknown or isinstance(self.background, MeasuredBackground)
 
     @cached_property
-    def plain(self) -> "Problem":
+    def plain(self) -> Problem:
         """The same problem as real channels with the mean A z, for a z that starts with x."""
         A, X, noise, E = self.A, self.signal, self.noise, self.response_error
         if self.is_complex:
@@ -193,15 +195,15 @@ class Problem(Rebuilt, Typeset, Curated):
         return self if A is self.A else self._derived(A, X, noise)
 
     @property
-    def stated(self) -> "Problem":
+    def stated(self) -> Problem:
         """The problem as the user wrote it."""
         return cast(Problem, vars(self).get("_origin", self))
 
-    def with_model(self, A: Array, noise: Noise) -> "Problem":
+    def with_model(self, A: Array, noise: Noise) -> Problem:
         """A plain problem, observed otherwise."""
         return self.stated._derived(A, self.signal, noise)
 
-    def _derived(self, A: Array, X: ConvexSet, noise: Noise) -> "Problem":
+    def _derived(self, A: Array, X: ConvexSet, noise: Noise) -> Problem:
         B = np.pad(self.B, ((0, 0), (0, X.dim - self.signal.dim)))
         problem = Problem._stated(
             A=A, signal=X, noise=noise, B=B, loss=self.loss, epsilon=self.epsilon

@@ -1,5 +1,7 @@
 """The certificate of an estimate."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -162,7 +164,7 @@ class Certificate(Typeset, Curated):
         return central or proof.get("conic") or proof["coordinate"]
 
     @property
-    def plain(self) -> "Certificate":
+    def plain(self) -> Certificate:
         """The same, for the plain form of the problem."""
         return replace(self, problem=self.problem.plain)
 

@@ -1,5 +1,7 @@
 """Hermitian matrices as real vectors."""
 
+from __future__ import annotations
+
 from math import isqrt
 
 import numpy as np

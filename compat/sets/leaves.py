@@ -1,5 +1,7 @@
 """Balls, boxes and polytopes."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """Ellitopes and spectratopes: blocks of linear forms, with sizes bounded by a set of levels."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from math import isqrt

@@ -1,5 +1,7 @@
 """Sets that are another tree in disguise. Each states that tree once, and inherits the rest."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """What people know of signals, images and matrices, each as a few lines of other sets."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from math import fsum, prod
 from typing import Any, Self

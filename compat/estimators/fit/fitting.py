@@ -1,5 +1,7 @@
 """`fit` and `fit_each`: the arguments that users pass, and the warnings that they get."""
 
+from __future__ import annotations
+
 import numbers
 import warnings
 from dataclasses import dataclass, field
@@ -202,7 +204,7 @@ class Fitter:
         simultaneous: bool,
         ratio_to: Any,
         n_jobs: int | None,
-    ) -> "Fitter":
+    ) -> Fitter:
         names = checked_problem(problem, designable=False).labels
         if not isinstance(seed, numbers.Integral) or seed < 0:
             seed = arrays.generator(seed).integers(2**63)

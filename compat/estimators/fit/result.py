@@ -1,5 +1,7 @@
 """What `fit` returns."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,6 +29,7 @@ from compat.solvers.threads import blas_threads
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 #: A value may be outside its interval by this share of its terms, for a solver's tolerance.
 TOLERANCE = 1e-7
@@ -223,7 +226,7 @@ class Fit(Curated):
         rows = ["".join(map(str.rjust, row, widths)) for row in table]
         return "\n".join([*(f"{label:<13}{text}" for label, text in lines), "", *rows])
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """The estimate and its intervals as a pandas table. It needs pandas.
 
         Returns
@@ -258,7 +261,7 @@ class Fit(Curated):
 
         return display.fit_html(self)
 
-    def plot(self, ax: "Axes | Sequence[Axes] | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: Axes | Sequence[Axes] | None = None, **options: Any) -> Axes:
         """Draw the estimate with its intervals, and the data with their residuals.
 
         Parameters

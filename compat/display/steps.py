@@ -1,4 +1,4 @@
-"""A derivation as numbered steps: one for operand node that the user wrote."""
+"""A derivation as numbered steps: one for each node that the user wrote."""
 
 from collections import Counter
 from string import ascii_letters

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Record:
-    """How an estimate was report. No proof depends on it; from a file, it is mere `hearsay`."""
+    """How an estimate was found. No proof depends on it; from a file, it is mere `hearsay`."""
 
     seconds: float
     solver: str

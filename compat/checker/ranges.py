@@ -67,7 +67,8 @@ def _overlap(boxes: list[Floats]) -> Floats:
     return np.array([np.max(boxes, axis=0)[0], np.min(boxes, axis=0)[1]])
 
 
-def _cut(signal: Statement, M: Interval, region: Statement) -> Statement:
+def passing(signal: Statement, M: Interval, region: Statement) -> Statement:
+    """The x in the signal set with M x in the region."""
     tests = Statement("preimage", signal.dim, WHERE, {"M": M}, (region,))
     return Statement("intersection", signal.dim, WHERE, {}, (signal, tests))
 
@@ -78,7 +79,7 @@ class Ranges:
     def __init__(
         self, signal: Statement, M: Interval, region: Statement, proof: RangeProof
     ) -> None:
-        self.reader, self.set = Reader(), _cut(signal, M, region)
+        self.reader, self.set = Reader(), passing(signal, M, region)
         enclose(self.reader, self.set, proof.get("boxes", {}))
         self.mid = take(proof, "mid", WHERE, signal.dim)
         proved = [self.reader.box(node) for node in (self.set, signal)]
@@ -92,7 +93,7 @@ class Ranges:
     def narrowed(self, M: Interval, region: Statement) -> Self:
         """The rule for the points of this set that also have M x in the region."""
         twin = copy(self)
-        twin.set = _cut(self.set.parts[0], M, region)
+        twin.set = passing(self.set.parts[0], M, region)
         return twin
 
     def cover(self, proof: Cover) -> None:

@@ -12,11 +12,13 @@ from compat.arrays import Array, Indices, Mask
 from compat.checker.frames import tied
 from compat.checker.intervals import UNIT, Interval, rigorous
 from compat.checker.proofs import BoxProof, SupportProof
-from compat.checker.ranges import Cover, RangeProof, Ranges, evident_box
+from compat.checker.ranges import Cover, RangeProof, Ranges, evident_box, passing
+from compat.checker.support import enclose
 from compat.conic import Affine, Program
 from compat.errors import CertificateError, SolverError
 from compat.proof.trees import provable
 from compat.proof.unbounded import has_unbounded_operand
+from compat.proof.writer import ProofWriter
 from compat.sets import Box, ConvexSet, Intersection, as_node, statement
 from compat.sets.geometry.membership import DualTree, Membership, map_arrays
 from compat.sets.geometry.queries import PointProgram
@@ -240,9 +242,12 @@ class ConfidenceSet:
     @cached_property
     def ranges(self) -> tuple[Ranges, RangeProof]:
         """The checker's rule for this set, and the proof of the ranges of the coordinates."""
-        X, boxes_proof = self.signal, BoxProof()
+        X, boxes_proof, region = self.signal, BoxProof(), statement(self.region)
         if self.box is None and has_unbounded_operand(X):  # only the tests can give it a box
-            boxes_proof = provable(self.set).boxes
+            boxes_proof = provable(self.set).boxes.copy()
+            boxes_proof.pop("rad", None)  # it was for the midpoint of M
+            with rigorous():
+                enclose(ProofWriter(), passing(statement(X), self.M, region), boxes_proof)
         elif self.box is None:
             boxes_proof = {"parts": [provable(X).boxes, {}]}
         lower, upper = evident_box(node := statement(X))
@@ -250,11 +255,12 @@ class ConfidenceSet:
         mid = np.where(np.isinf(lower) != np.isinf(upper), mid, self.scaling.centre)
         proof: RangeProof = {"boxes": boxes_proof, "mid": mid}
         with rigorous():
-            ranges = Ranges(node, self.M, statement(self.region), proof)
-            ranges = ranges.narrowed(_blurred(self.M, len(self.M)), statement(self.region))
-            if cover := self._cover(ranges):
-                proof["cover"] = cover
-                ranges.cover(cover)
+            ranges = Ranges(node, self.M, region, proof)
+            ranges = ranges.narrowed(_blurred(self.M, len(self.M)), region)
+            with suppress(CertificateError):  # an unbounded operand may have no box at all
+                if cover := self._cover(ranges):
+                    ranges.cover(cover)
+                    proof["cover"] = cover
         return ranges, proof
 
     def _cover(self, ranges: Ranges) -> Cover | None:

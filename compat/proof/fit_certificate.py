@@ -66,10 +66,10 @@ class FitCertificate(Typeset, Curated):
         basis = " and the estimator of the noise level" if noise.relative else ""
         return (
             *lines,
-            self._split,
-            f"the tests{basis} were not tuned to the data that they test. The rule in `fit` "
-            "ensures that, but the file cannot show that `fit` made it",
             "nobody picked this fit, its seed or its channels because of the result",
+            self._split,
+            f"the tests{basis} were chosen without the data that they test. The rule in `fit` "
+            "ensures that, but the file cannot show that `fit` made it",
         )
 
     @property

@@ -49,12 +49,18 @@ def feasible_steps(program: Program, centre: Array, points: Array) -> Array:
     return np.asarray(steps)
 
 
-def face(program: Program, cones: list[Rows], point: Array) -> Array:
-    """Orthonormal columns that span the steps from a solver's `point` which leave every tight one
-    of the `cones` unchanged. They have a row for each variable that is not a parameter."""
+def face(program: Program, cones: list[Rows], point: Array, dim: int, curved: bool) -> Array:
+    """The first `dim` rows of the projector on the steps from a solver's `point` that leave every
+    tight one of the `cones` unchanged. Unless `curved`, only linear constraints count."""
+    cones = [cone for cone in cones if curved or cone.kind in ("zero", "nonnegative")]
     rows = stack(cone.expression for cone in cones)
-    A = rows.matrix(program.size)[:, program.free]
+    A = rows.merged().matrix(program.size)[:, program.free]
     yardstick = Yardstick(program, cones, A)
     is_tight = ~yardstick.inside(rows.at(point), -TIGHT * yardstick.units)
-    held = A[is_tight[yardstick.cone]].toarray()
-    return np.asarray(sl.null_space(held / nonzero(np.linalg.norm(held, axis=1))[:, None]))
+    held = sp.csr_array(A[is_tight[yardstick.cone]])
+    is_single = np.diff(held.indptr) == 1  # such a row just fixes its variable
+    moves = ~np.isin(np.arange(A.shape[1]), held[is_single].indices)
+    others = held[~is_single][:, moves].toarray()
+    normals = sl.orth((others / nonzero(np.linalg.norm(others, axis=1))[:, None]).T)
+    own = np.eye(dim, A.shape[1])[:, moves]
+    return np.asarray(own - (own @ normals) @ normals.T)

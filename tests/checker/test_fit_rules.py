@@ -288,7 +288,7 @@ def test_a_fit_is_about_its_own_observation(X, noise):
     )
     certificate = cc.fit(problem, problem.observe(x, 0)).certificate
     assert certificate.proof["tests"][0]["split"]
-    assert "draws again from ω and the seed 0" in certificate.assumptions[-2]
+    assert "repeats this split from ω and the seed 0" in certificate.assumptions[-2]
     refused(
         replace(certificate, omega=certificate.omega[::-1].copy()),
         replace(certificate, seed=1),

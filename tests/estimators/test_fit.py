@@ -151,6 +151,7 @@ def test_other_unbounded_sets(X):
 
 @pytest.mark.parametrize("seed", range(15))
 @pytest.mark.thinned(3)
+@pytest.mark.filterwarnings("ignore:the fit is poor")  # as one correct fit in a hundred is
 def test_random_trees(seed):
     problem = random_problem(seed)
     x = cc.sample(problem.signal, 1)[0]

@@ -100,6 +100,39 @@ def test_a_probability_and_its_limits_lie_between_0_and_1():
         forged.verify()
 
 
+@pytest.mark.parametrize("sigma", [1e-5, 1e-7])
+@pytest.mark.parametrize(
+    "X", [cc.Simplex(3) * cc.Nonnegative(2), cc.Simplex(5) + cc.Nonnegative(5)]
+)
+def test_the_best_signal_fits_precise_data_as_well_as_the_true_one(X, sigma):
+    rng, x = np.random.default_rng(0), np.array([1, 0, 0, 1, 0])
+    for _ in range(5):
+        problem = cc.Problem(rng.random((9, 5)) ** 3 * [1, 1, 1, 0, 1], X, cc.Gaussian(sigma))
+        fitted = likelihood(Space(problem), problem.observe(x, rng))
+        assert fitted.misfit(fitted.mean) <= fitted.misfit(problem.A @ x) + 0.1
+
+
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+def test_a_tight_constraint_does_not_hide_the_dispersion(p):
+    rng, x = np.random.default_rng(0), 1000 + 300 * np.sin(np.arange(30))
+    X = cc.Nonnegative(30) & cc.Smooth(30, 1.01 * np.linalg.norm(np.diff(x), p), order=1, p=p)
+    A = np.eye(30)[np.arange(45) % 30]
+    space = Space(cc.Problem(A, X, cc.Poisson(dispersion="estimate")))
+    table = rng.negative_binomial(A @ x / 9, 1 / 10, size=(20, 45))
+    assert sum(likelihood(space, 1.0 * row).dispersion_limit() < 10 for row in table) <= 2
+
+
+def test_a_sum_with_an_unbounded_operand():
+    X = cc.Simplex(2) + cc.Nonnegative(2)
+    result = cc.fit(cc.Problem([[1, 0], [2, 0]], X, cc.Gaussian(0.1)), [1, 2])
+    assert 0.85 < result.lower[0] < 1 < result.upper[0] < 1.15 and result.upper[1] == np.inf
+    rng = np.random.default_rng(0)
+    for _ in range(6):  # here the tests give the operand its box, up to rounding
+        A = rng.random((12, 5)) ** 3
+        problem = cc.Problem(A, cc.Simplex(5) + cc.Nonnegative(5), cc.Gaussian(1e-4), B=slice(1))
+        assert width(cc.fit(problem, problem.observe(np.eye(5)[0], rng))) < 0.01
+
+
 def test_a_saturated_model_has_no_p_value():
     result = cc.fit(cc.Problem(np.eye(3), cc.Simplex(3), cc.Discrete(100)), [0.2, 0.3, 0.5])
     assert "the data cannot test this model" in result.summary()
@@ -317,7 +350,7 @@ def test_a_design_reads_labels_too(tmp_path):
 
 
 def test_labels_stay_plain_text():
-    with pytest.warns(cc.CompatWarning, match=r"are <b>\$x\$\\x1b \(\+"):
+    with pytest.warns(cc.CompatWarning, match=r"channels <b>\$x\$\\x1b \(\+"):
         result = cc.fit(cc.Problem(A, cc.Nonnegative(2), cc.Poisson()), COUNTS + [0, 0, 300, 0])
     assert "\x1b" not in result.summary() and "$q$" in result.summary()
     assert "<b>" not in result._repr_html_()

@@ -1,5 +1,6 @@
 """The signal that fits an observation best, and how well it does so."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,9 +18,12 @@ from compat.estimators.fit.space import Space
 from compat.model import Counts, Discrete, Gaussian, SubGaussian
 from compat.proof.confidence_set import least_squares
 from compat.sets import queries
+from compat.sets.geometry.scaling import Scaling
 
 #: The most times that counts are weighed anew by their fitted means.
 SCORING_STEPS = 25
+#: A solver resolves the best signal if its units move the data by at most so many σ.
+RESOLVED = 300.0
 #: The counts that are added to a channel's mean before it serves as a weight.
 FLOOR = 1e-4
 #: So many counts of a measured background in a channel weigh as much as the average.
@@ -141,15 +145,33 @@ class Likelihood:
             y = y + step
             if np.sum(noise.whitened(A @ step[:, None]) ** 2) < 1e-8 * len(y) ** 2:
                 break
+        return y if self.space.box is not None else self._polished(y)
+
+    def _polished(self, y: Array) -> Array:
+        """A conic solver is accurate only relative to the signal, and drifts along rays that the
+        data do not see. Short steps in ever finer units mend that, if the data are precise or the
+        fit seems poor."""
+        A, noise = self.space.A, self.noise_at(self.space.A @ y)
+        coarseness = np.abs(noise.whitened(A * self.space.scaling(noise, y).scale)).max()
+        for share in 100.0 ** -np.arange(5):
+            if share * coarseness < RESOLVED and self.misfit(A @ y) < 2 * len(A):
+                break
+            with suppress(SolverError):
+                y = min(y, self._weighted_fit(noise, y, share), key=lambda u: self.misfit(A @ u))
         return y
 
-    def _weighted_fit(self, noise: SubGaussian, start: Array) -> Array:
+    def _weighted_fit(self, noise: SubGaussian, start: Array, share: float = 0.0) -> Array:
+        """Least squares over the set. With a `share`, the solver's units shrink to that share, and
+        each unit of the step is penalised as one standard deviation."""
         space = self.space
         rows = noise.whitened(np.c_[space.A, self.values - space.A @ start])
         if len(rows) > rows.shape[1]:
             rows = np.asarray(np.linalg.qr(rows, mode="r"))[:-1]
         distance = float(np.linalg.norm(rows[:, -1]) / np.sqrt(len(start)))
         scaling = space.scaling(noise, start, further=distance)
+        if share:
+            scaling = Scaling(start, scaling.scale * share)
+            rows = np.vstack([rows, np.c_[np.diag(1 / scaling.scale), 0 * start]])
         point = least_squares(space.X, scaling, rows[:, :-1], start, rows[:, -1])
         if point is None:
             raise SolverError("Clarabel found no point of the signal set that fits the data")
@@ -163,11 +185,16 @@ class Likelihood:
     @cached_property
     def fitted_rank(self) -> int:
         """In how many directions the best signal is seen to be free to follow the data."""
+        return self._rank(curved=True)
+
+    def _rank(self, *, curved: bool) -> int:
+        """The rank of A on the face of the set that the best signal lies on. A tight curved
+        constraint leaves no direction at all, or else counts as if it were not there."""
         space, noise = self.space, self.noise_at(self.mean)
         scale, white = space.scaling(noise, self.best).scale, noise.whitened(space.A)
         if space.box is None:
             white = white * scale / nonzero(lp_norm((white * scale).ravel(), 2))
-            white = white @ queries(space.X).face(self.best, scale)
+            white = white @ queries(space.X).face(self.best, scale, curved=curved)
         else:
             white = white[:, np.abs(space.box - self.best).min(axis=0) > 1e-6 * scale]
             white = white / nonzero(np.linalg.norm(white, axis=0))
@@ -234,14 +261,23 @@ class Likelihood:
         """The likeliest measured background under a signal with this mean, or 0."""
         return self.noise.background(mean) if isinstance(self.noise, Rates) else 0 * mean
 
+    def dispersion_freedom(self) -> int:
+        """The degrees of freedom of `pearson`, or fewer, so that no dispersion is underestimated.
+
+        By Stein's identity, a fit over a convex set that follows the data in k directions lowers
+        the mean of χ² by at most 2k. It cannot lower it by more than the rank of A.
+        """
+        spent = min(2 * self._rank(curved=False), self.space.reached.shape[1])
+        return self.pearson()[1] + self.fitted_rank - spent
+
     def dispersion_limit(self) -> float:
         """An approximate upper confidence limit on the dispersion of counts taken as Poisson."""
-        chi_square, freedom = self.pearson()
+        chi_square, freedom = self.pearson()[0], self.dispersion_freedom()
         if freedom < DISPERSION_FREEDOM:
             raise InputError(
-                f"too few channels hold counts to estimate the dispersion: {max(freedom, 0)} "
-                f"residual degrees of freedom are left, and {DISPERSION_FREEDOM} are needed. "
-                "State it, as in Poisson(dispersion=2)"
+                f"too few channels hold counts to estimate both x and the dispersion: "
+                f"{max(freedom, 0)} residual degrees of freedom are left, and {DISPERSION_FREEDOM} "
+                "are needed. State the dispersion, as in Poisson(dispersion=2)"
             )
         k, variances = max(chi_square / freedom, 1), self.noise.spread(self.mean, 0) ** 2
         for _ in range(2):  # the kurtosis of few counts costs degrees of freedom

@@ -129,7 +129,7 @@ def _diagnosis(result: Fit) -> str:
     elif isinstance(noise, Counts):
         dispersion = f"{ratio * float(noise.dispersion):.3g}"
         change = f"Poisson(dispersion={dispersion})"
-        if freedom >= DISPERSION_FREEDOM:
+        if fitted.dispersion_freedom() >= DISPERSION_FREEDOM:
             change = f'Poisson(dispersion="estimate"); the residuals put it near {dispersion}'
     else:
         change = f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"

@@ -346,16 +346,18 @@ class Queries:
             return np.full(len(x), np.inf)
         raise SolverError(doubt)
 
-    def face(self, x: Array, scale: Array) -> Array:
+    def face(self, x: Array, scale: Array, *, curved: bool) -> Array:
         """Columns of length at most 1 that span the face of the set in which its point x lies, in
-        the units `scale`. A curved constraint that is tight at x holds all of its terms fixed."""
+        the units `scale`. A curved constraint that is tight at x holds all of its terms fixed if
+        `curved`, and is otherwise ignored. So the one errs on the small side, and the other on the
+        large side."""
         program = Program()
         u, _ = Membership(program).point(self.set, Scaling(x, scale))
         cones, distance = program.grouped_rows(), program.norm((u - x) / scale, np.inf)
         answer = Compiled(program).minimise(distance, rough=True)
         if answer.status != "solved":
-            return np.zeros((len(x), 0))
-        return face(program, cones, answer.values)[: len(x)]
+            return np.eye(len(x)) * (not curved)
+        return face(program, cones, answer.values, len(x), curved)
 
     def normal(self, x: Array) -> Array:
         """The normal of a plane that separates x from the set, unchecked."""

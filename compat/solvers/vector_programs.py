@@ -181,9 +181,11 @@ class Compiled:
 
     def _slack(self, slack: Array, step: Array) -> Array:
         """The rows after a step, exactly where rounding would show in the finest units."""
-        if self._yardstick.resolution.min(initial=1) > REFINEMENT:
-            return np.asarray(slack + self._variables @ step)
-        return exact_product(self._variables, step, slack)
+        sizes, reached = abs(self._variables), slack + self._variables @ step
+        shows = REFINEMENT * (sizes @ np.abs(step)) > sizes @ self._yardstick.resolution
+        if shows.any():
+            reached[shows] = exact_product(self._variables[shows], step, slack[shows])
+        return np.asarray(reached)
 
     def _run(self, P: Sparse, q: Array, A: Sparse, b: Array) -> tuple[Status, Array, Array, float]:
         """Minimise q·v + vᵀPv/2, given the upper triangle of P. Return the status, the primal and

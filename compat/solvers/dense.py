@@ -28,7 +28,7 @@ from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrde
 #: A row with more entries than this is dense.
 LONG = 24
 #: From this many entries on, a matrix inequality is a large dense block to a sparse solver.
-WIDE = 36
+WIDE = 66
 #: The error that is aimed at, and the most iterations.
 AIM, ITERATIONS = 5e-10, 70
 CONES: dict[str, Callable[[Array, Array], RowCones]] = {

@@ -62,7 +62,7 @@ def of_estimate(estimate: Estimate) -> list[Block]:
     written = Written.signal(problem)
     top = pruned(root, lambda place: shares.ranked(place, written))
     lines = list(top.lines(lambda place: written.label(place.set)))
-    rows = [_row(name, share, idle) for name, share in others]
+    rows = [_row(name, share, "") for name, share in others]
     rows += [_row(line, shares.of[place.node] if place else None, idle) for line, place in lines]
     places = [place for _, place in lines if place]
     leaves = [place for place in places if not shares.ranked(place, written)]

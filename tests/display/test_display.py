@@ -51,7 +51,9 @@ def assert_balanced(latex):
 
 
 def share(text, name):
-    return float(re.search(rf"{name}.*?([\d.]+)%", text)[1]) / 100
+    """The share in the row of a part. One that counts only through the products has none."""
+    percent = re.search(rf"{name}.*?(?:([\d.]+)%|only through the products)", text)[1]
+    return float(percent or 0) / 100
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -185,6 +187,7 @@ def test_explanations_of_a_design(method, noise, loss, monkeypatch, tmp_path):
     tops = [top for top in ("\nthe noise", "\nproducts of", "\nintersection") if top in text]
     assert sum(share(text, top) for top in tops) == pytest.approx(1, abs=0.002)
     assert share(text, "huge") == 0
+    assert not re.search("products of inequalities +only through", text)
     estimate.save(tmp_path / "design.npz")
     monkeypatch.setattr(Compiled, "__init__", None)
     monkeypatch.setattr("compat.proof.relaxation.solve", None)

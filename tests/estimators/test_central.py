@@ -203,7 +203,7 @@ def test_other_designs_are_saved_as_version_one(tmp_path):
 
 def test_what_stands_around_it():
     estimate = cc.design(gallery.spectral(2), "central")
-    assert "none gains more than a factor 1." in estimate.summary(lower_bound=True)
+    assert "the risk bound is 1.0" in estimate.summary(lower_bound=True)
     lower, upper = estimate.intervals(np.zeros(4))
     assert (lower < 0).all()
     assert (upper > 0).all()

@@ -69,7 +69,8 @@ def test_the_gap_of_a_relaxation():
 
 def test_what_limits_a_bound():
     problem = cc.Problem(np.eye(3), cc.LpBall(3), cc.Gaussian(0.01))
-    assert "not the relaxation" in " ".join(str(cc.explain(cc.design(problem))).split())
+    text = " ".join(str(cc.explain(cc.design(problem))).split())
+    assert "the relaxation of the set costs little" in text
     problem = cc.Problem(np.zeros((1, 12)), cc.LpBall(12, inf) & cc.LpBall(12, 1, 3), problem.noise)
     loose = cc.design(problem, "conic", tighten=False)
     text = " ".join(str(cc.explain(loose)).split())

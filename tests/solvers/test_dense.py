@@ -56,10 +56,10 @@ def test_support_and_projection_of_a_dense_polyhedron(each_way):
 
 def test_support_and_projection_under_a_matrix_inequality(each_way):
     rng = np.random.default_rng(0)
-    M, d = rng.normal(size=(6, 9, 9)), rng.normal(size=(3, 6))
+    M, d = rng.normal(size=(6, 12, 12)), rng.normal(size=(3, 6))
 
     def work():
-        X = cc.Spectrahedron(np.diag(np.geomspace(1, 100, 9)), M + M.mT) & cc.Monotone(6)
+        X = cc.Spectrahedron(np.diag(np.geomspace(1, 100, 12)), M + M.mT) & cc.Monotone(6)
         return np.r_[X.support(d), X.project(d[0])]
 
     np.testing.assert_allclose(*each_way(work), atol=1e-5)

@@ -23,6 +23,7 @@ from compat.estimators.polyhedral.columns import Task
 from compat.proof import relaxation
 from compat.proof.products import products as products_of
 from compat.solvers import costs, routing
+from compat.solvers.products.moments import holder
 from compat.solvers.solution import Options
 from compat.solvers.vector_programs import Compiled
 from tests.benchmarks.large_cases import PROBLEMS
@@ -75,7 +76,7 @@ def proof(problem):
 def products(problem):
     """The weights of the products, for the central design."""
     rule, seen = products_of(problem.signal, True), problem.A / problem.noise.sigma
-    elapsed = seconds(rule.ellipsoid, problem.B, 2, seen, None, np.inf)
+    elapsed = seconds(rule.ellipsoid, problem.B, holder(2), seen, None, np.inf)
     return costs.products(rule.region.S.shape[1], len(rule.region.S)), elapsed
 
 

@@ -187,7 +187,10 @@ class Moments:
             bound = self.one * tau + Theta.diagonal() @ caps + least * repair_cost
             best = N + share * enclosing if bound < bounds[-1] else best
             bounds, values = [*bounds, min(bound, bounds[-1])], [*values[-2:], value]
-            if min(values) > (1 - (WORTH if len(A) else gap)) * (rival / size) ** 2:
+            # A value estimates the optimum from below only once its P is nearly feasible.
+            is_credible = value < (1 + gap) * bounds[-1]
+            wanted = (1 - (WORTH if len(A) else gap)) * (rival / size) ** 2
+            if is_credible and min(*values, bounds[-1]) > wanted:
                 return None
             has_settled = bounds[2 * len(bounds) // 3 - 1] < (1 + gap) * bounds[-1]
             if has_settled and 0.95 * value < bounds[-1] < (1 + 2 * gap) * value:

@@ -121,8 +121,7 @@ class Program:
     def free(self) -> Mask:
         """Which scalars are variables, and not parameters."""
         free = np.ones(self.size, dtype=bool)
-        for index in self.parameters:
-            free[index] = False
+        free[np.concatenate([np.zeros(0, np.intp), *self.parameters])] = False
         return free
 
     @property

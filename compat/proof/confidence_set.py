@@ -72,6 +72,12 @@ def as_box(X: ConvexSet) -> Array | None:
     return None if tied(node := statement(X)).any() else evident_box(node)
 
 
+def _open_signs(open_sides: Mask) -> Array:
+    """For each coordinate, 1 if only the first of its two sides has no bound, −1 if only the
+    second has none, and otherwise 0."""
+    return np.asarray(1.0 * open_sides[0] - open_sides[1])
+
+
 def balanced(d: Array, scale: Array, open_sides: Mask) -> tuple[Array, Array]:
     """Functionals that a solver can resolve in the units `scale`, and the size of each, which is
     infinite if it overflows.
@@ -80,7 +86,7 @@ def balanced(d: Array, scale: Array, open_sides: Mask) -> tuple[Array, Array]:
     it against its one bound, a smaller coefficient does the same.
     """
     with np.errstate(over="ignore"):
-        sizes, is_pressed = np.abs(d) * scale, d * np.subtract(*(1.0 * open_sides)) < 0
+        sizes, is_pressed = np.abs(d) * scale, d * _open_signs(open_sides) < 0
         middle = (len(scale) + (sizes == 0).sum(axis=1) - 1) // 2  # among the nonzero ones
         typical = np.take_along_axis(np.sort(sizes), middle[:, None], axis=1)
         units = np.maximum(typical, np.max(sizes, 1, where=~is_pressed, initial=0, keepdims=True))
@@ -227,7 +233,7 @@ class ConfidenceSet:
         the set ties to them."""
         node = statement(self.signal)
         seen = np.asarray(self.M.mid.any(axis=0))
-        sides = np.subtract(*(1.0 * np.isinf(evident_box(node))))
+        sides = _open_signs(np.isinf(evident_box(node)))
         doubtful = np.flatnonzero(~seen & (sides != 0) & tied(node))
         axes = -sides * np.equal.outer(doubtful, np.arange(len(seen)))
         seen[doubtful] = [maximum.status != "unbounded" for maximum in self.maxima(axes)]
@@ -235,7 +241,7 @@ class ConfidenceSet:
 
     def _perturbed(self, d: Array, open_sides: Mask, share: float) -> Array:
         scale = self.scaling.scale
-        sides = np.subtract(*(1.0 * open_sides)) * (self._seen | (d != 0))
+        sides = _open_signs(open_sides) * (self._seen | (d != 0))
         capped, units = balanced(d, scale, open_sides)
         return np.asarray(capped + share * units * sides / scale)
 
@@ -294,7 +300,7 @@ class ConfidenceSet:
             values = np.nan_to_num(ranges.by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
             values += MARGIN * np.abs(values)
             # A row that is 0 up to rounding is solved for as that rounding at its worst.
-            worst = 4 * d.rad * np.subtract(*(1.0 * (open_sides := ranges.reach == np.inf)))
+            worst = 4 * d.rad * _open_signs(open_sides := ranges.reach == np.inf)
             aims = np.where(d.mid.any(axis=1, keepdims=True), d.mid, worst)
             sizes = balanced(aims, scale, open_sides)[1][:, 0]
         pending, is_bounded = ~d.is_zero.all(axis=1) & (sizes < 1e290), np.zeros(len(d), dtype=bool)

@@ -16,7 +16,7 @@ from compat.limits import MAX_AXES, require_memory
 from compat.sets import symbols
 from compat.sets.base import ConvexSet, brief
 from compat.sets.conic_cuts import StandardCone
-from compat.sets.hermitian import real_to_hermitian
+from compat.sets.hermitian import hermitian_to_real, real_to_hermitian
 from compat.sets.leaves import Box, LpBall
 from compat.sets.named import DefinedSet, Polyhedron
 from compat.sets.sparsity import GroupBall
@@ -202,7 +202,7 @@ class Spectrahedron(DefinedSet, saved=True):
         else:
             X = StandardCone("semidefinite", C.size)
             fields = {"constant": C.real, "matrices": M.real}
-        x = (pencil.real + pencil.imag).reshape(len(pencil), -1)
+        x = hermitian_to_real(pencil)
         super().__init__((X - x[0]).preimage(x[1:].T), **fields)
         if "hermitian" in fields:
             vars(self).update(constant=arrays.frozen(C), matrices=arrays.frozen(M))

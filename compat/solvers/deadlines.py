@@ -23,6 +23,7 @@ from types import FrameType
 
 from compat import arrays
 from compat.errors import InputError
+from compat.limits import setting
 
 #: Ctrl-C stops work that is younger than so many seconds in the usual way, so that a user can
 #: leave a loop of short calls.
@@ -62,14 +63,9 @@ def deadline() -> Deadline:
     return _current.get(Deadline())
 
 
-@contextmanager
-def obeying(limit: Deadline) -> Iterator[None]:
+def obeying(limit: Deadline) -> AbstractContextManager[None]:
     """Put `limit` in force, in place of any other. `Deadline()` lifts the limit."""
-    token = _current.set(limit)
-    try:
-        yield
-    finally:
-        _current.reset(token)
+    return setting(_current, limit)
 
 
 def time_limited(time_limit: object, reserve: float = 0.0) -> AbstractContextManager[None]:

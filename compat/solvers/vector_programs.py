@@ -92,6 +92,7 @@ class Compiled:
         entries = stack(rows.expression for rows in self.rows)
         matrix, self._constant = entries.matrix(program.size), entries.constant
         self._variables, self._parameters = matrix[:, self.free], matrix[:, ~self.free]
+        self._magnitudes = abs(self._variables)
         self._yardstick = Yardstick(program, self.rows, self._variables)
         self.A, self._sizes = self._normalised(self._variables, self._constant)
         self.b = self._constant / self._sizes
@@ -181,8 +182,8 @@ class Compiled:
 
     def _slack(self, slack: Array, step: Array) -> Array:
         """The rows after a step, exactly where rounding would show in the finest units."""
-        sizes, reached = abs(self._variables), slack + self._variables @ step
-        shows = REFINEMENT * (sizes @ np.abs(step)) > sizes @ self._yardstick.resolution
+        reached = slack + self._variables @ step
+        shows = self._magnitudes @ (REFINEMENT * np.abs(step) - self._yardstick.resolution) > 0
         if shows.any():
             reached[shows] = exact_product(self._variables[shows], step, slack[shows])
         return np.asarray(reached)

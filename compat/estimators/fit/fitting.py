@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from compat import arrays, labels
 from compat.arrays import Array
 from compat.errors import CompatError, CompatWarning, InputError
-from compat.estimators.fit.fitter import fitted_by
 from compat.estimators.fit.result import Fit
 from compat.estimators.fit.selection import Selection
 from compat.estimators.fit.space import Space
+from compat.estimators.fit.steps import fitted_by
 from compat.estimators.fit.summary import concerns
 from compat.model import Problem
 from compat.model.channels import usable

@@ -53,9 +53,7 @@ class Membership:
         rounding has left of it, and take that for a constraint.
         """
         rows = rows.merged()
-        is_variable = np.ones(self.program.size, dtype=bool)
-        is_variable[np.concatenate([np.zeros(0, np.intp), *self.program.parameters])] = False
-        sizes = np.where(is_variable[rows.column], np.abs(rows.coefficient), 0)
+        sizes = np.where(self.program.free[rows.column], np.abs(rows.coefficient), 0)
         varies = np.bincount(rows.row, sizes, len(rows)) > CANCELLED * scaling.scale
         is_offset = np.abs(rows.constant) > CANCELLED * (scaling.scale + np.abs(scaling.centre))
         kept = varies | is_offset

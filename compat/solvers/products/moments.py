@@ -178,6 +178,7 @@ class Moments:
         repair, repair_cost = region.form(enclosing), trace / 2 * bool(len(caps))
         lift = np.diag(gains**2) * repair_cost / max(len(caps), 1) - repair[1:, 1:]
         gap = GAP * np.clip((dim / SMALL) ** 2, 0.3 * bool(len(A)), 1)
+        wanted = (1 - (WORTH if len(A) else gap)) * (rival / size) ** 2
         bounds, values, best = [np.inf], [0.0], enclosing
         for N, Theta, C, value in self._iterates(axes.T, B / size, majorant, spreads, caps):
             M = region.form(N)
@@ -189,7 +190,6 @@ class Moments:
             bounds, values = [*bounds, min(bound, bounds[-1])], [*values[-2:], value]
             # A value estimates the optimum from below only once its P is nearly feasible.
             is_credible = value < (1 + gap) * bounds[-1]
-            wanted = (1 - (WORTH if len(A) else gap)) * (rival / size) ** 2
             if is_credible and min(*values, bounds[-1]) > wanted:
                 return None
             has_settled = bounds[2 * len(bounds) // 3 - 1] < (1 + gap) * bounds[-1]

@@ -208,6 +208,18 @@ def test_a_measured_background_by_enumeration(sign, exposure):
     )
 
 
+@pytest.mark.parametrize("w", [1, -1, 0.3])
+@pytest.mark.parametrize("exposure", [0.5, 1, 4])
+def test_what_a_measured_background_adds_by_enumeration(w, exposure):
+    """With no signal, it is all of the logarithm of the moment generating function."""
+    k, background, theta = np.arange(400), 30, 0.1
+    chances = np.outer(*(stats.poisson.pmf(k, background * length) for length in (1, exposure)))
+    exact = special.logsumexp(theta * w * np.subtract.outer(k, k / exposure), b=chances)
+    rules = counted(off_counts=np.ones(1), off_exposure=exposure)
+    bound = float(rules._background(arb(theta), arb(w**2 * background * exposure)))
+    assert exact <= bound <= 1.15 * exact
+
+
 @pytest.mark.parametrize("freedom", [None, 3])
 def test_hunters_bound_by_quadrature(freedom):
     """The mass outside the polygon of five tests in a plane, sector by sector."""
@@ -348,6 +360,16 @@ def test_forged_kinds_of_claim_fail():
         replace(ratio, upper=0.9999 * ratio.upper),
         replace(ratio, denominators=0.999 * ratio.denominators),
     )
+
+
+def test_the_limit_of_a_ratio_is_not_taken_on_trust():
+    """The forged limit is below Clopper and Pearson's, and its pivot agrees with it. The set is
+    bounded, so that the multipliers still give a finite bound for that pivot."""
+    problem = cc.Problem(np.eye(2), cc.Box(0, 500, 2), cc.Poisson(), B=[[1, 0]])
+    share = cc.fit(problem, [30, 70], ratio_to=[1, 1]).certificate
+    upper, pivots = stats.binomtest(30, 100).proportion_ci().high - 0.01, share.proof["pivots"]
+    proof = share.proof | {"pivots": np.array([upper - 1e-9, pivots[1]])}
+    refused(replace(share, upper=np.array([upper]), proof=proof))
 
 
 def test_only_plain_counts_are_tested_given_their_total():

@@ -65,17 +65,19 @@ class Affine:
 
     def spread(self, size: int) -> Affine:
         """A single entry repeated `size` times; an expression of that size as it is."""
-        return self if len(self) == size else self[np.zeros(size, dtype=np.intp)]
+        if len(self) == size:
+            return self
+        row = np.repeat(np.arange(size), len(self.column))
+        column, coefficient = np.tile(self.column, size), np.tile(self.coefficient, size)
+        return Affine(row, column, coefficient, np.full(size, self.constant[0]))
 
     def __getitem__(self, index: slice | Indices) -> Affine:
-        picked = self.matrix()[index].tocoo()
-        return Affine(picked.row, picked.col, picked.data, self.constant[index])
+        return _from_matrix(self.matrix()[index], self.constant[index])
 
     def mapped(self, M: Array | sp.sparray) -> Affine:
         """M times the vector; for a dense M, also ``M @ self``."""
         M = M if sp.issparse(M) else sp.csr_array(np.atleast_2d(M))
-        product = (M @ self.matrix()).tocoo()
-        return Affine(product.row, product.col, product.data, M @ self.constant)
+        return _from_matrix((M @ self.matrix()).tocsr(), M @ self.constant)
 
     def __mul__(self, factor: Array | float) -> Affine:
         entries = self.spread(np.size(factor)) if np.ndim(factor) else self
@@ -101,6 +103,11 @@ class Affine:
     __radd__ = __add__
     __rmul__ = __mul__
     __rmatmul__ = mapped
+
+
+def _from_matrix(C: sp.csr_array, constant: Array) -> Affine:
+    row = np.repeat(np.arange(len(constant)), np.diff(C.indptr))
+    return Affine(row, C.indices, C.data, constant)
 
 
 def _join(vectors: list[Affine], rows: list[Indices], constant: Array) -> Affine:

@@ -1,5 +1,6 @@
 """The confidence set of an estimate: the u whose residuals r = Hᵀ(ω − Au) pass its tests."""
 
+from dataclasses import astuple
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from compat.checker.ranges import evident_limits
 from compat.conic import lp_norm
 from compat.model import Counts
 from compat.proof import Certificate
-from compat.proof.confidence_set import ConfidenceSet
+from compat.proof.confidence_set import ConfidenceSet, MovedSet
 from compat.sets import Box, ConvexSet, LpBall, product, queries, statement
 from compat.sets.conic_cuts import StandardCone
 from compat.sets.geometry.scaling import Scaling
@@ -30,6 +31,8 @@ class ConfidenceSets:
     def __init__(self, certificate: Certificate) -> None:
         self.certificate, self.problem = certificate, certificate.problem
         self.has_narrow = isinstance(self.problem.noise, Counts) and len(certificate.tails) > 0
+        #: The plain and the narrow set for noise-free data from the centre of the signal set.
+        self._central: dict[bool, ConfidenceSet] = {}
         with rigorous():
             self.M = Interval.of(certificate.H.T) @ self.problem.A
 
@@ -55,38 +58,42 @@ class ConfidenceSets:
         r = (omega - self.problem.A @ u) @ self.certificate.H[:, self.certificate.joint :]
         return bool((np.abs(r) <= jump + np.sqrt(jump**2 + np.maximum(S.mid @ u, 0))).all())
 
-    @cached_property
-    def _with_roots(self) -> ConvexSet:
-        return self.problem.signal.named("X") * Box(np.zeros(len(self.certificate.tails)), 1)
-
     def __call__(self, omega: Array, *, narrow: bool = False) -> ConfidenceSet:
-        X, M, joint = self.problem.signal, self.M, self.certificate.joint
-        scaling, regions = queries(X).scaling, list[ConvexSet]()
+        """The set of one observation. It differs from that of any other only by a shift."""
+        if narrow not in self._central:
+            self._central[narrow] = self._central_set(narrow)
+        signals, H = self._central[narrow], self.certificate.H
+        shift = np.pad((omega - self._central_data) @ H, (0, len(signals.M) - H.shape[1]))
+        return MovedSet(signals, self._region(omega, narrow), shift)
+
+    @cached_property
+    def _central_data(self) -> Array:
+        return np.asarray(self.problem.A @ queries(self.problem.signal).scaling.centre)
+
+    def _central_set(self, narrow: bool) -> ConfidenceSet:
+        X, M, region = self.problem.signal, self.M, self._region(self._central_data, narrow)
+        centre, scale = astuple(queries(X).scaling)
+        if narrow:  # the rows are HᵀAu, S u and ρ
+            count, on_u = len(S := self._bernstein[1]), concatenate([M, S])
+            on_rho = np.eye(len(on_u) + count, count, -len(on_u))
+            M = concatenate([concatenate([on_u, np.zeros((count, X.dim))]), on_rho], axis=1)
+            X = X.named("X") * Box(np.zeros(count), 1)
+            centre, scale = np.r_[centre, np.zeros(count)], np.r_[scale, np.ones(count)]
+        return ConfidenceSet(X, M, region, Scaling(centre, scale))
+
+    def _region(self, omega: Array, narrow: bool) -> ConvexSet:
+        """Where the rows of the set must lie, allowing for the rounding of Hᵀω."""
+        joint, regions = self.certificate.joint, list[ConvexSet]()
         with rigorous():
             data = Interval.of(self.certificate.H.T) @ omega
             if joint:
                 radius = float((Interval.of(data.rad[:joint]).norm() + 1.0).upper)
                 regions.append(LpBall(joint, 2, radius) + data.mid[:joint])
-            data, single = data[joint:], M[joint:]
-            if len(data) and not narrow:
-                regions.append(Box((data - 1.0).lower, (data + 1.0).upper))
-            if not narrow:
-                return ConfidenceSet(X, M, product(*regions), scaling)
-            (jump, S), count = self._bernstein, len(data)
-            far, zeros, ones = np.full(count, np.inf), np.zeros(count), np.ones(count)
-            regions.append(Box(np.r_[(data - jump).lower, -far], np.r_[far, (data + jump).upper]))
-            # (y + 1)² ≥ (y − 1)² + 4ρ², with y = j² + S u
-            shifts = np.c_[jump**2 + 1 + 1e-15, jump**2 - 1 + 1e-15, zeros]
-            regions.append(StandardCone("second_order", 3, count) - shifts.ravel())
-            has_y = np.resize([True, True, False], (3 * count, 1))
-            on_u = concatenate([M, single, S[np.repeat(np.arange(count), 3)].where(has_y)])
-            unit = np.eye(count)
-            on_rho = np.vstack(
-                [np.zeros((joint, count)), unit, -unit, np.kron(unit, [[0], [0], [2]])]
-            )
-            M = concatenate([on_u, on_rho], axis=1)
-        scaling = Scaling(np.r_[scaling.centre, zeros], np.r_[scaling.scale, ones])
-        return ConfidenceSet(self._with_roots, M, product(*regions), scaling)
+            threshold = self._bernstein[0] if narrow else 1.0
+            lower, upper = (data[joint:] - threshold).lower, (data[joint:] + threshold).upper
+        if len(lower):
+            regions.append(_within_roots(lower, upper, threshold) if narrow else Box(lower, upper))
+        return product(*regions)
 
     def closest(
         self, omega: Array, N: Array, target: Array, *, narrow: bool = False
@@ -112,3 +119,16 @@ class ConfidenceSets:
                 values = np.fmin(limits.values, evident_limits(statement(signals.signal), d))
                 return np.asarray(values.reshape(2, len(F))[::-1] * [[-1], [1]] + 0.0)
         return None
+
+
+def _within_roots(lower: Array, upper: Array, jump: Array | float) -> ConvexSet:
+    """The (m, s, ρ) with lower − ρ ≤ m ≤ upper + ρ and ρ² ≤ jump² + s, entry by entry."""
+    unit, y = np.eye(len(lower)), jump**2 + 0 * lower
+    sides = np.kron([[-1, 0, -1], [1, 0, -1]], unit)
+    # With y = jump² + s, the second condition is (y + 1)² ≥ (y − 1)² + (2ρ)².
+    cones = np.hstack(
+        [np.kron(unit, np.c_[column]) for column in ([0, 0, 0], [1, 1, 0], [0, 0, 2])]
+    )
+    shifts = np.c_[y + 1 + 1e-15, y - 1 + 1e-15, 0 * y].ravel()
+    roots = StandardCone("second_order", 3, len(y)) - shifts
+    return product(Box(-np.inf, np.r_[-lower, upper]), roots).preimage(np.vstack([sides, cones]))

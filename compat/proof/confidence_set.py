@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from compat.checker.intervals import UNIT, Interval, rigorous
 from compat.checker.proofs import BoxProof, SupportProof
 from compat.checker.ranges import Cover, RangeProof, Ranges, evident_box, passing
 from compat.checker.support import enclose
-from compat.conic import Affine, Program
+from compat.conic import Affine
 from compat.errors import CertificateError, SolverError
 from compat.proof.trees import provable
 from compat.proof.unbounded import has_unbounded_operand
@@ -38,6 +39,9 @@ MARGIN = 1e-12
 FAR = 1e-3
 #: A solver resolves the entries of an objective over this many times their typical size.
 SPAN = 1e6
+#: A program is scaled for the data that it was compiled with. It serves for data that are up to
+#: this many times as far from those as the signal set can take them.
+FAR_SHIFT = 10.0
 #: So many linear programs share a warm start. It does not depend on the number of workers.
 RUN = 32
 
@@ -95,34 +99,31 @@ def balanced(d: Array, scale: Array, open_sides: Mask) -> tuple[Array, Array]:
 
 
 def least_squares(
-    X: ConvexSet,
-    scaling: Scaling,
-    N: Array,
-    start: Array,
-    data: Array | float = 0.0,
-    within: ConvexSet | None = None,
+    X: ConvexSet, scaling: Scaling, N: Array, start: Array, data: Array | float = 0.0
 ) -> Array | None:
-    """The checked point u of X that minimises ‖N(u − start) − data‖; None if none is found.
-
-    A solver's point that misses X is moved into it, or only into a set that X lies `within`.
-    """
+    """The checked point u of X that minimises ‖N(u − start) − data‖; None if none is found."""
     if (box := as_box(X)) is not None:
         inside = np.clip(start, *box)
         step = boxes.least_squares(N, data + N @ (start - inside), *(box - inside))
         if step is not None:
             return np.asarray(np.clip(inside + step, *box))
+    return _conic_least_squares(PointProgram(X, scaling), X, N, start, data)
+
+
+def _conic_least_squares(
+    points: PointProgram, X: ConvexSet, N: Array, start: Array, data: Array | float = 0.0
+) -> Array | None:
+    """The same for a set that lies in X. A solver's point that misses it is moved into X."""
     # Data that lie far from the set make the objective huge: then it is scaled down.
-    for unit in 1.0, float(np.linalg.norm(N @ (scaling.centre - start) - data)) + 1:
-        program = Program()
-        u, gaps = Membership(program).point(X, scaling)[0], program.variable(len(N))
-        program.zero((N @ (u - start) - data) / unit - gaps)
+    for unit in 1.0, float(np.linalg.norm(N @ (points.scaling.centre - start) - data)) + 1:
+        program = copy(points.model.program)
+        gaps = program.variable(len(N))
+        program.zero((N @ (points.x - start) - data) / unit - gaps)
         with suppress(SolverError):
-            answer = Compiled(program).minimise(Affine.of(0.0), squares=gaps, rough=True)
+            answer = Compiled(program).minimise(Affine.of(0.0), points.fixed, gaps, rough=True)
             if answer.status not in ("infeasible", "unbounded"):
-                point = u.at(answer.values)
-                point = (
-                    point if answer.feasible else (X if within is None else within).project(point)
-                )
+                point = points.x.at(answer.values)
+                point = point if answer.feasible else X.project(point)
                 return np.asarray(np.clip(point, *evident_box(statement(X))))
     return None
 
@@ -172,17 +173,22 @@ class ConfidenceSet:
             point = least_squares(self.signal, self.scaling, N, target) if is_quick else None
         if point is not None and self.passes(point):
             return point
-        return least_squares(self.set, self.scaling, N, target, within=self.signal)
+        points = PointProgram(self.set, self.scaling) if self._is_loose else self._program
+        return _conic_least_squares(points, self.signal, N, target)
 
     def is_empty(self) -> bool:
         """Whether a solver shows that no signal passes."""
         with obeying(Deadline()):
             return self.maxima(np.zeros((1, self.signal.dim)))[0].status == "infeasible"
 
+    @property
+    def _is_loose(self) -> bool:
+        """Whether the signal set has an operand to which only the tests can give a box."""
+        return self.box is None and has_unbounded_operand(self.signal)
+
     @cached_property
     def _program(self) -> PointProgram:
-        is_loose = self.box is None and has_unbounded_operand(self.signal)
-        return PointProgram(provable(self.set).set if is_loose else self.set, self.scaling)
+        return PointProgram(provable(self.set).set if self._is_loose else self.set, self.scaling)
 
     def maxima(self, d: Array, n_jobs: int | None = None) -> list[Maximum]:
         """A solver's maximum of each row of d, as far as there is time."""
@@ -249,7 +255,7 @@ class ConfidenceSet:
     def ranges(self) -> tuple[Ranges, RangeProof]:
         """The checker's rule for this set, and the proof of the ranges of the coordinates."""
         X, boxes_proof, region = self.signal, BoxProof(), statement(self.region)
-        if self.box is None and has_unbounded_operand(X):  # only the tests can give it a box
+        if self._is_loose:
             boxes_proof = provable(self.set).boxes.copy()
             boxes_proof.pop("rad", None)  # it was for the midpoint of M
             with rigorous():
@@ -325,6 +331,35 @@ class ConfidenceSet:
         support = _stacked(list(proofs.values())) if proofs else {}
         unproved = is_bounded & (values == np.inf)
         return Limits(values, np.array(list(proofs), int), support, unproved, is_empty)
+
+
+class MovedSet(ConfidenceSet):
+    """A set whose `region` is that of an `original` plus a `shift`, up to rounding.
+
+    It reuses the original's compiled program, with the shift as a parameter. That program only
+    gives hints: the checker reads the new region. The ranges of the coordinates serve again too,
+    unless they rest on the original's tests.
+    """
+
+    def __init__(self, original: ConfidenceSet, region: ConvexSet, shift: Array) -> None:
+        super().__init__(original.signal, original.M, region, original.scaling)
+        self.original, self.shift = original, shift
+
+    @cached_property
+    def _program(self) -> PointProgram:
+        reach = 1 + np.abs(self.M.mid) @ self.scaling.scale
+        if self._is_loose or (np.abs(self.shift) > FAR_SHIFT * reach).any():
+            return super()._program
+        program = copy(shared := self.original._program)
+        program.set, program.compiled = self.set, shared.compiled
+        program.fixed = {shared.perturbations["parts"][1]["dual"]: -self.shift}
+        return program
+
+    @cached_property
+    def ranges(self) -> tuple[Ranges, RangeProof]:
+        if self._is_loose or "cover" in self.original.ranges[1]:
+            return super().ranges
+        return self.original.narrowed(self.M, self.region).ranges
 
 
 def _stacked(proofs: list[SupportProof]) -> SupportProof:

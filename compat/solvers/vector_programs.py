@@ -96,6 +96,9 @@ class Compiled:
         self._yardstick = Yardstick(program, self.rows, self._variables)
         self.A, self._sizes = self._normalised(self._variables, self._constant)
         self.b = self._constant / self._sizes
+        # SciPy takes as long to make one of these as Clarabel takes for a step of a small program.
+        self._transposes = self.A.T, self._parameters.T
+        self._no_squares = sp.csc_array((self.A.shape[1],) * 2)
 
     @cached_property
     def _dense(self) -> Dense | None:
@@ -141,12 +144,11 @@ class Compiled:
         unit = float(nonzero(np.abs(gradient[free]).max(initial=0))) if squares is None else 1.0
         slack = self._constant + self._parameters @ values[~free]
         fine, scale = resolution < 0.1, np.ones(len(resolution))
-        A, sizes = self.A, self._sizes
+        A, sizes, P, (At, on_parameters) = self.A, self._sizes, self._no_squares, self._transposes
         answers, fallback = [], None
         while True:
             last = bool((scale[fine] == resolution[fine]).all())
             q, b = gradient[free] * scale / unit, slack / sizes
-            P = sp.csc_array((len(q),) * 2)
             if squares is not None:
                 S = squares.matrix(len(free))[:, free] @ sp.diags_array(scale)
                 q += S.T @ squares.at(values)
@@ -154,8 +156,8 @@ class Compiled:
             status, v, z, error = self._run(P, q, A, b)
             point, duals = values.copy(), np.zeros(len(free))
             point[free] += scale * v
-            duals[~free] = gradient[~free] - unit * (self._parameters.T @ (z / sizes))
-            slip = np.abs(A.T @ z - q) @ np.maximum(2 * np.abs(v), 1)
+            duals[~free] = gradient[~free] - unit * (on_parameters @ (z / sizes))
+            slip = np.abs(At @ z - q) @ np.maximum(2 * np.abs(v), 1)
             floor = float(cost.at(values)[0] - unit * (b @ z + slip))
             answer = Answer(status, point, duals, -np.inf if status == "unbounded" else floor)
             if status == "infeasible" or (status == "unbounded" and last):
@@ -179,6 +181,7 @@ class Compiled:
             values[free] += scale * v * fine
             scale = np.where(fine, np.maximum(scale * REFINEMENT, resolution), 1)
             A, sizes = self._normalised(self._variables @ sp.diags_array(scale), slack)
+            At = A.T
 
     def _slack(self, slack: Array, step: Array) -> Array:
         """The rows after a step, exactly where rounding would show in the finest units."""
@@ -219,14 +222,15 @@ class Compiled:
         diverged = error > OPTIMAL or np.abs(v).max(initial=0) > 1e9
         if diverged and not P.nnz and (ray := _ray(q, A, self.rows)) is not None:
             return "unbounded", ray, np.zeros(len(b)), 0.0
-        if not np.abs(np.r_[v, z]).max(initial=0) < 1e100:
+        if not np.abs(np.concatenate([v, z])).max(initial=0) < 1e100:
             return "inaccurate", np.zeros(len(q)), np.zeros(len(b)), np.inf
         return "solved" if error <= OPTIMAL else "inaccurate", v, z, error
 
 
 def _error(result: Any) -> float:
     gap = abs(result.obj_val - result.obj_val_dual) / max(1, abs(result.obj_val))
-    return float(np.nan_to_num(np.max([result.r_prim, result.r_dual, gap]), nan=np.inf))
+    errors = result.r_prim, result.r_dual, gap
+    return float(np.inf if np.isnan(sum(errors)) else max(errors))
 
 
 def _clarabel(P: Sparse, q: Array, A: Sparse, b: Array, rows: list[Rows], changes: Settings) -> Any:
@@ -241,7 +245,7 @@ def _clarabel(P: Sparse, q: Array, A: Sparse, b: Array, rows: list[Rows], change
         setattr(settings, name, value)
     cones = [cone for block in rows for cone in _cones(block)]
     with solver_errors("Clarabel"):
-        return clarabel.DefaultSolver(P, q, sp.csc_array(-A), b, cones, settings).solve()
+        return clarabel.DefaultSolver(P, q, -A.tocsc(), b, cones, settings).solve()
 
 
 def _ray(q: Array, A: Sparse, rows: list[Rows]) -> Array | None:

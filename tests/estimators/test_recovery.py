@@ -86,6 +86,7 @@ def test_high_counts_beside_empty_channels():
 @pytest.mark.parametrize("method", ["conic", "central"])
 @pytest.mark.parametrize("noise", [cc.Gaussian(3), cc.Poisson()])
 def test_intervals_are_the_ranges_that_cvxpy_finds(noise, method):
+    """The estimate first serves a distant observation, of which it must keep nothing."""
     A, F = BLUR[:, ::5], np.array([[1, 1, 0, 0], [0, 1, -2, 0.0]])
     estimate = cc.design(cc.Problem(A, cc.Box([0] * 4, 900) & cc.Monotone(4), noise), method)
     omega, H, joint = (
@@ -93,6 +94,7 @@ def test_intervals_are_the_ranges_that_cvxpy_finds(noise, method):
         estimate.H,
         estimate.certificate.joint,
     )
+    estimate.intervals(estimate.problem.observe([10, 10, 20, 30], 0), F)
     u = cp.Variable(4)
     r = H.T @ (omega - A @ u)
     constraints = [

@@ -46,8 +46,13 @@ class PointProgram:
     def __init__(self, X: ConvexSet, scaling: Scaling, model: Membership | None = None) -> None:
         model = model or Membership(Program())
         self.x, self.perturbations = model.point(X, scaling)
-        self.compiled = Compiled(model.program)
         self.set, self.scaling, self.model = X, scaling, model
+        #: The perturbations that are not 0.
+        self.fixed: dict[Affine, Array] = {}
+
+    @cached_property
+    def compiled(self) -> Compiled:
+        return Compiled(self.model.program)
 
     def checked(self, solve: Callable[[PointProgram], Answer]) -> Answer:
         """The answer of `solve`. On a thin set a solver's last steps fail erratically, so it may
@@ -65,8 +70,8 @@ class PointProgram:
 
     def _minimise(self, cost: Affine, rough: bool) -> Answer:
         if rough:
-            return self.compiled.minimise(cost, rough=True)
-        return self.checked(lambda program: program.compiled.minimise(cost))
+            return self.compiled.minimise(cost, self.fixed, rough=True)
+        return self.checked(lambda program: program.compiled.minimise(cost, program.fixed))
 
     def maximise(
         self, objectives: list[Affine], rough: bool, timed: bool = False

@@ -32,7 +32,7 @@ from compat.solvers.vector_programs import Compiled, Status
 
 #: How far to perturb a direction, relative to its size, towards each side that has no bound. The
 #: proof's residual then has the harmless sign. Each is tried if the one before did not suffice.
-PERTURBATIONS = (1e-10, 1e-7, 1e-4, 0.0)
+PERTURBATIONS = (1e-10, 3e-9, 1e-7, 1e-4, 0.0)
 #: The rounding margin of a limit, relative to its size, that another machine may need.
 MARGIN = 1e-12
 #: How far a limit may be from the solver's value, relative to the size of its functional.

@@ -67,6 +67,22 @@ def test_few_counts_with_a_kernel_by_enumeration(empty):
     )
 
 
+@pytest.mark.parametrize("reference", [None, np.ones(6)])
+def test_no_event_limits_every_flux_nearly_as_garwood_does(reference):
+    """A signal that is all in one bin gives no event with the chance exp(−flux)."""
+    problem = cc.Problem(cases.smear(6, 0.3), cc.Nonnegative(6), cc.Poisson())
+    upper = cc.fit(problem, np.zeros(6), reference=reference).upper
+    assert (-np.log(0.05) <= upper).all() and (upper <= 1.3 * -np.log(0.025)).all()
+
+
+def test_an_unseen_bin_does_not_make_the_tests_lean_on_a_constraint():
+    A, counts = np.array([[0.8, 0.2], [0.2, 0.8]]), [900, 500]
+    X = cc.Nonnegative(3) & cc.Monotone(3, increasing=False)
+    result = cc.fit(cc.Problem(np.c_[A, [0, 0]], X, cc.Poisson(), B=[[0, 1, 0]]), counts)
+    deviation = np.sqrt(np.linalg.inv(A)[1] ** 2 @ counts)
+    assert 2 * 1.96 * deviation < width(result) < 1.25 * 2 * 1.96 * deviation
+
+
 def test_a_share_by_enumeration():
     problem = cc.Problem(np.eye(2), cc.Simplex(2), cc.Discrete(20), B=[[1, 0]], epsilon=0.2)
     k, p = np.arange(21), np.linspace(0.001, 0.999, 300)

@@ -30,11 +30,13 @@ WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
 KINK, EVIDENCE = 0.5, 4.0
 
 
-def inflation(space: Space, noise: SubGaussian) -> tuple[float, Array]:
+def inflation(space: Space, noise: SubGaussian, *, of_seen: bool = False) -> tuple[float, Array]:
     """The mean variance inflation factor of least squares, which is ∞ without full rank, and the
-    whitened length of each column of A. Entries that the set fixes have the length 0."""
+    whitened length of each column of A. Entries that the set fixes have the length 0. With
+    `of_seen`, entries whose column is 0 are left out too."""
     n = space.problem.stated.signal.dim
     is_unknown = np.less(*as_node(space.X).outer_slabs.box)[:n]
+    is_unknown &= space.problem.A[:, :n].any(axis=0) | (not of_seen)
     white = noise.whitened(space.problem.A[:, :n] * is_unknown)
     lengths = lp_norm(white.T, 2)
     if not 0 < is_unknown.sum() <= len(space.A) or space.frame.exponents.any():

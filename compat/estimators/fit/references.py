@@ -25,6 +25,8 @@ from compat.solvers.parallel import parallel_map
 AUXILIARY = 0.1
 #: The strengths of the fixed references, in standard deviations, or in counts.
 STRENGTHS = (1e5, 1e3, 1e2, 1e1, 1.0)
+#: The one reference for few counts is a flat signal that adds about this many to the total.
+FAINT = 16.0
 #: So many rows of B are tried to see whether the reference matters.
 PROBED = 4
 #: Two tests count as the same from this correlation on.
@@ -64,7 +66,8 @@ class References:
     def fixed_family(
         self, noise: SubGaussian, strengths: Sequence[float] = STRENGTHS
     ) -> list[Array]:
-        """The user's reference, or else the fixed family, whose strongest member comes first."""
+        """The user's reference, or else the fixed family, whose strongest member comes first. The
+        middle of a bounded set stands for the members that are too strong for it."""
         space, X = self.space, self.space.problem.signal
         if self.reference is not None:
             guess = space.base.copy()
@@ -74,6 +77,9 @@ class References:
         if np.isfinite(space.box).all() if space.box is not None else queries(X).recession is None:
             middle = [queries(X).inner_point if space.box is None else space.box.mean(axis=0)]
             reach = self.strength(middle[0] - space.base, noise)
+            is_signal = np.arange(X.dim) < space.problem.stated.signal.dim
+            if reach < self.strength(space.base * is_signal, noise):  # no signal is a weak one
+                return middle
         sizes = [size for size in strengths if size < reach]
         flat = [self._shaped(space.main.astype(float), size, noise) for size in sizes]
         return flat if len(sizes) == len(strengths) else middle + flat
@@ -160,7 +166,7 @@ class References:
         """
         if self.reference is not None or self.space.box is not None:
             return False
-        return inflation(self.space, self.first_aim.noise)[0] <= INFLATION
+        return inflation(self.space, self.first_aim.noise, of_seen=True)[0] <= INFLATION
 
     @cached_property
     def is_share(self) -> bool:
@@ -219,3 +225,9 @@ class References:
         others = self.fixed_family(self.nominal_noise)[1:]
         others = others if others and self.needs_reference else []
         return self.aimed([self.first_aim, *map(self.aim, others)])
+
+    @cached_property
+    def faint_tests(self) -> Aimed:
+        """Tests for few counts. One reference serves them better than a family that divides ε."""
+        [faint] = self.fixed_family(self.nominal_noise, [FAINT / np.sqrt(len(self.space.A))])
+        return self.aimed([self.aim(faint)])

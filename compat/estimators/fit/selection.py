@@ -8,8 +8,8 @@ the user gave a reference                          that one
 very different references give the same tests      any: no data are spent
 Gaussian noise of a known level                    a pilot: ω with added noise
 an unknown level, with many degrees of freedom     a pilot, with residual directions as its noise
-plain counts in several channels and unknowns      a pilot of events, or if the data are few, a
-                                                   fixed family, with shares of ε by `ZONES`
+plain counts in several channels and unknowns      by `ZONES` of the total: a faint flat signal,
+                                                   or a pilot of events
 otherwise                                          the fixed family: flat signals, weak to strong
 =================================================  ============================================
 
@@ -31,17 +31,21 @@ from compat.checker.fits.gaussian import GaussianRules
 from compat.estimators.fit.aim import Aim
 from compat.estimators.fit.best_point import best_point, is_determined
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
-from compat.estimators.fit.references import AUXILIARY, SIMILAR, Aimed, References
-from compat.model import Counts, Discrete
+from compat.estimators.fit.references import AUXILIARY, FAINT, SIMILAR, Aimed, References
+from compat.model import Counts, Discrete, Poisson
 from compat.sets import as_node
 
 #: The share of the aimed tests' ε that goes to those of a ratio's denominator.
 DENOMINATOR = 0.01
-#: For Poisson counts, the total decides between the fixed family and a pilot of events. These are
-#: the shares of ε for the two, in four zones of the total. `zone` explains why that is sound.
-ZONES = ((0.87, 0.0), (0.48, 0.0), (0.1, 0.39), (0.1, 0.77))
-#: The same two shares where the tests are made given the total, which can then decide at no cost.
-GIVEN_TOTAL = (0.07, 0.82)
+#: For Poisson counts, the total chooses the reference. In each of four zones of the total, these
+#: are the shares of ε for the tests from a faint signal, from the fixed family and from a pilot.
+#: An observation uses only one of them. `zone` explains why that is sound.
+ZONES = ((0.87, 0, 0), (0.43, 0, 0), (0, 0.1, 0.34), (0, 0.1, 0.77))
+#: The same shares where the tests are made given the total, which can then decide at no cost.
+GIVEN_TOTAL = (0, 0.07, 0.82)
+#: The part of a faint signal's share that goes to an upper limit on the total. If hardly an event
+#: is seen, that is the best test for every functional.
+TOTAL = 0.2
 #: The total at which the first zone ends, and the share of ε for a total that strays further.
 #: What is left of ε covers the departure of a seeded split from a truly random one.
 FEW_EVENTS, STRAY = 150, 0.02
@@ -83,6 +87,8 @@ class Selection(References):
         noise, basis = self.space.problem.noise, None
         if noise.relative:
             aimed, basis = self._student(measurement.omega)
+        elif self._expects_few_events:
+            aimed = self._with_total(self.fixed_tests, 1 - AUXILIARY)
         elif self.reference is not None or not self.needs_reference:
             aimed = self._shared(self.fixed_tests, 1 - AUXILIARY)
         elif isinstance(noise, Counts):
@@ -108,10 +114,13 @@ class Selection(References):
         is_small |= is_total_given and counts.sum() < 2 * FEW_EVENTS
         if is_small or dim == 1 or problem.noise.dispersion != 1:
             return self._shared(self.fixed_tests, 1 - AUXILIARY)
-        fixed, split = GIVEN_TOTAL if is_total_given else ZONES[zone(counts.sum(), problem.epsilon)]
+        shares = GIVEN_TOTAL if is_total_given else ZONES[zone(counts.sum(), problem.epsilon)]
+        faint, fixed, split = shares
+        if faint:
+            return self._with_total(self.faint_tests, faint)
         likeliest = _log_peak(counts).sum() - rules.is_discrete * _log_peak(counts.sum())
         is_rare = likeliest <= np.log(RARE * problem.epsilon)
-        if not (split and is_rare and (taken := exposure - rules.tested(True)[1])):
+        if not (is_rare and (taken := exposure - rules.tested(True)[1])):
             return self._shared(self.fixed_tests, fixed)
         pilot = likelihood(self.space, rules.pilot / taken, taken / exposure)
         x = best_point(pilot, rough=True)
@@ -123,6 +132,21 @@ class Selection(References):
             references.insert(0, 0.7 * x + 0.3 * self.fixed_family(self.nominal_noise, [size])[0])
         aims = [self.aim(reference, pilot, around=x) for reference in references]
         return self._shared(self.aimed(aims, x, SIMILAR), split, True)
+
+    @cached_property
+    def _expects_few_events(self) -> bool:
+        """Whether the user's reference is a faint signal, in several channels and unknowns."""
+        problem = self.space.problem
+        if self.reference is None or not isinstance(problem.noise, Poisson):
+            return False
+        total = (problem.A @ self.first_aim.reference).sum()
+        return bool(total < FAINT and min(len(problem.A), len(self.reference)) > 1)
+
+    def _with_total(self, aimed: Aimed, share: float) -> list[Chosen]:
+        """`_shared`, with a part of the share for an upper limit on the total count."""
+        problem = self.space.problem
+        total = Chosen(-np.ones((len(problem.A), 1)), TOTAL * share * problem.epsilon, aimed.aim)
+        return [*self._shared(aimed, (1 - TOTAL) * share), total]
 
     def _student(self, omega: Array) -> tuple[list[Chosen], Array]:
         """Directions that A cannot reach hold pure noise. Some of them tell its scale, and others,

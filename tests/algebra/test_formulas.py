@@ -36,6 +36,9 @@ def test_random_trees(query):
         ("support", ball(3, a) & Box(-HALF, [1, inf, 0])),
         ("support", ball(1, a) & ball(1, b, 2) * ball(2, 1, 1)),
         ("support", c * Box([1, 2, -inf], 3) + ball(2, a)),
+        ("support", cc.GroupBall([[0, 2], [1]], a) | c * ball(1, b) + HALF),
+        ("bound", c * ball(1, a) | cc.Ellipsoid(np.diag(HALF))),
+        ("bound", ball(2, a).preimage(sympy.diag(b, 1, 2)) | ball(inf, 1)),
         ("bound", ball(1.5, a) & ball(4, b)),
         ("bound", ball(3, a) & b * Box(-HALF, 1)),
         ("bound", (ball(1, a) + c * ball(2, b)) & cc.Ellipsoid(np.eye(3)) & Box(-HALF, HALF)),
@@ -59,6 +62,8 @@ def test_formulas_by_hand():
     assert ball(2, 1).support([u, -v, 0]) == sympy.sqrt(u**2 + v**2)
     assert ball(1, a).support(I * HALF) == sympy.Matrix([a / 2, a, 2 * a])
     assert (ball(2, a) + ball(inf, b)).cone().bound(I) == (a + sympy.sqrt(3) * b) ** 2
+    assert (b * ball(2, a) + ball(inf, 1)).cone().bound(I) == (a * b + sympy.sqrt(3)) ** 2
+    assert (ball(2, a) & ball(4, b)).support([1, 1, 1]).subs({a: 1, b: 9}) == sympy.sqrt(3)
     assert (ball(1, a) | ball(inf, b)).cone().bound(I) == sympy.Max(a**2, 3 * b**2)
     assert float(ball(inf, a).cone().bound(full) / a**2) == pytest.approx(9, rel=1e-5)  # not 8
     assert float((a * ODD).support(HALF) / a) == pytest.approx(ODD.support(HALF))

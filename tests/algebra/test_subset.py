@@ -128,6 +128,37 @@ def test_borderline_cases_are_not_guessed(X, Y, truth):
     assert is_subset(X, Y) in (truth, None)
 
 
+SHEAR = np.eye(6) + np.triu(np.ones((6, 6)), 1) / 3
+SHEAR_GAIN, WEDGE = np.linalg.norm(np.linalg.inv(SHEAR), 2), Polyhedron([[-1, 0], [1, -1]], 0)
+#: For each rule, a pair of sets in which X lies in Y exactly if the factor t is at least 1.
+THRESHOLDS = {
+    "an image of a ball": lambda t: (LpBall(6), SHEAR @ LpBall(6, 2, t * SHEAR_GAIN)),
+    "a product of balls": lambda t: (
+        SHEAR @ LpBall(6),
+        LpBall(2, 2, 9) * LpBall(4, 2, t * np.linalg.norm(SHEAR[2:], 2)),
+    ),
+    "products, by their factors": lambda t: (ODD * DISC + [0, 0, 1, 0], ODD * (2 * t * DISC)),
+    "a moved cone": lambda t: (
+        Box([0, 0], 1),
+        (-2 * WEDGE + [t, 3]) & Polyhedron([1, 1], 9),
+    ),
+    "a polygon that a moved cone cuts": lambda t: (
+        (-2 * WEDGE + [1, 3]) & cc.Nonnegative(2),
+        Box([0, 0], [9, 3 * t]),
+    ),
+    "a product of polyhedra": lambda t: (
+        Polytope([[1, 1, 0], [0, 1, 1]]),
+        (Polyhedron([1], 1) * Polyhedron([1, 1], 2 * t)) + LpBall(3, 1, 0),
+    ),
+    "a hull in a ball": lambda t: ((DISC | SQUARE) + DISC, LpBall(2, 2, t * (1 + np.sqrt(2)))),
+}
+
+
+@pytest.mark.parametrize("rule", THRESHOLDS)
+def test_each_side_of_a_threshold(rule):
+    assert [is_subset(*THRESHOLDS[rule](t)) for t in (0.99, 1.01)] == [False, True]
+
+
 def test_a_point_outside_an_unbounded_sum():
     assert is_subset(3 * DISC, TURN @ (STRIP + DISC)) is False
 

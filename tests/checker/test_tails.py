@@ -19,6 +19,16 @@ def ball(noise, X, H, tail, A=None):
     return H / np.sqrt(noise_ball(problem, H, tail).quantile)
 
 
+def test_a_long_series_whose_first_terms_underflow():
+    """With 2,000 equal weights of 3 and a floor of 1, Ruben's series must give 3χ² back."""
+    with rigorous():
+        weights, y = np.r_[1.0, np.full(2000, 3.0)], 3200.0
+        mixture = tails.ruben_mixture(weights, 1.0, tails.ruben_terms(y))
+        found = tails.ruben_tail(mixture, len(weights), y)
+    exact = quad(lambda z: 2 * norm.pdf(z) * chi2.sf((2 * y - z * z) / 3, 2000), 0, 12)[0]
+    assert mixture[0] == 0 and exact <= found <= exact * (1 + 1e-5)
+
+
 @pytest.mark.parametrize("tail", [0.5, 0.05, 1e-5, 1e-12])
 @pytest.mark.parametrize("n", [1, 2, 7, 600])
 def test_equal_weights_give_the_chi_square_quantile(n, tail):

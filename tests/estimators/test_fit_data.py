@@ -512,3 +512,47 @@ def test_the_only_complex_channel_is_missing():
     assert cc.fit(problem, np.ma.masked_array([1 + 0.3j, 2, 5j], [0, 0, 1])).value == pytest.approx(
         1
     )
+
+
+LINE = np.c_[np.ones(40), np.linspace(0, 1, 40)]
+
+
+def test_an_estimated_dispersion_says_why_there_is_no_p_value():
+    counts = np.random.default_rng(0).negative_binomial(50, 1 / 3, 40)
+    result = cc.fit(cc.Problem(LINE, cc.Nonnegative(2), cc.Poisson("estimate")), counts)
+    assert result.p_value == 1 and 3 <= result.certificate.dispersion <= 6
+    assert "none: the dispersion absorbs any misfit" in result.summary()
+
+
+def test_clustered_draws_are_told_their_effective_number():
+    """Shares from a Dirichlet law of weight 4,000 double the variance of 4,000 draws."""
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(4000, rng.dirichlet(np.full(40, 100)))
+    problem = cc.Problem(LINE / LINE.sum(axis=0), cc.Simplex(2), cc.Discrete(4000))
+    with pytest.warns(cc.CompatWarning, match="as if the draws were fewer") as caught:
+        cc.fit(problem, counts / 4000)
+    assert 1300 < int(str(caught[0].message).split("Discrete(")[1].split(")")[0]) < 3000
+
+
+def test_a_smooth_signal_under_a_response_error():
+    A, x = cases.smear(14, 0.2), 100 * np.exp(-np.linspace(0, 2, 14))
+    result = cc.fit(cc.Problem(A, cc.Nonnegative(14), cc.Gaussian(1), response_error=0.002), A @ x)
+    assert np.abs(result.signal - x).max() < 5 and (x <= result.upper).all()
+
+
+def test_a_missing_channel_under_a_bounded_background():
+    def fitted(kept, omega):
+        background = cc.Box(0, np.array([5, 90, 7, 3])[kept])
+        A = cases.smear(4, 0.3)[kept, ::3]
+        return cc.fit(cc.Problem(A, free(2), cc.Gaussian(1), background=background), omega)
+
+    masked = fitted([0, 1, 2, 3], np.ma.masked_invalid([70, np.nan, 12, 30]))
+    expected = fitted([0, 2, 3], [70, 12, 30]).intervals()
+    assert np.ravel(masked.intervals()) == pytest.approx(np.ravel(expected), rel=0.02)
+
+
+def test_an_infinite_limit_reaches_the_edge_of_the_plot():
+    result = cc.fit(cc.Problem([[1, 0]], cc.Nonnegative(2), cc.Poisson()), [5])
+    ax = result.plot(Figure().add_subplot())
+    tops = [segment[1, 1] for segment in ax.collections[0].get_segments()]
+    assert tops == pytest.approx([result.upper[0], ax.get_ylim()[1]]) and tops[0] < tops[1]

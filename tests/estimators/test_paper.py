@@ -50,10 +50,12 @@ def test_diagonal_risk(rho, r):
 
 
 @pytest.mark.parametrize(("rho", "r"), [(1, 2), (1.5, 4), (2, 1), (3, 2), (2, 2), (1, inf)])
-def test_psi(rho, r):
-    """Ψ against its extreme points where it is convex, and against CVXPY where it is concave."""
+@pytest.mark.parametrize("gain", [1, 0.35])
+def test_psi(rho, r, gain):
+    """Ψ against its extreme points where it is convex, and against CVXPY where it is concave. At
+    the lower gain the caps do not all fit into the ball."""
     rng = np.random.default_rng(1)
-    a, d = rng.uniform(0.05, 0.3, 7), rng.uniform(0.7, 2, 7)
+    a, d = gain * rng.uniform(0.05, 0.3, 7), rng.uniform(0.7, 2, 7)
     X = cc.LpBall(7, rho).preimage(np.diag(d))
     found = cc.design(
         cc.Problem(np.diag(a), X, cc.SubGaussian(0.01), loss=r), "coordinate", tighten=False

@@ -113,7 +113,8 @@ class Fit(Curated):
 
         Under Gaussian noise it is the p-value of χ². That is exact if the signal is free, and
         conservative otherwise. For counts it is the p-value of the deviance, which is approximate.
-        It is 1 if no degree of freedom is left to test. It is not part of the proof.
+        It is 1 if no degree of freedom is left to test, or if the dispersion is estimated, which
+        absorbs any misfit. It is not part of the proof.
         """
         with blas_threads(len(self._point)):
             return self._likelihood.goodness.p_value

@@ -42,15 +42,16 @@ def lines(result: Fit) -> list[tuple[str, str]]:
         unit = " times the stated one" if problem.noise.level.size else ""
         freedom = f"{residual_freedom(space)} residual degrees of freedom"
         rows.append(("noise level", f"about {factor:.4g}{unit}, estimated from {freedom}"))
+    untested = "no degrees of freedom are left"
     if problem.noise.dispersion == "estimate":
-        limit = upwards(certificate.dispersion)
+        limit, untested = upwards(certificate.dispersion), "the dispersion absorbs any misfit"
         rows.append(
             ("dispersion", f"assumed to be at most {limit} (an estimate from the residuals)")
         )
     p_value = (
         f"{goodness.p_value:.3g} ({goodness.standing}; degrees of freedom: {goodness.freedom})"
     )
-    untested = "none: no degrees of freedom are left, so the data cannot test this model"
+    untested = f"none: {untested}, so the data cannot test this model"
     rows.append(("p-value", p_value if goodness.freedom else untested))
     rows += [("warning", message) for message in concerns(result)]
     endless = np.delete([result.lower, result.upper], gaps.vanishing, axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import FitClaim, FitProof, Measurement
-from compat.model import MeasuredBackground, Problem
+from compat.model import Counts, MeasuredBackground, Problem
 from compat.proof.certificate import assumptions
 from compat.public import Curated
 from compat.sets import statement
@@ -64,12 +64,14 @@ class FitCertificate(Typeset, Curated):
                 "the residuals, and is assumed, not proved"
             )
         basis = " and the estimator of the noise level" if noise.relative else ""
+        choice = ", or by the counts from among a few sets of tests that share ε"
+        choice *= isinstance(noise, Counts)
         return (
             *lines,
             "nobody picked this fit, its seed or its channels because of the result",
             self._split,
-            f"the tests{basis} were chosen without the data that they test. The rule in `fit` "
-            "ensures that, but the file cannot show that `fit` made it",
+            f"the tests{basis} were chosen without the data that they test{choice}. The rule in "
+            "`fit` ensures that, but the file cannot show that `fit` made it",
         )
 
     @property

@@ -130,6 +130,10 @@ class Estimate(Curated):
         typical = self._polyhedral
         return CentralRecovery(typical, self.tighten) if self._is_central else typical
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The compiled programs are large, and are made again when they are needed."""
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
     def __repr__(self) -> str:
         useless = is_useless(self.problem.plain, self.risk_bound)
         verdict = ", no better than with no data" if useless else ""

@@ -257,3 +257,31 @@ def test_a_panic_of_the_solver_moves_on_to_its_next_settings(monkeypatch):
 
     monkeypatch.setattr(vector_programs, "_clarabel", fragile)
     assert cc.DensityMatrices(2).support([1, 0, 0, 3]) == pytest.approx(3)
+
+
+def around_a_point(rng):
+    """A point of any size, and a few constraints that it meets, of which one may be an equality."""
+    n, size = int(rng.integers(1, 5)), 10.0 ** rng.integers(-9, 10)
+    x, M = size * (rng.normal(size=n) + rng.choice([0, 3, 1e3])), rng.normal(size=(n + 1, n))
+    width = size * 10.0 ** rng.integers(-4, 3)
+    constraints = [
+        cc.LpBall(n, 2, width) + (x + 0.1 * width),
+        cc.AffineSubspace(M[:1], M[:1] @ x),
+        cc.Box(M @ x - width / 3, M @ x + width).preimage(M),
+        cc.Polyhedron(M[1:], M[1:] @ x + width),
+    ]
+    return cc.intersection(*rng.choice(np.array(constraints, object), 2, replace=False)), x
+
+
+def test_a_product_of_sets_in_very_different_units_holds_their_points():
+    for rng in map(np.random.default_rng, range(100)):
+        factors, points = zip(*(around_a_point(rng) for _ in range(3)), strict=True)
+        assert np.concatenate(points) in cc.product(*factors)
+
+
+def test_intervals_for_huge_counts_on_a_flat_set():
+    """The total is known, and each count has a standard deviation of about 5e4."""
+    X = (cc.LpBall(4, 2, 1e9) + np.full(4, 1.5e9)) & cc.AffineSubspace(np.ones((1, 4)), [6e9])
+    estimate, x = cc.design(cc.Problem(np.eye(4) + 0.1, X, cc.Poisson())), [17e8, 13e8, 16e8, 14e8]
+    lower, upper = estimate.intervals(estimate.problem.observe(x, 0))
+    assert (lower < x).all() and (x < upper).all() and (upper - lower).max() < 5e5

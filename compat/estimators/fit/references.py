@@ -228,6 +228,7 @@ class References:
 
     @cached_property
     def faint_tests(self) -> Aimed:
-        """Tests for few counts. One reference serves them better than a family that divides ε."""
+        """Tests for few counts. As a rule, one reference serves them better than a family that
+        divides ε."""
         [faint] = self.fixed_family(self.nominal_noise, [FAINT / np.sqrt(len(self.space.A))])
         return self.aimed([self.aim(faint)])

@@ -8,8 +8,8 @@ the user gave a reference                          that one
 very different references give the same tests      any: no data are spent
 Gaussian noise of a known level                    a pilot: ω with added noise
 an unknown level, with many degrees of freedom     a pilot, with residual directions as its noise
-plain counts in several channels and unknowns      by `ZONES` of the total: a faint flat signal,
-                                                   or a pilot of events
+plain counts in several channels and unknowns      by `ZONES` of the total: a faint flat signal
+                                                   and the fixed family, or a pilot of events
 otherwise                                          the fixed family: flat signals, weak to strong
 =================================================  ============================================
 
@@ -32,20 +32,20 @@ from compat.estimators.fit.aim import Aim
 from compat.estimators.fit.best_point import best_point, is_determined
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
 from compat.estimators.fit.references import AUXILIARY, FAINT, SIMILAR, Aimed, References
-from compat.model import Counts, Discrete, Poisson
+from compat.model import Counts, Discrete
 from compat.sets import as_node
 
 #: The share of the aimed tests' ε that goes to those of a ratio's denominator.
 DENOMINATOR = 0.01
 #: For Poisson counts, the total chooses the reference. In each of four zones of the total, these
 #: are the shares of ε for the tests from a faint signal, from the fixed family and from a pilot.
-#: An observation uses only one of them. `zone` explains why that is sound.
-ZONES = ((0.87, 0, 0), (0.43, 0, 0), (0, 0.1, 0.34), (0, 0.1, 0.77))
+#: `zone` explains why that is sound.
+ZONES = ((0.77, 0.1, 0), (0.38, 0.1, 0), (0, 0.1, 0.39), (0, 0.1, 0.77))
 #: The same shares where the tests are made given the total, which can then decide at no cost.
 GIVEN_TOTAL = (0, 0.07, 0.82)
 #: The part of a faint signal's share that goes to an upper limit on the total. If hardly an event
 #: is seen, that is the best test for every functional.
-TOTAL = 0.2
+TOTAL = 0.22
 #: The total at which the first zone ends, and the share of ε for a total that strays further.
 #: What is left of ε covers the departure of a seeded split from a truly random one.
 FEW_EVENTS, STRAY = 150, 0.02
@@ -116,8 +116,11 @@ class Selection(References):
             return self._shared(self.fixed_tests, 1 - AUXILIARY)
         shares = GIVEN_TOTAL if is_total_given else ZONES[zone(counts.sum(), problem.epsilon)]
         faint, fixed, split = shares
-        if faint:
-            return self._with_total(self.faint_tests, faint)
+        if faint and self.denominators is not None:  # a ratio's tests depend more on the reference
+            return self._shared(self.fixed_tests, faint + fixed)
+        if faint:  # the family serves a faint bin beside a bright one
+            family = self._shared(self.fixed_tests, fixed)
+            return [*self._with_total(self.faint_tests, faint), *family]
         likeliest = _log_peak(counts).sum() - rules.is_discrete * _log_peak(counts.sum())
         is_rare = likeliest <= np.log(RARE * problem.epsilon)
         if not (is_rare and (taken := exposure - rules.tested(True)[1])):
@@ -137,7 +140,11 @@ class Selection(References):
     def _expects_few_events(self) -> bool:
         """Whether the user's reference is a faint signal, in several channels and unknowns."""
         problem = self.space.problem
-        if self.reference is None or not isinstance(problem.noise, Poisson):
+        if (
+            self.reference is None
+            or self.denominators is not None
+            or problem.noise.kind != "poisson"
+        ):
             return False
         total = (problem.A @ self.first_aim.reference).sum()
         return bool(total < FAINT and min(len(problem.A), len(self.reference)) > 1)

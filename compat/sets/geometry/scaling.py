@@ -16,6 +16,9 @@ from compat.conic.linalg import TINY, nonzero
 FLAT = 1e-10
 #: An operand is seen no further out than this many times the size of its context.
 CONTEXT = 1e4
+#: A flat coordinate's unit is at least this share of its value. A solver's tolerance in that unit
+#: then covers the rounding of the value.
+RESOLVED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,7 @@ class Scaling:
         size = np.abs(self.centre)  # a flat coordinate in small units shows them by its value
         is_telling = (size > 1e-9 * typical) & (self.scale < np.inf)
         guess = np.where(is_telling, np.minimum(size, typical), typical)
+        guess = np.maximum(guess, RESOLVED * size)
         return Scaling(self.centre, np.where(known, self.scale, guess))
 
 
@@ -124,7 +128,9 @@ class Slabs:
         T, kernel = whiten(G * weights[:, None])
         P = T @ (G @ T).T * weights**2
         low, high = _interval(M @ P, *bounds)
-        slack = 1e-14 * np.abs(M) @ (np.abs(P) @ np.abs(bounds).max(axis=0))
+        # Where the slabs differ much in width, P is far from an exact inverse.
+        error = 1e-14 * np.abs(M) + 2 * np.abs(M - M @ P @ G)
+        slack = error @ (np.abs(P) @ np.abs(bounds).max(axis=0))
         slack[(M @ kernel).any(axis=1)] = np.inf
         return np.maximum(lower, low - slack), np.minimum(upper, high + slack)
 

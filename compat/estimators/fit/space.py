@@ -126,5 +126,5 @@ class Space:
             strength += further + float(np.linalg.norm(white @ bound) / np.sqrt(len(centre)))
         is_seen = lengths > 1e-100 * lengths.max()  # the columns may be in any units
         scale = 1 / np.where(is_seen, lengths, nonzero(lengths.max(keepdims=True)))
-        scale = np.minimum(scale * np.where(self.is_free, 1, strength), upper - lower)
-        return Scaling(centre, np.where(upper > lower, scale, 1.0))
+        scale *= np.where(self.is_free, 1, strength)
+        return Scaling(centre, np.where(upper > lower, np.minimum(scale, upper - lower), scale))

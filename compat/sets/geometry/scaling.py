@@ -72,6 +72,16 @@ class Scaling:
         return Scaling(self.centre, np.where(known, self.scale, guess))
 
 
+def _half_widths(G: Array, half: Array) -> Array:
+    """Those of some slabs, where an equality counts as a thousand times thinner than the slabs on
+    its own coordinates. Other coordinates may be in other units."""
+    is_wide, lengths = half > 0, nonzero(np.linalg.norm(G, axis=1))
+    stiffness = np.abs(G[is_wide] / half[is_wide, None]).max(axis=0, initial=0)
+    nearby = np.abs(G * (stiffness > 0) / nonzero(stiffness)).max(axis=1)
+    least = np.min(half / lengths, where=is_wide, initial=1e100) if is_wide.any() else 1.0
+    return np.where(is_wide, half, 1e-3 * np.where(nearby > 0, nearby, least * lengths))
+
+
 def _interval(M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The range of M x over a box."""
     bounds = np.array([lower, upper])
@@ -122,9 +132,7 @@ class Slabs:
         G, bounds = self.G[closed], np.array([self.lower[closed], self.upper[closed]])
         if np.count_nonzero(G, axis=1).max(initial=0) <= 1:
             return lower, upper
-        half, lengths = (bounds[1] - bounds[0]) / 2, nonzero(np.linalg.norm(G, axis=1))
-        least = np.min(half / lengths, where=half > 0, initial=1e100) if half.any() else 1.0
-        weights = 1 / np.maximum(half, 1e-3 * least * lengths)
+        weights = 1 / _half_widths(G, (bounds[1] - bounds[0]) / 2)
         T, kernel = whiten(G * weights[:, None])
         P = T @ (G @ T).T * weights**2
         low, high = _interval(M @ P, *bounds)

@@ -285,3 +285,14 @@ def test_intervals_for_huge_counts_on_a_flat_set():
     estimate, x = cc.design(cc.Problem(np.eye(4) + 0.1, X, cc.Poisson())), [17e8, 13e8, 16e8, 14e8]
     lower, upper = estimate.intervals(estimate.problem.observe(x, 0))
     assert (lower < x).all() and (x < upper).all() and (upper - lower).max() < 5e5
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-3, 1e7])
+def test_a_fixed_unknown_may_have_units_of_its_own(unit):
+    """The first unknown is 0.3 units. The others lie on a segment from (0, 1e6) to (1e6, 0)."""
+    fixed = cc.Box([0], unit) & cc.AffineSubspace([[2]], [0.6 * unit])
+    X = fixed * (cc.Box(0, 1e6, 2) & cc.AffineSubspace([[1, 1]], [1e6]))
+    per_unit = np.array([1 / unit, 1e-6, 1e-6])
+    assert X.support([[1, 2, 0], [-1, 0, 1]] * per_unit) == pytest.approx([2.3, 0.7], abs=1e-6)
+    result = cc.fit(cc.Problem(np.diag(per_unit), X, cc.Gaussian(0.1)), [0.4, 0.2, 0.8])
+    assert result.signal * per_unit == pytest.approx([0.3, 0.2, 0.8], abs=1e-5)

@@ -183,7 +183,7 @@ class Queries:
         if self.node.kind == "image" and np.isinf(self.extent.scale).any():
             inner = queries(self.node.children[0]).scaling
             return self.extent.filled(inner.mapped(self.node.fields["M"]).scale)
-        return self.extent.filled()
+        return self.node.outer_slabs.capped(self.extent.filled())
 
     @cached_property
     def point_program(self) -> PointProgram:

@@ -72,16 +72,6 @@ class Scaling:
         return Scaling(self.centre, np.where(known, self.scale, guess))
 
 
-def _half_widths(G: Array, half: Array) -> Array:
-    """Those of some slabs, where an equality counts as a thousand times thinner than the slabs on
-    its own coordinates. Other coordinates may be in other units."""
-    is_wide, lengths = half > 0, nonzero(np.linalg.norm(G, axis=1))
-    stiffness = np.abs(G[is_wide] / half[is_wide, None]).max(axis=0, initial=0)
-    nearby = np.abs(G * (stiffness > 0) / nonzero(stiffness)).max(axis=1)
-    least = np.min(half / lengths, where=is_wide, initial=1e100) if is_wide.any() else 1.0
-    return np.where(is_wide, half, 1e-3 * np.where(nearby > 0, nearby, least * lengths))
-
-
 def _interval(M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The range of M x over a box."""
     bounds = np.array([lower, upper])
@@ -126,13 +116,31 @@ class Slabs:
         np.minimum.at(upper, column, bounds[1])
         return self._narrowed(np.eye(size), lower, upper)
 
+    @cached_property
+    def _steps(self) -> Array:
+        """For each coordinate, the least step that crosses half of a slab that has a width."""
+        half = (self.upper - self.lower) / 2
+        stiffness = np.abs(self.G[half > 0] / half[half > 0, None]).max(axis=0, initial=0)
+        return np.where(stiffness > 0, 1 / nonzero(stiffness), np.inf)
+
+    def capped(self, scaling: Scaling) -> Scaling:
+        """A scaling in which a coordinate that the slabs fix has no larger unit than they suggest.
+        Otherwise it takes that of the others, which may measure something else."""
+        (lower, upper), least = self.box, RESOLVED * np.abs(scaling.centre)
+        caps = np.where(upper - lower <= RESOLVED * least, np.maximum(self._steps, least), np.inf)
+        return Scaling(scaling.centre, np.minimum(scaling.scale, caps))
+
     def _narrowed(self, M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """A range of M x, narrowed by the oblique slabs: x = P(Gx) for a left inverse P of G."""
         closed = np.isfinite(self.lower) & np.isfinite(self.upper)
         G, bounds = self.G[closed], np.array([self.lower[closed], self.upper[closed]])
         if np.count_nonzero(G, axis=1).max(initial=0) <= 1:
             return lower, upper
-        weights = 1 / _half_widths(G, (bounds[1] - bounds[0]) / 2)
+        # An equality counts as a thousand times thinner than the slabs on its own coordinates.
+        half, lengths = (bounds[1] - bounds[0]) / 2, nonzero(np.linalg.norm(G, axis=1))
+        least = np.min(half / lengths, where=half > 0, initial=1e100) if half.any() else 1.0
+        nearby = np.abs(G * np.nan_to_num(self._steps, posinf=0)).max(axis=1)
+        weights = 1 / np.where(half > 0, half, 1e-3 * np.where(nearby > 0, nearby, least * lengths))
         T, kernel = whiten(G * weights[:, None])
         P = T @ (G @ T).T * weights**2
         low, high = _interval(M @ P, *bounds)

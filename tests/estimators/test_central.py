@@ -227,3 +227,14 @@ def test_a_linear_estimate_of_what_is_fixed():
     for upper in [1, 1, 1], [1, 0, 0]:
         problem = cc.Problem(np.eye(3), cc.Box([1, 0, 0], upper), cc.Gaussian(0.1), B=np.eye(1, 3))
         assert cc.linear_estimate(problem).risk_bound < 1e-9
+
+
+def test_midpoints_far_from_the_origin():
+    """The proved limits have a rounding margin that grows with the offset, and here exceeds the
+    slack of the bound. The estimate must still come back, with that excess in its error bound."""
+    x = 1e7 + np.array([0.3, 0.6])
+    problem = cc.Problem(np.eye(2), cc.Box(1e7, 1e7 + 1, 2), cc.Gaussian(0.01), loss=inf)
+    estimate = cc.design(problem, "central")
+    found = estimate.diagnose(x + 0.01)
+    assert found.value == pytest.approx(x + 0.01, abs=1e-3)
+    assert found.error_bound == pytest.approx(estimate.risk_bound, rel=1e-2)

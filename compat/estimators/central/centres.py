@@ -13,6 +13,7 @@ from compat.conic import Affine, Program, stack, whiten
 from compat.errors import SolverError
 from compat.estimators.recovery import Recovered, Recovery
 from compat.proof import Certificate
+from compat.proof.confidence_set import MARGIN
 from compat.sets import queries
 from compat.sets.geometry.membership import Membership
 from compat.solvers.vector_programs import FEASIBLE, OPTIMAL, Compiled
@@ -135,12 +136,12 @@ class CentralRecovery:
 
     def _checked(self, recovered: Recovered) -> Recovered:
         """The exact centre meets the proved bound. A solver's may miss it by the accuracy of the
-        set, which then shows in `error_bound`."""
+        set and the rounding margin of its limits, which then shows in `error_bound`."""
         problem, bound = self.certificate.problem, self.certificate.risk_bound
         if recovered.error_bound <= bound * (1 + OPTIMAL):
             return recovered._replace(error_bound=min(recovered.error_bound, bound))
         scaling = queries(problem.signal).scaling
-        sizes = FEASIBLE * scaling.scale + 1e-14 * np.abs(scaling.centre)
+        sizes = FEASIBLE * scaling.scale + 10 * MARGIN * np.abs(scaling.centre)
         if recovered.error_bound > bound + problem.norm((problem.B * sizes).T).sum():
             raise SolverError("Clarabel could not find the centre of the confidence set")
         return recovered

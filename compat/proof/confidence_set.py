@@ -135,8 +135,10 @@ class _Passing(Preimage):
     def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         perturbation, middle = model.program.parameter(len(self.M)), self.M @ scaling.centre
         steps = model.program.variable(len(self.M))
-        model.program.zero(self.M @ (x - scaling.centre) + perturbation - steps)
-        proof = model.member(self.operand, steps + middle, alpha, scaling.mapped(self.M))
+        model.program.zero(self.M @ (x - scaling.centre) - steps)
+        # In the equality, a large shift would swamp a faint row, and cause needless refinement.
+        rows = steps + middle + perturbation
+        proof = model.member(self.operand, rows, alpha, scaling.mapped(self.M))
         return {"dual": perturbation, "parts": [proof]}
 
 

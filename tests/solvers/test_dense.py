@@ -78,3 +78,11 @@ def test_it_leaves_empty_and_unbounded_sets_to_clarabel():
     assert cc.Polyhedron(G, 1).support(-np.ones(80)) == np.inf
     with pytest.raises(cc.InputError, match="empty"):
         cc.Polyhedron(np.r_[G, -G[:1]], np.r_[np.ones(400), -2]).support(np.ones(80))
+
+
+def test_intervals_with_faint_tests_never_need_clarabel(monkeypatch):
+    """Most tests of a blur see almost nothing of x, and must not make the solves look inexact."""
+    estimate = cc.design(large_cases.smooth(160), "central")
+    omega = estimate.problem.observe(0.5 + 0.3 * np.sin(np.linspace(0, 5, 160)), seed=0)
+    monkeypatch.setattr(vector_programs, "_clarabel", lambda *_: pytest.fail("Clarabel was called"))
+    estimate.intervals(omega, np.eye(160)[::40])

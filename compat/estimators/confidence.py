@@ -32,7 +32,7 @@ class ConfidenceSets:
         self.certificate, self.problem = certificate, certificate.problem
         self.has_narrow = isinstance(self.problem.noise, Counts) and len(certificate.tails) > 0
         #: The plain and the narrow set for noise-free data from the centre of the signal set.
-        self._central: dict[bool, ConfidenceSet] = {}
+        self._originals: dict[bool, ConfidenceSet] = {}
         with rigorous():
             self.M = Interval.of(certificate.H.T) @ self.problem.A
 
@@ -60,18 +60,18 @@ class ConfidenceSets:
 
     def __call__(self, omega: Array, *, narrow: bool = False) -> ConfidenceSet:
         """The set of one observation. It differs from that of any other only by a shift."""
-        if narrow not in self._central:
-            self._central[narrow] = self._central_set(narrow)
-        signals, H = self._central[narrow], self.certificate.H
-        shift = np.pad((omega - self._central_data) @ H, (0, len(signals.M) - H.shape[1]))
+        if narrow not in self._originals:
+            self._originals[narrow] = self._original(narrow)
+        signals, H = self._originals[narrow], self.certificate.H
+        shift = np.pad((omega - self._original_data) @ H, (0, len(signals.M) - H.shape[1]))
         return MovedSet(signals, self._region(omega, narrow), shift)
 
     @cached_property
-    def _central_data(self) -> Array:
+    def _original_data(self) -> Array:
         return np.asarray(self.problem.A @ queries(self.problem.signal).scaling.centre)
 
-    def _central_set(self, narrow: bool) -> ConfidenceSet:
-        X, M, region = self.problem.signal, self.M, self._region(self._central_data, narrow)
+    def _original(self, narrow: bool) -> ConfidenceSet:
+        X, M, region = self.problem.signal, self.M, self._region(self._original_data, narrow)
         centre, scale = astuple(queries(X).scaling)
         if narrow:  # the rows are HᵀAu, S u and ρ
             count, on_u = len(S := self._bernstein[1]), concatenate([M, S])
@@ -126,9 +126,7 @@ def _within_roots(lower: Array, upper: Array, jump: Array | float) -> ConvexSet:
     unit, y = np.eye(len(lower)), jump**2 + 0 * lower
     sides = np.kron([[-1, 0, -1], [1, 0, -1]], unit)
     # With y = jump² + s, the second condition is (y + 1)² ≥ (y − 1)² + (2ρ)².
-    cones = np.hstack(
-        [np.kron(unit, np.c_[column]) for column in ([0, 0, 0], [1, 1, 0], [0, 0, 2])]
-    )
+    cones = np.hstack([np.kron(unit, np.c_[part]) for part in ([0, 0, 0], [1, 1, 0], [0, 0, 2])])
     shifts = np.c_[y + 1 + 1e-15, y - 1 + 1e-15, 0 * y].ravel()
     roots = StandardCone("second_order", 3, len(y)) - shifts
     return product(Box(-np.inf, np.r_[-lower, upper]), roots).preimage(np.vstack([sides, cones]))

@@ -75,6 +75,15 @@ def test_no_event_limits_every_flux_nearly_as_garwood_does(reference):
     assert (-np.log(0.05) <= upper).all() and (upper <= 1.3 * -np.log(0.025)).all()
 
 
+def test_a_ratio_of_few_counts_is_nearly_as_narrow_as_with_the_true_reference():
+    A = np.array([[0.5, 0], [0.4, 0.1], [0.1, 0.4], [0, 0.5]])
+    problem = cc.Problem(A, cc.Nonnegative(2), cc.Poisson(), B=[[0, 1]])
+    default, informed = (
+        cc.fit(problem, [25] * 4, ratio_to=[1, 0], reference=x) for x in (None, [50, 50])
+    )
+    assert width(default) <= 1.2 * width(informed)
+
+
 def test_an_unseen_bin_does_not_make_the_tests_lean_on_a_constraint():
     A, counts = np.array([[0.8, 0.2], [0.2, 0.8]]), [900, 500]
     X = cc.Nonnegative(3) & cc.Monotone(3, increasing=False)

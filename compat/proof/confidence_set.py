@@ -183,7 +183,7 @@ class ConfidenceSet:
         with obeying(Deadline()):
             return self.maxima(np.zeros((1, self.signal.dim)))[0].status == "infeasible"
 
-    @property
+    @cached_property
     def _is_loose(self) -> bool:
         """Whether the signal set has an operand to which only the tests can give a box."""
         return self.box is None and has_unbounded_operand(self.signal)

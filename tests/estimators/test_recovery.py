@@ -120,3 +120,12 @@ def test_data_far_from_a_set_with_little_noise():
     estimate = cc.design(cc.Problem(np.tri(4), cc.Box([0] * 4, 1), cc.Gaussian(1e-7)), "central")
     diagnosis = estimate.diagnose(np.tri(4) @ np.full(4, 1e3))
     assert not diagnosis.consistent and diagnosis.signal in estimate.problem.signal
+
+
+def test_a_box_that_rests_on_the_tests_is_not_reused_for_other_data():
+    """The sum has an unbounded operand, so its box is proved for one confidence set only."""
+    X = (cc.Monotone(3) + cc.LpBall(3, 2, 0.1)) & cc.LpBall(3, inf)
+    estimate = cc.certify(cc.Problem(np.eye(3), X, cc.Gaussian(0.01)), np.eye(3))
+    half = 1 / np.abs(estimate.H).max(axis=1)
+    for x in np.array([[-0.9, -0.8, -0.7], [0.7, 0.8, 0.9]]):
+        assert np.array(estimate.intervals(x)) == pytest.approx(np.array([x - half, x + half]))

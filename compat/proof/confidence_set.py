@@ -266,7 +266,8 @@ class ConfidenceSet:
             boxes_proof = {"parts": [provable(X).boxes, {}]}
         lower, upper = evident_box(node := statement(X))
         mid = np.where(upper < np.inf, upper, lower)  # the one bound, from which nothing is lost
-        mid = np.where(np.isinf(lower) != np.isinf(upper), mid, self.scaling.centre)
+        is_near = np.abs(mid - self.scaling.centre) <= SPAN * self.scaling.scale
+        mid = np.where(is_near & (np.isinf(lower) != np.isinf(upper)), mid, self.scaling.centre)
         proof: RangeProof = {"boxes": boxes_proof, "mid": mid}
         with rigorous():
             ranges = Ranges(node, self.M, region, proof)
@@ -278,15 +279,20 @@ class ConfidenceSet:
         return ranges, proof
 
     def _cover(self, ranges: Ranges) -> Cover | None:
-        """Bounds on the coordinates with no evident one on either side, as far as they have any."""
+        """Bounds on the coordinates that have no evident one nearby, as far as they have any.
+
+        A limit pays for a solver's error times the distance to a bound, so a far one is no use.
+        """
         n, is_evident = self.signal.dim, ranges.reach < np.inf
-        if not (is_free := np.tile(~is_evident.any(axis=0), 2)).any():
+        is_free = np.tile((ranges.reach > SPAN * self.scaling.scale).all(axis=0), 2)
+        if not is_free.any():
             return None
         axes, reach = np.vstack([np.eye(n), -np.eye(n)]), np.zeros(2 * n)
         maxima = dict(zip(np.flatnonzero(is_free), self.maxima(axes[is_free]), strict=True))
         for k, maximum in maxima.items():
             distance = axes[k] @ (maximum.point - ranges.mid)
             reach[k] = 4 * max(distance, 0) + self.scaling.scale[k % n] if maximum.is_usable else 0
+        reach[reach >= ranges.reach.ravel()] = 0
         while (stated := np.flatnonzero(reach)).size:
             open_sides = ~is_evident & (reach == 0).reshape(2, n)
             for share in (0.0, *PERTURBATIONS[:-1]):

@@ -303,7 +303,9 @@ def test_tall_peaks_beside_empty_bins(peak):
     A = np.exp(-((np.linspace(0, 9, 40)[:, None] - np.arange(10)) ** 2))
     problem, x = cc.Problem(A, cc.Nonnegative(10), cc.Gaussian(1)), peak * (np.arange(10) % 3 == 0)
     result = cc.fit(problem, problem.observe(x, 0))
-    assert ((result.lower <= x) & (x <= result.upper) & (result.upper < inf)).all()
+    assert ((result.lower <= x) & (x <= result.upper)).all()
+    bonferroni = 2 * norm.isf(0.05 / 20) * np.sqrt(np.linalg.inv(A.T @ A).diagonal())
+    assert (result.upper - result.lower < 1.2 * bonferroni + 1e-11 * x).all()
 
 
 def test_the_signal_and_the_background_may_be_in_any_units():

@@ -34,7 +34,35 @@ def test_an_outlier_is_reported_and_narrows_nothing():
 
 def test_a_reading_below_its_bound_does_not_shrink_the_interval_to_nothing():
     result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Gaussian(1)), [-1.95])
-    assert (result.lower[0], result.value[0]) == (0, 0) and result.upper[0] > 1
+    assert (result.lower[0], result.value[0]) == (0, 0)
+    assert result.upper[0] >= feldman_cousins(-1.95)
+
+
+def feldman_cousins(reading):
+    """The upper limit at 95% on a nonnegative Gaussian mean, for a negative reading."""
+
+    def acceptance(mean):  # of the readings whose likelihood ratio is at least this one's
+        highest = mean + np.sqrt(mean**2 - 2 * reading * mean)
+        return stats.norm.cdf(highest - mean) - stats.norm.cdf(reading - mean)
+
+    return optimize.brentq(lambda mean: acceptance(mean) - 0.95, 1e-9, 3)
+
+
+@quiet
+@pytest.mark.parametrize("outlier", np.arange(2.0, 4.5, 0.3))
+def test_no_size_of_an_outlier_narrows_the_interval_of_a_mean(outlier):
+    result = cc.fit(cc.Problem(np.ones((10, 1)), free(1), cc.Gaussian(1)), [outlier] + [0] * 9)
+    assert width(result)[0] >= 2 * stats.norm.isf(0.025) / np.sqrt(10)
+
+
+@quiet
+@pytest.mark.parametrize(("largest", "is_loosened"), [(1.5, False), (3.0, True)])
+def test_only_large_residuals_loosen_the_tests(largest, is_loosened):
+    """The limits of fixed tests are affine in the data, unless some are raised."""
+    problem = cc.Problem(np.ones((10, 1)), free(1), cc.Gaussian(1))
+    omega = np.r_[largest, np.linspace(-1, 1, 9)]
+    up, none, down = (cc.fit(problem, t * omega).confidence_set.operands[1].h for t in (1, 0, -1))
+    assert ((up + down - 2 * none).max() > 1e-6) == is_loosened
 
 
 @quiet

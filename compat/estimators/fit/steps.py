@@ -22,8 +22,8 @@ from compat.solvers.deadlines import deadline, time_limited
 from compat.solvers.threads import blas_threads
 
 #: The share of its usual margin by which the best-fitting signal passes an aimed test, at least.
-#: It passes the auxiliary tests by all of theirs. So a poor fit cannot shrink an interval to 0.
-AIMED_MARGIN = 0.5
+#: Feldman and Cousins's upper limit keeps about as much for a reading 2σ below its bound.
+AIMED_MARGIN = 1 / 3
 #: The share of a time limit that choosing the tests may take.
 CHOOSING = 0.4
 
@@ -61,10 +61,7 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
         if _is_rejected(fitted, tests):
             point = best_point(fitted, reference=selection.reference)
             return _checked(Fit(certificate, frozen(point), False, Gaps(missing=missing)), fitted)
-        for reading in tests:
-            share = 1 if reading.is_auxiliary else AIMED_MARGIN
-            least = reading.M.mid @ fitted.best + share * reading.margins
-            reading.group["limits"] = np.maximum(reading.group["limits"], least)
+        _loosen(tests, fitted.best)
         claim, proof, unproved, vanishing = proved(
             claim, proof, fitted, _systems(tests), selection.n_jobs
         )
@@ -83,6 +80,20 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
             if not ((result.value < result.lower) | (result.value > result.upper)).any():
                 return _checked(result, fitted)
         raise SolverError("Clarabel found no signal that lies within the proved intervals")
+
+
+def _loosen(tests: list[Reading], best: Array) -> None:
+    """Raise the limits that would let a misfit shrink the intervals.
+
+    The best signal uses up some share of each auxiliary test's margin, and all of those tests get
+    the largest such share as their least margin. Up to a half, as in a good fit, that changes
+    nothing. If one test barely passes, they all get their whole margin.
+    """
+    used = max(reading.margin_used(best) for reading in tests if reading.is_auxiliary)
+    for reading in tests:
+        share = min(used, 1) if reading.is_auxiliary else AIMED_MARGIN
+        least = reading.M.mid @ best + share * reading.margins
+        reading.group["limits"] = np.maximum(reading.group["limits"], least)
 
 
 def _systems(tests: list[Reading]) -> Systems:

@@ -60,6 +60,11 @@ class Reading(NamedTuple):
     margins: Array
     is_auxiliary: bool
 
+    def margin_used(self, y: Array) -> float:
+        """The largest share of a test's margin that the residuals of the signal y use up."""
+        left = (self.group["limits"] - self.M.mid @ y) / nonzero(self.margins)
+        return float((1 - left).max(initial=0, where=self.margins > 0))
+
 
 def level_proof(space: Space, basis: Array, measurement: Measurement) -> LevelProof:
     """The bound on the residual, from which Student's tests take the noise level. The worse a

@@ -360,7 +360,8 @@ class Counts(Noise):
             require_nonnegative(X, f"{self} needs signals x ≥ 0, so that no mean is negative")
         except InputError:  # the means may be ≥ 0 all the same, as in absorption or a quantum state
             slacks = least + FEASIBLE * np.abs(A) @ queries(X).scaling.scale
-            if any(X.support(-row) > slack for row, slack in zip(A, slacks, strict=True)):
+            doubtful = np.flatnonzero(as_node(X).outer_slabs.stated_maxima(-A) > least)
+            if any(X.support(-A[i]) > slacks[i] for i in doubtful):
                 raise
 
     def _check_observations(self, omega: Array) -> None:

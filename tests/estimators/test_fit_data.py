@@ -584,3 +584,20 @@ def test_an_infinite_limit_reaches_the_edge_of_the_plot():
     ax = result.plot(Figure().add_subplot())
     tops = [segment[1, 1] for segment in ax.collections[0].get_segments()]
     assert tops == pytest.approx([result.upper[0], ax.get_ylim()[1]]) and tops[0] < tops[1]
+
+
+@pytest.mark.parametrize("blur", [0.2, 1])
+def test_a_signed_signal_whose_means_are_stated_to_be_nonnegative(blur):
+    A = np.exp(-(((np.linspace(0, 1, 16)[:, None] - np.linspace(0, 1, 8)) / blur) ** 2))
+    problem = cc.Problem(A, cc.Polyhedron(-A, 0), cc.Poisson(), B=A.sum(axis=0))
+    counts = np.round(A @ np.full(8, 100))
+    garwood = stats.gamma.ppf([0.025, 0.975], counts.sum() + np.arange(2))
+    limits = np.ravel(cc.fit(problem, counts).intervals())
+    assert limits == pytest.approx(garwood, abs=0.1 * np.ptp(garwood))
+
+
+def test_stated_means_that_a_background_does_not_make_up_for():
+    X = cc.Polyhedron(-np.tri(2), [1, 2])
+    assert cc.Problem(np.tri(2), X, cc.Poisson(), background=[1, 2]).signal is X
+    with pytest.raises(cc.InputError, match="no mean is negative"):
+        cc.Problem(np.tri(2), X, cc.Poisson(), background=[2, 1])

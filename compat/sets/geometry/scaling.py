@@ -101,6 +101,12 @@ class Slabs:
         G = sl.block_diag(*blocks) if apart else np.vstack(blocks)
         return Slabs(G, np.concatenate(lower), np.concatenate(upper))
 
+    def stated_maxima(self, d: Array) -> Array:
+        """For each row of d that is the normal of a slab, that slab's end; ∞ for the others."""
+        normals, ends = np.r_[self.G, -self.G] + 0.0, np.r_[self.upper, -self.lower]
+        tightest = {normals[k].tobytes(): ends[k] for k in np.argsort(-ends)}
+        return np.array([tightest.get(row.tobytes(), np.inf) for row in d + 0.0])
+
     def mapped(self, M: Array) -> Slabs:
         """Slabs around the image under M."""
         return Slabs.of_box(*self._narrowed(M, *_interval(M, *self.box)))

@@ -601,3 +601,16 @@ def test_stated_means_that_a_background_does_not_make_up_for():
     assert cc.Problem(np.tri(2), X, cc.Poisson(), background=[1, 2]).signal is X
     with pytest.raises(cc.InputError, match="no mean is negative"):
         cc.Problem(np.tri(2), X, cc.Poisson(), background=[2, 1])
+
+
+@pytest.mark.parametrize("level", [1, None])
+def test_a_pilot_that_hits_a_bound_by_chance_costs_little(level):
+    """Far inside the set, least squares is the best that one can do."""
+    t = np.linspace(0, 1, 12)
+    A = np.tile(np.exp(-(((t[:, None] - t) / 0.085) ** 2)), (6, 1))
+    B, x = np.kron(np.eye(3), np.ones(4)), np.full(12, 2.5)
+    table = A @ x + np.random.default_rng(0).standard_normal((30, len(A)))
+    fits = cc.fit_each(cc.Problem(A, cc.Nonnegative(12), cc.Gaussian(level), B=B), table)
+    errors = np.sqrt((B @ np.linalg.inv(A.T @ A) @ B.T).diagonal())
+    bonferroni = 2 * stats.t.isf(0.05 / 6, 1e9 if level else len(A) - 12) * errors
+    assert np.mean([width(result) / bonferroni for result in fits]) < 1.15

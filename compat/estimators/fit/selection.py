@@ -32,7 +32,7 @@ from compat.estimators.fit.aim import Aim
 from compat.estimators.fit.best_point import best_point, is_determined
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
 from compat.estimators.fit.references import AUXILIARY, FAINT, SIMILAR, Aimed, References
-from compat.model import Counts, Discrete
+from compat.model import Counts, Discrete, SubGaussian
 from compat.sets import as_node
 
 #: The share of the aimed tests' ε that goes to those of a ratio's denominator.
@@ -103,8 +103,8 @@ class Selection(References):
             return self._shared(self.fixed_tests, 1 - AUXILIARY)
         L, g = GaussianRules(measurement, {}).fresh
         pilot = measurement.omega + streams.RATIO * (L @ g if L.ndim == 2 else L * g)
-        signal = best_point(likelihood(self.space, pilot, 1 / (1 + streams.RATIO**2)), rough=True)
-        return self._shared(self.aimed([self.aim(signal)]), 1 - AUXILIARY, split=True)
+        aimed = self._from_pilot(likelihood(self.space, pilot, 1 / (1 + streams.RATIO**2)))
+        return self._shared(aimed, 1 - AUXILIARY, split=True)
 
     def _counted(self, rules: CountRules) -> list[Chosen]:
         problem, counts = self.space.problem, rules.counts
@@ -126,15 +126,19 @@ class Selection(References):
         if not (is_rare and (taken := exposure - rules.tested(True)[1])):
             return self._shared(self.fixed_tests, fixed)
         pilot = likelihood(self.space, rules.pilot / taken, taken / exposure)
-        x = best_point(pilot, rough=True)
+        return self._shared(self._from_pilot(pilot), split, True)
+
+    def _from_pilot(self, pilot: Likelihood, noise: SubGaussian | None = None) -> Aimed:
+        """The tests for the pilot's estimate. `noise` stands in for one of an unknown level."""
+        x, known = best_point(pilot, rough=True), noise or self.nominal_noise
         references = [x]
         if is_determined(pilot, 0):
             # By chance, the pilot may put an unknown at a bound that it is far from. The tests
             # would then lean on that bound, so those for an inner signal come first.
-            size = self.strength(x - self.space.base, self.nominal_noise)
-            references.insert(0, 0.7 * x + 0.3 * self.fixed_family(self.nominal_noise, [size])[0])
-        aims = [self.aim(reference, pilot, around=x) for reference in references]
-        return self._shared(self.aimed(aims, x, SIMILAR), split, True)
+            flat = self.fixed_family(known, [self.strength(x - self.space.base, known)])[0]
+            references.insert(0, 0.7 * x + 0.3 * flat)
+        aims = [self.aim(reference, pilot, noise, around=x) for reference in references]
+        return self.aimed(aims, x, SIMILAR)
 
     @cached_property
     def _expects_few_events(self) -> bool:
@@ -176,10 +180,9 @@ class Selection(References):
         N, basis = extra[:, for_scale:], noise.loadings(reached)
         pilot = noise.coloured(basis @ (signal @ (reached + streams.RATIO * N)))
         pilot = pilot - space.less_background(np.zeros(m))
-        x = best_point(
-            Likelihood(space, pilot, known.scaled(np.hypot(1, streams.RATIO))), rough=True
-        )
-        chosen = self._shared(self.aimed([self.aim(x, noise=known)]), 1 - AUXILIARY)
+        noisier = known.scaled(np.hypot(1, streams.RATIO))
+        aimed = self._from_pilot(Likelihood(space, pilot, noisier), known)
+        chosen = self._shared(aimed, 1 - AUXILIARY)
         apart = reached - N / streams.RATIO
         return [
             tests._replace(weights=apart @ (basis.T @ noise.loadings(tests.weights)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from copy import copy
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -247,10 +248,10 @@ class ConfidenceSet:
         seen[doubtful] = [maximum.status != "unbounded" for maximum in self.maxima(axes)]
         return np.asarray(seen)
 
-    def _perturbed(self, d: Array, open_sides: Mask, share: float) -> Array:
+    def _perturbed(self, d: Array, open_sides: Mask, share: float, *, cap: bool = True) -> Array:
         scale = self.scaling.scale
         sides = _open_signs(open_sides) * (self._seen | (d != 0))
-        capped, units = balanced(d, scale, open_sides)
+        capped, units = balanced(d, scale, open_sides & cap)
         return np.asarray(capped + share * units * sides / scale)
 
     @cached_property
@@ -278,14 +279,15 @@ class ConfidenceSet:
                     proof["cover"] = cover
         return ranges, proof
 
-    def _cover(self, ranges: Ranges) -> Cover | None:
-        """Bounds on the coordinates that have no evident one nearby, as far as they have any.
+    def _open_sides(self, reach: Array) -> Mask:
+        """For each side of each coordinate, whether it has no bound, or one that is far further
+        than the other side's. A limit pays for a solver's error times that distance."""
+        return (reach == np.inf) | (reach / SPAN > np.maximum(self.scaling.scale, reach[::-1]))
 
-        A limit pays for a solver's error times the distance to a bound, so a far one is no use.
-        """
-        n, is_evident = self.signal.dim, ranges.reach < np.inf
-        is_free = np.tile((ranges.reach > SPAN * self.scaling.scale).all(axis=0), 2)
-        if not is_free.any():
+    def _cover(self, ranges: Ranges) -> Cover | None:
+        """Bounds on the coordinates that have none nearby, as far as they have any."""
+        n, is_far = self.signal.dim, ranges.reach > SPAN * self.scaling.scale
+        if not (is_free := np.tile(is_far.all(axis=0), 2)).any():
             return None
         axes, reach = np.vstack([np.eye(n), -np.eye(n)]), np.zeros(2 * n)
         maxima = dict(zip(np.flatnonzero(is_free), self.maxima(axes[is_free]), strict=True))
@@ -294,7 +296,8 @@ class ConfidenceSet:
             reach[k] = 4 * max(distance, 0) + self.scaling.scale[k % n] if maximum.is_usable else 0
         reach[reach >= ranges.reach.ravel()] = 0
         while (stated := np.flatnonzero(reach)).size:
-            open_sides = ~is_evident & (reach == 0).reshape(2, n)
+            assumed = reach.reshape(2, n)
+            open_sides = self._open_sides(np.where(assumed > 0, assumed, ranges.reach))
             for share in (0.0, *PERTURBATIONS[:-1]):
                 tried = [maxima[k] for k in stated]
                 if share:
@@ -302,8 +305,8 @@ class ConfidenceSet:
                 held = np.array([maximum.is_usable for maximum in tried])
                 if held.all():
                     support = _stacked([maximum.support for maximum in tried])
-                    if (held := ranges.holds(reach.reshape(2, n), support)).all():
-                        return {"reach": reach.reshape(2, n), "support": support}
+                    if (held := ranges.holds(assumed, support)).all():
+                        return {"reach": assumed, "support": support}
             reach[stated[~held]] = 0
         return None
 
@@ -314,16 +317,18 @@ class ConfidenceSet:
             values = np.nan_to_num(ranges.by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
             values += MARGIN * np.abs(values)
             # A row that is 0 up to rounding is solved for as that rounding at its worst.
-            worst = 4 * d.rad * _open_signs(open_sides := ranges.reach == np.inf)
+            worst = 4 * d.rad * _open_signs(open_sides := self._open_sides(ranges.reach))
             aims = np.where(d.mid.any(axis=1, keepdims=True), d.mid, worst)
-            sizes = balanced(aims, scale, open_sides)[1][:, 0]
+            capped, units = balanced(aims, scale, open_sides)
+        sizes, is_capped = units[:, 0], (capped != aims).any(axis=1)
         pending, is_bounded = ~d.is_zero.all(axis=1) & (sizes < 1e290), np.zeros(len(d), dtype=bool)
         proofs: dict[int, SupportProof] = {}
         is_empty = False
-        for share in PERTURBATIONS:
-            if not (rows := np.flatnonzero(pending)).size:
+        # A cap misleads if the tests hold the unknown away from its bound. Then try without it.
+        for cap, share in product((True, False), PERTURBATIONS):
+            if not (rows := np.flatnonzero(pending & (cap | is_capped))).size:
                 break
-            maxima = self.maxima(self._perturbed(aims[rows], open_sides, share), n_jobs)
+            maxima = self.maxima(self._perturbed(aims[rows], open_sides, share, cap=cap), n_jobs)
             is_bounded[rows] |= [maximum.status != "unbounded" for maximum in maxima]
             is_empty |= any(maximum.status == "infeasible" for maximum in maxima)
             pairs = zip(rows.tolist(), maxima, strict=True)

@@ -22,6 +22,11 @@ FAR = 1e4
 PASSES = 30
 #: Past so many coordinates, a few factorisations cost less than freeing them one by one.
 LARGE = 100
+#: What is left of a unit column beside the free ones is only rounding if it is shorter than this.
+ROUNDING = 1e-12
+#: The feasibility tolerances of a linear program. HiGHS reports it as unbounded if rounding swallows
+#: the tolerance in the distance to an end. So the next one is tried if some end is that far away.
+TOLERANCES = np.geomspace(1e-9, 0.1, 5)
 _STATUSES: dict[str, Status] = {
     "kOptimal": "solved",
     "kUnbounded": "unbounded",
@@ -35,7 +40,6 @@ _HIGHS = {
     "simplex_strategy": 4,
     "simplex_scale_strategy": 0,
     "small_matrix_value": 1e-12,
-    "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-10,
 }
 
@@ -61,6 +65,7 @@ def least_squares(M: Array, data: Array, lower: Array, upper: Array) -> Array | 
             R = np.asarray(np.linalg.qr(R, "r"))
         done = count * bool(count < len(R) and (np.abs(R.diagonal()[:count]) > 1e-9).all())
         columns = np.c_[R[done:, done:-1], -R[done:, done:count]]
+        columns[:, np.linalg.norm(columns, axis=0) < ROUNDING] = 0
         try:
             steps = nnls(columns, R[done:, -1], maxiter=10 * len(v))[0] if columns.size else v[:0]
         except RuntimeError:
@@ -98,12 +103,19 @@ def maxima(objectives: Array, M: Array, ranges: Array, box: Array) -> Iterator[V
         solver.setOptionValue(name, value)
     solver.addVars(n, *box)
     solver.addRows(m, *(ranges / unit), rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    ends = np.abs(np.c_[box, ranges / unit])
+    farthest = ends.max(initial=0, where=ends < np.inf)
+    tolerances = TOLERANCES[: 1 + np.count_nonzero(TOLERANCES < 1e-15 * farthest)]
     for c in objectives:
         solver.changeColsCost(n, np.arange(n, dtype=np.int32), -c)
-        solver.run()
-        solution, status = solver.getSolution(), _STATUSES.get(solver.getModelStatus().name)
+        for tolerance in tolerances:
+            solver.setOptionValue("primal_feasibility_tolerance", tolerance)
+            solver.run()
+            solution, status = solver.getSolution(), _STATUSES.get(solver.getModelStatus().name)
+            if status == "solved":
+                break
+            solver.clearSolver()
         if status == "solved":
             yield Vertex(status, np.array(solution.col_value), -np.array(solution.row_dual) / unit)
         else:
-            solver.clearSolver()
             yield Vertex(status or "inaccurate", np.zeros(n), np.zeros(m))

@@ -614,3 +614,9 @@ def test_a_pilot_that_hits_a_bound_by_chance_costs_little(level):
     errors = np.sqrt((B @ np.linalg.inv(A.T @ A) @ B.T).diagonal())
     bonferroni = 2 * stats.t.isf(0.05 / 6, 1e9 if level else len(A) - 12) * errors
     assert np.mean([width(result) / bonferroni for result in fits]) < 1.15
+
+
+def test_an_empty_counter_below_its_background_keeps_a_third_of_the_usual_limit():
+    problem = cc.Problem(np.ones((5, 1)), cc.Nonnegative(1), cc.Poisson(), background=0.8)
+    usual, empty = (cc.fit(problem, counts).upper[0] for counts in ([1, 1, 1, 1, 0], [0] * 5))
+    assert 0.3 < empty / usual < 0.45

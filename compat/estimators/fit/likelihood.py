@@ -24,6 +24,8 @@ from compat.sets.geometry.scaling import Scaling
 SCORING_STEPS = 25
 #: A solver resolves the best signal if its units move the data by at most so many σ.
 RESOLVED = 300.0
+#: A solver's point may lie outside the set by this share of its units, and so fit too well.
+OUTSIDE = 1e-6
 #: The counts that are added to a channel's mean before it serves as a weight.
 FLOOR = 1e-4
 #: So many counts of a measured background in a channel weigh as much as the average.
@@ -157,7 +159,9 @@ class Likelihood:
             if share * coarseness < RESOLVED and self.misfit(A @ y) < 2 * len(A):
                 break
             with suppress(SolverError):
-                y = min(y, self._weighted_fit(noise, y, share), key=lambda u: self.misfit(A @ u))
+                finer = self._weighted_fit(noise, y, share)
+                if self.misfit(A @ finer) < self.misfit(A @ y) + OUTSIDE * coarseness:
+                    y = finer
         return y
 
     def _weighted_fit(self, noise: SubGaussian, start: Array, share: float = 0.0) -> Array:
@@ -241,6 +245,18 @@ class Likelihood:
         if isinstance(self.noise, Rates) and not self.noise.runs:
             return np.asarray(np.sign(residual) * np.sqrt(self.noise.misfits(self.values, mean)))
         return residual / self.noise.spread(mean, 1)
+
+    def shortfall(self, weights: Array) -> Array:
+        """For each row of weights, how many times noisier its sum is at the best signal than the
+        observed counts suggest, or 1. One more event is added to both."""
+        if not isinstance(self.noise, Rates):
+            return np.ones(len(weights))
+        event = np.abs(weights).max(axis=1) / self.noise.level
+        fitted, seen = (
+            np.hypot(lp_norm(weights * self.noise.spread(mean, 0), 2), event)
+            for mean in (self.mean, self.values)
+        )
+        return np.maximum(fitted / nonzero(seen), 1)
 
     @cached_property
     def is_poor(self) -> bool:

@@ -92,6 +92,8 @@ def readings(rules: GroupRules, fitted: Likelihood, chosen: Chosen) -> Iterator[
                 linear = (group["H"][:, group["tests"].astype(int)] * group["tilts"]).T
             margins = needed.mid - M.mid @ fitted.best + linear @ (fitted.values - fitted.mean)
             margins = np.nan_to_num(np.maximum(margins, 0), posinf=0)
+            if chosen.aim:
+                margins *= fitted.shortfall(linear)
             limits = needed.mid + 4 * needed.rad + SAFETY * margins
             group["limits"] = np.nan_to_num(limits, nan=np.inf, posinf=np.inf)
             yield Reading(group, M, -(h.mid @ space.problem.A), margins, chosen.aim is None)

@@ -280,9 +280,10 @@ class ConfidenceSet:
         return ranges, proof
 
     def _open_sides(self, reach: Array) -> Mask:
-        """For each side of each coordinate, whether it has no bound, or one that is far further
-        than the other side's. A limit pays for a solver's error times that distance."""
-        return (reach == np.inf) | (reach / SPAN > np.maximum(self.scaling.scale, reach[::-1]))
+        """For each side of each coordinate, whether it has no bound, or one that is much further
+        away than the other side's. A limit pays for a solver's error times that distance."""
+        is_far = reach / SPAN > np.maximum(self.scaling.scale, reach[::-1])
+        return np.asarray(is_far | (reach == np.inf))
 
     def _cover(self, ranges: Ranges) -> Cover | None:
         """Bounds on the coordinates that have none nearby, as far as they have any."""

@@ -24,8 +24,8 @@ PASSES = 30
 LARGE = 100
 #: What is left of a unit column beside the free ones is only rounding if it is shorter than this.
 ROUNDING = 1e-12
-#: The feasibility tolerances of a linear program. HiGHS reports it as unbounded if rounding swallows
-#: the tolerance in the distance to an end. So the next one is tried if some end is that far away.
+#: The feasibility tolerances of a linear program. HiGHS reports it as unbounded if the tolerance
+#: is lost in the rounding of the distance to an end. If some end is that far, the next is tried.
 TOLERANCES = np.geomspace(1e-9, 0.1, 5)
 _STATUSES: dict[str, Status] = {
     "kOptimal": "solved",

@@ -53,12 +53,12 @@ def test_a_column_that_repeats_a_free_one_changes_no_misfit():
     assert result.consistent and result.p_value == pytest.approx(np.exp(-squares / 2))
 
 
-@pytest.mark.parametrize("height", [1e8, 1e10])
-def test_a_monotone_signal_with_a_tall_last_step(height):
+@pytest.mark.parametrize(("height", "seed"), [(1e8, 0), (1e8, 5), (1e10, 0)])
+def test_a_monotone_signal_with_a_tall_last_step(height, seed):
     """The steps are nonnegative, so SciPy's least squares gives the best signal."""
     A = np.exp(-8 * (np.linspace(0, 1, 20)[:, None] - np.linspace(0, 1, 8)) ** 2)
     A /= A.sum(axis=0)
     problem = cc.Problem(A, cc.Nonnegative(8) & cc.Monotone(8), cc.Gaussian(1))
-    omega = A @ np.r_[0, [50] * 6, height] + np.random.default_rng(0).standard_normal(20)
+    omega = A @ np.r_[0, [50] * 6, height] + np.random.default_rng(seed).standard_normal(20)
     best = np.cumsum(nnls(A @ np.tri(8), omega)[0])
     assert cc.fit(problem, omega).signal - best == pytest.approx(np.zeros(8), abs=0.05)

@@ -256,7 +256,7 @@ class Likelihood:
             np.hypot(lp_norm(weights * self.noise.spread(mean, 0), 2), event)
             for mean in (self.mean, self.values)
         )
-        return np.maximum(fitted / nonzero(seen), 1)
+        return np.asarray(np.maximum(fitted / nonzero(seen), 1))
 
     @cached_property
     def is_poor(self) -> bool:

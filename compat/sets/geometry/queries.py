@@ -386,14 +386,32 @@ class Queries:
 
     def project(self, x: Array) -> Array:
         self.require_nonempty("the set")
+        box, own = self.node.outer_slabs.box, self.scaling
+        if self.node.kind == "box":
+            return np.asarray(np.clip(x, *box))
         if self.contains(x):
             return x.copy()
-        size, zero = self.scaling.scale.max(), Affine.of(0.0)
-        unit = np.sqrt(size * max(size, np.abs(x - self.scaling.centre).max())) / 100
-        answer = self.point_program.checked(
-            lambda program: program.compiled.minimise(zero, squares=(program.x - x) / unit)
-        )
-        return self.point_program.x.at(answer.values)
+        distance = np.abs(x - own.centre).max()
+
+        def nearest(points: PointProgram) -> Array:
+            size = points.scaling.scale.max()
+            unit = np.sqrt(size * max(size, distance)) / 100
+            answer = points.checked(
+                lambda program: program.compiled.minimise(
+                    Affine.of(0.0), squares=(program.x - x) / unit
+                )
+            )
+            if answer.status != "solved":
+                raise SolverError(f"Clarabel could not find the nearest point of {self.set}")
+            return points.x.at(answer.values)
+
+        try:
+            return nearest(self.point_program)
+        except SolverError:  # an unbounded set has no size of its own, so take the point's
+            if self.recession is None:
+                raise
+            scale = own.scale + distance * ~np.isfinite(box).all(axis=0)
+            return nearest(PointProgram(self.set, replace(own, scale=scale)))
 
     def constraints(self, x: Any) -> list[Any]:
         flat = cvxpy().vec(x, order="C")

@@ -50,8 +50,14 @@ def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
     factor, lengths = inflation(fitted.space, fitted.noise_at(fitted.mean, 1))
     if factor == np.inf:
         return False
+    return np.count_nonzero(lengths) <= few or factor <= INFLATION or is_precise(fitted)
+
+
+def is_precise(fitted: Likelihood) -> bool:
+    """Whether the errors of least squares are small beside the best signal."""
+    factor, lengths = inflation(fitted.space, fitted.noise_at(fitted.mean, 1))
     effects = (fitted.space.to_signal(fitted.best)[: len(lengths)] * lengths)[lengths > 0]
-    return len(effects) <= few or factor <= max(INFLATION, PRECISION**2 * np.mean(effects**2))
+    return bool(effects.size and factor <= PRECISION**2 * np.mean(effects**2))
 
 
 def best_point(

@@ -29,7 +29,7 @@ from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import CountRules
 from compat.checker.fits.gaussian import GaussianRules
 from compat.estimators.fit.aim import Aim
-from compat.estimators.fit.best_point import best_point, is_determined
+from compat.estimators.fit.best_point import best_point, is_determined, is_precise
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
 from compat.estimators.fit.references import AUXILIARY, FAINT, SIMILAR, Aimed, References
 from compat.model import Counts, Discrete, SubGaussian
@@ -132,9 +132,11 @@ class Selection(References):
         """The tests for the pilot's estimate. `noise` stands in for one of an unknown level."""
         x, known = best_point(pilot, rough=True), noise or self.nominal_noise
         references = [x]
-        if is_determined(pilot, 0):
-            # By chance, the pilot may put an unknown at a bound that it is far from. The tests
-            # would then lean on that bound, so those for an inner signal come first.
+        # By chance, the pilot may put an unknown at a bound that it is far from. The tests would
+        # then lean on that bound, so those for an inner signal come first. A precise Gaussian
+        # pilot is believed, since a second set of tests costs a sparse signal 5% in width.
+        is_believed = not isinstance(pilot.noise, Counts) and is_precise(pilot)
+        if is_determined(pilot, 0) and not is_believed:
             flat = self.fixed_family(known, [self.strength(x - self.space.base, known)])[0]
             references.insert(0, 0.7 * x + 0.3 * flat)
         aims = [self.aim(reference, pilot, noise, around=x) for reference in references]

@@ -50,7 +50,7 @@ def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
     factor, lengths = inflation(fitted.space, fitted.noise_at(fitted.mean, 1))
     if factor == np.inf:
         return False
-    return np.count_nonzero(lengths) <= few or factor <= INFLATION or is_precise(fitted)
+    return bool(np.count_nonzero(lengths) <= few or factor <= INFLATION or is_precise(fitted))
 
 
 def is_precise(fitted: Likelihood) -> bool:

@@ -34,6 +34,8 @@ from compat.solvers.vector_programs import Compiled, Status
 #: How far to perturb a direction, relative to its size, towards each side that has no bound. The
 #: proof's residual then has the harmless sign. Each is tried if the one before did not suffice.
 PERTURBATIONS = (1e-10, 3e-9, 1e-7, 1e-4, 0.0)
+#: The range of a coordinate need only be rough, so it bears a perturbation as large as this.
+ROUGHEST = 0.1
 #: The rounding margin of a limit, relative to its size, that another machine may need.
 MARGIN = 1e-12
 #: How far a limit may be from the solver's value, relative to the size of its functional.
@@ -49,8 +51,8 @@ RUN = 32
 
 class Limits(NamedTuple):
     """Upper bounds on some functionals. `support` holds the multipliers of those at `solved`; the
-    box around the set bounds the others. `unproved` marks the ones that are infinite for want of a
-    proof, or of time, and not because the set is unbounded."""
+    box around the set bounds the others. `unproved` marks the ones that are left to that box, which
+    may be infinite, for want of a proof or of time."""
 
     values: Array
     solved: Indices
@@ -299,7 +301,7 @@ class ConfidenceSet:
         while (stated := np.flatnonzero(reach)).size:
             assumed = reach.reshape(2, n)
             open_sides = self._open_sides(np.where(assumed > 0, assumed, ranges.reach))
-            for share in (0.0, *PERTURBATIONS[:-1]):
+            for share in (0.0, *PERTURBATIONS[:-1], ROUGHEST):
                 tried = [maxima[k] for k in stated]
                 if share:
                     tried = self.maxima(self._perturbed(axes[stated], open_sides, share))
@@ -343,7 +345,7 @@ class ConfidenceSet:
             if not open_sides.any():  # no perturbation would change anything
                 break
         support = _stacked(list(proofs.values())) if proofs else {}
-        unproved = is_bounded & (values == np.inf)
+        unproved = is_bounded & pending & ~np.isin(np.arange(len(d)), list(proofs))
         return Limits(values, np.array(list(proofs), int), support, unproved, is_empty)
 
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import nnls
 
 import compat as cc
-from tests.measurements import width
+from tests.measurements import free, width
 
 MIXING = np.array([[0.7, 0.1, 0], [0.2, 0.2, 0.1], [0.1, 0.7, 0.1], [0, 0, 0.8]])
 
@@ -62,3 +63,28 @@ def test_a_monotone_signal_with_a_tall_last_step(height, seed):
     omega = A @ np.r_[0, [50] * 6, height] + np.random.default_rng(seed).standard_normal(20)
     best = np.cumsum(nnls(A @ np.tri(8), omega)[0])
     assert cc.fit(problem, omega).signal - best == pytest.approx(np.zeros(8), abs=0.05)
+
+
+def ramp(channels, height):
+    """Eight blurred, increasing values, with noise of the level 1."""
+    t = np.linspace(0, 1, channels)[:, None]
+    A = np.exp(-((5 * (t - np.linspace(0, 1, 8))) ** 2))
+    noise = np.random.default_rng(0).standard_normal(channels)
+    return t, A, A @ np.linspace(height / 2, 3 * height / 2, 8) + noise
+
+
+@pytest.mark.parametrize("height", [1e6, 1e8])
+def test_a_tall_monotone_signal_on_a_free_baseline(height):
+    t, peaks, omega = ramp(100, height)
+    A, X = np.c_[peaks, t ** np.arange(3)], (cc.Nonnegative(8) & cc.Monotone(8)) * free(3)
+    result = cc.fit(cc.Problem(A, X, cc.Gaussian(1), B=np.eye(11)[3]), omega + height)
+    least_squares = 2 * stats.norm.isf(0.025) * np.linalg.norm(np.linalg.pinv(A)[3])
+    assert width(result)[0] < 1.3 * least_squares
+
+
+def test_a_true_shape_with_an_unknown_level_and_few_channels():
+    _, A, omega = ramp(30, 1e3)
+    result = cc.fit(cc.Problem(A, cc.Nonnegative(8) & cc.Monotone(8), cc.Gaussian()), omega)
+    level = np.sqrt(np.linalg.lstsq(A, omega)[1] / 22)
+    student = 2 * stats.t.isf(0.025 / 8, 22) * level * np.linalg.norm(np.linalg.pinv(A), axis=1)
+    assert (width(result) < 1.15 * student).all()

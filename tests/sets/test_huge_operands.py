@@ -121,12 +121,13 @@ def test_membership_needs_no_accurate_optimum():
     assert x not in cc.LpBall(100, 1.1) & cc.LpBall(100, 4, 0.3)
 
 
-@pytest.mark.parametrize("size", [1, 1e8, 1e10, 1e30])
+@pytest.mark.parametrize("size", [1, 1e8, 1e9, 1e10, 1e30])
 def test_a_far_point_is_projected_on_an_unbounded_set(size):
-    y, a = size * np.array([-1, 3, 2, 5]), np.array([1, 2, 0, -1])
+    y, a = size * np.array([-1, 3, 2, 4]), np.array([1, 2, 0, -1])
     cases = [
-        (cc.Nonnegative(4) & cc.Monotone(4), size * np.array([0, 2.5, 2.5, 5])),
+        (cc.Nonnegative(4) & cc.Monotone(4), size * np.array([0, 2.5, 2.5, 4])),
         (cc.AffineSubspace([a], 1), y - a * (a @ y - 1) / 6),
+        (cc.Polyhedron([a], -1), y - a * (a @ y + 1) / 6),
         (cc.Polyhedron([[0, 1, 0, 0]], 1), np.where(y == y[1], 1, y)),
     ]
     for X, nearest in cases:

@@ -52,7 +52,8 @@ def proved(
     """The narrowest limits that the tests of `proof` imply for the rows of `claim`.
 
     Along a ray of the confidence set on which a functional is exactly constant, rounding leaves no
-    proof. Such a limit is tried again over the whole space, where that ray is a line to drop.
+    proof. A limit without a proof is tried again over the whole space, where that ray is a line to
+    drop.
     """
     space, count, proof = fitted.space, len(claim.B), proof.copy()
     sets = _sets(space, fitted, systems)
@@ -67,7 +68,7 @@ def proved(
         with rigorous():
             sets = _sets(whole, fitted, verdict.systems(claim, proof, whole.frame))
         again, _, attempt = _attempt(claim, whole, sets, forms, np.flatnonzero(unproved), n_jobs)
-        bounds, unproved = np.fmin(bounds, again), unproved & (again == np.inf)
+        bounds = np.fmin(bounds, again)
         proof["attempts"] += [attempt] * bool(attempt["batches"])
     with rigorous():
         values = np.nan_to_num(
@@ -76,6 +77,7 @@ def proved(
         exact = verdict.confidence_limits(claim, proof, np.full(len(bounds), np.inf))
         values = np.fmin(values + MARGIN * np.abs(values), exact)
     claim = replace(claim, upper=values[:count] + 0.0, lower=0.0 - values[count:])
+    unproved &= bounds == np.inf
     return Proved(claim, proof, int(unproved[: 2 * count].sum()), bounds[2 * count :] >= 0)
 
 

@@ -224,7 +224,16 @@ class References:
     def fixed_tests(self) -> Aimed:
         others = self.fixed_family(self.nominal_noise)[1:]
         others = others if others and self.needs_reference else []
-        return self.aimed([self.first_aim, *map(self.aim, others)])
+        return self.aimed([self.first_aim, *map(self.aim, others), *self.free_aims])
+
+    @cached_property
+    def free_aims(self) -> list[Aim]:
+        """Least squares without the set, to join the fixed family if the noise level is unknown.
+        The signal may then be far from every bound that the family's tests lean on."""
+        problem, first = self.space.problem, self.first_aim
+        if not problem.noise.relative or self.reference is not None or not self.needs_reference:
+            return []
+        return [Aim(Space(problem.stated, relaxed=True), first.reference, first.noise, first.z)]
 
     @cached_property
     def faint_tests(self) -> Aimed:

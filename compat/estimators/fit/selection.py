@@ -177,7 +177,8 @@ class Selection(References):
         sigma = np.sqrt(np.mean((signal @ extra[:, :for_scale]) ** 2)) + 1e-60
         known = noise.scaled(sigma)
         if not has_pilot:
-            aimed = self.aimed([self.aim(x, noise=known) for x in self.fixed_family(known)])
+            family = [self.aim(x, noise=known) for x in self.fixed_family(known)]
+            aimed = self.aimed(family + self.free_aims)
             return self._shared(aimed, 1 - AUXILIARY), np.c_[V, extra]
         N, basis = extra[:, for_scale:], noise.loadings(reached)
         pilot = noise.coloured(basis @ (signal @ (reached + streams.RATIO * N)))

@@ -14,7 +14,7 @@ import numpy as np
 from compat import arrays
 from compat.arrays import Array
 from compat.checker.proofs import SupportProof
-from compat.conic import Affine, Program, Rows, stack
+from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
 from compat.conic.program import triangle
 from compat.errors import CompatWarning, InputError, SolverError
@@ -91,6 +91,16 @@ class PointProgram:
         self, d: Array, rough: bool = False, timed: bool = False
     ) -> tuple[Array, list[Answer]]:
         return self.maximise([(self.x * row).sum() for row in d], rough, timed)
+
+    def nearest(self, x: Array) -> Array | None:
+        """The checked point of the set that is nearest to x, or None if the solver fails."""
+        size, zero = self.scaling.scale.max(), Affine.of(0.0)
+        unit = np.sqrt(size * max(size, np.abs(x - self.scaling.centre).max())) / 100
+        with suppress(SolverError):
+            answer = self.checked(lambda p: p.compiled.minimise(zero, squares=(p.x - x) / unit))
+            if answer.status == "solved":
+                return self.x.at(answer.values)
+        return None
 
     def points(self, answers: list[Answer]) -> Array:
         return np.array([self.x.at(answer.values) for answer in answers])
@@ -391,27 +401,16 @@ class Queries:
             return np.asarray(np.clip(x, *box))
         if self.contains(x):
             return x.copy()
-        distance = np.abs(x - own.centre).max()
-
-        def nearest(points: PointProgram) -> Array:
-            size = points.scaling.scale.max()
-            unit = np.sqrt(size * max(size, distance)) / 100
-            answer = points.checked(
-                lambda program: program.compiled.minimise(
-                    Affine.of(0.0), squares=(program.x - x) / unit
-                )
-            )
-            if answer.status != "solved":
-                raise SolverError(f"Clarabel could not find the nearest point of {self.set}")
-            return points.x.at(answer.values)
-
-        try:
-            return nearest(self.point_program)
-        except SolverError:  # an unbounded set has no size of its own, so take the point's
-            if self.recession is None:
-                raise
+        distance, programs = np.abs(x - own.centre).max(), [self.point_program]
+        if distance * DRIFT > FEASIBLE * own.scale.min() and self.recession is not None:
+            # An unbounded set has no size of its own, so try the point's as well.
             scale = own.scale + distance * ~np.isfinite(box).all(axis=0)
-            return nearest(PointProgram(self.set, replace(own, scale=scale)))
+            programs.append(PointProgram(self.set, replace(own, scale=scale)))
+        found = [point for program in programs if (point := program.nearest(x)) is not None]
+        if not found:
+            raise SolverError(f"Clarabel could not find the nearest point of {self.set}")
+        finer, coarser = (lp_norm(found[k] - x, 2) for k in (0, -1))
+        return found[0] if finer <= coarser + DRIFT * distance else found[-1]
 
     def constraints(self, x: Any) -> list[Any]:
         flat = cvxpy().vec(x, order="C")

@@ -10,9 +10,7 @@ from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.estimators.fit.likelihood import Likelihood
-from compat.estimators.fit.space import Space
 from compat.estimators.point import PointRule
-from compat.model import SubGaussian
 from compat.proof.confidence_set import ConfidenceSet, least_squares
 from compat.sets import as_node
 from compat.sets.geometry.scaling import Scaling
@@ -30,24 +28,9 @@ WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
 KINK, EVIDENCE = 0.5, 4.0
 
 
-def inflation(space: Space, noise: SubGaussian, *, of_seen: bool = False) -> tuple[float, Array]:
-    """The mean variance inflation factor of least squares, which is ∞ without full rank, and the
-    whitened length of each column of A. Entries that the set fixes have the length 0. With
-    `of_seen`, entries whose column is 0 are left out too."""
-    n = space.problem.stated.signal.dim
-    is_unknown = np.less(*as_node(space.X).outer_slabs.box)[:n]
-    is_unknown &= space.problem.A[:, :n].any(axis=0) | (not of_seen)
-    white = noise.whitened(space.problem.A[:, :n] * is_unknown)
-    lengths = lp_norm(white.T, 2)
-    if not 0 < is_unknown.sum() <= len(space.A) or space.frame.exponents.any():
-        return np.inf, lengths
-    values = np.linalg.svd((white / nonzero(lengths))[:, is_unknown], compute_uv=False)
-    return float(np.mean(values**-2.0)) if values[-1] > 1e-14 else np.inf, lengths
-
-
 def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
     """Whether the data determine the signal well. The units of the unknowns play no part."""
-    factor, lengths = inflation(fitted.space, fitted.noise_at(fitted.mean, 1))
+    factor, lengths = fitted.inflation
     if factor == np.inf:
         return False
     return bool(np.count_nonzero(lengths) <= few or factor <= INFLATION or is_precise(fitted))
@@ -55,7 +38,7 @@ def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
 
 def is_precise(fitted: Likelihood) -> bool:
     """Whether the errors of least squares are small beside the best signal."""
-    factor, lengths = inflation(fitted.space, fitted.noise_at(fitted.mean, 1))
+    factor, lengths = fitted.inflation
     effects = (fitted.space.to_signal(fitted.best)[: len(lengths)] * lengths)[lengths > 0]
     return bool(effects.size and factor <= PRECISION**2 * np.mean(effects**2))
 

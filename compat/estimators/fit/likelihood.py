@@ -187,6 +187,11 @@ class Likelihood:
         return self.space.A @ self.best
 
     @cached_property
+    def inflation(self) -> tuple[float, Array]:
+        """`Space.inflation` under the noise at the best signal."""
+        return self.space.inflation(self.noise_at(self.mean, 1))
+
+    @cached_property
     def fitted_rank(self) -> int:
         """In how many directions the best signal is seen to be free to follow the data."""
         return self._rank(curved=True)

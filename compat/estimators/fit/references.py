@@ -13,7 +13,7 @@ from compat.checker.fits import streams
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.estimators.fit.aim import Aim, InnerAim
-from compat.estimators.fit.best_point import INFLATION, inflation
+from compat.estimators.fit.best_point import INFLATION
 from compat.estimators.fit.likelihood import Likelihood
 from compat.estimators.fit.space import Space
 from compat.estimators.point import LONG
@@ -166,7 +166,7 @@ class References:
         """
         if self.reference is not None or self.space.box is not None:
             return False
-        return inflation(self.space, self.first_aim.noise, of_seen=True)[0] <= INFLATION
+        return self.space.inflation(self.first_aim.noise, of_seen=True)[0] <= INFLATION
 
     @cached_property
     def is_share(self) -> bool:

@@ -77,6 +77,20 @@ class Space:
         H, values = white_basis(self.problem.with_model(A, noise))
         return H[:, : max(np.count_nonzero(values > UNREACHED * values[0]), 1)]
 
+    def inflation(self, noise: SubGaussian, *, of_seen: bool = False) -> tuple[float, Array]:
+        """The mean variance inflation factor of least squares, which is ∞ without full rank, and
+        the whitened length of each column of A. Entries that the set fixes have the length 0. With
+        `of_seen`, entries whose column is 0 are left out too."""
+        n = self.problem.stated.signal.dim
+        is_unknown = np.less(*as_node(self.X).outer_slabs.box)[:n]
+        is_unknown &= self.problem.A[:, :n].any(axis=0) | (not of_seen)
+        white = noise.whitened(self.problem.A[:, :n] * is_unknown)
+        lengths = lp_norm(white.T, 2)
+        if not 0 < is_unknown.sum() <= len(self.A) or self.frame.exponents.any():
+            return np.inf, lengths
+        values = np.linalg.svd((white / nonzero(lengths))[:, is_unknown], compute_uv=False)
+        return float(np.mean(values**-2.0)) if values[-1] > 1e-14 else np.inf, lengths
+
     def less_background(self, omega: Array) -> Array:
         """An observation less any background that is known."""
         b = self.problem.stated.background

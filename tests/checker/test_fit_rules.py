@@ -17,7 +17,6 @@ from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import GAIN, CountRules, _draw_factor
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.intervals import expm1_above, log1p_below, rigorous
-from compat.estimators.fit.selection import GIVEN_TOTAL, STRAY, ZONES, zone
 from tests.cases import A5
 from tests.measurements import free, smear
 
@@ -256,17 +255,6 @@ def test_the_streams_never_change():
         61917,
     ]
     assert stats.kstest(streams.normals(b"a key", 50_000), "norm").pvalue > 1e-3
-
-
-@pytest.mark.parametrize("epsilon", [0.5, 0.05, 1e-6])
-def test_a_signal_meets_only_two_zones(epsilon):
-    totals = np.arange(3000)
-    zones = np.array([zone(total, epsilon) for total in totals])
-    for mean in np.geomspace(1, 2000, 300):
-        chances = np.bincount(zones, stats.poisson.pmf(totals, mean))
-        assert 1 - (chances[:-1] + chances[1:]).max() <= STRAY * epsilon
-    shares = np.maximum(ZONES[:-1], ZONES[1:]).sum(axis=1)
-    assert (shares + STRAY + 0.1 < 1).all() and sum(GIVEN_TOTAL) + 0.1 < 1
 
 
 def edited(certificate, group, **changes):

@@ -67,12 +67,29 @@ def test_few_counts_with_a_kernel_by_enumeration(empty):
     )
 
 
-@pytest.mark.parametrize("reference", [None, np.ones(6)])
-def test_no_event_limits_every_flux_nearly_as_garwood_does(reference):
+@pytest.mark.parametrize(("reference", "factor"), [(None, 1), (np.ones(6), 1.3)])
+def test_no_event_limits_every_flux_nearly_as_garwood_does(reference, factor):
     """A signal that is all in one bin gives no event with the chance exp(−flux)."""
     problem = cc.Problem(cases.smear(6, 0.3), cc.Nonnegative(6), cc.Poisson())
     upper = cc.fit(problem, np.zeros(6), reference=reference).upper
-    assert (-np.log(0.05) <= upper).all() and (upper <= 1.3 * -np.log(0.025)).all()
+    assert (-np.log(0.05) <= upper).all() and (upper <= factor * -np.log(0.025)).all()
+
+
+@pytest.mark.parametrize("events", [1, 2, 5, 8])
+def test_a_few_events_limit_every_flux_as_garwood_limits_their_total(events):
+    problem = cc.Problem(cases.smear(6, 0.3), cc.Nonnegative(6), cc.Poisson())
+    upper = cc.fit(problem, np.bincount(np.arange(events) % 6, minlength=6)).upper
+    assert upper.max() <= stats.gamma.isf(0.025, events + 1)
+
+
+def test_one_count_gets_garwoods_interval_and_a_count_of_zero_a_shorter_one():
+    problem, counts = cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), np.arange(1, 30)
+    lower, upper = np.array([np.ravel(cc.fit(problem, [k]).intervals()) for k in counts]).T
+    low, high = stats.gamma.ppf(0.025, counts), stats.gamma.isf(0.025, counts + 1)
+    assert (lower <= low).all() and (high <= upper).all()
+    assert upper == pytest.approx(high, rel=0.003)
+    assert lower[8:] == pytest.approx(low[8:], rel=0.003)
+    assert cc.fit(problem, [0]).upper == pytest.approx(-np.log(0.66 * 0.05), rel=1e-4)
 
 
 def test_a_ratio_of_few_counts_is_nearly_as_narrow_as_with_the_true_reference():
@@ -193,7 +210,7 @@ def test_a_sub_gaussian_mean():
 
 
 WIDTHS = {
-    **{f"{k} counts": (cases.over_garwood, k) for k in (0, 1, 3, 26, 200, 10**4)},
+    **{f"{k} counts": (cases.over_garwood, k) for k in (1, 3, 9, 26, 200, 10**4)},
     **{
         f"{k} of {n}": (cases.over_clopper_pearson, k, n)
         for k, n in ((0, 20), (50, 100), (10, 1000))

@@ -26,7 +26,7 @@ AUXILIARY = 0.1
 #: The strengths of the fixed references, in standard deviations, or in counts.
 STRENGTHS = (1e5, 1e3, 1e2, 1e1, 1.0)
 #: The one reference for few counts is a flat signal that adds about this many to the total.
-FAINT = 16.0
+FAINT = 10.0
 #: So many rows of B are tried to see whether the reference matters.
 PROBED = 4
 #: Two tests count as the same from this correlation on.

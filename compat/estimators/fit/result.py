@@ -219,7 +219,7 @@ class Fit(Curated):
         --------
         >>> from compat import Nonnegative, Poisson, fit
         >>> print(fit(Problem([[1]], Nonnegative(1), Poisson()), [100]).summary().splitlines()[-1])
-           0           100        80.975        122.14
+           0           100        81.326        121.68
         """
         lines, table = self.facts()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]

@@ -4,6 +4,7 @@ Each confidence limit gets a test that is aimed at it, near a reference signal. 
 where the reference comes from: the first row that applies decides.
 
 =================================================  ============================================
+one Poisson count                                  none: the tests are its two tails
 the user gave a reference                          that one
 very different references give the same tests      any: no data are spent
 Gaussian noise of a known level                    a pilot: ω with added noise
@@ -26,34 +27,32 @@ from scipy.special import gammaln, xlogy
 from compat.arrays import Array
 from compat.checker.fits import streams
 from compat.checker.fits.claim import Measurement
-from compat.checker.fits.counts import CountRules
+from compat.checker.fits.counts import CountRules, counts_of
 from compat.checker.fits.gaussian import GaussianRules
 from compat.estimators.fit.aim import Aim
 from compat.estimators.fit.best_point import best_point, is_determined, is_precise
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
 from compat.estimators.fit.references import AUXILIARY, FAINT, SIMILAR, Aimed, References
-from compat.model import Counts, Discrete, SubGaussian
+from compat.estimators.fit.zones import REPEATED, ZONES, Shares, tails_of_one_count, zone
+from compat.model import Counts, Discrete, Poisson, SubGaussian
 from compat.sets import as_node
 
 #: The share of the aimed tests' ε that goes to those of a ratio's denominator.
 DENOMINATOR = 0.01
-#: For Poisson counts, the total chooses the reference. In each of four zones of the total, these
-#: are the shares of ε for the tests from a faint signal, from the fixed family and from a pilot.
-#: `zone` explains why that is sound.
-ZONES = ((0.77, 0.1, 0), (0.38, 0.1, 0), (0, 0.1, 0.39), (0, 0.1, 0.77))
-#: The same shares where the tests are made given the total, which can then decide at no cost.
-GIVEN_TOTAL = (0, 0.07, 0.82)
-#: The part of a faint signal's share that goes to an upper limit on the total. If hardly an event
-#: is seen, that is the best test for every functional.
-TOTAL = 0.22
-#: The total at which the first zone ends, and the share of ε for a total that strays further.
-#: What is left of ε covers the departure of a seeded split from a truly random one.
-FEW_EVENTS, STRAY = 150, 0.02
+#: The shares where the tests are made given the total, which can then decide at no cost.
+GIVEN_TOTAL = Shares(family=0.07, pilot=0.82)
+#: The shares where the user's reference is a faint signal.
+FAINT_REFERENCE = Shares(total=0.2, faint=0.7)
+#: For few events, a test against too low a count gets this many times the share of one against too
+#: high a count. The law is skewed, so the intervals are then shorter than with equal shares.
+SKEW = 2
 #: A seeded split is a function of the observation. It acts as a random one only if no signal gives
 #: that observation a probability above this share of ε.
 RARE = 5e-4
 #: Counts with no more free channels than this are hardly ever so rare, and are never split.
 FEW_CHANNELS = 3
+#: Nor are fewer draws than this split, or fewer events whose total is given.
+FEW_DRAWS = 300
 #: The degrees of freedom that Student's tests must keep for a pilot to be worth its cost, and the
 #: most that are spent on the scale of the noise.
 KEPT_FREEDOM, SCALE_FREEDOM = 20, 20
@@ -84,19 +83,22 @@ class Selection(References):
     def __call__(self, measurement: Measurement) -> tuple[list[Chosen], Array | None]:
         """The tests for an observation and, for an unknown noise level, the basis that they are
         made of. The directions outside that basis are left to estimate the level."""
-        noise, basis = self.space.problem.noise, None
+        problem, basis = self.space.problem, None
+        noise, auxiliary = problem.noise, AUXILIARY
         if noise.relative:
             aimed, basis = self._student(measurement.omega)
+        elif noise == Poisson() and len(problem.A) == 1 and measurement.off_counts is None:
+            aimed, auxiliary = self._one_count(counts_of(measurement).item()), REPEATED
         elif self._expects_few_events:
-            aimed = self._with_total(self.fixed_tests, 1 - AUXILIARY)
+            aimed = self._for_few_events(FAINT_REFERENCE)
         elif self.reference is not None or not self.needs_reference:
             aimed = self._shared(self.fixed_tests, 1 - AUXILIARY)
         elif isinstance(noise, Counts):
             aimed = self._counted(CountRules(measurement))
         else:
             aimed = self._gaussian(measurement)
-        share = AUXILIARY if aimed or noise.relative or self.needs_reference else 1
-        return [*aimed, Chosen(self._auxiliary, share * self.space.problem.epsilon)], basis
+        share = auxiliary if aimed or noise.relative or self.needs_reference else 1
+        return [*aimed, Chosen(self._auxiliary, share * problem.epsilon)], basis
 
     def _gaussian(self, measurement: Measurement) -> list[Chosen]:
         if measurement.noise != "gaussian":  # other laws have no independent parts
@@ -106,27 +108,35 @@ class Selection(References):
         aimed = self._from_pilot(likelihood(self.space, pilot, 1 / (1 + streams.RATIO**2)))
         return self._shared(aimed, 1 - AUXILIARY, split=True)
 
+    def _one_count(self, count: float) -> list[Chosen]:
+        tails = tails_of_one_count(count, self.space.problem.epsilon)
+        return [
+            Chosen(np.array([[sign]]), tail, self.first_aim)
+            for sign, tail in zip((-1.0, 1.0), tails, strict=True)
+        ]
+
     def _counted(self, rules: CountRules) -> list[Chosen]:
         problem, counts = self.space.problem, rules.counts
         is_small = len(problem.A) - rules.is_discrete <= FEW_CHANNELS
         exposure, dim = float(rules.measurement.level), problem.stated.signal.dim
         is_total_given = rules.is_discrete or self.is_share
-        is_small |= is_total_given and counts.sum() < 2 * FEW_EVENTS
+        is_small |= is_total_given and counts.sum() < FEW_DRAWS
         if is_small or dim == 1 or problem.noise.dispersion != 1:
             return self._shared(self.fixed_tests, 1 - AUXILIARY)
-        shares = GIVEN_TOTAL if is_total_given else ZONES[zone(counts.sum(), problem.epsilon)]
-        faint, fixed, split = shares
-        if faint and self.denominators is not None:  # a ratio's tests depend more on the reference
-            return self._shared(self.fixed_tests, faint + fixed)
-        if faint:  # the family serves a faint bin beside a bright one
-            family = self._shared(self.fixed_tests, fixed)
-            return [*self._with_total(self.faint_tests, faint), *family]
+        index = zone(counts.sum(), problem.epsilon)
+        if self.denominators is not None:  # a ratio has no use for a limit on the total
+            index = max(index, 2)
+        shares = GIVEN_TOTAL if is_total_given else ZONES[index]
+        if shares.faint and self.denominators is not None:  # its tests depend more on the reference
+            return self._shared(self.fixed_tests, sum(shares))
+        if shares.faint:
+            return self._for_few_events(shares)
         likeliest = _log_peak(counts).sum() - rules.is_discrete * _log_peak(counts.sum())
         is_rare = likeliest <= np.log(RARE * problem.epsilon)
         if not (is_rare and (taken := exposure - rules.tested(True)[1])):
-            return self._shared(self.fixed_tests, fixed)
+            return self._shared(self.fixed_tests, shares.family)
         pilot = likelihood(self.space, rules.pilot / taken, taken / exposure)
-        return self._shared(self._from_pilot(pilot), split, True)
+        return self._shared(self._from_pilot(pilot), shares.pilot, True)
 
     def _from_pilot(self, pilot: Likelihood, noise: SubGaussian | None = None) -> Aimed:
         """The tests for the pilot's estimate. `noise` stands in for one of an unknown level."""
@@ -155,11 +165,17 @@ class Selection(References):
         total = (problem.A @ self.first_aim.reference).sum()
         return bool(total < FAINT and min(len(problem.A), len(self.reference)) > 1)
 
-    def _with_total(self, aimed: Aimed, share: float) -> list[Chosen]:
-        """`_shared`, with a part of the share for an upper limit on the total count."""
+    def _for_few_events(self, shares: Shares) -> list[Chosen]:
+        """The tests that need no pilot. The family serves a faint bin beside a bright one."""
         problem = self.space.problem
-        total = Chosen(-np.ones((len(problem.A), 1)), TOTAL * share * problem.epsilon, aimed.aim)
-        return [*self._shared(aimed, (1 - TOTAL) * share), total]
+        faint = self._shared(self.faint_tests, shares.faint)
+        chosen = [part for tests in faint for part in _skewed(tests)]
+        if shares.family:
+            chosen += self._shared(self.fixed_tests, shares.family)
+        if shares.total:
+            weights = -np.ones((len(problem.A), 1))
+            chosen.append(Chosen(weights, shares.total * problem.epsilon, self.first_aim))
+        return chosen
 
     def _student(self, omega: Array) -> tuple[list[Chosen], Array]:
         """Directions that A cannot reach hold pure noise. Some of them tell its scale, and others,
@@ -223,17 +239,18 @@ class Selection(References):
         return np.asarray(np.c_[H, -H])
 
 
-def zone(total: float, epsilon: float) -> int:
-    """Which of `ZONES` a total count lies in.
-
-    The root of a Poisson count is more than t above that of its mean with a probability of at most
-    exp(−2t²), and as far below with at most exp(−t²). The zones are so wide that, but for the
-    `STRAY` share of ε, any one signal meets only two neighbours among them. The larger shares of
-    those two add up to no more than the first zone's, and a test with a smaller share is the same
-    test loosened. So the choice, although it is made by the data, keeps the level.
-    """
-    width = (1 + np.sqrt(0.5)) * np.sqrt(np.log(2 / (STRAY * epsilon)))
-    return int(np.clip(np.ceil((np.sqrt(total) - np.sqrt(FEW_EVENTS)) / width), 0, len(ZONES) - 1))
+def _skewed(tests: Chosen) -> list[Chosen]:
+    """The same tests and the same tail in all, divided as `SKEW` says."""
+    assert tests.aim is not None
+    is_against_low = (tests.aim.noise.level**2 * tests.weights.T).sum(axis=1) < 0
+    parts = np.where(is_against_low, SKEW, 1)
+    return [
+        tests._replace(
+            weights=tests.weights[:, side], tail=tests.tail * parts[side].sum() / parts.sum()
+        )
+        for side in (is_against_low, ~is_against_low)
+        if side.any()
+    ]
 
 
 def _log_peak(counts: Array) -> Array:

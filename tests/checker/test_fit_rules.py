@@ -15,7 +15,7 @@ from compat.checker import tails
 from compat.checker.fits import streams
 from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import GAIN, CountRules, _draw_factor
-from compat.checker.fits.gaussian import GaussianRules
+from compat.checker.fits.gaussian import PIECES, GaussianRules
 from compat.checker.intervals import expm1_above, log1p_below, rigorous
 from tests.cases import A5
 from tests.measurements import free, smear
@@ -231,7 +231,18 @@ def test_hunters_bound_by_quadrature(freedom):
         return np.exp(-squared / 2) if freedom is None else stats.f.sf(squared / 2, 2, freedom)
 
     exact = integrate.quad(beyond, -2, 3, points=np.linspace(-1, 2, 40), limit=300)[0] / (2 * np.pi)
-    assert exact <= rules.tail(t, 1, np.cos(np.diff(angles))).upper <= 1.03 * exact
+    assert exact <= rules.tail(t, 1, np.cos(np.diff(angles))).upper <= 1.01 * exact
+
+
+@pytest.mark.parametrize("t", [0.3, 1.5, 4])
+@pytest.mark.parametrize("angle", [1e-6, 0.2, 1, 2.5, np.pi])
+def test_a_link_against_owens_function(t, angle):
+    """That function gives the probability that a test fails and its parent does not."""
+    rules = GaussianRules(Measurement(np.eye(2), "gaussian", np.ones(()), np.zeros(2), 0), {})
+    cosine = np.cos([angle])
+    exact = 2 * special.owens_t(t, np.tan(np.arccos(cosine[0]) / 2))
+    first_piece = angle / (2 * np.pi * PIECES) * np.exp(-t * t / 2)
+    assert exact * (1 - 1e-12) <= rules.tail(t, 0, cosine).upper <= exact + first_piece
 
 
 @pytest.mark.parametrize("coins", [1, 9, streams.COINS, streams.COINS + 1, 10**13])

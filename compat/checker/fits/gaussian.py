@@ -14,6 +14,8 @@ from compat.checker.tree import take
 from compat.errors import CertificateError
 
 WHERE = "the tests"
+#: The integral for a link between two tests is bounded by a sum over so many pieces.
+PIECES = 8
 
 
 class GaussianRules:
@@ -86,15 +88,22 @@ class GaussianRules:
     def tail(self, t: float, roots: int, cosines: Floats) -> Interval:
         """The probability that some test fails, by Hunter's bound along the links.
 
-        A Gaussian test at an angle α from its parent fails without it with a probability of at
-        most α·exp(−t²/2)/2π. For Student's tests, that is averaged over the estimate of σ.
+        A test at an angle α from its parent fails without it with the probability
+        ∫ `_beyond`(t/cos φ) dφ/π, from 0 to α/2. The integrand falls, so its value at the start of
+        a piece bounds it on that piece.
         """
-        height = (-(arb(t) ** 2) / 2).exp()
         if self.measurement.noise != "gaussian":
-            return Interval.from_arb([height * (roots + len(cosines))])[0]
-        single = (t / arb(2).sqrt()).erfc() / 2
+            return Interval.from_arb([(-(arb(t) ** 2) / 2).exp() * (roots + len(cosines))])[0]
+        single = tails.student(t, self.freedom) if self.freedom else (t / arb(2).sqrt()).erfc() / 2
+        steps = [arb(c).acos() / (2 * PIECES) for c in np.clip(cosines, -1, 1).tolist()]
+        links = sum(
+            step * self._beyond(t / (k * step).cos()) for step in steps for k in range(PIECES)
+        )
+        return Interval.from_arb([roots * single + links / arb.pi()])[0]
+
+    def _beyond(self, radius: arb) -> arb:
+        """The probability that the noise in a plane is longer than the radius. For Student's tests,
+        that is averaged over the estimate of σ."""
         if self.freedom:
-            single = tails.student(t, self.freedom)
-            height = (1 + arb(t) ** 2 / self.freedom) ** (-arb(self.freedom) / 2)
-        angles = sum(arb(c).acos() for c in np.clip(cosines, -1, 1).tolist())
-        return Interval.from_arb([roots * single + angles * height / (2 * arb.pi())])[0]
+            return (1 + radius**2 / self.freedom) ** (-arb(self.freedom) / 2)
+        return (-(radius**2) / 2).exp()

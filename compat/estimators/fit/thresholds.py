@@ -27,7 +27,7 @@ from compat.checker.fits.claim import (
     TiltedTests,
 )
 from compat.checker.fits.counts import BERRY_ESSEEN, CountRules, observed_sums
-from compat.checker.fits.gaussian import GaussianRules
+from compat.checker.fits.gaussian import PIECES, GaussianRules
 from compat.checker.fits.verdict import GroupRules
 from compat.checker.intervals import Interval, rigorous
 from compat.conic.linalg import nonzero
@@ -133,8 +133,11 @@ def _gaussian(rules: GroupRules, space: Space, chosen: Chosen, tail: float) -> G
     t = float(-stdtrit(freedom, min(tail / count, 0.4)))
     order, parents = np.arange(count), np.full(count, -1)
 
-    def wedge(t: float) -> float:
-        return float(np.exp(-freedom / 2 * np.log1p(t * t / freedom)) / (2 * np.pi))
+    def wedges(t: float, angles: Array) -> Array:
+        """What `GaussianRules.tail` adds for links with these angles, in floating point."""
+        radii = t / np.cos(np.outer(angles / 2, np.arange(PIECES) / PIECES))
+        beyond = np.exp(-freedom / 2 * np.log1p(radii**2 / freedom))
+        return np.asarray(angles * beyond.mean(axis=1) / (2 * np.pi))
 
     if noise.kind == "subgaussian":
         t = float(np.sqrt(-2 * np.log(tail / count)))
@@ -143,11 +146,11 @@ def _gaussian(rules: GroupRules, space: Space, chosen: Chosen, tail: float) -> G
         angles = np.arccos(np.clip(white.T @ white - 1e-10, -1, 1 - 1e-10))
         order, parents = breadth_first_order(minimum_spanning_tree(angles), 0, directed=False)
         links = angles[order, np.maximum(parents[order], 0)]
-        is_linked = (order > 0) & (links * wedge(t) < tail / count)
+        is_linked = (order > 0) & (wedges(t, links) < tail / count)
         parents = np.where(is_linked, np.argsort(order)[np.maximum(parents[order], 0)], -1)
 
         def surplus(t: float) -> float:
-            total = (~is_linked).sum() * stdtr(freedom, -t) + links[is_linked].sum() * wedge(t)
+            total = (~is_linked).sum() * stdtr(freedom, -t) + wedges(t, links[is_linked]).sum()
             return float(total / tail - 1)
 
         if surplus(t) < 0 < surplus(0.25):

@@ -67,7 +67,9 @@ def test_few_counts_with_a_kernel_by_enumeration(empty):
     )
 
 
-@pytest.mark.parametrize(("reference", "factor"), [(None, 1), (np.ones(6), 1.3)])
+@pytest.mark.parametrize(
+    ("reference", "factor"), [(None, 1), (np.ones(6), 1.3), (np.full(6, 2), 1.3)]
+)
 def test_no_event_limits_every_flux_nearly_as_garwood_does(reference, factor):
     """A signal that is all in one bin gives no event with the chance exp(−flux)."""
     problem = cc.Problem(cases.smear(6, 0.3), cc.Nonnegative(6), cc.Poisson())
@@ -90,6 +92,20 @@ def test_one_count_gets_garwoods_interval_and_a_count_of_zero_a_shorter_one():
     assert upper == pytest.approx(high, rel=0.003)
     assert lower[8:] == pytest.approx(low[8:], rel=0.003)
     assert cc.fit(problem, [0]).upper == pytest.approx(-np.log(0.66 * 0.05), rel=1e-4)
+
+
+def test_a_reference_of_zero_gives_one_count_a_nearly_one_sided_limit():
+    result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [3], reference=[0])
+    assert result.upper == pytest.approx(stats.gamma.isf(0.9 * 0.05, 4), rel=1e-4)
+
+
+def test_a_bright_unknown_does_not_widen_the_intervals_of_faint_ones():
+    """A pilot puts some of the faint unknowns at 0 by chance, however precise the bright one is."""
+    A = cases.smear(20, 0.16)[:, ::2]
+    errors = np.sqrt(np.diag(np.linalg.inv(A.T @ A)))
+    problem, x = cc.Problem(A, cc.Nonnegative(10), cc.Gaussian(1)), errors * np.r_[1e4, [5] * 9]
+    widths = np.array([width(f) for f in cc.fit_each(problem, problem.observe([x] * 10, 0))])
+    assert (widths / errors).max() <= 1.1 * 2 * stats.norm.isf(0.05 / 20)
 
 
 def test_a_ratio_of_few_counts_is_nearly_as_narrow_as_with_the_true_reference():

@@ -33,14 +33,32 @@ def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
     factor, lengths = fitted.inflation
     if factor == np.inf:
         return False
-    return bool(np.count_nonzero(lengths) <= few or factor <= INFLATION or is_precise(fitted))
+    return bool(np.count_nonzero(lengths) <= few or factor <= INFLATION or _is_precise(fitted))
 
 
-def is_precise(fitted: Likelihood) -> bool:
+def is_clear(fitted: Likelihood) -> bool:
+    """Whether the best signal is precise, and its zeros look real.
+
+    Noise puts at least half of the unknowns that truly vanish at 0, and makes the others faint. If
+    the faint ones are more, then those at 0 are likely to be faint in truth as well.
+    """
+    squares = _squared_effects(fitted)
+    is_small = PRECISION**2 * squares < fitted.inflation[0]
+    return _is_precise(fitted) and bool(is_small.sum() <= 2 * (squares == 0).sum())
+
+
+def _is_precise(fitted: Likelihood) -> bool:
     """Whether the errors of least squares are small beside the best signal."""
-    factor, lengths = fitted.inflation
-    effects = (fitted.space.to_signal(fitted.best)[: len(lengths)] * lengths)[lengths > 0]
-    return bool(effects.size and factor <= PRECISION**2 * np.mean(effects**2))
+    squares = _squared_effects(fitted)
+    return bool(squares.size and fitted.inflation[0] <= PRECISION**2 * squares.mean())
+
+
+def _squared_effects(fitted: Likelihood) -> Array:
+    """For each unknown that is seen, the χ² of what it adds to the mean in the best signal."""
+    lengths = fitted.inflation[1]
+    return np.asarray(
+        (fitted.space.to_signal(fitted.best)[: len(lengths)] * lengths)[lengths > 0] ** 2
+    )
 
 
 def best_point(

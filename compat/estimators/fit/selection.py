@@ -4,8 +4,8 @@ Each confidence limit gets a test that is aimed at it, near a reference signal. 
 where the reference comes from: the first row that applies decides.
 
 =================================================  ============================================
-one Poisson count                                  none: the tests are its two tails
 the user gave a reference                          that one
+one Poisson count                                  none: the tests are its two tails
 very different references give the same tests      any: no data are spent
 Gaussian noise of a known level                    a pilot: ω with added noise
 an unknown level, with many degrees of freedom     a pilot, with residual directions as its noise
@@ -30,9 +30,9 @@ from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import CountRules, counts_of
 from compat.checker.fits.gaussian import GaussianRules
 from compat.estimators.fit.aim import Aim
-from compat.estimators.fit.best_point import best_point, is_determined, is_precise
+from compat.estimators.fit.best_point import best_point, is_clear, is_determined
 from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
-from compat.estimators.fit.references import AUXILIARY, FAINT, SIMILAR, Aimed, References
+from compat.estimators.fit.references import AUXILIARY, SIMILAR, Aimed, References
 from compat.estimators.fit.zones import REPEATED, ZONES, Shares, tails_of_one_count, zone
 from compat.model import Counts, Discrete, Poisson, SubGaussian
 from compat.sets import as_node
@@ -41,8 +41,8 @@ from compat.sets import as_node
 DENOMINATOR = 0.01
 #: The shares where the tests are made given the total, which can then decide at no cost.
 GIVEN_TOTAL = Shares(family=0.07, pilot=0.82)
-#: The shares where the user's reference is a faint signal.
-FAINT_REFERENCE = Shares(total=0.2, faint=0.7)
+#: The shares where the user's reference is a faint signal: one that expects fewer events than this.
+FAINT_REFERENCE, FEW_EXPECTED = Shares(total=0.2, faint=0.7), 16
 #: For few events, a test against too low a count gets this many times the share of one against too
 #: high a count. The law is skewed, so the intervals are then shorter than with equal shares.
 SKEW = 2
@@ -85,9 +85,10 @@ class Selection(References):
         made of. The directions outside that basis are left to estimate the level."""
         problem, basis = self.space.problem, None
         noise, auxiliary = problem.noise, AUXILIARY
+        is_one_count = noise == Poisson() and streams.recorded(measurement).size == 1
         if noise.relative:
             aimed, basis = self._student(measurement.omega)
-        elif noise == Poisson() and len(problem.A) == 1 and measurement.off_counts is None:
+        elif is_one_count and self.reference is None:
             aimed, auxiliary = self._one_count(counts_of(measurement).item()), REPEATED
         elif self._expects_few_events:
             aimed = self._for_few_events(FAINT_REFERENCE)
@@ -143,9 +144,9 @@ class Selection(References):
         x, known = best_point(pilot, rough=True), noise or self.nominal_noise
         references = [x]
         # By chance, the pilot may put an unknown at a bound that it is far from. The tests would
-        # then lean on that bound, so those for an inner signal come first. A precise Gaussian
-        # pilot is believed, since a second set of tests costs a sparse signal 5% in width.
-        is_believed = not isinstance(pilot.noise, Counts) and is_precise(pilot)
+        # then lean on that bound, so those for an inner signal come first. A clear Gaussian
+        # pilot is believed, since a second set of tests costs a sparse signal 4% in width.
+        is_believed = not isinstance(pilot.noise, Counts) and is_clear(pilot)
         if is_determined(pilot, 0) and not is_believed:
             flat = self.fixed_family(known, [self.strength(x - self.space.base, known)])[0]
             references.insert(0, 0.7 * x + 0.3 * flat)
@@ -163,7 +164,7 @@ class Selection(References):
         ):
             return False
         total = (problem.A @ self.first_aim.reference).sum()
-        return bool(total < FAINT and min(len(problem.A), len(self.reference)) > 1)
+        return bool(total < FEW_EXPECTED and min(len(problem.A), len(self.reference)) > 1)
 
     def _for_few_events(self, shares: Shares) -> list[Chosen]:
         """The tests that need no pilot. The family serves a faint bin beside a bright one."""

@@ -99,11 +99,13 @@ def test_a_reference_of_zero_gives_one_count_a_nearly_one_sided_limit():
     assert result.upper == pytest.approx(stats.gamma.isf(0.9 * 0.05, 4), rel=1e-4)
 
 
-def test_a_bright_unknown_does_not_widen_the_intervals_of_faint_ones():
-    """A pilot puts some of the faint unknowns at 0 by chance, however precise the bright one is."""
+@pytest.mark.parametrize(("bound", "sign"), [(0, 1), (1e5, 1), (1e5, -1)])
+def test_a_bright_unknown_does_not_widen_the_intervals_of_faint_ones(bound, sign):
+    """A pilot puts some faint unknowns at their bound by chance, however precise the bright one."""
     A = cases.smear(20, 0.16)[:, ::2]
     errors = np.sqrt(np.diag(np.linalg.inv(A.T @ A)))
-    problem, x = cc.Problem(A, cc.Nonnegative(10), cc.Gaussian(1)), errors * np.r_[1e4, [5] * 9]
+    X = cc.Box(*np.sort([np.full(10, bound), np.full(10, sign * np.inf)], axis=0))
+    problem, x = cc.Problem(A, X, cc.Gaussian(1)), bound + sign * errors * np.r_[1e4, [5] * 9]
     widths = np.array([width(f) for f in cc.fit_each(problem, problem.observe([x] * 10, 0))])
     assert (widths / errors).max() <= 1.1 * 2 * stats.norm.isf(0.05 / 20)
 

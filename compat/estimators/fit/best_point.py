@@ -21,6 +21,8 @@ FEW = 10
 #: More unknowns count as determined if least squares inflates their variances by at most this
 #: factor on average, or if their errors are at most this share of their size.
 INFLATION, PRECISION = 10.0, 0.1
+#: An unknown that is within so many standard errors of a bound lies at it.
+AT_BOUND = 1e-3
 #: The factors by which the prior is widened, in turn, until its mode fits the data.
 WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
 #: The columns of A may be in different units if the logarithms of their lengths have a second
@@ -37,28 +39,23 @@ def is_determined(fitted: Likelihood, few: int = FEW) -> bool:
 
 
 def is_clear(fitted: Likelihood) -> bool:
-    """Whether the best signal is precise, and its zeros look real.
+    """Whether the best signal is precise, and the bounds that it meets look real.
 
-    Noise puts at least half of the unknowns that truly vanish at 0, and makes the others faint. If
-    the faint ones are more, then those at 0 are likely to be faint in truth as well.
+    Of the unknowns that truly lie at a bound, noise leaves at least half there, and moves the
+    others a little. If more are near a bound than at one, the latter are likely there by chance.
     """
-    squares = _squared_effects(fitted)
-    is_small = PRECISION**2 * squares < fitted.inflation[0]
-    return _is_precise(fitted) and bool(is_small.sum() <= 2 * (squares == 0).sum())
+    factor, lengths = fitted.inflation
+    is_seen, box = lengths > 0, as_node(fitted.space.X).outer_slabs.box
+    gaps = np.abs(box - fitted.space.to_signal(fitted.best)).min(axis=0)[: len(lengths)]
+    gaps = gaps[is_seen] * lengths[is_seen] / np.sqrt(factor)  # in typical standard errors
+    return _is_precise(fitted) and bool((gaps < 1 / PRECISION).sum() <= 2 * (gaps < AT_BOUND).sum())
 
 
 def _is_precise(fitted: Likelihood) -> bool:
     """Whether the errors of least squares are small beside the best signal."""
-    squares = _squared_effects(fitted)
-    return bool(squares.size and fitted.inflation[0] <= PRECISION**2 * squares.mean())
-
-
-def _squared_effects(fitted: Likelihood) -> Array:
-    """For each unknown that is seen, the χ² of what it adds to the mean in the best signal."""
-    lengths = fitted.inflation[1]
-    return np.asarray(
-        (fitted.space.to_signal(fitted.best)[: len(lengths)] * lengths)[lengths > 0] ** 2
-    )
+    factor, lengths = fitted.inflation
+    effects = (fitted.space.to_signal(fitted.best)[: len(lengths)] * lengths)[lengths > 0]
+    return bool(effects.size and factor <= PRECISION**2 * np.mean(effects**2))
 
 
 def best_point(

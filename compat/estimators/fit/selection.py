@@ -146,8 +146,7 @@ class Selection(References):
         # By chance, the pilot may put an unknown at a bound that it is far from. The tests would
         # then lean on that bound, so those for an inner signal come first. A clear Gaussian
         # pilot is believed, since a second set of tests costs a sparse signal 4% in width.
-        is_believed = not isinstance(pilot.noise, Counts) and is_clear(pilot)
-        if is_determined(pilot, 0) and not is_believed:
+        if is_determined(pilot, 0) and (isinstance(pilot.noise, Counts) or not is_clear(pilot)):
             flat = self.fixed_family(known, [self.strength(x - self.space.base, known)])[0]
             references.insert(0, 0.7 * x + 0.3 * flat)
         aims = [self.aim(reference, pilot, noise, around=x) for reference in references]

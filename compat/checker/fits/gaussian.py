@@ -88,9 +88,9 @@ class GaussianRules:
     def tail(self, t: float, roots: int, cosines: Floats) -> Interval:
         """The probability that some test fails, by Hunter's bound along the links.
 
-        A test at an angle α from its parent fails without it with the probability
-        ∫ `_beyond`(t/cos φ) dφ/π, from 0 to α/2. The integrand falls, so its value at the start of
-        a piece bounds it on that piece.
+        A test at an angle α from its parent fails without it with a probability that is the
+        integral of `_beyond`(t/cos θ)/π over θ from 0 to α/2. The integrand falls, so its value at
+        the start of a piece bounds it on that piece.
         """
         if self.measurement.noise != "gaussian":
             return Interval.from_arb([(-(arb(t) ** 2) / 2).exp() * (roots + len(cosines))])[0]

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import compat as cc
-from compat.estimators.fit.selection import Selection
+from compat.estimators.fit.selection import GIVEN_TOTAL, Selection
 from compat.estimators.fit.space import Space
 from compat.estimators.fit.zones import REPEATED, STRAY, ZONES, tails_of_one_count, zone
 from compat.proof.fit_certificate import FitCertificate
@@ -22,6 +22,8 @@ def test_a_signal_meets_only_two_zones(epsilon):
     for mean in np.geomspace(1, 2000, 600):
         chances = np.bincount(zones, stats.poisson.pmf(totals, mean))
         assert 1 - (chances[:-1] + chances[1:]).max() <= STRAY * epsilon
+    shares = np.maximum(ZONES[:-1], ZONES[1:]).sum(axis=1)
+    assert (shares + STRAY + 0.1 < 1).all() and sum(GIVEN_TOTAL) + 0.1 < 1
 
 
 def tails_by_test(selection, omega):

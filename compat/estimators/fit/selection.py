@@ -124,14 +124,16 @@ class Selection(References):
         is_small |= is_total_given and counts.sum() < FEW_DRAWS
         if is_small or dim == 1 or problem.noise.dispersion != 1:
             return self._shared(self.fixed_tests, 1 - AUXILIARY)
-        index = zone(counts.sum(), problem.epsilon)
-        if self.denominators is not None:  # a ratio has no use for a limit on the total
-            index = max(index, 2)
-        shares = GIVEN_TOTAL if is_total_given else ZONES[index]
-        if shares.faint and self.denominators is not None:  # its tests depend more on the reference
-            return self._shared(self.fixed_tests, sum(shares))
-        if shares.faint:
-            return self._for_few_events(shares)
+        shares = GIVEN_TOTAL
+        if not is_total_given:
+            index = zone(counts.sum(), problem.epsilon)
+            shares = ZONES[index]
+            if shares.faint and self.denominators is not None:
+                # A ratio's tests depend more on the reference, so the family takes every share. It
+                # has no test of the total to pay for, so the first three zones count as one.
+                return self._shared(self.fixed_tests, sum(ZONES[max(index, 2)]))
+            if shares.faint:
+                return self._for_few_events(shares)
         likeliest = _log_peak(counts).sum() - rules.is_discrete * _log_peak(counts.sum())
         is_rare = likeliest <= np.log(RARE * problem.epsilon)
         if not (is_rare and (taken := exposure - rules.tested(True)[1])):

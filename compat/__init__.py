@@ -25,7 +25,6 @@ from compat.estimators import (
     ConicProgram as ConicProgram,
     Diagnosis as Diagnosis,
     Estimate as Estimate,
-    Fit as Fit,
     LinearEstimate as LinearEstimate,
     LowerBound as LowerBound,
     Simulation as Simulation,
@@ -33,14 +32,13 @@ from compat.estimators import (
     certify as certify,
     conic_program as conic_program,
     design as design,
-    fit as fit,
-    fit_each as fit_each,
     linear_estimate as linear_estimate,
-    load as load,
     lower_bound as lower_bound,
     simulate as simulate,
 )
+from compat.fits import Fit as Fit, fit as fit, fit_each as fit_each
 from compat.inclusion import is_subset as is_subset
+from compat.loading import load as load
 from compat.model import (
     Discrete as Discrete,
     Gaussian as Gaussian,
@@ -85,7 +83,7 @@ from compat.sets import (
     sample as sample,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The imports above are the one list of public names. Type checkers cannot read a computed
 # `__all__`, and take "name as name" for an export.

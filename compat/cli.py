@@ -21,10 +21,11 @@ from compat import __version__, gallery
 from compat.display import explain, plot, tree
 from compat.display.escapes import plain
 from compat.errors import CertificateError, CompatError, FileError
-from compat.estimators import Estimate, Fit, design, fit
-from compat.estimators.fit.summary import table
-from compat.estimators.loading import unchecked
+from compat.estimators import Estimate, design
+from compat.fits import Fit, fit
+from compat.fits.summary import table
 from compat.gallery import experiment
+from compat.loading import unchecked
 from compat.model import Problem
 from compat.sets import Nonnegative
 from compat.text import spelled, spelled_at

@@ -4,7 +4,6 @@ import re
 import unicodedata
 from itertools import pairwise
 from math import floor, log10
-from typing import Any
 
 # fmt: off
 _SYMBOLS = {
@@ -96,16 +95,3 @@ def _spelled_block(lines: list[str]) -> str:
 def exactly(value: float) -> str:
     """A number in few digits if that loses nothing."""
     return f"{value:g}" if float(f"{value:g}") == value else repr(value)
-
-
-class Typeset:
-    """The base of what has a formula, which notebooks show and `sympy.latex` returns."""
-
-    def _repr_latex_(self: Any) -> str:
-        from compat import display
-
-        return display.latex(self)
-
-    def _latex(self, printer: object) -> str:
-        """The formula for a LaTeX document, which lacks the notebook's command for ">"."""
-        return self._repr_latex_().strip("$").removeprefix(r"\displaystyle ").replace(r"\gt ", ">")

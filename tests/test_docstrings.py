@@ -1,10 +1,8 @@
 """Everything in the API reference is documented in NumPy's style, and nothing else is on show."""
 
 import inspect
-import pydoc
 import re
 
-import numpy as np
 import pytest
 
 import compat as cc
@@ -73,26 +71,3 @@ def test_no_named_parameter_has_the_type_any():
 
 def test_help_does_not_spell_out_the_definition_of_a_type():
     assert not [f for f in FUNCTIONS + CLASSES if "numpy._typing" in str(inspect.signature(f))]
-
-
-def test_completion_and_help_leave_out_internal_members_which_still_work():
-    ball = cc.LpBall(2)
-    problem = cc.Problem(np.eye(2), ball, cc.Gaussian(0.1))
-    for thing, public, internal in [
-        (ball, "support", "cone_rule"),
-        (ball, "project", "is_symmetric"),
-        (problem, "observe", "plain"),
-        (problem.noise, "draw", "whitened"),
-    ]:
-        assert hasattr(thing, internal) and internal not in dir(thing)
-        text = pydoc.plain(pydoc.render_doc(type(thing)))
-        assert public in dir(thing) and f"|  {public}(" in text and f"|  {internal}" not in text
-    assert {"dim", "p", "radius"} <= set(dir(ball))
-
-
-def test_the_members_of_a_users_own_set_are_on_show():
-    class Disc(cc.DefinedSet):
-        def area(self):
-            return np.pi
-
-    assert {"area", "kind"} <= set(dir(Disc(cc.LpBall(2), kind="round")))

@@ -34,7 +34,7 @@ def as_box(X: ConvexSet) -> Box | None:
 
 def as_cube(X: ConvexSet) -> LpBall | None:
     """The one ball that stands for X, if X is a cube about 0. An interval or {0} has p = 2."""
-    if type(X) is Box and X.is_symmetric and X.upper.min() == X.upper.max() < np.inf:
+    if type(X) is Box and X._is_symmetric and X.upper.min() == X.upper.max() < np.inf:
         X = LpBall(X.dim, np.inf, X.upper[0])
     if type(X) is LpBall and (X.dim == 1 or X.radius == 0):
         return LpBall(X.dim, 2, X.radius)
@@ -52,15 +52,15 @@ def is_space(X: ConvexSet) -> bool:
 
 
 def is_symmetric(X: ConvexSet) -> bool:
-    return bool(as_node(X).is_symmetric)
+    return bool(as_node(X)._is_symmetric)
 
 
 def holds_origin(X: ConvexSet) -> bool:
-    return bool(as_node(X).holds_origin)
+    return bool(as_node(X)._holds_origin)
 
 
 def is_nonempty(X: ConvexSet) -> bool:
-    return bool(as_node(X).is_nonempty)
+    return bool(as_node(X)._is_nonempty)
 
 
 def lies_in(X: ConvexSet, Y: ConvexSet) -> bool:

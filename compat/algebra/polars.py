@@ -61,7 +61,7 @@ def _polar(X: ConvexSet) -> ConvexSet:
         case sets.Preimage():
             return _polar(X.operand).image(X.M.T)
         case sets.Product():
-            return sets.hull(*(_placed(_polar(Y), run, X.dim) for Y, run in X.pieces()))
+            return sets.hull(*(_placed(_polar(Y), run, X.dim) for Y, run in X._pieces()))
         case sets.Sum():
             Y = simplify(X)
             return _polar(Y.definition if isinstance(Y, sets.Sum) else Y)
@@ -145,7 +145,7 @@ def _ellitope(X: sets.Ellitope) -> ConvexSet:
         radii = np.sqrt(levels.upper).tolist()
     else:
         _no_rule(X, "its levels must be a box, an ℓ∞ ball or an ℓ1 ball")
-    runs = zip(X.runs(X.factor), radii, strict=True)
+    runs = zip(X._runs(X.factor), radii, strict=True)
     return sets.hull(*(_polar(sets.LpBall(len(F), 2, radius).preimage(F)) for F, radius in runs))
 
 

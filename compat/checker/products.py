@@ -57,7 +57,7 @@ class Constraints:
         self.x = self._operand(root, self.one)
         self.E, self.U, self.pairs = *map(concatenate, (self._E, self._U)), np.hstack(self._pairs)
         #: The first so many rows of S come from the nodes, and the others from the boxes.
-        self.stated, self.S = sum(map(len, self._S)), concatenate(self._S + self._boxes)
+        self._original, self.S = sum(map(len, self._S)), concatenate(self._S + self._boxes)
 
     def _variable(self, extent: Interval) -> Interval:
         first = sum(map(len, self.ranges))

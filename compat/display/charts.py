@@ -11,7 +11,8 @@ from compat import arrays
 from compat.arrays import Array
 from compat.display.canvas import axes, legend
 from compat.errors import InputError
-from compat.estimators import Estimate, Fit, Simulation
+from compat.estimators import Estimate, Simulation
+from compat.fits import Fit
 from compat.labels import Labels, aligned_vectors, is_default, shown
 from compat.model import Problem
 from compat.text import counted, upwards
@@ -41,7 +42,7 @@ def plot_estimate(
         count = arrays.count(columns, "columns")
         return _contrast(estimate, axes(ax), grid, count)
     problem = estimate.problem
-    if not problem.is_complex:
+    if not problem._is_complex:
         omega = aligned_vectors(omega, "omega", problem.labels.channels)
         omega = arrays.vector(omega, "omega", len(problem.A))
     diagnosis = estimate.diagnose(omega)
@@ -59,12 +60,12 @@ def _abscissae(ax: Axes, grid: Vector, size: int, name: str) -> Array:
 
 def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
     """Some columns of H, one above the other: the weightiest, or else evenly spaced ones."""
-    H, argument = estimate.H, estimate.certificate.argument
+    H, argument = estimate.H, estimate.certificate._argument
     count = min(count, H.shape[1])
     t = _abscissae(ax, grid, len(H), "channel of the observation")
     chosen = np.linspace(0, H.shape[1] - 1, count).round().astype(int)
     if "roots" in argument:
-        sizes = np.linalg.norm(H, axis=0) if estimate.certificate.joint else 1
+        sizes = np.linalg.norm(H, axis=0) if estimate.certificate._joint else 1
         chosen = np.argsort(-np.abs(argument["roots"]) * sizes, kind="stable")[:count]
     for row, h in enumerate(H.T[chosen]):
         ax.axhline(-row, color="0.85", linewidth=0.8)
@@ -163,7 +164,7 @@ def _residuals(result: Fit, top: Axes, bottom: Axes) -> None:
     legend(top)
     bottom.axhspan(-2, 2, color="0.9")
     bottom.plot(scores, ".", markersize=size)
-    order = ": real parts, then imaginary" if result.problem.is_complex else ""
+    order = ": real parts, then imaginary" if result.problem._is_complex else ""
     bottom.set(xlabel=f"channel{order}", ylabel="residual / σ")
     _label_ticks(bottom, result.problem.labels.channels)
 

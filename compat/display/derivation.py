@@ -10,14 +10,14 @@ from compat.conic.gauges import Blocks, Gauge
 from compat.display import lines, values
 from compat.display.document import Block, Formula, Heading, Prose
 from compat.display.latex import formula
-from compat.display.steps import Steps
+from compat.display.numbering import Steps
 from compat.display.written import Written
 from compat.model import Problem, SubGaussian
 from compat.proof import provable
 from compat.proof.products import products
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.calculus.compiler import PRODUCTS, compile_set
-from compat.sets.calculus.steps import Step
+from compat.sets.calculus.record import Step
 from compat.solvers.cvxpy_model import Multiplier
 from compat.text import counted
 
@@ -40,7 +40,7 @@ def _compiled(X: ConvexSet, centred: bool, tighten: bool) -> tuple[Program, Step
 
 
 def of_set(X: ConvexSet, tighten: bool) -> list[Block]:
-    centred, steps = not as_node(X).is_symmetric, Steps()
+    centred, steps = not as_node(X)._is_symmetric, Steps()
     if X.free_symbols:
         X, remarks = _with_symbols(X, lines.symbolic(X, centred), tighten)
         root = lines.symbolic(X, centred)
@@ -68,7 +68,7 @@ def of_set(X: ConvexSet, tighten: bool) -> list[Block]:
 
 def named_multipliers(step: Step, X: ConvexSet, tighten: bool) -> dict[str, Multiplier]:
     """The multipliers of the step for X, each under its letter and its line in `of_set`."""
-    centred, written, steps = not as_node(X).is_symmetric, Written(X), Steps()
+    centred, written, steps = not as_node(X)._is_symmetric, Written(X), Steps()
     root, shown = (
         lines.folded(lines.compiled(tree, X, centred), written)
         for tree in (step, _compiled(X, centred, tighten)[1] if tighten else step)
@@ -108,7 +108,7 @@ def _with_symbols(X: ConvexSet, root: lines.Line, tighten: bool) -> tuple[Convex
 def of_problem(problem: Problem) -> list[Block]:
     """The conic design, as it stands before any reduction for a diagonal problem."""
     m, n = problem.A.shape
-    steps, stated = Steps(), problem.stated
+    steps, stated = Steps(), problem._original
     step, derived = _halved(problem.signal, Written.signal(problem), steps, tighten=True)
     k, order = steps.count, n + step.W.hidden
     scalars, orders = step.scalars, list(step.inequalities)
@@ -130,7 +130,7 @@ def of_problem(problem: Problem) -> list[Block]:
         rf"\text{{if }}\ \|Bz\|_2^2\le {known[1]}\ \text{{ for all }}z",
     )
     if problem.loss != 2:
-        ball = problem.metric.dual_ball
+        ball = problem._metric.dual_ball
         dual, derived = _halved(ball, Written.loss(problem), steps, tighten=False)
         j = steps.count
         blocks += [
@@ -184,7 +184,7 @@ def _exactness(root: lines.Line) -> str:
 
 
 def _sharpness(program: Program, step: Step, X: ConvexSet, centred: bool) -> str:
-    which = "the set" if centred or as_node(X).is_symmetric else "(X − X)/2"
+    which = "the set" if centred or as_node(X)._is_symmetric else "(X − X)/2"
     text = (
         "Sharp: only V = 0 gets the bound 0. The word does not mean that bounds are tight."
         if _is_sharp(program, step, X, centred)

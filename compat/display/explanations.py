@@ -5,8 +5,9 @@ from dataclasses import replace
 from compat.display import derivation, fits, proofs, shares
 from compat.display.document import Explanation, Table, as_html
 from compat.errors import InputTypeError
-from compat.estimators import Estimate, Fit
+from compat.estimators import Estimate
 from compat.estimators.summary import facts
+from compat.fits import Fit
 from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.proof import Certificate, Cone
@@ -49,9 +50,9 @@ def explain(
             return Explanation(derivation.of_set(X, tighten))
     if isinstance(thing, Problem):
         with blas_threads(thing.signal.dim):
-            return Explanation(derivation.of_problem(checked_problem(thing).plain))
+            return Explanation(derivation.of_problem(checked_problem(thing)._plain))
     if isinstance(thing, Estimate):
-        return Explanation(shares.of_estimate(replace(thing, certificate=thing.certificate.plain)))
+        return Explanation(shares.of_estimate(replace(thing, certificate=thing.certificate._plain)))
     if isinstance(thing, Certificate):
         return Explanation(proofs.of_certificate(thing))
     if isinstance(thing, Fit):
@@ -71,5 +72,5 @@ def estimate_html(estimate: Estimate) -> str:
 
 def fit_html(result: Fit) -> str:
     """The summary of a fit, as two tables."""
-    lines, (header, *rows) = result.facts()
+    lines, (header, *rows) = result._facts()
     return as_html(Table((), lines)) + as_html(Table(header, rows))

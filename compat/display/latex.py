@@ -64,7 +64,7 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
         )
     mean = "Ax" if problem.response_error is None else r"(A+\Delta A)x"
     mean += "" if problem.background is None else "+b"
-    field = "C" if problem.is_complex else "R"
+    field = "C" if problem._is_complex else "R"
     shapes = rf"A\in\mathbb {field}^{{{m}\times{n}}},\quad B\in\mathbb R^{{{nu}\times{n}}}"
     if isinstance(thing, Problem):
         goal = rf"\text{{find }}\widehat w\text{{ with a small }}\varrho:\quad {goal}"

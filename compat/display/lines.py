@@ -17,11 +17,11 @@ from compat.errors import SolverError
 from compat.sets import ConvexSet, Node, as_node, queries
 from compat.sets.base import rebuilt, rewriting
 from compat.sets.calculus.compiler import SEGMENT, SLABS
-from compat.sets.calculus.steps import Rule, Step
+from compat.sets.calculus.record import Rule, Step
 from compat.sets.conic_cuts import StandardCone
 from compat.solvers.cvxpy_model import Multiplier
 
-_CUTS = StandardCone.RULE
+_CUTS = StandardCone._RULE
 _SUM = Rule(
     "sum",
     "$W(x) = min{$blocks: $summed = x}, $tau = $total",
@@ -35,10 +35,10 @@ _SHIFTED_SUM = Rule(
     exact=False,
 )
 _ADDED = replace(
-    sets.Image.RULE, name="sum", note="My adds up the summands, which y lists in turn."
+    sets.Image._RULE, name="sum", note="My adds up the summands, which y lists in turn."
 )
 _DIFFERENCES = replace(
-    sets.Preimage.RULE, name="differences", note="Mx lists the differences of x."
+    sets.Preimage._RULE, name="differences", note="Mx lists the differences of x."
 )
 
 
@@ -67,13 +67,13 @@ class Line:
 
 
 def _centres_operands(node: Node, centred: bool) -> bool:
-    return not node.is_symmetric and (centred or isinstance(node, sets.Hull))
+    return not node._is_symmetric and (centred or isinstance(node, sets.Hull))
 
 
 def compiled(step: Step, X: ConvexSet, centred: bool) -> Line:
     """The lines of the step for X, or for X less the operands that a proof must leave out."""
     node = as_node(X)
-    below: Any = [X] if step.amends else node.children
+    below: Any = [X] if step.amends else node._children
     below = below if len(below) == len(step.parts) else [operand.node for operand in step.parts]
     inner = centred if step.amends else _centres_operands(node, centred)
     operands = [compiled(operand, Y, inner) for operand, Y in zip(step.parts, below, strict=True)]
@@ -88,10 +88,10 @@ def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
     A set that is `whole` has a variable of its own, so its cuts and its centre count here.
     """
     node = as_node(X)
-    below = node.children if isinstance(node, sets.Operation) else ()
+    below = node._children if isinstance(node, sets.Operation) else ()
     inner = _centres_operands(node, centred)
-    operands = [symbolic(Y, inner, whole=node.owns_children) for Y in below]
-    line = Line(X, node.chosen_rule(centred), centred, operands)
+    operands = [symbolic(Y, inner, whole=node._owns_children) for Y in below]
+    line = Line(X, node._chosen_rule(centred), centred, operands)
     if whole:
         with rewriting():
             cut = _has_slabs(_generic(X))
@@ -102,7 +102,7 @@ def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
 
 def _has_slabs(X: ConvexSet) -> bool:
     """Whether some cut may have a finite range. Other values may fill a set that these empty."""
-    G = as_node(X).inequalities()
+    G = as_node(X)._inequalities()
     if not len(G := G[G.any(axis=1)]):
         return False
     with suppress(SolverError):
@@ -131,11 +131,11 @@ def folded(line: Line, written: Written) -> Line:
     node = as_node(line.set)
     operands = [folded(operand, written) for operand in line.operands]
     line = replace(line, operands=operands)
-    if line.rule is sets.Box.RULE and isinstance(node, sets.Box):
+    if line.rule is sets.Box._RULE and isinstance(node, sets.Box):
         return line if np.isfinite(node.upper - node.lower).any() else replace(line, rule=_CUTS)
     if line.amends or not operands or any(operand.set in written for operand in operands):
         return line
-    if not node.owns_children and all(operand.rule is _CUTS for operand in operands):
+    if not node._owns_children and all(operand.rule is _CUTS for operand in operands):
         return replace(line, rule=_CUTS, operands=[])
     if isinstance(unnamed(line.set), sets.Smooth | sets.TotalVariation):
         return replace(line, rule=_DIFFERENCES)

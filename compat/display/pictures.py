@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, TypedDict, Unpack
 
 from compat.display.trees import Tree
 from compat.errors import InputTypeError
-from compat.estimators import Estimate, Fit, Simulation
+from compat.estimators import Estimate, Simulation
+from compat.fits import Fit
 from compat.proof import Cone
 from compat.sets import ConvexSet
 

@@ -34,7 +34,7 @@ def polygon(Y: ConvexSet) -> Polygon:
         margin = 10 * (np.ptp(window, axis=0).max() or 1.0)
         Y = Y & Box(window[0] - margin, window[1] + margin)
     sides = np.ptp(window, axis=0)
-    accuracy = 1e-12 if as_node(Y).has_exact_support else 1e-6
+    accuracy = 1e-12 if as_node(Y)._has_exact_support else 1e-6
     noise = accuracy * queries(Y).scaling.scale + 1e-13 * np.abs(window).max(axis=0)
     unit = np.where(sides > noise, sides, max(sides.max(), np.abs(window).max()) or 1.0)
 

@@ -44,7 +44,7 @@ class Place(Generic[Tree]):
     def below(self) -> list[Place[Tree]]:
         if self.node.kind not in OPERATIONS or "ignored" in self.proof:
             return []
-        pairs = zip(as_node(self.set).children, parts(self.node, self.proof), strict=True)
+        pairs = zip(as_node(self.set)._children, parts(self.node, self.proof), strict=True)
         return [Place(X, node, proof) for X, (node, proof) in pairs]
 
     def split(
@@ -65,12 +65,12 @@ class Transcript(Reader):
 
     def __init__(self, certificate: Certificate) -> None:
         super().__init__()
-        self.claim, self.failure = certificate.claim(), ""
-        self.kind = certificate.kind
+        self._claim, self.failure = certificate._claim(), ""
+        self._kind = certificate._kind
         self.lines: list[Confirmed] = []
         try:
-            with blas_threads(self.claim.signal.dim):
-                risk.verify(self.claim, certificate.proof, self)
+            with blas_threads(self._claim.signal.dim):
+                risk.verify(self._claim, certificate.proof, self)
         except CertificateError as error:
             self.failure = str(error)
 
@@ -96,7 +96,7 @@ class Transcript(Reader):
 
     def implied(self, place: Place[ConeProof]) -> float:
         """The τ that the implied operands of a node add to its own."""
-        centred, proofs = self.kind == "central", place.proof.get("implied", [])
+        centred, proofs = self._kind == "central", place.proof.get("implied", [])
         with rigorous():
             bounds = [Cones(self)._implied(place.node, proof, centred) for proof in proofs]
         return sum(float(bound.radius.mid) ** 2 for bound in chain(*bounds))
@@ -110,26 +110,26 @@ def claim(certificate: Certificate | FitCertificate, failure: str) -> list[Block
 
 
 def of_certificate(certificate: Certificate) -> list[Block]:
-    transcript, problem = Transcript(certificate), certificate.problem.plain
+    transcript, problem = Transcript(certificate), certificate.problem._plain
     blocks = claim(certificate, transcript.failure)
     if transcript.failure:
         return blocks
-    argument = certificate.argument
+    argument = certificate._argument
     conic = "signal" in argument
-    if certificate.kind != "constant":
+    if certificate._kind != "constant":
         proof: Any = argument.get("signal" if conic else "support")
-        root = Place(problem.signal, transcript.claim.signal, proof)
+        root = Place(problem.signal, transcript._claim.signal, proof)
         pairs = _PAIRS + (_CONIC if conic else _COORDINATE)
         blocks += [
             Heading("The signal set, node by node"),
-            _CENTRAL if certificate.kind == "central" else pairs,
-            _nodes(transcript, root, Written.signal(problem), conic),
+            _CENTRAL if certificate._kind == "central" else pairs,
+            _parts(transcript, root, Written.signal(problem), conic),
         ]
     if "signal" in argument and problem.loss != 2:
-        ball, loss = problem.metric.dual_ball, transcript.claim.loss
+        ball, loss = problem._metric.dual_ball, transcript._claim.loss
         node = loss if isinstance(loss, Statement) else statement(ball)
         root = Place(ball, node, argument["dual_ball"])
-        table = _nodes(transcript, root, Written.loss(problem), conic)
+        table = _parts(transcript, root, Written.loss(problem), conic)
         blocks += [Heading("The dual ball of the loss, whose matrix is U"), table]
     bound = upwards(certificate.risk_bound, 6)
     return [
@@ -144,17 +144,17 @@ def of_certificate(certificate: Certificate) -> list[Block]:
 
 def _last_step(certificate: Certificate) -> list[Block]:
     """How the numbers of a proof by quadratic forms make up the bound, for the 2-norm."""
-    argument = certificate.argument
+    argument = certificate._argument
     if "signal" not in argument or certificate.problem.loss != 2:
         return []
-    mu = float(noise_radius(argument["roots"], certificate.joint).mid) ** 2
+    mu = float(noise_radius(argument["roots"], certificate._joint).mid) ** 2
     return [
-        f"The bound is {'2' * (certificate.kind == 'conic')}√(κ(μ + τ)). The weights of the tests "
+        f"The bound is {'2' * (certificate._kind == 'conic')}√(κ(μ + τ)). The weights of the tests "
         f"give μ = {mu:.6g}, and τ is the whole cost of the signal set."
     ]
 
 
-def _nodes(transcript: Transcript, root: Place[Any], written: Written, conic: bool) -> Table:
+def _parts(transcript: Transcript, root: Place[Any], written: Written, conic: bool) -> Table:
     rows, top = [], pruned(root, lambda place: place.split(written)[1])
     for line, place in top.lines(lambda place: written.label(place.set)):
         proof, own = ({}, []) if place is None else (place.proof, place.split(written)[0])

@@ -55,9 +55,9 @@ def of_estimate(estimate: Estimate) -> list[Block]:
     problem, certificate = estimate.problem, estimate.certificate
     shares = _Shares(Transcript(certificate))
     heading = Heading(f"What carries the risk bound {upwards(estimate.risk_bound)}")
-    if certificate.kind == "constant":
+    if certificate._kind == "constant":
         return [heading, "The set alone: no use of the data lowers its radius."]
-    account = _of_forms if "signal" in certificate.argument else _of_caps
+    account = _of_forms if "signal" in certificate._argument else _of_caps
     root, others, method, idle = account(estimate, shares)
     written = Written.signal(problem)
     top = pruned(root, lambda place: shares.ranked(place, written))
@@ -83,10 +83,10 @@ def of_estimate(estimate: Estimate) -> list[Block]:
 
 def _of_forms(estimate: Estimate, shares: "_Shares") -> _Account:
     """Share out a bound that rests on quadratic forms."""
-    argument = estimate.certificate.argument
+    argument = estimate.certificate._argument
     assert "signal" in argument
-    root = Place(estimate.problem.signal, shares.transcript.claim.signal, argument["signal"])
-    noise = float(noise_radius(argument["roots"], estimate.certificate.joint).mid) ** 2
+    root = Place(estimate.problem.signal, shares.transcript._claim.signal, argument["signal"])
+    noise = float(noise_radius(argument["roots"], estimate.certificate._joint).mid) ** 2
     implied = shares.transcript.implied(root)
     products = float(root.proof.get("products", {}).get("root", 0)) ** 2
     total = noise + implied + products + shares.cost(root) or 1.0
@@ -103,7 +103,7 @@ def _of_caps(estimate: Estimate, shares: "_Shares") -> _Account:
     noise, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
     total = float(caps.sum()) or 1.0
     remainder = (problem.B - argument["weights"] @ estimate.H.T @ problem.A) / 2
-    root = Place(problem.signal, shares.transcript.claim.signal, argument["support"])
+    root = Place(problem.signal, shares.transcript._claim.signal, argument["support"])
     for place, sign in (root, 1), (Place(root.set, root.node, argument["opposite"]), -1):
         shares.linear(place, sign * remainder, np.maximum(caps - noise, 0) / total / 2)
     others = [("the noise", float(noise.sum()) / total)]
@@ -139,7 +139,7 @@ def _advice(estimate: Estimate, costs: list[tuple[float, str, ConvexSet]]) -> st
 def _limit(estimate: Estimate, advice: str) -> str:
     """Whether any argument could prove much less for this contrast."""
     problem, (x, y) = estimate.problem, estimate.worst_pair()
-    polyhedral = estimate.certificate.kind in ("conic", "coordinate")
+    polyhedral = estimate.certificate._kind in ("conic", "coordinate")
     least = problem.norm(problem.B[:, : len(x)] @ (x - y)) / (1 if polyhedral else 2)
     seen = (
         "Two distant signals can both pass this design's tests. With these tests, no proof "
@@ -209,7 +209,7 @@ def _operands(place: Place[Tree]) -> list[Place[Tree]]:
 
 def _lengths(place: Place[Tree], d: Array) -> Array:
     """The lengths of some directions, in the units of the set."""
-    scale = as_node(place.set).outer_slabs.scaling.filled().scale
+    scale = as_node(place.set)._outer_slabs.scaling.filled().scale
     return np.asarray(np.linalg.norm(d * scale, axis=1))
 
 

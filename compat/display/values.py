@@ -76,14 +76,14 @@ def _steps(name: str, operands: Sequence[str]) -> dict[str, Formula]:
 
 def _centres(node: Node, centred: bool) -> dict[str, Formula]:
     """Where a centre enters a rule. The form for (X − X)/2 has none."""
-    shifted = centred and not node.is_symmetric
+    shifted = centred and not node._is_symmetric
     return {
         "side": Formula("(x_i − m_i)", "(x_i-m_i)") if shifted else _both("x_i"),
         "cut": Formula("g_kᵀx" + " − m_k" * shifted, r"g_k^\top x" + "-m_k" * shifted),
         "shifted": Formula("x − a", "x-a") if shifted else _both("x"),
         "entries": _both("Gx + g" if centred else "Gx"),
-        "own": _both("x" if node.is_symmetric else f"(x, {int(centred)})"),
-        "lifted": _both("x" if node.is_symmetric else "(x, 1)"),
+        "own": _both("x" if node._is_symmetric else f"(x, {int(centred)})"),
+        "lifted": _both("x" if node._is_symmetric else "(x, 1)"),
     }
 
 
@@ -93,7 +93,7 @@ def _fields(node: Node) -> dict[str, Formula]:
     if "radius" in fields:
         text, latex = _atom(fields["radius"])
         values["rho2"] = _both("") if text == "1" else Formula(f"{text}²·", rf"{latex}^2\cdot ")
-    if "factor" in fields and node.kind == "moved":
+    if "factor" in fields and node._kind == "moved":
         values["c"] = _atom(fields["factor"])
     if "M" in fields:
         values["M"] = _both("M")

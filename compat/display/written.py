@@ -27,12 +27,12 @@ class Written:
 
     @classmethod
     def signal(cls, problem: Problem) -> "Written":
-        stated = problem.stated
+        stated = problem._original
         return cls(stated.signal, stated.background, fallback="all the unknowns together")
 
     @classmethod
     def loss(cls, problem: Problem) -> "Written":
-        given = [problem.metric.dual_ball] if isinstance(problem.loss, Norm) else []
+        given = [problem._metric.dual_ball] if isinstance(problem.loss, Norm) else []
         return cls(*given, fallback="the unit ball of the dual norm")
 
     def __contains__(self, X: ConvexSet) -> bool:

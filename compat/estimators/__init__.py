@@ -3,10 +3,7 @@
 from compat.estimators.conic_program import ConicProgram, conic_program
 from compat.estimators.designs import aggregate, certify, design
 from compat.estimators.estimate import Estimate
-from compat.estimators.fit.fitting import fit, fit_each
-from compat.estimators.fit.result import Fit
 from compat.estimators.linear import LinearEstimate, linear_estimate
-from compat.estimators.loading import load
 from compat.estimators.lower import LowerBound, lower_bound
 from compat.estimators.recovery import Diagnosis
 from compat.estimators.simulation import Simulation, simulate

@@ -17,7 +17,7 @@ from compat.sets.conic_cuts import StandardCone
 from compat.sets.geometry.scaling import Scaling
 
 #: Bernstein's thresholds are raised by this factor, which covers the rounding of their terms.
-SAFETY = 1 + 1e-9
+ROUNDED_UP = 1 + 1e-9
 
 
 class ConfidenceSets:
@@ -30,7 +30,7 @@ class ConfidenceSets:
 
     def __init__(self, certificate: Certificate) -> None:
         self.certificate, self.problem = certificate, certificate.problem
-        self.has_narrow = isinstance(self.problem.noise, Counts) and len(certificate.tails) > 0
+        self.has_narrow = isinstance(self.problem.noise, Counts) and len(certificate._tails) > 0
         #: The plain and the narrow set for noise-free data from the centre of the signal set.
         self._originals: dict[bool, ConfidenceSet] = {}
         with rigorous():
@@ -38,24 +38,24 @@ class ConfidenceSets:
 
     def statistic(self, omega: Array, u: Array) -> float:
         """The number that is at most 1 if u passes the tests."""
-        r, joint = (omega - self.problem.A @ u) @ self.certificate.H, self.certificate.joint
+        r, joint = (omega - self.problem.A @ u) @ self.certificate.H, self.certificate._joint
         return float(max(lp_norm(r[:joint], 2), lp_norm(r, np.inf)))
 
     @cached_property
     def _bernstein(self) -> tuple[Array, Interval]:
         """j and S."""
         assert isinstance(self.problem.noise, Counts)
-        h = self.certificate.H[:, self.certificate.joint :].T
-        a, b = self.problem.noise.bernstein(self.certificate.tails)
+        h = self.certificate.H[:, self.certificate._joint :].T
+        a, b = self.problem.noise.bernstein(self.certificate._tails)
         with rigorous():
-            S = Interval.of(SAFETY * a[:, None] * h**2) @ self.problem.A
-        return SAFETY * b * np.abs(h).max(axis=1), S
+            S = Interval.of(ROUNDED_UP * a[:, None] * h**2) @ self.problem.A
+        return ROUNDED_UP * b * np.abs(h).max(axis=1), S
 
     def passes_narrowly(self, omega: Array, u: Array) -> bool:
         if not self.has_narrow:
             return True
         jump, S = self._bernstein
-        r = (omega - self.problem.A @ u) @ self.certificate.H[:, self.certificate.joint :]
+        r = (omega - self.problem.A @ u) @ self.certificate.H[:, self.certificate._joint :]
         return bool((np.abs(r) <= jump + np.sqrt(jump**2 + np.maximum(S.mid @ u, 0))).all())
 
     def __call__(self, omega: Array, *, narrow: bool = False) -> ConfidenceSet:
@@ -83,7 +83,7 @@ class ConfidenceSets:
 
     def _region(self, omega: Array, narrow: bool) -> ConvexSet:
         """Where the rows of the set must lie, allowing for the rounding of Hᵀω."""
-        joint, regions = self.certificate.joint, list[ConvexSet]()
+        joint, regions = self.certificate._joint, list[ConvexSet]()
         with rigorous():
             data = Interval.of(self.certificate.H.T) @ omega
             if joint:

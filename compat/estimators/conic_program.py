@@ -72,7 +72,7 @@ class ConicProgram:
         """
         if self.Theta.value is None:
             raise InputError("the program has no solution yet: call .cvxpy.solve() first")
-        problem, Theta = self.problem.plain, self.Theta.value
+        problem, Theta = self.problem._plain, self.Theta.value
         if not isinstance(noise := problem.noise, SubGaussian):
             Q = square_root(Theta).T
             return random_contrast(problem, Q if Q.any() else np.eye(len(Q)), seed)[0].U
@@ -115,8 +115,8 @@ def conic_program(problem: Problem) -> ConicProgram:
     >>> print(f"{cc.certify(problem, program.contrast(), tighten=False).risk_bound:.3f}")
     1.026
     """
-    cp, plain = cvxpy(), checked_problem(problem).plain
-    A, B, X, ball = plain.A, plain.B, plain.signal, plain.metric.dual_ball
+    cp, plain = cvxpy(), checked_problem(problem)._plain
+    A, B, X, ball = plain.A, plain.B, plain.signal, plain._metric.dual_ball
     x_unit, u_unit = (_unit(queries(Y).scaling.scale) for Y in (X, ball))
     unit = _unit(np.abs(u_unit[:, None] * B * x_unit).max())
 

@@ -93,7 +93,7 @@ def design(
     """
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}")
-    size = max(checked_problem(problem).plain.B.shape)
+    size = max(checked_problem(problem)._plain.B.shape)
     with time_limited(time_limit, reserve=costs.proof(size).seconds):
         task = _task(problem, tighten, solver, n_jobs, enclosure, tolerance)
         task = replace(task, seed=arrays.generator(seed))
@@ -178,7 +178,7 @@ def aggregate(
     estimates = list(estimates) if np.iterable(estimates) else [None]
     if not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise InputTypeError("aggregate takes a list of polyhedral estimates")
-    if any(estimate.certificate.kind not in ("conic", "coordinate") for estimate in estimates):
+    if any(estimate.certificate._kind not in ("conic", "coordinate") for estimate in estimates):
         raise InputTypeError(
             "aggregate takes polyhedral estimates. To use the directions of a central one, pass "
             "its H to certify"
@@ -189,17 +189,17 @@ def aggregate(
         if estimate.problem != estimates[0].problem:
             raise InputError(f"estimates 0 and {k} are for different problems")
     leader = min(estimates, key=lambda estimate: estimate.risk_bound)
-    rows = leader.certificate.argument
+    rows = leader.certificate._argument
     ball = (1 / rows["axes"], rows["rho"]) if "axes" in rows and rows["axes"].all() else None
     task = _task(leader.problem, tighten, solver, n_jobs, ball)
     U = np.hstack([estimate.H for estimate in estimates])
     first = sum(estimate.H.shape[1] for estimate in estimates[: estimates.index(leader)])
-    own = np.pad(leader.certificate.tails, (first, U.shape[1] - first - leader.H.shape[1]))
+    own = np.pad(leader.certificate._tails, (first, U.shape[1] - first - leader.H.shape[1]))
     shares = []
     if tighten and own.any():  # start from the best one too, with the others nearly switched off
         own = own / own.sum() + RESERVE / len(own)
         shares.append(leader.problem.epsilon * own / own.sum())
-    thorough = any(estimate.certificate.kind == "conic" for estimate in estimates)
+    thorough = any(estimate.certificate._kind == "conic" for estimate in estimates)
     return _estimate(Plan(task, "certify", U, shares, thorough), "aggregate")
 
 
@@ -211,7 +211,7 @@ def _task(
     enclosure: Any,
     tolerance: float | None = None,
 ) -> Task:
-    problem, options = checked_problem(problem).plain, checked_options(solver, tolerance)
+    problem, options = checked_problem(problem)._plain, checked_options(solver, tolerance)
     (m, n), nu = problem.A.shape, len(problem.B)
     order = n if problem.loss == 2 else max(n, nu)
     require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size")
@@ -246,5 +246,5 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     notes = tuple(dict.fromkeys(filter(None, [solution.note, *troubles])))
     seconds = time.perf_counter() - start
     record = Record(seconds, solution.solver, solution.gap, tuple(plan.lines), notes)
-    certificate = replace(contrast.certificate, problem=problem.stated)
+    certificate = replace(contrast.certificate, problem=problem._original)
     return Estimate(certificate, name or method, task.tighten, record)

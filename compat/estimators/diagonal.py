@@ -11,7 +11,7 @@ def is_diagonal(problem: Problem) -> bool:
     Averaging over those changes then makes any solution diagonal.
     """
     noise = problem.noise
-    if not isinstance(noise, SubGaussian) or noise.cov is not None or not problem.metric.exponent:
+    if not isinstance(noise, SubGaussian) or noise.cov is not None or not problem._metric.exponent:
         return False
-    separable = all(node.is_separable for node in walk(problem.signal))
+    separable = all(node._is_separable for node in walk(problem.signal))
     return separable and is_monomial(problem.A) and is_monomial(problem.B)

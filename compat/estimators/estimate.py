@@ -22,7 +22,6 @@ from compat.estimators.recovery import Diagnosis, Recovered, Recovery
 from compat.io import files
 from compat.model import Counts, Problem
 from compat.proof import Certificate
-from compat.public import Curated
 from compat.solvers.parallel import parallel_map
 from compat.text import upwards
 
@@ -45,7 +44,7 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Curated):
+class Estimate:
     """An estimator of Bx with a proved risk bound, from `design`, `certify`, `aggregate` or `load`.
 
     It is fixed before any data are seen. Its contrast matrix `H` holds one linear test of the data
@@ -73,9 +72,7 @@ class Estimate(Curated):
     certificate: Certificate
     method: str
     tighten: bool
-    record: Record
-
-    _internal = ("record",)
+    _record: Record
 
     @property
     def problem(self) -> Problem:
@@ -96,7 +93,7 @@ class Estimate(Curated):
     def gap(self) -> float:
         """How far the value of the solved program may be above its optimum, as a share; NaN if the
         solver does not tell. The thresholds are set afterwards, so `risk_bound` may differ more."""
-        return self.record.gap
+        return self._record.gap
 
     @property
     def prior_bound(self) -> float:
@@ -110,20 +107,20 @@ class Estimate(Curated):
 
     @property
     def _prior(self) -> tuple[float, Array]:
-        bound, centre = prior(self.problem.plain)
+        bound, centre = prior(self.problem._plain)
         # A central design that falls back on no data proves the same bound, up to a solver's gap.
         same = self._is_central and bound < self.risk_bound <= bound * (1 + 1e-5)
         return self.risk_bound if same else bound, centre
 
     @property
     def _is_central(self) -> bool:
-        return self.certificate.kind not in ("conic", "coordinate")
+        return self.certificate._kind not in ("conic", "coordinate")
 
     @cached_property
     def _polyhedral(self) -> Recovery:
         if self._is_central:
-            return Recovery(self.certificate.plain, True)
-        return Recovery(self.certificate.plain, self.tighten, self.record.fitted_prior)
+            return Recovery(self.certificate._plain, True)
+        return Recovery(self.certificate._plain, self.tighten, self._record.fitted_prior)
 
     @cached_property
     def _recovery(self) -> Callable[[Array], Recovered]:
@@ -135,7 +132,7 @@ class Estimate(Curated):
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
-        useless = is_useless(self.problem.plain, self.risk_bound)
+        useless = is_useless(self.problem._plain, self.risk_bound)
         verdict = ", no better than with no data" if useless else ""
         return (
             f"<Estimate: {self.method}, {self.H.shape[1]} columns, "
@@ -205,8 +202,8 @@ class Estimate(Curated):
         >>> cc.design(problem).diagnose([[0.5, -0.3], [5, 0]]).consistent
         array([ True, False])
         """
-        problem, n = self.problem.plain, self.problem.signal.dim
-        observations, single = self.problem.observations(omega)
+        problem, n = self.problem._plain, self.problem.signal.dim
+        observations, single = self.problem._observations(omega)
         answers = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
         signals = np.reshape([answer.signal for answer in answers], (-1, problem.signal.dim))
         values = np.reshape([answer.value for answer in answers], (-1, len(problem.B)))
@@ -254,11 +251,11 @@ class Estimate(Curated):
         array([[0.3],
                [0.7]])
         """
-        observations, single = self.problem.observations(omega)
+        observations, single = self.problem._observations(omega)
         F = self.problem.B
         if functionals is not None:
-            F = self.problem.vectors(functionals, "functionals")[0]
-        F = self.problem.extend(F)
+            F = self.problem._vectors(functionals, "functionals")[0]
+        F = self.problem._extend(F)
         work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
         pairs = parallel_map(work, list(observations), n_jobs, "Intervals")
         limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), len(F))
@@ -290,7 +287,7 @@ class Estimate(Curated):
         >>> round(float(problem.norm(x - y)) / estimate.risk_bound, 2)
         1.0
         """
-        pair = worst_pair(self.problem.plain, self.H, self.certificate.joint)
+        pair = worst_pair(self.problem._plain, self.H, self.certificate._joint)
         return pair[:, : self.problem.signal.dim]
 
     def summary(self, *, worst_pair: bool = False, lower_bound: bool = False) -> str:
@@ -360,6 +357,6 @@ class Estimate(Curated):
         >>> with TemporaryDirectory() as folder:
         ...     cc.design(problem).save(f"{folder}/estimate.npz")
         """
-        about = {"method": self.method, "tighten": self.tighten} | asdict(self.record)
+        about = {"method": self.method, "tighten": self.tighten} | asdict(self._record)
         del about["hearsay"]
         files.write(self.certificate, about, path)

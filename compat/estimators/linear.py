@@ -23,7 +23,7 @@ from compat.estimators.central.noise_ball import chernoff_rate
 from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.planner import best_quadratic
-from compat.estimators.polyhedral.columns import SAFETY, Task
+from compat.estimators.polyhedral.columns import ROUNDED_UP, Task
 from compat.model import Norm, Problem, SubGaussian
 from compat.model.problem import checked_problem
 from compat.proof import provable
@@ -91,7 +91,7 @@ class LinearEstimate:
         >>> cc.linear_estimate(problem).recover([0.5, -0.3]).round(1)
         array([ 0.5, -0.3])
         """
-        observations, single = self.problem.observations(omega)
+        observations, single = self.problem._observations(omega)
         return np.asarray((observations[0] if single else observations) @ self.G + self.offset)
 
     def __repr__(self) -> str:
@@ -128,7 +128,7 @@ def linear_estimate(
     >>> round(rival.expected_risk_bound, 4)
     0.2
     """
-    problem = checked_problem(problem).plain
+    problem = checked_problem(problem)._plain
     if not isinstance(problem.noise, SubGaussian):
         raise InputError(f"the linear estimate needs sub-Gaussian noise, not {problem.noise}")
     designer = _Designer(Task(problem, tighten, checked_options(solver)), problem.noise)
@@ -148,10 +148,10 @@ class _Designer:
     def paper(self) -> Array:
         """Minimise (s′ + τ + s″ + tr Θ)/2 with [U′, B − KᵀA; ·, W] ⪰ 0 and [U″, Kᵀ; K, Θ] ⪰ 0."""
         program, X, B = Program(), provable(self.problem.signal).set, self.problem.B
-        signal = compile_set(program, X, not as_node(X).is_symmetric, diagonal=self.diagonal)
+        signal = compile_set(program, X, not as_node(X)._is_symmetric, diagonal=self.diagonal)
         form = signal.W.uncentred()
         T = whiten(form.root(program.start))[0]
-        dual, left, S = dual_cone(program, self.problem.metric, self.diagonal)
+        dual, left, S = dual_cone(program, self.problem._metric, self.diagonal)
         C = S.T @ B @ T[: X.dim]
         U, values, Vt = np.linalg.svd(self.seen @ T[: X.dim], full_matrices=False)
         unit, sizes = 2 * np.linalg.norm(C, 2) or 1.0, np.maximum(values, 1)
@@ -166,7 +166,7 @@ class _Designer:
         if self.problem.loss == 2:
             cost += program.norm(Affine.scalars(K[free]) / sizes[np.nonzero(free)[0]], 2)
         else:
-            dual, left, _ = dual_cone(program, self.problem.metric, self.diagonal)
+            dual, left, _ = dual_cone(program, self.problem._metric, self.diagonal)
             Theta = program.matrix(len(K), semidefinite=False)
             right = [Congruence(np.eye(len(K))[None], Theta)]
             program.couple(left, right, np.zeros((len(C), len(K))), (K, white, np.diag(1 / sizes)))
@@ -179,14 +179,14 @@ class _Designer:
         best = best_quadratic(self.task)
         certificate = quadratic.proved(replace(self.task, tighten=False), best).certificate
         G, offset, bound = affine_centre(certificate)
-        estimate = self.judged(G, None if as_node(self.problem.signal).is_symmetric else offset)
+        estimate = self.judged(G, None if as_node(self.problem.signal)._is_symmetric else offset)
         return replace(estimate, risk_bound=min(estimate.risk_bound, bound))
 
     def judged(self, G: Array, offset: Array | None = None) -> LinearEstimate:
         """The estimate with this G, by default with the best offset, and its separate bounds."""
         problem, G = self.problem, arrays.frozen(G)
         E = -(Interval.of(G.T) @ problem.A) + problem.B
-        X, loss, options = problem.signal, problem.metric, self.task.options
+        X, loss, options = problem.signal, problem._metric, self.task.options
         bias, offset = proved_radius(X, E, offset, loss, options, self.diagonal, self.task.tighten)
         with rigorous():
             level, rows = self.noise.level, self._metric(G)
@@ -201,11 +201,11 @@ class _Designer:
                     quantiles.append((spread * self._quantile(G.shape[1])).norm(problem.loss))
             expected, *risks = (float((noise + bias).upper) for noise in (mean, *quantiles))
         risk = float(np.nanmin(risks))
-        return LinearEstimate(problem.stated, G, arrays.frozen(offset), expected, risk, bias)
+        return LinearEstimate(problem._original, G, arrays.frozen(offset), expected, risk, bias)
 
     def _quantile(self, count: int) -> float:
         """A z that `count` standard forms of the noise are proved to stay within, at level ε."""
-        z = SAFETY * float(self.noise.deviations(self.problem.epsilon / count, True))
+        z = ROUNDED_UP * float(self.noise.deviations(self.problem.epsilon / count, True))
         tail = tails.two_sided([1 / arb(z) ** 2], self.noise.kind == "gaussian")
         return z if (tail * count).upper[0] <= self.problem.epsilon else np.inf
 
@@ -213,7 +213,7 @@ class _Designer:
         """A matrix R with ‖Gᵀξ‖ ≤ ‖Rξ‖₂ for all ξ, in the loss, and tr RΣRᵀ nearly least."""
         if self.problem.loss == 2 or not G.any():
             return Interval.of(G.T)
-        loss, tree = self.problem.metric, provable(self.problem.metric.dual_ball)
+        loss, tree = self.problem._metric, provable(self.problem._metric.dual_ball)
         K = self.noise.coloured(G.T)
         dual, point = best_dual_form(K, loss, self.task.options, self.diagonal)
         proof: NormProof = {"dual_ball": with_floors(dual, point)}

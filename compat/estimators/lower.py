@@ -73,7 +73,7 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     program, geometry, B = Program(), queries(X), problem.B
     scaling, rng = geometry.scaling, arrays.generator(seed)
     x = Membership(program).point(X, scaling)[0]
-    mirrored = as_node(X).is_symmetric and not isinstance(problem.noise, Counts)
+    mirrored = as_node(X)._is_symmetric and not isinstance(problem.noise, Counts)
     y = -x if mirrored else Membership(program).point(X, scaling)[0]
     alike(program, x, y)
     compiled = Compiled(program)
@@ -89,7 +89,7 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
             if answer.status != "solved" or problem.norm(w) <= (1 + 1e-6) * best.length:
                 break
             lifted = np.array([answer.values[run] for _, run in program.points])
-            best = Ascent(problem.norm(w), u := problem.metric.subgradient(w), lifted)
+            best = Ascent(problem.norm(w), u := problem._metric.subgradient(w), lifted)
         return best
 
     shape = B @ whiten(np.vstack([seen, np.diag(1 / scaling.scale)]))[0]
@@ -161,7 +161,7 @@ def lower_bound(
     """
     if not isinstance(method, str) or method not in ("pair", "best"):
         raise InputError(f"method must be 'pair' or 'best', not {method!r}")
-    plain = checked_problem(problem).plain
+    plain = checked_problem(problem)._plain
     pair = _two_signals(plain, seed)
     many = many_signals(plain, arrays.generator(seed)) if method == "best" else 0.0
     value, winner = (many, "many") if many > pair.value else (pair.value, "pair")

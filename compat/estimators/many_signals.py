@@ -34,15 +34,15 @@ NOISE_LEVELS = (1.0, 2.0, 4.0, 8.0)
 def many_signals(problem: Problem, rng: np.random.Generator) -> float:
     """The bound; 0 for counts, or where the set or the loss would need a solver for each draw."""
     X, noise = as_node(from_inside(problem.signal)), problem.noise
-    quick = problem.metric.exponent or as_node(problem.metric.dual_ball).has_exact_support
+    quick = problem._metric.exponent or as_node(problem._metric.dual_ball)._has_exact_support
     centre = queries(problem.signal).inner_point
-    if not (isinstance(noise, SubGaussian) and quick and X.evidently_holds(centre[None])[0]):
+    if not (isinstance(noise, SubGaussian) and quick and X._evidently_holds(centre[None])[0]):
         return 0.0
     with blas_threads(X.dim):
         seen, clouds = white_basis(problem).H.T @ problem.A, [(0.0, np.zeros((X.dim, 1)))]
         for R in _shapes(problem, seen):
             g = rng.standard_normal((PILOT, R.shape[1]))
-            for scale, missed in _scales(lambda x: X.evidently_holds(centre + x), g @ R.T):
+            for scale, missed in _scales(lambda x: X._evidently_holds(centre + x), g @ R.T):
                 errors = problem.norm(g @ _posterior(problem, seen, scale * R).T)
                 quantile = np.quantile(errors, (1 - problem.epsilon) * (1 - missed))
                 clouds.append((quantile, scale * R))
@@ -50,7 +50,7 @@ def many_signals(problem: Problem, rng: np.random.Generator) -> float:
         spread, outside, batches = _posterior(problem, seen, R), 0, []
         for _ in range(BATCHES):
             g = rng.standard_normal((BATCH, R.shape[1]))
-            outside += int(np.count_nonzero(~X.evidently_holds(centre + g @ R.T)))
+            outside += int(np.count_nonzero(~X._evidently_holds(centre + g @ R.T)))
             batches.append(problem.norm(g @ spread.T))
     errors = np.sort(np.concatenate(batches))
     # Clopper and Pearson's limit on δ, and an order statistic that lies below the quantile.

@@ -164,7 +164,7 @@ class Plan:
         A, X = self.problem.A, self.problem.signal
         if is_diagonal(self.problem):
             return 0.0
-        leaves = [node for node in walk(X) if not node.children]
+        leaves = [node for node in walk(X) if not node._children]
         size = sum(node.dim for node in leaves)
         for node in leaves:  # a matrix inequality costs the cube of its order
             if node.fields.get("family") == "semidefinite":
@@ -182,8 +182,8 @@ class Plan:
         """
         if not (self.has_lr_loss and self.is_central):
             return self.has_lr_loss and self.is_auto
-        r = self.problem.metric.exponent or inf
-        return r > 2 or not unshifted(self.problem.signal).spectratope_order
+        r = self.problem._metric.exponent or inf
+        return r > 2 or not unshifted(self.problem.signal)._spectratope_order
 
     @property
     def why_coordinates_are_best(self) -> str:
@@ -199,7 +199,7 @@ class Plan:
     def coordinates_are_likely(self) -> bool:
         """Whether they tend to win: for sparse sets, the ∞-norm, and the paper's counts."""
         return (
-            any(node.exponent < 2 for node in walk(self.problem.signal))
+            any(node._exponent < 2 for node in walk(self.problem.signal))
             or self.problem.loss == inf
             or (isinstance(self.problem.noise, Counts) and not self.task.tighten)
         )
@@ -313,7 +313,7 @@ def _conic(plan: Plan, task: Task) -> Iterator[Contrast]:
 def _conic_bound_of_rows(plan: Plan, task: Task) -> Iterator[Contrast]:
     certificate = plan.contrasts["coordinate"].certificate
     directions = Directions(plan.problem, certificate.H)
-    return _while_quick(conic_design.fixed(task, directions, certificate.tails))
+    return _while_quick(conic_design.fixed(task, directions, certificate._tails))
 
 
 def _blind(plan: Plan, task: Task) -> Iterable[Contrast]:

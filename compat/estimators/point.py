@@ -153,7 +153,7 @@ class PointRule:
 
 def _oblique_slabs(X: ConvexSet) -> tuple[Array, Array]:
     """Slabs abs(G x − middle) ≤ 1 around X that involve several entries, such as smoothness."""
-    G, lower, upper = astuple(as_node(X).outer_slabs)
+    G, lower, upper = astuple(as_node(X)._outer_slabs)
     half = (upper - lower) / 2
     kept = (np.count_nonzero(G, axis=1) > 1) & (half < np.inf)
     kept &= half > 1e3 * np.abs(G) @ queries(X).scaling.thickness

@@ -75,16 +75,16 @@ def _least_radius(problem: Problem, patience: float | None) -> tuple[float, Arra
         if is_hurried := patience is not None and patience < options.patience:
             options = Options(patience=patience or 0.0)
         if isinstance(loss, Norm):
-            return proved_radius(X, B, None, problem.metric, options, tighten=True)
+            return proved_radius(X, B, None, problem._metric, options, tighten=True)
         radii = [_ball(problem, loss)]
         try:
             if loss < np.inf:
                 diagonal = is_diagonal(problem)
-                radii.append(proved_radius(X, B, None, problem.metric, options, diagonal, True))
+                radii.append(proved_radius(X, B, None, problem._metric, options, diagonal, True))
         except (LimitError, SolverError, CertificateError) as error:
             if is_hurried and isinstance(error, LimitError):
                 raise
-        if len(radii) == 1 or as_node(X).has_exact_support or problem.B.size <= 1024:
+        if len(radii) == 1 or as_node(X)._has_exact_support or problem.B.size <= 1024:
             upper, lower = (sign * provable(X).support(sign * B.mid)[0] for sign in (1, -1))
             box = Interval.between(lower, upper)
             radii.append((float(Interval.of(box.rad).norm(loss).upper), box.mid))

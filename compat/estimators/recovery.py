@@ -78,7 +78,7 @@ class Nearest:
 
     def __init__(self, sets: ConfidenceSets, unit: float = 1.0) -> None:
         self.unit = unit
-        self.sets, problem, joint = sets, sets.problem, sets.certificate.joint
+        self.sets, problem, joint = sets, sets.problem, sets.certificate._joint
         program, self.scaling = Program(), queries(problem.signal).scaling
         self.u, _ = Membership(program).point(problem.signal, self.scaling)
         r, self.data = program.variable(len(sets.M)), program.parameter(len(sets.M))
@@ -156,11 +156,11 @@ class Recovery:
         A symmetric set has a true centre and no cap, and serves as the prior as it stands.
         """
         X = self.certificate.problem.signal
-        (lower, upper), scaling = as_node(X).outer_slabs.box, queries(X).scaling
+        (lower, upper), scaling = as_node(X)._outer_slabs.box, queries(X).scaling
         if not (upper - lower <= 200 * scaling.scale).all():  # the slabs' box is far off
             upper, lower = X.support(np.eye(X.dim)), -X.support(-np.eye(X.dim))
         half = np.maximum((upper - lower) / 2, 1e3 * scaling.thickness)
-        fitted = self.fitted and not unshifted(X).is_symmetric
+        fitted = self.fitted and not unshifted(X)._is_symmetric
         problem, scaling = self.certificate.problem, Scaling((lower + upper) / 2, half)
         return PointRule(problem, scaling, main_factor(problem), fitted)
 
@@ -182,8 +182,8 @@ class Recovery:
 def main_factor(problem: Problem) -> Mask:
     """The entries that are taken for one sequence: all of the user's signal, or the factor of a
     product that has most of them."""
-    X, main = problem.stated.signal, np.zeros(problem.signal.dim, dtype=bool)
-    factors = node.pieces() if isinstance(node := as_node(X), Product) else []
+    X, main = problem._original.signal, np.zeros(problem.signal.dim, dtype=bool)
+    factors = node._pieces() if isinstance(node := as_node(X), Product) else []
     runs = [run for Y, run in factors if 2 * Y.dim > X.dim]
     main[runs[0] if runs else slice(X.dim)] = True
     return main

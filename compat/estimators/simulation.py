@@ -141,7 +141,7 @@ def simulate(
         else:
             hard = lower_bound(problem).signals
         signals = np.vstack([hard, sample(problem.signal, 3, rng)])
-    signals, single = problem.vectors(signals, "signals")
+    signals, single = problem._vectors(signals, "signals")
     if not len(signals):
         raise InputError("signals must have at least one row")
     truths = np.repeat(signals, trials, axis=0)

@@ -21,7 +21,7 @@ def facts(
     estimate: Estimate, with_pair: bool = False, with_lower: bool = False
 ) -> list[tuple[str, str]]:
     """A label and a line of text for each thing worth knowing."""
-    problem, record = estimate.problem, estimate.record
+    problem, record = estimate.problem, estimate._record
     norm = str(problem.loss) if isinstance(problem.loss, Norm) else f"{problem.loss:g}-norm"
     gap = "" if np.isnan(record.gap) else f", gap {record.gap:.1e}"
     plain = "not tightened" if estimate.method == "central" else "as in the paper"
@@ -44,7 +44,7 @@ def facts(
     elif estimate.risk_bound >= estimate.prior_bound:
         solved = False
         rows.append(("warning", "the data add nothing: this does not improve on the prior bound"))
-    if solved and not record.hearsay and (factor := minimax_factor(problem.plain)):
+    if solved and not record.hearsay and (factor := minimax_factor(problem._plain)):
         text = f"proved within a factor {factor:.0f} of the minimax risk (rounded)"
         rows.append(("minimax", text))
     if with_lower:
@@ -72,8 +72,8 @@ def minimax_factor(problem: Problem) -> float | None:
 
     That needs ε ≤ 1/8, and spectratopes for the signal set and the dual ball of the loss.
     """
-    dual_ball = as_node(provable(problem.metric.dual_ball).set)
-    orders = [unshifted(problem.signal).spectratope_order, dual_ball.spectratope_order]
+    dual_ball = as_node(provable(problem._metric.dual_ball).set)
+    orders = [unshifted(problem.signal)._spectratope_order, dual_ball._spectratope_order]
     if not isinstance(problem.noise, SubGaussian) or problem.epsilon > 1 / 8 or 0 in orders:
         return None
     theta = 8 * np.sqrt(np.prod(2 * np.log(orders) + 10 * np.log(2)))

@@ -34,7 +34,7 @@ def _conditions(Y: ConvexSet, B: Interval, centre: Interval) -> Iterator[Conditi
             for Z in node.operands:
                 yield from _conditions(Z, B, centre)
         case sets.Product():
-            for Z, run in node.pieces():
+            for Z, run in node._pieces():
                 yield from _conditions(Z, B[run], centre[run])
         case sets.Preimage():
             M = Interval.of(node.M)
@@ -45,7 +45,7 @@ def _conditions(Y: ConvexSet, B: Interval, centre: Interval) -> Iterator[Conditi
             c = Interval.of(node.factor).reciprocal()
             yield from _conditions(node.operand, B * c, (centre + node.shift) * c)
         case sets.Ellitope() if node.levels is None:
-            for F in node.runs(node.factor):
+            for F in node._runs(node.factor):
                 yield from _conditions(sets.LpBall(len(F)).preimage(F), B, centre)
         case sets.LpBall() if node.p == np.inf or node.dim == 1:
             yield Condition(B, centre, sets.Box(-node.radius, node.radius, node.dim))

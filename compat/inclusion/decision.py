@@ -69,7 +69,7 @@ def _unknown(E: Ellitope) -> ConvexSet:
     that has levels."""
     forms = sha256(b"".join((form.Q.toarray() + 0).tobytes() for form in E.roundings)).hexdigest()
     levels = Box(np.zeros(len(E.sizes)), 1) if E.levels is None else E.levels
-    return Ellitope.from_factors(E.runs(E.factor), levels.named(forms))
+    return Ellitope.from_factors(E._runs(E.factor), levels.named(forms))
 
 
 def _from_outside(X: ConvexSet, context: ConvexSet) -> Any:

@@ -45,7 +45,7 @@ def is_steady(X: ConvexSet) -> bool:
         return True
     if not isinstance(X, sets.Node):
         return is_steady(X.definition)  # type: ignore[attr-defined]
-    if queries(X).is_empty or not all(map(is_steady, X.children)):
+    if queries(X).is_empty or not all(map(is_steady, X._children)):
         return False
     if isinstance(X, sets.Preimage):
         return (len(X.M) <= X.dim and np.linalg.cond(X.M) < 100) or _surrounds(X, X)
@@ -57,7 +57,7 @@ def _surrounds(Y: ConvexSet, X: ConvexSet) -> bool:
     """Whether Y holds the inner point of X with slack on every side."""
     steps = np.diag(queries(X).scaling.scale) * 1e-2 / X.dim
     around = queries(X).inner_point + np.vstack([steps, -steps])
-    return all(x in Y for x in around[~as_node(Y).evidently_holds(around)])
+    return all(x in Y for x in around[~as_node(Y)._evidently_holds(around)])
 
 
 def _hides_points(X: ConvexSet) -> bool:
@@ -66,7 +66,7 @@ def _hides_points(X: ConvexSet) -> bool:
     A point of those may come from points of the operands that are too far out for a solver to
     find: two lines at an angle of 1e-9 add up to the plane.
     """
-    return any(isinstance(node, sets.Operation) and node.owns_children for node in walk(X))
+    return any(isinstance(node, sets.Operation) and node._owns_children for node in walk(X))
 
 
 def is_clearly_empty(X: ConvexSet) -> bool:
@@ -82,7 +82,7 @@ def is_clearly_empty(X: ConvexSet) -> bool:
         zero, pairs = np.zeros(X.dim), islice(combinations(node.operands, 2), DIRECTIONS)
         with rewriting():
             return any(is_outside(zero, zero, Y - Z) for Y, Z in pairs)
-    if not np.isfinite(node.outer_slabs.box).all():
+    if not np.isfinite(node._outer_slabs.box).all():
         return False
     width = sum(blur(Y, queries(X).scaling.centre) for Y in node.operands)
     with rewriting():
@@ -92,7 +92,7 @@ def is_clearly_empty(X: ConvexSet) -> bool:
 
 def is_outside(x: Array, error: Array, Y: ConvexSet) -> bool:
     """Whether every point within `error` of x lies clearly outside Y."""
-    if as_node(Y).evidently_holds(x[None])[0]:
+    if as_node(Y)._evidently_holds(x[None])[0]:
         return False
     scale, distance = queries(Y).scaling.scale, np.abs(queries(Y).offset(x)).max()
     if not (((error := error + blur(Y, x)) / scale).max() < distance < np.inf):
@@ -164,11 +164,11 @@ def _directions(X: ConvexSet, Y: ConvexSet) -> Iterator[Array]:
     """The normals of the slabs around Y, a few others, and where the norms in Y grow over X."""
     scale, rng = queries(X).scaling.scale, np.random.default_rng(0)
     random = rng.standard_normal((8, X.dim)) / scale
-    normals = np.vstack([as_node(Y).outer_slabs.G, np.ones(X.dim), np.eye(X.dim)])
+    normals = np.vstack([as_node(Y)._outer_slabs.G, np.ones(X.dim), np.eye(X.dim)])
     d = np.unique(np.vstack([normals, -normals, random, -random]) + 0.0, axis=0)
     d = d[d.any(axis=1)]
     with np.errstate(invalid="ignore"):
-        excess = as_node(X).support_bound(d)[0] - as_node(Y).support_bound(d)[0]
+        excess = as_node(X)._support_bound(d)[0] - as_node(Y)._support_bound(d)[0]
     yield from d[np.argsort(-excess / (np.abs(d) @ scale))[:DIRECTIONS]]
     for B, centre, leaf in conditions(Y):
         for g in random[:3] if isinstance(leaf, sets.LpBall) else ():

@@ -114,7 +114,7 @@ def _inequalities(X: ConvexSet) -> Rows:
             G = R[:, 1:] / _fractions(node.factor)
             return np.column_stack([R[:, 0] - G @ _fractions(node.shift), G])
         case sets.Product():
-            blocks = [_placed(_inequalities(Y), run.start, X.dim) for Y, run in node.pieces()]
+            blocks = [_placed(_inequalities(Y), run.start, X.dim) for Y, run in node._pieces()]
             return np.vstack(blocks)
         case sets.Polytope() | sets.LpBall() | sets.Hull() | sets.Image() | sets.Symmetrized():
             return _dual(_generators(X))

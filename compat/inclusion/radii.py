@@ -15,7 +15,9 @@ def plain(X: ConvexSet) -> ConvexSet:
     """The `core` of a set, with an ellitope that has no levels written as balls."""
     node: ConvexSet = core(X)
     if isinstance(node, sets.Ellitope) and node.levels is None:
-        return sets.intersection(*(sets.LpBall(len(F)).preimage(F) for F in node.runs(node.factor)))
+        return sets.intersection(
+            *(sets.LpBall(len(F)).preimage(F) for F in node._runs(node.factor))
+        )
     return node
 
 
@@ -89,7 +91,7 @@ def inner(Y: ConvexSet, p: Expr) -> Expr | None:
             return exact(node.radius) / _stretch(Y.dim, p, S(2))
         case sets.GroupBall() | sets.NuclearBall():
             return exact(node.radius) / _stretch(Y.dim, p, S.One)
-        case sets.Box() if node.holds_origin:
+        case sets.Box() if node._holds_origin:
             return exact(min(-node.lower.max(), node.upper.min(), 1e308))
         case sets.Moved() if (
             not node.shift.any() and (radius := inner(node.operand, p)) is not None

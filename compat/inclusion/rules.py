@@ -142,12 +142,12 @@ class Inclusions:
             yield any(self._inside(P, Z) for Z in Y.operands)
         if isinstance(X, Sum) or isinstance(Y, Sum):
             yield self._by_terms(P, Y)
-        if isinstance(Y, Symmetrized) and not shift and as_node(X).is_symmetric:
+        if isinstance(Y, Symmetrized) and not shift and as_node(X)._is_symmetric:
             yield self._inside(P, Y.operand)
         if isinstance(Y, Preimage):
             yield self._inside(_mapped(P, Y.M), Y.operand)
         if isinstance(Y, Product):
-            yield all(self._inside(_mapped(P, np.eye(Y.dim)[run]), Z) for Z, run in Y.pieces())
+            yield all(self._inside(_mapped(P, np.eye(Y.dim)[run]), Z) for Z, run in Y._pieces())
 
     def _is_multiple(self, X: Any, c: Expr, Y: Any) -> bool:
         """cX ⊆ X, or the like for two balls of one norm."""
@@ -157,7 +157,7 @@ class Inclusions:
         if X != Y or c == 1:
             return bool(X == Y)
         node = as_node(X)
-        shrinks = node.is_symmetric or (node.holds_origin and self.at_most(S.Zero, c))
+        shrinks = node._is_symmetric or (node._holds_origin and self.at_most(S.Zero, c))
         return bool(shrinks) and self.at_most(abs(c), S.One)
 
     def _by_operands(self, P: Placed, Y: Any) -> bool:
@@ -166,7 +166,7 @@ class Inclusions:
         if type(X) is not type(Y) or [Z.dim for Z in X.operands] != [Z.dim for Z in Y.operands]:
             return False
         if isinstance(X, Product):
-            inner = [Placed.of(Z, c, terms.restricted(dict(shift), run)) for Z, run in X.pieces()]
+            inner = [Placed.of(Z, c, terms.restricted(dict(shift), run)) for Z, run in X._pieces()]
             return all(map(self._inside, inner, Y.operands))
         same = isinstance(X, Image | Preimage) and values.key(X.M) == values.key(Y.M)
         if shift or not (same or isinstance(X, Symmetrized)):
@@ -233,7 +233,7 @@ class Inclusions:
                     break
             else:
                 return False
-        return all(as_node(Z).holds_origin for Z, _ in large)
+        return all(as_node(Z)._holds_origin for Z, _ in large)
 
 
 def _mapped(P: Placed, M: Any) -> Placed:
@@ -255,7 +255,7 @@ def _terms(P: Placed) -> tuple[list[tuple[ConvexSet, Expr]], Sparse]:
             continue
         if isinstance(X, LpBall) and X.radius != 0:
             X, c = LpBall(X.dim, X.p), c * exact(X.radius)
-        c = abs(c) if as_node(X).is_symmetric else c
+        c = abs(c) if as_node(X)._is_symmetric else c
         key = X, "+" if c.is_nonnegative else "−" if c.is_nonpositive else len(alike)
         alike[key] = alike.get(key, 0) + c
     return [(X, c if c.is_number else sympy.factor(c)) for (X, _), c in alike.items()], shift

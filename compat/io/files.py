@@ -77,7 +77,7 @@ def _write(
 ) -> None:
     """Write to a new file beside `path`, and only then put it in its place."""
     target = _path(path).resolve()
-    loss = problem.metric.exponent or problem.metric.dual_ball
+    loss = problem._metric.exponent or problem._metric.dual_ball
     trees |= {"signal": problem.signal, "loss": loss}
     noise, b = problem.noise, problem.background
     scatter: Entries = {"dispersion": noise.dispersion} if noise.dispersion != 1 else {}
@@ -87,8 +87,12 @@ def _write(
         scatter["measured"], b = [b.counts, b.exposure], None
     if scatter:
         trees["scatter"] = scatter
-    if problem.plain is not problem:
-        trees["model"] = [problem.A.imag if problem.is_complex else None, b, problem.response_error]
+    if problem._plain is not problem:
+        trees["model"] = [
+            problem.A.imag if problem._is_complex else None,
+            b,
+            problem.response_error,
+        ]
     if problem.labels != Names():
         entries["labels"] = json.dumps(problem.labels)
     for name, value in trees.items():
@@ -223,7 +227,7 @@ def _problem(entries: Entries) -> Problem:
     problem = Problem._stated(
         A=A, noise=noise, loss=loss, background=as_given(b, A), response_error=E, **given
     )
-    return problem.labelled(_labels(entries.get("labels", "[]"), problem))
+    return problem._labelled(_labels(entries.get("labels", "[]"), problem))
 
 
 def _contents(entries: Entries) -> tuple[Certificate | FitCertificate, Entries]:
@@ -231,11 +235,11 @@ def _contents(entries: Entries) -> tuple[Certificate | FitCertificate, Entries]:
     if "fit" in entries:
         return fits.contents(problem, entries)
     H = arrays.array(entries["H"], "H")
-    if H.ndim != 2 or len(H) != len(problem.plain.A):
+    if H.ndim != 2 or len(H) != len(problem._plain.A):
         raise FileFormatError("the file is damaged: H does not fit the problem")
     about = json.loads(entries["about"])
     bound = arrays.number(entries["risk_bound"], "risk_bound")
-    if about["method"] not in _METHODS or problem.is_for_fit:
+    if about["method"] not in _METHODS or problem._is_for_fit:
         raise FileFormatError("the file is damaged: the method does not fit the problem")
     certificate = Certificate(problem, H, bound, entries["proof"])
     kinds = {"method": str, "tighten": bool, "seconds": float, "solver": str, "gap": float}

@@ -21,14 +21,14 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
     """
     omega, gaps = labels.with_gaps(labels.aligned_vectors(omega, "omega", problem.labels.channels))
     if not gaps.any() or gaps.size != len(problem.A):
-        return problem, problem.observation(omega), ()
+        return problem, problem._observation(omega), ()
     kept, missing = np.flatnonzero(~gaps.ravel()), np.flatnonzero(gaps.ravel())
     if not kept.size:
         raise InputError("omega has no usable channel: every entry is masked or missing")
     omega, A = np.ravel(omega)[kept], problem.A[kept]
     names = [(problem.labels.channels or range(len(problem.A)))[k] for k in kept]
     real = np.r_[kept, kept + len(problem.A)] if A.imag.any() else kept
-    if problem.is_complex and not A.imag.any():  # the imaginary parts that are left see no signal
+    if problem._is_complex and not A.imag.any():  # the imaginary parts that are left see no signal
         omega, A = np.real(omega), A.real
     errors = problem.response_error
     E = None if errors is None else errors[kept]
@@ -41,8 +41,8 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
     if isinstance(b, ConvexSet):
         b = b.image(np.eye(b.dim)[real])
     elif b is not None:
-        b = b.picked(kept) if isinstance(b, MeasuredBackground) else as_given(b[real], A)
-    noise = problem.noise.picked(real if problem.noise.level.ndim == 2 else kept)
-    fewer = problem.changed(A=A, noise=noise, background=b, response_error=E)
-    fewer.labelled(problem.labels._replace(channels=tuple(names)))
-    return fewer, fewer.observation(omega), tuple(missing.tolist())
+        b = b._picked(kept) if isinstance(b, MeasuredBackground) else as_given(b[real], A)
+    noise = problem.noise._picked(real if problem.noise.level.ndim == 2 else kept)
+    fewer = problem._changed(A=A, noise=noise, background=b, response_error=E)
+    fewer._labelled(problem.labels._replace(channels=tuple(names)))
+    return fewer, fewer._observation(omega), tuple(missing.tolist())

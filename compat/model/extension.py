@@ -15,13 +15,12 @@ from compat.labels import Labels, labels_of
 from compat.limits import require_memory
 from compat.model.noise import Counts, Discrete, Noise, Poisson, require_nonnegative
 from compat.pickles import Rebuilt
-from compat.public import Curated
 from compat.sets import Box, ConvexSet, Polyhedron, Product, as_node, queries
 from compat.sets.base import brief, numeric
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class MeasuredBackground(Rebuilt, Curated):
+class MeasuredBackground(Rebuilt):
     """A background that was counted in a run without the source, for `Problem(background=…)`.
 
     `fit` then allows for the Poisson error of those counts. The background of each channel may be
@@ -47,8 +46,6 @@ class MeasuredBackground(Rebuilt, Curated):
     _labels: Labels = None
     _kept = ("_labels",)
 
-    _internal = ("picked",)
-
     def __init__(self, counts: ArrayLike, exposure: float = 1.0) -> None:
         values = arrays.vector(counts, "the background's counts")
         if (is_wrong := (values < 0) | (np.abs(values - values.round()) > 1e-9 * values)).any():
@@ -64,7 +61,7 @@ class MeasuredBackground(Rebuilt, Curated):
         labels = labels_of(counts, int(np.shape(counts)[:1] == (1,)))
         vars(self).update(counts=values, exposure=exposure, _labels=labels)
 
-    def picked(self, channels: Indices) -> Self:
+    def _picked(self, channels: Indices) -> Self:
         """The counts of some of the channels, in the given order."""
         return type(self)(self.counts[channels], self.exposure)
 
@@ -128,7 +125,7 @@ def check_sets(
         queries(background).require_nonempty("the background")
         if isinstance(noise, Counts):
             require_nonnegative(background, f"{noise} needs a background ≥ 0", tolerance=0)
-            least = np.maximum(as_node(background).outer_slabs.box[0], 0)
+            least = np.maximum(as_node(background)._outer_slabs.box[0], 0)
     noise._check_model(A, X, least)
 
 

@@ -28,7 +28,7 @@ DATA_ROUNDING = 1e-3
 
 
 def require_nonnegative(X: ConvexSet, need: str, tolerance: float = FEASIBLE) -> None:
-    for i in np.flatnonzero(as_node(X).outer_slabs.box[0] < 0):
+    for i in np.flatnonzero(as_node(X)._outer_slabs.box[0] < 0):
         least = -X.support(-np.eye(1, X.dim, int(i))[0])
         if least < -tolerance * queries(X).scaling.scale[i]:
             raise InputError(
@@ -55,7 +55,6 @@ class Noise(Rebuilt, Curated):
         "kind",
         "level",
         "exact_directions",
-        "picked",
         "threshold",
         "spread",
         "whitened_at",
@@ -66,7 +65,7 @@ class Noise(Rebuilt, Curated):
         """Whether the covariance is known only up to a factor."""
         return bool(vars(self).get("_relative") or not self.level.size)
 
-    def picked(self, channels: Indices) -> Self:
+    def _picked(self, channels: Indices) -> Self:
         """The noise of some of the channels, in the given order."""
         return self
 
@@ -184,7 +183,7 @@ class SubGaussian(Noise):
             "cov is singular: it must be positive definite, unless the noise is Gaussian"
         )
 
-    def picked(self, channels: Indices) -> Self:
+    def _picked(self, channels: Indices) -> Self:
         if not self.level.ndim or not self.level.size:
             return self
         if self.cov is None:
@@ -360,7 +359,7 @@ class Counts(Noise):
             require_nonnegative(X, f"{self} needs signals x ≥ 0, so that no mean is negative")
         except InputError:  # the means may be ≥ 0 all the same, as in absorption or a quantum state
             slacks = least + FEASIBLE * np.abs(A) @ queries(X).scaling.scale
-            doubtful = np.flatnonzero(as_node(X).outer_slabs.stated_maxima(-A) > least)
+            doubtful = np.flatnonzero(as_node(X)._outer_slabs.stated_maxima(-A) > least)
             if any(X.support(-A[i]) > slacks[i] for i in doubtful):
                 raise
 

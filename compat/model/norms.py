@@ -75,13 +75,13 @@ def _unit_ball(value: object, role: str) -> ConvexSet:
     geometry, node = queries(S), as_node(S)
     geometry.require_compact(role)
     geometry.require_faithful()
-    if node.kind == "ball" and node.outer_slabs.upper.min() > 0:
+    if node._kind == "ball" and node._outer_slabs.upper.min() > 0:
         return S
     d = np.random.default_rng(0).standard_normal((S.dim + 8, S.dim))
-    d = d if node.is_symmetric else np.vstack([d, np.eye(S.dim), -np.eye(S.dim)])
+    d = d if node._is_symmetric else np.vstack([d, np.eye(S.dim), -np.eye(S.dim)])
     points = geometry.extreme_points(d / geometry.scaling.scale)
     vertices = node.fields.get("vertices", points[:0])
-    if not node.is_symmetric and not all(-point in S for point in np.r_[points, vertices]):
+    if not node._is_symmetric and not all(-point in S for point in np.r_[points, vertices]):
         raise InputError(f"{role} must be symmetric about 0: pass {bracketed(S, 3)}.symmetrized()")
     # Widen the span of the points along a normal to it, until it is everything or S is flat there.
     for _ in range(S.dim):

@@ -21,15 +21,13 @@ from compat.model.losses import Loss, LpLoss
 from compat.model.noise import Counts, Noise
 from compat.model.norms import Norm
 from compat.pickles import Rebuilt
-from compat.public import Curated
 from compat.sets import ConvexSet, queries, walk
-from compat.sets.base import brief, numeric
+from compat.sets.base import Typeset, brief, numeric
 from compat.solvers.threads import blas_threads
-from compat.text import Typeset
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Problem(Rebuilt, Typeset, Curated):
+class Problem(Rebuilt, Typeset):
     """Estimate Bx from ω = Ax + ξ, knowing that x lies in a convex set.
 
     Parameters
@@ -77,21 +75,6 @@ class Problem(Rebuilt, Typeset, Curated):
 
     _kept = ("_origin", "_labels")
 
-    _internal = (
-        "changed",
-        "labelled",
-        "is_complex",
-        "is_for_fit",
-        "plain",
-        "stated",
-        "with_model",
-        "extend",
-        "vectors",
-        "observation",
-        "observations",
-        "metric",
-    )
-
     def __init__(
         self,
         A: ArrayLike,
@@ -109,7 +92,7 @@ class Problem(Rebuilt, Typeset, Curated):
         if not isinstance(noise, Noise):
             raise InputTypeError(f"noise must be a scheme such as Gaussian(0.1), not {noise!r:.60}")
         labels, noise, B, b, E = _in_order(A, n, noise, B, background, response_error)
-        self.labelled(labels)
+        self._labelled(labels)
         A, imaginary = (_operator(M, "A", signal) for M in arrays.complex_parts(A, "A"))
         if imaginary.any() and isinstance(noise, Counts):
             raise InputError(f"A is complex, but {noise} counts events: use Gaussian noise")
@@ -156,7 +139,7 @@ class Problem(Rebuilt, Typeset, Curated):
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"background": as_given(self.background, self.A)}
 
-    def changed(self, **arguments: Any) -> Problem:
+    def _changed(self, **arguments: Any) -> Problem:
         """This problem with other arguments, which are known to pass the checks, and no labels."""
         return Problem._stated(**self._arguments() | arguments)
 
@@ -165,43 +148,43 @@ class Problem(Rebuilt, Typeset, Curated):
         """The labels of the channels, of the unknowns and of the rows of B, or None for each."""
         return Names(*vars(self).get("_labels", ()))
 
-    def labelled(self, labels: Names) -> Self:
+    def _labelled(self, labels: Names) -> Self:
         """Give a problem that is being built its labels, in a form that any release unpickles."""
         vars(self)["_labels"] = tuple(labels)
         return self
 
     @property
-    def is_complex(self) -> bool:
+    def _is_complex(self) -> bool:
         return np.iscomplexobj(self.A)
 
     @property
-    def is_for_fit(self) -> bool:
+    def _is_for_fit(self) -> bool:
         """Whether the model is one that only `fit` takes."""
         noise = self.noise
         is_unknown = noise.relative or noise.dispersion != 1 or noise.exact_directions.size > 0
         return is_unknown or isinstance(self.background, MeasuredBackground)
 
     @cached_property
-    def plain(self) -> Problem:
+    def _plain(self) -> Problem:
         """The same problem as real channels with the mean A z, for a z that starts with x."""
         A, X, noise, E = self.A, self.signal, self.noise, self.response_error
-        if self.is_complex:
+        if self._is_complex:
             A, E = np.vstack([A.real, A.imag]), None if E is None else np.vstack([E, E])
             if noise.level.ndim == 1:
-                noise = noise.picked(np.tile(np.arange(len(self.A)), 2))
+                noise = noise._picked(np.tile(np.arange(len(self.A)), 2))
         b = None if isinstance(self.background, MeasuredBackground) else self.background
         if b is not None or E is not None:
             A, X = extension.extended(A, X, b, E, noise)
         return self if A is self.A else self._derived(A, X, noise)
 
     @property
-    def stated(self) -> Problem:
+    def _original(self) -> Problem:
         """The problem as the user wrote it."""
         return cast(Problem, vars(self).get("_origin", self))
 
-    def with_model(self, A: Array, noise: Noise) -> Problem:
+    def _with_model(self, A: Array, noise: Noise) -> Problem:
         """A plain problem, observed otherwise."""
-        return self.stated._derived(A, self.signal, noise)
+        return self._original._derived(A, self.signal, noise)
 
     def _derived(self, A: Array, X: ConvexSet, noise: Noise) -> Problem:
         B = np.pad(self.B, ((0, 0), (0, X.dim - self.signal.dim)))
@@ -211,11 +194,11 @@ class Problem(Rebuilt, Typeset, Curated):
         vars(problem)["_origin"] = self
         return problem
 
-    def extend(self, forms: Array) -> Array:
+    def _extend(self, forms: Array) -> Array:
         """Linear forms of x, as forms of the plain problem's signal."""
-        return np.pad(forms, ((0, 0), (0, self.plain.signal.dim - self.signal.dim)))
+        return np.pad(forms, ((0, 0), (0, self._plain.signal.dim - self.signal.dim)))
 
-    def vectors(self, value: Any, name: str) -> tuple[Array, bool]:
+    def _vectors(self, value: Any, name: str) -> tuple[Array, bool]:
         """One vector with an entry for each unknown, or several as rows; and whether it was one."""
         value = aligned_vectors(value, name, self.labels.unknowns)
         return arrays.rows(value, name, self.signal.dim)
@@ -238,7 +221,7 @@ class Problem(Rebuilt, Typeset, Curated):
         >>> float(cc.Problem(np.eye(2), cc.LpBall(2), cc.Gaussian(0.1), loss=1).norm([3, -4]))
         7.0
         """
-        return self.metric(w)
+        return self._metric(w)
 
     def observe(self, x: ArrayLike, seed: int | np.random.Generator | None = None) -> Array:
         """Simulate an observation of a signal.
@@ -262,8 +245,8 @@ class Problem(Rebuilt, Typeset, Curated):
         >>> cc.Problem([[1, 1]], cc.LpBall(2), cc.Gaussian(1e-4)).observe([0.2, 0.3], 0).round(2)
         array([0.5])
         """
-        signals, single = self.vectors(x, "the signal")
-        plain, b = self.plain, self.background
+        signals, single = self._vectors(x, "the signal")
+        plain, b = self._plain, self.background
         mean = (signals[0] if single else signals) @ plain.A[:, : self.signal.dim].T
         if isinstance(b, MeasuredBackground):
             b = b.counts / b.exposure
@@ -271,16 +254,16 @@ class Problem(Rebuilt, Typeset, Curated):
             mean = mean + (queries(b).inner_point if isinstance(b, ConvexSet) else b)
         omega = plain.noise.draw(mean, seed)
         m = len(self.A)
-        return np.asarray(omega[..., :m] + 1j * omega[..., m:]) if self.is_complex else omega
+        return np.asarray(omega[..., :m] + 1j * omega[..., m:]) if self._is_complex else omega
 
-    def observation(self, omega: Any) -> Array:
+    def _observation(self, omega: Any) -> Array:
         """One checked observation, in the channels of the plain problem."""
-        observations = self.observations(omega)[0]
+        observations = self._observations(omega)[0]
         if len(observations) != 1:
             raise InputError(f"omega must be one observation, but has {len(observations)} rows")
         return np.asarray(observations[0])
 
-    def observations(self, omega: Any) -> tuple[Array, bool]:
+    def _observations(self, omega: Any) -> tuple[Array, bool]:
         omega = aligned_vectors(omega, "omega", self.labels.channels)
         if np.ma.is_masked(omega):
             first = np.argwhere(np.ma.getmaskarray(omega))[0].tolist()
@@ -288,14 +271,14 @@ class Problem(Rebuilt, Typeset, Curated):
                 f"omega has a masked entry at {first}: state the problem without the rows of A for "
                 "those channels and pass the rest, or use fit"
             )
-        halves = arrays.complex_parts(omega, "omega") if self.is_complex else [omega]
+        halves = arrays.complex_parts(omega, "omega") if self._is_complex else [omega]
         rows, singles = zip(*[arrays.rows(h, "omega", len(self.A)) for h in halves], strict=True)
         observations = np.hstack(rows)
         self.noise._check_observations(observations)
         return observations, singles[0]
 
     @cached_property
-    def metric(self) -> Loss:
+    def _metric(self) -> Loss:
         """The loss as an object."""
         return self.loss._loss if isinstance(self.loss, Norm) else LpLoss(self.loss, len(self.B))
 
@@ -334,7 +317,7 @@ def _in_order(
 
     def picked(value: Any, name: str) -> Any:
         places = order(value._labels, channels, name)
-        return value if isinstance(places, slice) else value.picked(np.array(places))
+        return value if isinstance(places, slice) else value._picked(np.array(places))
 
     rows: Labels = unknowns
     if isinstance(B, slice):
@@ -395,7 +378,7 @@ def checked_problem(value: object, *, designable: bool = True) -> Problem:
     if designable:
         if not value.noise.level.size:
             raise InputError("a risk bound needs the noise level: pass Gaussian(sigma), or use fit")
-        if value.is_for_fit:
+        if value._is_for_fit:
             model = "a singular covariance" if value.noise.exact_directions.size else value.noise
             is_measured = isinstance(value.background, MeasuredBackground)
             raise InputError(

@@ -33,11 +33,11 @@ class Boxes:
         if has_variable:
             waiting.append(proof)
         below = waiting
-        if core.kind == "symmetrized":  # its two points can run off together
-            self.hopeless.update(Y for Y in core.children if queries(Y).recession is not None)
+        if core._kind == "symmetrized":  # its two points can run off together
+            self.hopeless.update(Y for Y in core._children if queries(Y).recession is not None)
             below = []
-        if core.children:
-            proof["parts"] = [self._visit(Y, core.owns_children, below) for Y in core.children]
+        if core._children:
+            proof["parts"] = [self._visit(Y, core._owns_children, below) for Y in core._children]
         if bounded and not queries(X).is_empty:
             self._settle(X, waiting)
         return proof
@@ -45,7 +45,7 @@ class Boxes:
     def _settle(self, X: ConvexSet, proofs: list[BoxProof]) -> None:
         """Fill in the box of a bounded set, and those of the operands that wait for it."""
         scaling, signs = queries(X).scaling, np.vstack([np.eye(X.dim), -np.eye(X.dim)])
-        values, support = as_node(X).support_bound(signs)
+        values, support = as_node(X)._support_bound(signs)
         boxes = [(scaling, (values - signs @ scaling.centre).reshape(2, -1).max(axis=0))]
         if self.enlargement or len(proofs) > 1 or not (boxes[0][1] <= 1e3 * scaling.scale).all():
             boxes, support = self._solved(X)

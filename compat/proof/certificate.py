@@ -19,13 +19,12 @@ from compat.model.noise import DATA_ROUNDING
 from compat.proof.trees import provable
 from compat.proof.unbounded import ADVICE
 from compat.proof.writer import Lenient, ProofWriter, with_room
-from compat.public import Curated
 from compat.sets import ConvexSet, statement
-from compat.sets.base import brief
+from compat.sets.base import Typeset, brief
 from compat.sets.geometry.membership import map_arrays
 from compat.sets.named import unnamed
 from compat.solvers.threads import blas_threads
-from compat.text import Typeset, exactly, upwards
+from compat.text import exactly, upwards
 
 _NOISE = {
     "gaussian": "ω = Ax + ξ, where ξ is Gaussian with mean 0 and the stated covariance",
@@ -79,13 +78,13 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
     if problem.response_error is not None:
         line = "x ≥ 0, and the true A is within response_error of the stated one in each entry"
         lines.append(line + ", and has no negative entry" * is_cut_at_zero(problem.A, noise))
-    if problem.is_complex:
+    if problem._is_complex:
         lines.append("the real and the imaginary parts of ω count as channels of their own")
     return tuple(lines)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate(Typeset, Curated):
+class Certificate(Typeset):
     """The proof of an estimate's risk bound, which can be checked without a solver.
 
     Attributes
@@ -112,8 +111,6 @@ class Certificate(Typeset, Curated):
     risk_bound: float
     proof: RiskProof
 
-    _internal = ("kind", "joint", "tails", "argument", "plain", "claim")
-
     def __repr__(self) -> str:
         return (
             f"<Certificate: risk ≤ {upwards(self.risk_bound, 6)} at ε = {self.problem.epsilon:g}>"
@@ -127,49 +124,49 @@ class Certificate(Typeset, Curated):
     @property
     def statement(self) -> str:
         """The claim, in plain words."""
-        norm, epsilon = self.problem.metric, exactly(self.problem.epsilon)
+        norm, epsilon = self.problem._metric, exactly(self.problem.epsilon)
         tests = "every residual in Hᵀ(ω − Ax) lies in [−1, 1]"
-        if self.joint:
-            tests += f", and the first {self.joint} of them have a 2-norm of at most 1"
+        if self._joint:
+            tests += f", and the first {self._joint} of them have a 2-norm of at most 1"
         text = (
             f"Whatever the signal x, with probability at least 1 − {epsilon} two things hold. "
             "First, x passes the tests that the contrast matrix H makes of the observation ω: "
             f"{tests}. Second, the estimate differs from Bx by at most {self.risk_bound!r} in "
-            f"{norm}. The estimate meant here is {_ESTIMATE[self.kind]}"
+            f"{norm}. The estimate meant here is {_ESTIMATE[self._kind]}"
         )
-        if self.problem.plain.signal is not self.problem.signal:
+        if self.problem._plain.signal is not self.problem.signal:
             text += " Here a signal includes its background and response, and Ax is the mean of ω."
         return text
 
     @property
-    def kind(self) -> str:
+    def _kind(self) -> str:
         """Which claim this is, in the checker's words."""
         return kind(self.proof)
 
     @property
-    def joint(self) -> int:
+    def _joint(self) -> int:
         """How many of the leading columns of H are tested as one."""
         return joint(self.proof)
 
     @property
-    def tails(self) -> Array:
+    def _tails(self) -> Array:
         """For each of the other columns, a bound on the probability that it fails."""
         return np.asarray(self.proof["tails"])
 
     @property
-    def argument(self) -> Argument:
+    def _argument(self) -> Argument:
         """The multipliers and bounds behind the risk."""
         proof = self.proof
         central = proof.get("central") or proof.get("constant")
         return central or proof.get("conic") or proof["coordinate"]
 
     @property
-    def plain(self) -> Certificate:
+    def _plain(self) -> Certificate:
         """The same, for the plain form of the problem."""
-        return replace(self, problem=self.problem.plain)
+        return replace(self, problem=self.problem._plain)
 
-    def claim(self) -> Claim:
-        p = self.problem.plain
+    def _claim(self) -> Claim:
+        p = self.problem._plain
         return Claim(
             A=p.A,
             B=p.B,
@@ -177,7 +174,7 @@ class Certificate(Typeset, Curated):
             signal=statement(p.signal),
             noise=p.noise.kind,
             level=p.noise.level,
-            loss=p.metric.statement(),
+            loss=p._metric.statement(),
             epsilon=p.epsilon,
             risk_bound=self.risk_bound,
         )
@@ -204,19 +201,19 @@ class Certificate(Typeset, Curated):
         True
         """
         with blas_threads(self.problem.signal.dim):
-            return risk.verify(self.claim(), self.proof)
+            return risk.verify(self._claim(), self.proof)
 
 
 def _completed(draft: Certificate) -> Interval:
     """The bound that the checker finds, if need be with fewer operands."""
-    claim, proof, writer = draft.claim(), draft.proof, ProofWriter()
+    claim, proof, writer = draft._claim(), draft.proof, ProofWriter()
     try:
         return risk.risk(writer, claim, proof)
     except (CertificateError, np.linalg.LinAlgError):
-        argument = draft.argument
+        argument = draft._argument
         if "signal" not in argument:
             raise
-    Lenient(writer).operand(claim.signal, argument["signal"], draft.kind == "central")
+    Lenient(writer).operand(claim.signal, argument["signal"], draft._kind == "central")
     return risk.risk(ProofWriter(), claim, proof)
 
 

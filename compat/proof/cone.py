@@ -20,15 +20,14 @@ from compat.proof.products import products
 from compat.proof.relaxation import Relaxation, Solved, proved_radius
 from compat.proof.trees import provable
 from compat.sets import as_node, queries, walk
-from compat.sets.base import ConvexSet, bracketed, checked, numeric
+from compat.sets.base import ConvexSet, Typeset, bracketed, checked, numeric
 from compat.sets.calculus.compiler import compile_set
-from compat.sets.calculus.steps import Step
+from compat.sets.calculus.record import Step
 from compat.sets.symbols import has_symbols
 from compat.solvers.cvxpy_model import Model, Multiplier, cvxpy, is_moderate
 from compat.solvers.routing import checked_options
 from compat.solvers.solution import Options
 from compat.solvers.threads import blas_threads
-from compat.text import Typeset
 
 if TYPE_CHECKING:
     from cvxpy import Expression
@@ -95,7 +94,7 @@ class Cone(Typeset):
             V = cp.Constant(arrays.symmetric(arrays.matrix(V, "V"), "V"))
         if V.shape != (n, n):
             raise InputError(f"V has shape {V.shape}, but {self.set} needs ({n}, {n})")
-        program, centred = Program(), not as_node(self.set).is_symmetric
+        program, centred = Program(), not as_node(self.set)._is_symmetric
         step = compile_set(program, self.set, centred, tighten=self.tighten)
         centre = queries(self.set).scaling.centre * centred
         model = Model(program, self._named(step))
@@ -163,7 +162,7 @@ class Cone(Typeset):
 
     def _solved(self, F: Array, options: Options) -> Solved:
         """The solver's bound on ‖Fx‖."""
-        centred = not as_node(self.set).is_symmetric
+        centred = not as_node(self.set)._is_symmetric
         X, loss, centre = self.set, LpLoss(2, len(F)), np.zeros(len(F)) if centred else None
         return Relaxation(X, F, loss, centre, centred=centred, tighten=self.tighten).solve(options)
 
@@ -269,7 +268,7 @@ class Cone(Typeset):
             centre, loss = np.zeros(len(F)), LpLoss(2, len(F))
             radius, _ = proved_radius(X, Interval.of(F), centre, loss, options, False, self.tighten)
             return radius**2 * (1 + 1e-12)
-        if any(node.kind == "cone" for node in walk(X)):
+        if any(node._kind == "cone" for node in walk(X)):
             return np.inf  # a parabola is unbounded along no ray, which a solver cannot tell
         try:
             return self._solved(F, options).value ** 2 * (1 + 1e-6)

@@ -135,7 +135,9 @@ class _Passing(Preimage):
     """M x in a region, with variables for M x. Its dense rows then enter a solver only once, and
     outside any cone, which is several times faster."""
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         perturbation, middle = model.program.parameter(len(self.M)), self.M @ scaling.centre
         steps = model.program.variable(len(self.M))
         model.program.zero(self.M @ (x - scaling.centre) - steps)
@@ -168,12 +170,12 @@ class ConfidenceSet:
 
     def passes(self, x: Array) -> bool:
         """Whether a point is seen to pass the tests, with no solver."""
-        return bool(as_node(self.region).evidently_holds((self.M.mid @ x)[None])[0])
+        return bool(as_node(self.region)._evidently_holds((self.M.mid @ x)[None])[0])
 
     def closest(self, N: Array, target: Array) -> Array | None:
         """The point that is nearest a target in ‖N·‖; None if none is found."""
         point: Array | None = target
-        if not as_node(self.signal).evidently_holds(target[None])[0]:
+        if not as_node(self.signal)._evidently_holds(target[None])[0]:
             is_quick = as_box(self.signal) is not None
             point = least_squares(self.signal, self.scaling, N, target) if is_quick else None
         if point is not None and self.passes(point):

@@ -9,14 +9,14 @@ from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import FitClaim, FitProof, Measurement
 from compat.model import Counts, MeasuredBackground, Problem
 from compat.proof.certificate import assumptions
-from compat.public import Curated
 from compat.sets import statement
+from compat.sets.base import Typeset
 from compat.solvers.threads import blas_threads
-from compat.text import Typeset, exactly, upwards
+from compat.text import exactly, upwards
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitCertificate(Typeset, Curated):
+class FitCertificate(Typeset):
     """A proof that the intervals from `lower` to `upper` hold with probability at least 1 − ε.
 
     They are for the rows of B or, with `denominators`, for ratios. `omega` is the observation in
@@ -33,8 +33,6 @@ class FitCertificate(Typeset, Curated):
     denominators: Array | None = None
     simultaneous: bool = True
     dispersion: float = 1.0
-
-    _internal = ("claim",)
 
     def __repr__(self) -> str:
         return f"<FitCertificate: {len(self.lower)} intervals at ε = {self.problem.epsilon:g}>"
@@ -102,8 +100,8 @@ class FitCertificate(Typeset, Curated):
             f"ω and the seed {self.seed}"
         )
 
-    def claim(self) -> FitClaim:
-        plain, background = self.problem.plain, self.problem.background
+    def _claim(self) -> FitClaim:
+        plain, background = self.problem._plain, self.problem.background
         noise, is_measured = plain.noise, isinstance(background, MeasuredBackground)
         measurement = Measurement(
             A=plain.A,
@@ -124,7 +122,7 @@ class FitCertificate(Typeset, Curated):
             B=plain.B,
             denominators=None
             if self.denominators is None
-            else self.problem.extend(self.denominators),
+            else self.problem._extend(self.denominators),
             simultaneous=self.simultaneous,
             lower=self.lower,
             upper=self.upper,
@@ -143,5 +141,5 @@ class FitCertificate(Typeset, Curated):
         >>> import compat as cc
         >>> cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [100]).certificate.verify()
         """
-        with blas_threads(self.problem.plain.signal.dim):
-            verdict.verify(self.claim(), self.proof)
+        with blas_threads(self.problem._plain.signal.dim):
+            verdict.verify(self._claim(), self.proof)

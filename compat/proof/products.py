@@ -45,12 +45,12 @@ def products(X: ConvexSet, centred: bool) -> "Products | None":
     """
     geometry, node = queries(X), as_node(X)
     is_combined = geometry.has_inequalities or any(map(_intersects, walk(X)))
-    if not is_combined or node.spectratope_order or X.dim > MAX_VARIABLES:
+    if not is_combined or node._spectratope_order or X.dim > MAX_VARIABLES:
         return None
     if geometry.is_empty or geometry.recession is not None:
         return None
     known = _known.setdefault(provable(X), {})
-    differences = not (centred or node.is_symmetric) and X.dim <= MAX_DIFFERENCES
+    differences = not (centred or node._is_symmetric) and X.dim <= MAX_DIFFERENCES
     if differences not in known and not deadline().is_up:
         rule = None
         with suppress(CertificateError, SolverError, np.linalg.LinAlgError):  # breakdowns
@@ -62,8 +62,8 @@ def products(X: ConvexSet, centred: bool) -> "Products | None":
 
 def _intersects(node: Node) -> bool:
     """Whether a node is an intersection, or an inverse image that cuts its set with a subspace."""
-    is_section = node.kind == "preimage" and node.dim < node.children[0].dim
-    return is_section or node.kind == "intersection"
+    is_section = node._kind == "preimage" and node.dim < node._children[0].dim
+    return is_section or node._kind == "intersection"
 
 
 def _constraints(
@@ -99,7 +99,7 @@ def _prepared(tree: Provable, differences: bool) -> "Products | None":
     equalities = 1 / nonzero(np.linalg.norm(system.E.mid, axis=1))
     hull, normals = _affine_hull(system.E.mid * equalities[:, None])
     sizes = nonzero(np.linalg.norm(system.S.mid, axis=1))
-    rows = np.arange(system.stated if all(map(_is_read, walk(tree.set))) else len(system.S))
+    rows = np.arange(system._original if all(map(_is_read, walk(tree.set))) else len(system.S))
     S = (system.S.mid + MARGIN * sizes[:, None] * system.one.mid)[rows] @ hull
     stated = Region(S, system.U.mid @ hull, system.pairs, hull, rows, np.ones(len(rows)))
     if hull.shape[1] == 1 or not (region := rounded(stated, sizes[rows])):
@@ -195,9 +195,9 @@ class Products:
 
 def _is_read(node: Node) -> bool:
     """Whether the checker's constraints describe a node in full, so that they need no boxes."""
-    if node.kind == "ball":
+    if node._kind == "ball":
         return node.fields["p"] in (1, 2, np.inf)
-    is_plain_ellitope = isinstance(node, Ellitope) and not node.children
+    is_plain_ellitope = isinstance(node, Ellitope) and not node._children
     return is_plain_ellitope or isinstance(node, Operation | Box | Polytope)
 
 

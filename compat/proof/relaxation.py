@@ -19,7 +19,7 @@ from compat.proof.writer import Lenient
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.calculus.compiler import compile_set
 from compat.sets.calculus.forms import Form, added
-from compat.sets.calculus.steps import Point, Step
+from compat.sets.calculus.record import Point, Step
 from compat.sets.maps import Moved
 from compat.solvers.deadlines import deadline, time_limited
 from compat.solvers.products.moments import Majorant, holder
@@ -235,7 +235,7 @@ def proved_radius(
 
     With None, the centre is the best one: the image of the point where the form W is least.
     """
-    centred, shift = not as_node(X).is_symmetric, Interval.of(np.zeros(len(B)))
+    centred, shift = not as_node(X)._is_symmetric, Interval.of(np.zeros(len(B)))
     while isinstance(moved := as_node(X), Moved):  # a shift at the root then costs no precision
         X, B, shift = moved.operand, B * moved.factor, shift + B @ moved.shift
     tree, local = provable(X), centre - shift.mid if centred and centre is not None else None

@@ -58,8 +58,8 @@ class Provable:
     def cone_boxes(self) -> BoxProof:
         """The boxes if a cone of the set needs them: for levels, inequalities or loose operands."""
         nodes = list(walk(self.set))
-        leveled = any(node.children for node in nodes if not isinstance(node, Operation))
-        one_sided = any(len(node.inequalities()) for node in nodes if not node.owns_children)
+        leveled = any(node._children for node in nodes if not isinstance(node, Operation))
+        one_sided = any(len(node._inequalities()) for node in nodes if not node._owns_children)
         loose = self.has_loose or queries(self.set).dwarfing
         return self.boxes if loose or leveled or one_sided else {}
 

@@ -10,7 +10,7 @@ from typing import Any
 from compat.checker.proofs import ConeProof
 from compat.sets import ConvexSet, Operation, as_node, queries, walk
 from compat.sets.base import rebuilt
-from compat.sets.calculus.steps import Point, Step
+from compat.sets.calculus.record import Point, Step
 from compat.sets.operations import Anything
 
 #: The share of the total cost that a sliver takes: too little to show in a bound.
@@ -19,15 +19,15 @@ ADVICE = ". An image, sum or hull has an unbounded operand: intersect that with 
 
 
 def has_unbounded_operand(X: ConvexSet) -> bool:
-    operands = (Y for node in walk(X) if node.owns_children for Y in node.children)
+    operands = (Y for node in walk(X) if node._owns_children for Y in node._children)
     return any(queries(Y).recession is not None for Y in operands)
 
 
 def pruned(X: Any, hopeless: set[ConvexSet]) -> Any:
     """X with the whole space in place of each parent of a hopeless operand: the subset rule."""
-    if not isinstance(X, ConvexSet) or not (node := as_node(X)).children:
+    if not isinstance(X, ConvexSet) or not (node := as_node(X))._children:
         return X
-    if node.owns_children and not hopeless.isdisjoint(node.children):
+    if node._owns_children and not hopeless.isdisjoint(node._children):
         return Anything(X.dim)
     return rebuilt(node, lambda field: pruned(field, hopeless))
 
@@ -40,8 +40,8 @@ def with_floors(step: Step, point: Point) -> ConeProof:
     while pending:
         node, own = pending.pop()
         if isinstance(node, Operation) and "ignored" not in own:
-            for X, below in zip(node.children, own["parts"], strict=True):
-                if node.owns_children and (X in dwarfing or queries(X).recession is not None):
+            for X, below in zip(node._children, own["parts"], strict=True):
+                if node._owns_children and (X in dwarfing or queries(X).recession is not None):
                     below["floor"] = point.sliver(FLOOR_SHARE) / X.dim
                 pending.append((as_node(X), below))
     return proof

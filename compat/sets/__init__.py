@@ -1,6 +1,6 @@
-"""The sets. Each `Node` holds its definition, its membership rule and its `cone_rule`.
+"""The sets. Each `Node` holds its definition, its membership rule and its `_cone_rule`.
 
-`Node.cone_rule` says how a form W and a cost τ stand for the paper's cone.
+`Node._cone_rule` says how a form W and a cost τ stand for the paper's cone.
 The rules of the paper's appendix, "Calculus of compatibility", are these:
 
 =====================  ==========================
@@ -14,13 +14,16 @@ The rules of the paper's appendix, "Calculus of compatibility", are these:
 =====================  ==========================
 """
 
+import sys
+
 from compat.sets.absolute import AbsoluteNormBall
 from compat.sets.base import ConvexSet
+from compat.sets.ellitopes import Ellitope, Spectratope
 from compat.sets.foreign import from_cvxpy
+from compat.sets.geometry.levels import Levels
 from compat.sets.geometry.queries import queries, sample
 from compat.sets.hermitian import hermitian_to_real, real_to_hermitian
 from compat.sets.leaves import Box, LpBall, Polytope
-from compat.sets.leveled import Ellitope, Spectratope
 from compat.sets.maps import Image, Moved, OnCoordinates, Preimage, Projection, Symmetrized
 from compat.sets.named import (
     AffineSubspace,
@@ -48,3 +51,6 @@ from compat.sets.shapes import (
     TotalVariation,
 )
 from compat.sets.sparsity import GroupBall, NuclearBall
+
+# Early pickles name the module of each class. They find those that have moved since in this one.
+sys.modules["compat.sets.levels"] = sys.modules["compat.sets.leveled"] = sys.modules[__name__]

@@ -8,7 +8,7 @@ from compat.checker.proofs import ConeProof, SupportProof
 from compat.conic import Affine, Program, stack
 from compat.sets.base import ConvexSet, checked
 from compat.sets.calculus.builder import Builder, Pair
-from compat.sets.calculus.steps import Point, Rule
+from compat.sets.calculus.record import Point, Rule
 from compat.sets.geometry.levels import Levels
 from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.queries import queries
@@ -39,12 +39,12 @@ class AbsoluteNormBall(Node, saved=True):
     fit: ConvexSet | None
     _base: Levels
     _fit: Levels
-    kind = "absolute"
-    owns_children = is_symmetric = True
-    is_nonempty = inherited("is_nonempty")
-    holds_origin = property(lambda self: self.is_nonempty)
+    _kind = "absolute"
+    _owns_children = _is_symmetric = True
+    _is_nonempty = inherited("_is_nonempty")
+    _holds_origin = property(lambda self: self._is_nonempty)
 
-    RULE = Rule(
+    _RULE = Rule(
         "absolute norm",
         "$W(x) = xᵀPx, $tau = φ(φ(|Z_1|), …, φ(|Z_n|)) + ψ(w), P ⪰ 0, w ≥ 0, "
         "Z = P − Diag w + K − Kᵀ, $levels",
@@ -60,27 +60,29 @@ class AbsoluteNormBall(Node, saved=True):
         self._declare(dim, base=base, fit=fit)
 
     @property
-    def children(self) -> tuple[ConvexSet, ...]:
+    def _children(self) -> tuple[ConvexSet, ...]:
         return self._base.children + self._fit.children
 
-    def enclose(self) -> Slabs:
+    def _enclose(self) -> Slabs:
         top = self._base.top
         top = top if self.fit is None else np.minimum(top, np.sqrt(self._fit.top))
         return Slabs.of_box(-top, top)
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        values, base = self.nodes[0].support_bound(np.abs(d))
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        values, base = self._parts[0]._support_bound(np.abs(d))
         fit = self._fit.dual(np.zeros(d.shape))[1]
         return values, fit | {"base": np.abs(d), "parts": [base, *fit.get("parts", [])]}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         y, perturbation, base = self._base.point(model, alpha)
         heights, fit = (y, {}) if self.fit is None else self._fit.heights(model, alpha)
         for limit in dict.fromkeys([y, heights]):
             model.program.nonnegative(stack([limit - x, limit + x]))
         return fit | {"base": perturbation, "parts": [base, *fit.get("parts", [])]}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """W = W′ + Diag(w) ⪰ 0 and τ = [p⁺]*(W′) + r*(w) (section 4.5.2).
 
         With φ and ψ for the support functions of the base and of the fit, that is
@@ -111,7 +113,7 @@ class AbsoluteNormBall(Node, saved=True):
 
         def witness(point: Point) -> ConeProof:
             sizes = np.abs(Z.at(point.values)).reshape(n, n)
-            values, rows = queries(self.children[0]).support(sizes)
+            values, rows = queries(self._children[0]).support(sizes)
             subproofs = self._base.proofs(values) + self._fit.proofs(point.roots(w) ** 2)
             return {"skew": K.at(point.values).reshape(n, n), "rows": rows, "parts": subproofs}
 

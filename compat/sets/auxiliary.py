@@ -63,14 +63,14 @@ def without_lines(X: ConvexSet, M: Array) -> ConvexSet:
 
 def _arguments(node: Node) -> Array | None:
     """A matrix L for which the set is a condition on Lx; None stands for the identity."""
-    if node.kind == "preimage":
+    if node._kind == "preimage":
         return np.asarray(node.fields["M"])
-    if node.kind not in ("moved", "intersection", "product"):
+    if node._kind not in ("moved", "intersection", "product"):
         return None
-    below = [_arguments(child) for child in node.nodes]
+    below = [_arguments(child) for child in node._parts]
     known = [L for L in below if L is not None]
-    if node.kind == "product" and known:
-        pairs = zip(node.nodes, below, strict=True)
+    if node._kind == "product" and known:
+        pairs = zip(node._parts, below, strict=True)
         return np.asarray(sl.block_diag(*(np.eye(Y.dim) if L is None else L for Y, L in pairs)))
     return np.vstack(known) if len(known) == len(below) else None
 

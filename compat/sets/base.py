@@ -17,7 +17,7 @@ from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.limits import MAX_DEPTH, MAX_NODES, setting
 from compat.pickles import Rebuilt
-from compat.text import Typeset, escaped
+from compat.text import escaped
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
@@ -32,6 +32,19 @@ SAVED: dict[str, type[ConvexSet]] = {}
 _UNLIMITED = ContextVar("unlimited", default=False)
 #: Within this context the limits are waived, to write out the definition of a tree that obeys them.
 rewriting = partial(setting, _UNLIMITED, True)
+
+
+class Typeset:
+    """The base of what has a formula, which notebooks show and `sympy.latex` returns."""
+
+    def _repr_latex_(self: Any) -> str:
+        from compat import display
+
+        return display.latex(self)
+
+    def _latex(self, printer: object) -> str:
+        """The formula for a LaTeX document, which lacks the notebook's command for ">"."""
+        return self._repr_latex_().strip("$").removeprefix(r"\displaystyle ").replace(r"\gt ", ">")
 
 
 class ConvexSet(Rebuilt, Typeset):
@@ -300,7 +313,7 @@ class ConvexSet(Rebuilt, Typeset):
         >>> [-1] in cc.Box([3], [5]).symmetrized()
         True
         """
-        evident = not self.free_symbols and sets.as_node(self).is_symmetric
+        evident = not self.free_symbols and sets.as_node(self)._is_symmetric
         return self if evident else sets.Symmetrized(self)
 
     def named(self, name: str) -> ConvexSet:

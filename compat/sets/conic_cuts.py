@@ -13,7 +13,7 @@ from compat.conic.program import triangle
 from compat.errors import InputError
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
-from compat.sets.calculus.steps import Rule
+from compat.sets.calculus.record import Rule
 from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
@@ -30,10 +30,10 @@ class StandardCone(Node, saved=True):
     width: int
     count: int
     power: float
-    holds_origin = is_nonempty = True
-    kind = "cone"
+    _holds_origin = _is_nonempty = True
+    _kind = "cone"
 
-    RULE = Rule(
+    _RULE = Rule(
         "cuts alone",
         "$W(x) = 0, $tau = 0",
         r"$W(x)=0,\quad $tau=0",
@@ -49,7 +49,7 @@ class StandardCone(Node, saved=True):
             raise InputError(f"there is no {family!r} cone of width {width} and exponent {power:g}")
         self._declare(width * count, family=family, width=width, count=count, power=power)
 
-    def inequalities(self) -> Array:
+    def _inequalities(self) -> Array:
         """The rows that pick from each run what its cone constrains."""
         if self.family != "semidefinite":
             return np.eye(self.dim)
@@ -58,22 +58,24 @@ class StandardCone(Node, saved=True):
         symmetric = (units[i * order + j] + units[j * order + i]) / 2
         return np.asarray(np.kron(np.eye(self.count), symmetric))
 
-    def enclose(self) -> Slabs:
+    def _enclose(self) -> Slabs:
         signed = {"second_order": [0], "exponential": [1, 2], "power": [0, 1]}
         lower = np.full(self.width, -np.inf)
         lower[signed.get(self.family, slice(None, None, isqrt(self.width) + 1))] = 0
         return Slabs.of_box(np.tile(lower, self.count), np.full(self.dim, np.inf))
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return np.where(d.any(axis=1), np.inf, 0.0), {}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
-        entries = self.inequalities() @ x
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
+        entries = self._inequalities() @ x
         width = len(entries) // self.count
         if self.family == "semidefinite":
             entries *= np.tile(triangle(width)[2], self.count)
         model.program.add(Rows(self.family, entries, width, self.power))
         return {}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         return Form(self.dim, ()), Affine.of(0.0)

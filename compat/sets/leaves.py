@@ -21,7 +21,7 @@ from compat.errors import InputError
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form, Span
-from compat.sets.calculus.steps import Rule
+from compat.sets.calculus.record import Rule
 from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
@@ -38,18 +38,18 @@ class NormBall(Node):
     """The ball of a norm that is at least the ∞-norm."""
 
     radius: symbols.Scalar
-    is_symmetric = holds_origin = is_nonempty = has_exact_support = True
+    _is_symmetric = _holds_origin = _is_nonempty = _has_exact_support = True
 
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
         raise NotImplementedError
 
-    def enclose(self) -> Slabs:
+    def _enclose(self) -> Slabs:
         return Slabs.of_box(np.full(self.dim, -self.radius), np.full(self.dim, self.radius))
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return self.radius * self._norm(d, dual=True), {}
 
-    def evidently_holds(self, points: Array) -> Mask:
+    def _evidently_holds(self, points: Array) -> Mask:
         return np.asarray(self._norm(points) < self.radius)
 
 
@@ -73,24 +73,24 @@ class LpBall(NormBall, saved=True):
     """
 
     p: float
-    kind = "ball"
-    is_separable = True
-    exponent = property(lambda self: self.p)
-    spectratope_order = property(lambda self: self.dim if self.p >= 2 else 0)
+    _kind = "ball"
+    _is_separable = True
+    _exponent = property(lambda self: self.p)
+    _spectratope_order = property(lambda self: self.dim if self.p >= 2 else 0)
 
-    RULE = Rule(
+    _RULE = Rule(
         "ℓ2 ball",
         "$W(x) = w‖x‖², $tau = ${rho2}w, w ≥ 0",
         r"$W(x)=w\|x\|_2^2,\quad $tau=$rho2 w,\quad w\ge0",
         exact=True,
     )
-    LARGE_P = Rule(
+    _LARGE_P = Rule(
         "ℓ$p ball",
         "$W(x) = Σ w_i x_i², $tau = $rho2$norm, w ≥ 0",
         r"$W(x)=\sum_iw_ix_i^2,\quad $tau=$rho2 $norm,\quad w\ge0",
         exact=False,
     )
-    SMALL_P = Rule(
+    _SMALL_P = Rule(
         "ℓ$p ball",
         "$W(x) = xᵀPx, $tau = $rho2(‖vec(P − Diag w)‖_$q + max w_i), P ⪰ 0, w ≥ 0",
         r"$W(x)=x^\top Px,\quad "
@@ -98,14 +98,12 @@ class LpBall(NormBall, saved=True):
         r"P\succeq0,\quad w\ge0",
         exact=False,
     )
-    DIAMOND = Rule(
+    _DIAMOND = Rule(
         "ℓ1 ball",
         "$W(x) = xᵀPx, $tau = ${rho2}max P_ii, P ⪰ 0",
         r"$W(x)=x^\top Px,\quad $tau=$rho2\max_iP_{ii},\quad P\succeq0",
         exact=True,
     )
-
-    _internal = ("LARGE_P", "SMALL_P", "DIAMOND")
 
     def __init__(self, dim: int, p: float = 2, radius: symbols.Scalar = 1) -> None:
         dim = arrays.count(dim, "dim")
@@ -114,10 +112,12 @@ class LpBall(NormBall, saved=True):
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
         return lp_norm(points, conjugate(self.p) if dual else self.p)
 
-    def support_epigraph(self, program: Program, w: Affine) -> Affine:
+    def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         return program.norm(w * self.radius, conjugate(self.p), signed=False)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         if self.radius == 0:
             model.linear("zero", x, scaling)
         elif self.p == np.inf or self.dim == 1:
@@ -128,17 +128,17 @@ class LpBall(NormBall, saved=True):
             model.program.nonnegative(alpha - model.program.norm(x / self.radius, self.p))
         return {}
 
-    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+    def _chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
         if self.p >= 2 or self.dim == 1 or diagonal:  # below 2, a diagonal W costs as at p = 2
-            return self.LARGE_P if self.p > 2 else self.RULE
-        return self.SMALL_P if self.p > 1 else self.DIAMOND
+            return self._LARGE_P if self.p > 2 else self._RULE
+        return self._SMALL_P if self.p > 1 else self._DIAMOND
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """The cones of section 4.5.2. For p ≥ 2 it is Hölder's inequality on Σ w_i x_i². For
         p < 2, W = W′ + Diag(w), and Hölder's inequality bounds xᵀW′x entry by entry."""
         n, p, norm = self.dim, self.p, builder.program.norm
         rho = builder.thickened(self.radius)
-        if builder.rule in (self.RULE, self.LARGE_P):
+        if builder.rule in (self._RULE, self._LARGE_P):
             w = builder.weights(np.full(n, rho), equal=p <= 2)
             tau = norm(w * rho**2, conjugate(p / 2), signed=False) if p > 2 else w[:1] * rho**2
             return builder.squares(w, np.eye(n)), tau
@@ -169,13 +169,13 @@ class Box(Node, saved=True):
 
     lower: Array
     upper: Array
-    kind = "box"
-    is_nonempty = has_exact_support = is_separable = True
-    is_symmetric = cached_property(lambda self: bool((self.lower == -self.upper).all()))
-    holds_origin = property(lambda self: bool(((self.lower <= 0) & (self.upper >= 0)).all()))
-    spectratope_order = property(lambda self: 0 if len(self.inequalities()) else self.dim)
+    _kind = "box"
+    _is_nonempty = _has_exact_support = _is_separable = True
+    _is_symmetric = cached_property(lambda self: bool((self.lower == -self.upper).all()))
+    _holds_origin = property(lambda self: bool(((self.lower <= 0) & (self.upper >= 0)).all()))
+    _spectratope_order = property(lambda self: 0 if len(self._inequalities()) else self.dim)
 
-    RULE = Rule(
+    _RULE = Rule(
         "box",
         "$W(x) = Σ w_i $side², $tau = Σ w_i h_i², w ≥ 0",
         r"$W(x)=\sum_iw_i$side^2,\quad $tau=\sum_iw_ih_i^2,\quad w\ge0",
@@ -204,24 +204,26 @@ class Box(Node, saved=True):
             return super()._text(depth)
         return f"{type(self).__name__}(lower={lower:g}, upper={upper:g}, dim={self.dim})"
 
-    def enclose(self) -> Slabs:
+    def _enclose(self) -> Slabs:
         return Slabs.of_box(self.lower, self.upper)
 
-    def inequalities(self) -> Array:
+    def _inequalities(self) -> Array:
         return np.asarray(np.eye(self.dim)[np.isfinite(self.lower) != np.isfinite(self.upper)])
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return (d * np.where(d > 0, self.upper, np.where(d < 0, self.lower, 0))).sum(axis=1), {}
 
-    def support_epigraph(self, program: Program, w: Affine) -> Affine:
+    def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         if np.isinf(self.upper).any():
-            return super().support_epigraph(program, w)
+            return super()._support_epigraph(program, w)
         return (w * self.upper).sum()
 
-    def evidently_holds(self, points: Array) -> Mask:
+    def _evidently_holds(self, points: Array) -> Mask:
         return np.asarray(((self.lower < points) & (points < self.upper)).all(axis=1))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         fixed = self.lower == self.upper
         sides: list[tuple[Kind, int, Array, Mask]] = [
             ("zero", 1, self.lower, fixed),
@@ -234,7 +236,7 @@ class Box(Node, saved=True):
                 model.linear(kind, (entries - alpha * bound[i]) * sign, scaling[i])
         return {}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """The ellitope's rule about the middle. A side with an infinite bound gets no weight."""
         half = builder.thickened((self.upper - self.lower) / 2)
         closed = half < np.inf
@@ -259,19 +261,19 @@ class Polytope(Node, saved=True):
     """
 
     vertices: Array
-    kind = "polytope"
-    is_nonempty = has_exact_support = True
-    holds_origin = property(lambda self: not self.vertices.any(axis=1).all())
-    exponent = 1.0
+    _kind = "polytope"
+    _is_nonempty = _has_exact_support = True
+    _holds_origin = property(lambda self: not self.vertices.any(axis=1).all())
+    _exponent = 1.0
 
-    RULE = Rule(
+    _RULE = Rule(
         "polytope",
         "$W(x) = ${own}ᵀP$own, $tau = max (v_k, 1)ᵀP(v_k, 1), P ⪰ 0",
         r"$W(x)=$own^\top P$own,\quad $tau=\max_k(v_k,1)^\top P(v_k,1),\quad P\succeq0",
         exact=True,
         note="The v_k are the vertices.",
     )
-    PAIRS = Rule(
+    _PAIRS = Rule(
         "symmetrised polytope",
         "$W(x) = xᵀPx, $tau = max (v_k − v_l)ᵀP(v_k − v_l)/4, P ⪰ 0",
         r"$W(x)=x^\top Px,\quad $tau=\tfrac14\max_{k,l}(v_k-v_l)^\top P(v_k-v_l),\quad P\succeq0",
@@ -279,22 +281,20 @@ class Polytope(Node, saved=True):
         note="The v_k are the vertices.",
     )
 
-    _internal = ("PAIRS",)
-
     def __init__(self, vertices: ArrayLike) -> None:
         vertices = arrays.matrix(vertices, "vertices")
         self._declare(vertices.shape[1], vertices=vertices)
 
-    def enclose(self) -> Slabs:
+    def _enclose(self) -> Slabs:
         return Slabs.of_box(self.vertices.min(axis=0), self.vertices.max(axis=0))
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return (d @ self.vertices.T).max(axis=1), {}
 
-    def support_epigraph(self, program: Program, w: Affine) -> Affine:
+    def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         return program.largest(self.vertices @ w)
 
-    def evidently_holds(self, points: Array) -> Mask:
+    def _evidently_holds(self, points: Array) -> Mask:
         """By the shares of the vertices that are nearest to equal."""
         centre = self.vertices.mean(axis=0)
         back, rank = left_inverse(self.vertices - centre)
@@ -302,7 +302,9 @@ class Polytope(Node, saved=True):
         shares += (1 - shares.sum(axis=1, keepdims=True)) / len(self.vertices)
         return np.asarray((shares > 0).all(axis=1) & (rank == self.dim))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         shares = Affine.scalars(model.program.weights(len(self.vertices)))
         first = self.vertices[0]
         origin = first * (np.abs(first) > 10 * np.ptp(self.vertices, axis=0))  # if it is far out
@@ -310,20 +312,20 @@ class Polytope(Node, saved=True):
         model.program.zero((self.vertices - origin).T @ shares + alpha * origin - x)
         return {}
 
-    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+    def _chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
         Y = self._affine_hull.coordinates
         if not centred and (len(Y) * np.count_nonzero(Y, axis=1).max()) ** 2 < MAX_PAIRS:
-            return self.PAIRS
-        return replace(self.RULE, exact=centred)
+            return self._PAIRS
+        return replace(self._RULE, exact=centred)
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """A convex form is largest at a vertex. Those of (X − X)/2 are halved differences.
 
         W acts on the coordinates y of the affine hull, and on (y, 1) unless pairs are used.
         """
         span = self._affine_hull
         Y, rank = span.coordinates, len(span.chart)
-        if builder.rule is self.PAIRS:
+        if builder.rule is self._PAIRS:
             i, j = np.triu_indices(len(Y), 1)
             points, origin = (sp.csr_array(Y)[i] - sp.csr_array(Y)[j]) / 2, None
         else:

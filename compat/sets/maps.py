@@ -16,7 +16,7 @@ from compat.sets import symbols
 from compat.sets.auxiliary import without_lines
 from compat.sets.base import ConvexSet, bracketed, brief, checked
 from compat.sets.calculus.builder import Builder, Pair
-from compat.sets.calculus.steps import Rule
+from compat.sets.calculus.record import Rule
 from compat.sets.geometry.membership import DualTree, Membership, map_arrays, unless_missed
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
@@ -43,11 +43,11 @@ class Image(Operation, saved=True):
 
     operand: ConvexSet
     M: Any
-    kind = "image"
-    _infix = owns_children = True
-    is_separable = property(lambda self: is_monomial(self.M))
+    _kind = "image"
+    _infix = _owns_children = True
+    _is_separable = property(lambda self: is_monomial(self.M))
 
-    RULE = Rule(
+    _RULE = Rule(
         "linear image",
         "$W(x) = min{$W1(y): ${M}y = x}, $tau = $tau1",
         r"$W(x)=\min\{$W1(y):\ $M y=x\},\quad $tau=$tau1",
@@ -62,38 +62,40 @@ class Image(Operation, saved=True):
         return f"{brief(self.M, 0)} @ {bracketed(self.operand, depth - 1)}"
 
     @cached_property
-    def children(self) -> tuple[ConvexSet, ...]:
+    def _children(self) -> tuple[ConvexSet, ...]:
         return self.operands if self.free_symbols else (without_lines(self.operand, self.M),)
 
-    def enclose(self) -> Slabs:
-        inner = self.nodes[0].outer_slabs
+    def _enclose(self) -> Slabs:
+        inner = self._parts[0]._outer_slabs
         if self.dim != self.operand.dim or (back := left_inverse(self.M))[1] < self.dim:
             return inner.mapped(self.M)
         return Slabs.joined([inner.mapped(self.M), replace(inner, G=inner.G @ back[0])])
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        values, proof = self.nodes[0].support_bound(d @ self.M)
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        values, proof = self._parts[0]._support_bound(d @ self.M)
         return values, {"parts": [proof]}
 
-    def evidently_holds(self, points: Array) -> Mask:
+    def _evidently_holds(self, points: Array) -> Mask:
         """By the preimage that is nearest to the middle of the operand."""
-        inner = queries(self.children[0]).scaling
+        inner = queries(self._children[0]).scaling
         back, rank = left_inverse((self.M * inner.scale).T)
         steps = (points - self.M @ inner.centre) @ back * inner.scale
-        return self.nodes[0].evidently_holds(inner.centre + steps) & (rank == self.dim)
+        return self._parts[0]._evidently_holds(inner.centre + steps) & (rank == self.dim)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
-        y, proof = model.operand(self.children[0], alpha, scaling.sources(self.M))
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
+        y, proof = model.operand(self._children[0], alpha, scaling.sources(self.M))
         model.program.zero(self.M @ y - x)
         return {"parts": [proof]}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """V ⪰ 0 with MᵀVM ⪯ W_1, at the cost τ_1 (appendix, rule 5; its A is M, and its U is W_1).
 
         They are the V with xᵀVx ≤ min yᵀW_1y over the y with M y = x, so that minimum serves as W.
         Off the range of M it is infinite, and a slab too thin to show in a bound stands in for it.
         """
-        W, tau = builder.source(self.children[0], self.M)
+        W, tau = builder.source(self._children[0], self.M)
         return builder.pushforward(W, self.M), tau
 
 
@@ -102,11 +104,11 @@ class Preimage(Operation, saved=True):
 
     operand: ConvexSet
     M: Any
-    kind = "preimage"
-    is_nonempty = inherited("holds_origin")
-    is_separable = property(lambda self: is_monomial(self.M))
+    _kind = "preimage"
+    _is_nonempty = inherited("_holds_origin")
+    _is_separable = property(lambda self: is_monomial(self.M))
 
-    RULE = Rule(
+    _RULE = Rule(
         "inverse image",
         "$W(x) = $W1(${M}x), $tau = $tau1",
         r"$W(x)=$W1($M x),\quad $tau=$tau1",
@@ -125,29 +127,31 @@ class Preimage(Operation, saved=True):
         return left_inverse(self.M)
 
     @cached_property
-    def has_exact_support(self) -> bool:
-        return self.nodes[0].has_exact_support and self._inverse[1] == len(self.M)
+    def _has_exact_support(self) -> bool:
+        return self._parts[0]._has_exact_support and self._inverse[1] == len(self.M)
 
-    def enclose(self) -> Slabs:
-        return replace(self.nodes[0].outer_slabs, G=self.nodes[0].outer_slabs.G @ self.M)
+    def _enclose(self) -> Slabs:
+        return replace(self._parts[0]._outer_slabs, G=self._parts[0]._outer_slabs.G @ self.M)
 
-    def inequalities(self) -> Array:
-        return np.asarray(self.nodes[0].inequalities() @ self.M)
+    def _inequalities(self) -> Array:
+        return np.asarray(self._parts[0]._inequalities() @ self.M)
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         y = d @ self._inverse[0]
-        values, proof = self.nodes[0].support_bound(y)
+        values, proof = self._parts[0]._support_bound(y)
         return unless_missed(values, d, y, self.M), {"dual": y, "parts": [proof]}
 
-    def evidently_holds(self, points: Array) -> Mask:
-        return self.nodes[0].evidently_holds(points @ self.M.T)
+    def _evidently_holds(self, points: Array) -> Mask:
+        return self._parts[0]._evidently_holds(points @ self.M.T)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         perturbation = model.program.parameter(len(self.M))
         proof = model.member(self.operand, self.M @ x + perturbation, alpha, scaling.mapped(self.M))
         return {"dual": perturbation, "parts": [proof]}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ MᵀW_1M, at the cost τ_1 (appendix, rule 6; its A is M, and its U is W_1).
 
         The paper asks for a trivial kernel only to keep the set bounded.
@@ -208,12 +212,16 @@ class Moved(Operation):
     operand: ConvexSet
     factor: symbols.Scalar
     shift: Array
-    kind = "moved"
-    is_separable = True
-    is_symmetric = cached_property(lambda self: not self.shift.any() and self.nodes[0].is_symmetric)
-    holds_origin = cached_property(lambda self: not self.shift.any() and self.nodes[0].holds_origin)
+    _kind = "moved"
+    _is_separable = True
+    _is_symmetric = cached_property(
+        lambda self: not self.shift.any() and self._parts[0]._is_symmetric
+    )
+    _holds_origin = cached_property(
+        lambda self: not self.shift.any() and self._parts[0]._holds_origin
+    )
 
-    RULE = Rule(
+    _RULE = Rule(
         "scaling",
         "$W(x) = $W1(x/$c), $tau = $tau1",
         r"$W(x)=$W1(x/$c),\quad $tau=$tau1",
@@ -230,35 +238,37 @@ class Moved(Operation):
     def __init__(self, operand: ConvexSet, factor: symbols.Scalar, shift: Array) -> None:
         self._declare(operand.dim, operand=operand, factor=factor, shift=shift)
 
-    def enclose(self) -> Slabs:
-        outer = self.nodes[0].outer_slabs
+    def _enclose(self) -> Slabs:
+        outer = self._parts[0]._outer_slabs
         G = outer.G / self.factor
         return Slabs(G, outer.lower + G @ self.shift, outer.upper + G @ self.shift)
 
-    def inequalities(self) -> Array:
-        return self.nodes[0].inequalities()
+    def _inequalities(self) -> Array:
+        return self._parts[0]._inequalities()
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        values, proof = self.nodes[0].support_bound(d * self.factor)
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        values, proof = self._parts[0]._support_bound(d * self.factor)
         return values + d @ self.shift, {"parts": [proof]}
 
-    def support_epigraph(self, program: Program, w: Affine) -> Affine:
+    def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         if self.factor < 0:
-            return super().support_epigraph(program, w)
-        return self.nodes[0].support_epigraph(program, w * self.factor) + (w * self.shift).sum()
+            return super()._support_epigraph(program, w)
+        return self._parts[0]._support_epigraph(program, w * self.factor) + (w * self.shift).sum()
 
-    def evidently_holds(self, points: Array) -> Mask:
-        return self.nodes[0].evidently_holds((points - self.shift) / self.factor)
+    def _evidently_holds(self, points: Array) -> Mask:
+        return self._parts[0]._evidently_holds((points - self.shift) / self.factor)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         y = (x - alpha * self.shift).merged() / self.factor
         proof = model.member(self.operand, y, alpha, scaling.before(self.factor, self.shift))
         return {"parts": [proof]}
 
-    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
-        return self.SHIFT if self.factor == 1 else self.RULE
+    def _chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        return self.SHIFT if self.factor == 1 else self._RULE
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """The inverse image under x ↦ (x − shift)/factor."""
         W, tau = builder.moved(self.operand, self.factor, self.shift)
         return (W if self.factor == 1 else builder.pullback(W, np.eye(self.dim) / self.factor)), tau
@@ -274,13 +284,13 @@ class Symmetrized(Operation, saved=True):
     """x = (y − y′)/2 for some y and y′ in the operand."""
 
     operand: ConvexSet
-    kind = "symmetrized"
-    spectratope_order = 0
-    owns_children = is_symmetric = True
-    holds_origin = inherited("is_nonempty")
-    inequalities = Node.inequalities
+    _kind = "symmetrized"
+    _spectratope_order = 0
+    _owns_children = _is_symmetric = True
+    _holds_origin = inherited("_is_nonempty")
+    _inequalities = Node._inequalities
 
-    RULE = Rule(
+    _RULE = Rule(
         "symmetrisation",
         "$W(x) = $W1(x), $tau = $tau1",
         r"$W(x)=$W1(x),\quad $tau=$tau1",
@@ -293,22 +303,24 @@ class Symmetrized(Operation, saved=True):
     def _text(self, depth: int) -> str:
         return f"{bracketed(self.operand, depth - 1)}.symmetrized()"
 
-    def enclose(self) -> Slabs:
-        outer = self.nodes[0].outer_slabs
+    def _enclose(self) -> Slabs:
+        outer = self._parts[0]._outer_slabs
         half = (outer.upper - outer.lower) / 2
         return Slabs(outer.G, -half, half)
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        values, proof = self.nodes[0].support_bound(np.vstack([d, -d]) / 2)
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        values, proof = self._parts[0]._support_bound(np.vstack([d, -d]) / 2)
         halves = [map_arrays(lambda entry, k=k: np.split(entry, 2)[k], proof) for k in (0, 1)]
         return values.reshape(2, -1).sum(axis=0), {"parts": halves[:1], "opposite": halves[1]}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         y, plus = model.operand(self.operand, alpha, scaling.scale, alone=True)
         other, minus = model.operand(self.operand, alpha, scaling.scale, alone=True)
         model.program.zero((y - other) / 2 - x)
         return {"parts": [plus], "opposite": minus}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """A cone for any shift of the operand is one for this set, by the triangle inequality."""
         return builder.half_difference(self.operand)

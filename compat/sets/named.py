@@ -17,9 +17,9 @@ from compat.errors import InputError, InputTypeError
 from compat.limits import require_memory
 from compat.sets import symbols
 from compat.sets.base import SAVED, ConvexSet, bracketed, brief, checked, rewriting
+from compat.sets.ellitopes import Ellitope, Spectratope
 from compat.sets.geometry.factors import inner_factor
 from compat.sets.leaves import Box, Polytope
-from compat.sets.leveled import Ellitope, Spectratope
 from compat.sets.maps import Image, Moved, Preimage
 from compat.sets.operations import Associative, Product
 from compat.text import escaped

@@ -14,60 +14,61 @@ from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.checker.tree import Statement
 from compat.conic import Affine, Program
-from compat.public import Curated
 from compat.sets.base import ConvexSet, brief
 
 if TYPE_CHECKING:
     from compat.sets.calculus.builder import Builder, Pair
-    from compat.sets.calculus.steps import Rule
+    from compat.sets.calculus.record import Rule
     from compat.sets.geometry.membership import DualTree, Membership
     from compat.sets.geometry.scaling import Scaling, Slabs
 
 
-class Node(ConvexSet, Curated):
+class Node(ConvexSet):
     """A set that the checker knows by its `kind`. Any other set is defined by a tree of these.
 
     A trait is false until it is declared, and false means only that it is not evident.
     """
 
-    kind: ClassVar[str]
-    #: The rule that `explain` shows, unless `chosen_rule` picks another.
-    RULE: ClassVar[Rule]
+    _kind: ClassVar[str]
+    #: The rule that `explain` shows, unless `_chosen_rule` picks another.
+    _RULE: ClassVar[Rule]
     #: Whether each child has a variable of its own, rather than a view of this node's.
-    owns_children: ClassVar[bool] = False
+    _owns_children: ClassVar[bool] = False
 
     #: X = −X.
-    is_symmetric: Any = False
-    holds_origin: Any = False
-    is_nonempty: Any = False
-    #: `support_bound` is the support function itself wherever it is finite.
-    has_exact_support: Any = False
+    _is_symmetric: Any = False
+    _holds_origin: Any = False
+    _is_nonempty: Any = False
+    #: `_support_bound` is the support function itself wherever it is finite.
+    _has_exact_support: Any = False
     #: (X − X)/2 is unmoved when a coordinate changes sign, if that is so of the children.
-    is_separable: Any = False
+    _is_separable: Any = False
     #: The total order of its blocks, if X is a spectratope.
-    spectratope_order: Any = 0
+    _spectratope_order: Any = 0
     #: The p of an ℓp ball that may hold it closely.
-    exponent: Any = np.inf
+    _exponent: Any = np.inf
 
     @property
-    def children(self) -> tuple[ConvexSet, ...]:
+    def _children(self) -> tuple[ConvexSet, ...]:
         """The sets below the node, as the checker counts them."""
         return self.operands
 
     @abstractmethod
-    def enclose(self) -> Slabs:
+    def _enclose(self) -> Slabs:
         """Slabs that contain the set, found with no solver."""
 
     @abstractmethod
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         """Upper bounds on the support function at the rows of d, with proof. It calls no solver."""
 
     @abstractmethod
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         """Require x in αX. Return the perturbations whose duals are a proof, if any are needed."""
 
     @abstractmethod
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """A form W and a cost τ, linear in new multipliers, with xᵀWx ≤ τ on the set.
 
         The compatible cone is {(V, τ′): 0 ⪯ V ⪯ W and τ ≤ τ′, for some multipliers}. The paper
@@ -76,59 +77,56 @@ class Node(ConvexSet, Curated):
         carries a centre and hidden coordinates.
         """
 
-    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
-        """The rule that `cone_rule` applies: for the set if `centred`, else for (X − X)/2.
+    def _chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        """The rule that `_cone_rule` applies: for the set if `centred`, else for (X − X)/2.
 
         With `diagonal`, only diagonal forms are needed.
         """
-        return self.RULE
+        return self._RULE
 
-    def evidently_holds(self, points: Array) -> Mask:
+    def _evidently_holds(self, points: Array) -> Mask:
         """For each row, whether it is seen to lie in the set with no solver."""
         return np.zeros(len(points), dtype=bool)
 
-    def inequalities(self) -> Array:
+    def _inequalities(self) -> Array:
         """The normals of the linear inequalities of the set that its cone rule cannot use."""
         return np.zeros((0, self.dim))
 
-    def support_epigraph(self, program: Program, w: Affine) -> Affine:
+    def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         """An epigraph of the support function at w ≥ 0."""
         return sets.queries(self).epigraph(program, w)
 
     @cached_property
-    def outer_slabs(self) -> Slabs:
-        return self.enclose()
+    def _outer_slabs(self) -> Slabs:
+        return self._enclose()
 
     @cached_property
-    def nodes(self) -> list[Node]:
+    def _parts(self) -> list[Node]:
         """The node of each child."""
-        return [as_node(X) for X in self.children]
-
-    #: All of the above is for the library, and for the author of a new rule.
-    _internal: ClassVar[tuple[str, ...]] = ("kind", "RULE", *(n for n in vars() if n[0] != "_"))
+        return [as_node(X) for X in self._children]
 
 
 def inherited(trait: str) -> Any:
     """A trait that a node has if all its children do."""
-    return cached_property(lambda self: all(getattr(node, trait) for node in self.nodes))
+    return cached_property(lambda self: all(getattr(node, trait) for node in self._parts))
 
 
 class Operation(Node):
     """A node whose cone is made from those of its children. It keeps the traits that they share."""
 
-    is_symmetric = inherited("is_symmetric")
-    holds_origin = inherited("holds_origin")
-    is_nonempty = inherited("is_nonempty")
-    has_exact_support = inherited("has_exact_support")
+    _is_symmetric = inherited("_is_symmetric")
+    _holds_origin = inherited("_holds_origin")
+    _is_nonempty = inherited("_is_nonempty")
+    _has_exact_support = inherited("_has_exact_support")
 
     @cached_property
-    def spectratope_order(self) -> int:
-        orders = [node.spectratope_order for node in self.nodes]
-        return sum(orders) if self.is_symmetric and all(orders) else 0
+    def _spectratope_order(self) -> int:
+        orders = [node._spectratope_order for node in self._parts]
+        return sum(orders) if self._is_symmetric and all(orders) else 0
 
-    def inequalities(self) -> Array:
+    def _inequalities(self) -> Array:
         """The coordinate directions, if an unbounded operand wastes its inequalities."""
-        below = [sets.queries(X) for X in self.children]
+        below = [sets.queries(X) for X in self._children]
         lost = any(Q.has_inequalities and Q.recession is not None for Q in below)
         return np.eye(self.dim if lost else 0, self.dim)
 
@@ -143,7 +141,7 @@ def walk(X: ConvexSet) -> Iterator[Node]:
     pending = [as_node(X)]
     while pending:
         yield (node := pending.pop())
-        pending += reversed(node.nodes)
+        pending += reversed(node._parts)
 
 
 def statement(X: ConvexSet) -> Statement:
@@ -151,7 +149,7 @@ def statement(X: ConvexSet) -> Statement:
     node = as_node(X)
     plain = (int, float, str, tuple, np.ndarray)
     data = {k: v for k, v in node.fields.items() if isinstance(v, plain) and k != "operands"}
-    return Statement(node.kind, X.dim, brief(X, 1), data, tuple(map(statement, node.children)))
+    return Statement(node._kind, X.dim, brief(X, 1), data, tuple(map(statement, node._children)))
 
 
 def is_monomial(M: Array) -> bool:

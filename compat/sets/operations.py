@@ -15,7 +15,7 @@ from compat.errors import InputError
 from compat.sets.base import ConvexSet, bracketed, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
-from compat.sets.calculus.steps import SUBSET, Rule
+from compat.sets.calculus.record import SUBSET, Rule
 from compat.sets.geometry.membership import DualTree, Membership, scaled
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
@@ -65,41 +65,43 @@ class Associative(ConvexSet):
 class Intersection(Associative, Operation, saved=True):
     """x in every operand. The whole space is neutral."""
 
-    kind = "intersection"
+    _kind = "intersection"
     _symbol = "&"
-    has_exact_support = False
-    is_nonempty = inherited("holds_origin")
-    is_separable = inherited("is_symmetric")
+    _has_exact_support = False
+    _is_nonempty = inherited("_holds_origin")
+    _is_separable = inherited("_is_symmetric")
 
-    RULE = Rule(
+    _RULE = Rule(
         "intersection",
         "$W(x) = $forms, $tau = $total",
         r"$W(x)=$forms,\quad $tau=$total",
         exact=False,
     )
 
-    def enclose(self) -> Slabs:
-        return Slabs.joined([node.outer_slabs for node in self.nodes])
+    def _enclose(self) -> Slabs:
+        return Slabs.joined([node._outer_slabs for node in self._parts])
 
-    def inequalities(self) -> Array:
-        normals = [node.inequalities() for node in self.nodes]
-        boxes = [node for node in self.nodes if isinstance(node, Box)]
+    def _inequalities(self) -> Array:
+        normals = [node._inequalities() for node in self._parts]
+        boxes = [node for node in self._parts if isinstance(node, Box)]
         if len(boxes) > 1:  # where boxes overlap in part, the overlap is narrower than each
             lower, upper = np.array([(box.lower, box.upper) for box in boxes]).swapaxes(0, 1)
             narrower = upper.min(axis=0) - lower.max(axis=0) < (upper - lower).min(axis=0)
             normals.append(np.eye(self.dim)[narrower])
         return np.vstack(normals)
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        values, proofs = zip(*[node.support_bound(d) for node in self.nodes], strict=True)
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        values, proofs = zip(*[node._support_bound(d) for node in self._parts], strict=True)
         best = np.argmin(values, axis=0)
         subproofs = [scaled(p | {"share": d}, 1.0 * (best == j)) for j, p in enumerate(proofs)]
         return np.min(values, axis=0), {"parts": subproofs}
 
-    def evidently_holds(self, points: Array) -> Mask:
-        return np.asarray(np.all([node.evidently_holds(points) for node in self.nodes], axis=0))
+    def _evidently_holds(self, points: Array) -> Mask:
+        return np.asarray(np.all([node._evidently_holds(points) for node in self._parts], axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         subproofs = []
         for X in self.operands:
             perturbation = model.program.parameter(self.dim)
@@ -107,7 +109,7 @@ class Intersection(Associative, Operation, saved=True):
             subproofs.append(proof | {"share": perturbation})
         return {"parts": subproofs}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ Σ W_j, at the cost Σ τ_j (appendix, rule 2)."""
         W, tau = zip(*[builder.operand(X) for X in self.operands], strict=True)
         return builder.add(W), total(tau)
@@ -116,61 +118,64 @@ class Intersection(Associative, Operation, saved=True):
 class Product(Associative, Operation, saved=True):
     """x = (y_1, …, y_J), with each y_j in its operand."""
 
-    kind = "product"
+    _kind = "product"
     _symbol = "*"
-    is_separable = True
+    _is_separable = True
 
-    RULE = Rule(
+    _RULE = Rule(
         "direct product",
         "$W($ys) = $blocks, $tau = $total",
         r"$W($ys)=$blocks,\quad $tau=$total",
         exact=False,
     )
-    _internal = ("pieces",)
 
     def _dimension(self, sets: list[ConvexSet]) -> int:
         return sum(X.dim for X in sets)
 
-    def pieces(self) -> Iterator[tuple[ConvexSet, slice]]:
+    def _pieces(self) -> Iterator[tuple[ConvexSet, slice]]:
         first = 0
         for X in self.operands:
             yield X, slice(first, first + X.dim)
             first += X.dim
 
-    def enclose(self) -> Slabs:
-        return Slabs.joined([node.outer_slabs for node in self.nodes], apart=True)
+    def _enclose(self) -> Slabs:
+        return Slabs.joined([node._outer_slabs for node in self._parts], apart=True)
 
-    def inequalities(self) -> Array:
-        return np.asarray(sl.block_diag(*[node.inequalities() for node in self.nodes]))
+    def _inequalities(self) -> Array:
+        return np.asarray(sl.block_diag(*[node._inequalities() for node in self._parts]))
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        bounds = [as_node(X).support_bound(d[:, run]) for X, run in self.pieces()]
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        bounds = [as_node(X)._support_bound(d[:, run]) for X, run in self._pieces()]
         values, proofs = zip(*bounds, strict=True)
         return np.sum(values, axis=0), {"parts": list(proofs)}
 
-    def evidently_holds(self, points: Array) -> Mask:
-        verdicts = [as_node(X).evidently_holds(points[:, run]) for X, run in self.pieces()]
+    def _evidently_holds(self, points: Array) -> Mask:
+        verdicts = [as_node(X)._evidently_holds(points[:, run]) for X, run in self._pieces()]
         return np.asarray(np.all(verdicts, axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
-        return {"parts": [model.member(X, x[run], alpha, scaling[run]) for X, run in self.pieces()]}
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
+        return {
+            "parts": [model.member(X, x[run], alpha, scaling[run]) for X, run in self._pieces()]
+        }
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ Diag(W_1, …, W_J), at the cost Σ τ_j (appendix, rule 4)."""
-        W, tau = zip(*[builder.block(X, run) for X, run in self.pieces()], strict=True)
+        W, tau = zip(*[builder.block(X, run) for X, run in self._pieces()], strict=True)
         return builder.block_diagonal(W), total(tau)
 
 
 class Hull(Associative, Operation, saved=True):
     """The closed convex hull of the union of the operands."""
 
-    kind = "hull"
+    _kind = "hull"
     _symbol = "|"
-    owns_children = True
-    spectratope_order = 0
-    holds_origin = cached_property(lambda self: any(node.holds_origin for node in self.nodes))
+    _owns_children = True
+    _spectratope_order = 0
+    _holds_origin = cached_property(lambda self: any(node._holds_origin for node in self._parts))
 
-    RULE = Rule(
+    _RULE = Rule(
         "convex hull",
         "$W(x) = ${own}ᵀP$own, $tau = max($costs), P ⪰ 0, "
         "${lifted}ᵀP$lifted ≤ min($each) for all x",
@@ -179,23 +184,25 @@ class Hull(Associative, Operation, saved=True):
         exact=True,
     )
 
-    def enclose(self) -> Slabs:
-        lower, upper = zip(*[node.outer_slabs.box for node in self.nodes], strict=True)
+    def _enclose(self) -> Slabs:
+        lower, upper = zip(*[node._outer_slabs.box for node in self._parts], strict=True)
         return Slabs.of_box(np.min(lower, axis=0), np.max(upper, axis=0))
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        values, proofs = zip(*[node.support_bound(d) for node in self.nodes], strict=True)
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        values, proofs = zip(*[node._support_bound(d) for node in self._parts], strict=True)
         return np.max(values, axis=0), {"parts": list(proofs)}
 
-    def evidently_holds(self, points: Array) -> Mask:
-        return np.asarray(np.any([node.evidently_holds(points) for node in self.nodes], axis=0))
+    def _evidently_holds(self, points: Array) -> Mask:
+        return np.asarray(np.any([node._evidently_holds(points) for node in self._parts], axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         shares = model.program.weights(len(self.operands))
         steps = [alpha * scaling.centre - x]
         subproofs = []
         for X, index in zip(self.operands, shares[:, None], strict=True):
-            if not np.isfinite(as_node(X).outer_slabs.box).all():
+            if not np.isfinite(as_node(X)._outer_slabs.box).all():
                 queries(X).require_nonempty(f"the operand {X} of a hull")
             y, proof = model.operand(X, Affine.scalars(index), scaling.scale)
             own = queries(X).extent
@@ -207,7 +214,7 @@ class Hull(Associative, Operation, saved=True):
         model.program.zero(total(steps))
         return {"parts": subproofs}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ W_j for every operand, at the cost max τ_j (appendix, rule 3).
 
         Each cone holds all smaller V and larger τ, so this says that (V, τ) lies in every one: the
@@ -220,7 +227,7 @@ class Hull(Associative, Operation, saved=True):
 class Anything(Box):
     """The whole space, standing in for a node that a proof leaves out."""
 
-    RULE = SUBSET
+    _RULE = SUBSET
 
     def __init__(self, dim: int) -> None:
         super().__init__(-np.inf, np.inf, dim)
@@ -228,13 +235,15 @@ class Anything(Box):
     def _map(self, change: Any) -> ConvexSet:
         return self
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
-        return super().support_bound(d)[0], {"ignored": True}
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+        return super()._support_bound(d)[0], {"ignored": True}
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         return {"ignored": True}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """W = 0 and τ = 0. The tree around it then describes a superset of the one that it was cut
         from, and a cone for a set is one for its subsets (appendix, rule 1)."""
         return Form(self.dim, ()), Affine.of(0.0)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from compat.sets.base import ConvexSet, rebuilt, rewriting
+from compat.sets.ellitopes import Ellitope
 from compat.sets.leaves import LpBall
-from compat.sets.leveled import Ellitope
 from compat.sets.named import Ellipsoid
 from compat.sets.node import walk
 

@@ -12,7 +12,7 @@ from compat.conic.program import triangle
 from compat.errors import InputError, InputTypeError
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
-from compat.sets.calculus.steps import Rule
+from compat.sets.calculus.record import Rule
 from compat.sets.geometry.membership import DualTree, Membership
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.leaves import NormBall
@@ -35,9 +35,9 @@ class GroupBall(NormBall, saved=True):
     """
 
     groups: tuple[tuple[int, ...], ...]
-    kind = "group"
+    _kind = "group"
 
-    RULE = Rule(
+    _RULE = Rule(
         "group ball",
         "$W(x) = xᵀPx, $tau = ${rho2}t, P ⪰ 0, P_gg ⪯ tI",
         r"$W(x)=x^\top Px,\quad $tau=$rho2 t,\quad P\succeq0,\quad P_{gg}\preceq tI",
@@ -66,7 +66,9 @@ class GroupBall(NormBall, saved=True):
         sizes = [np.linalg.norm(points[:, g], axis=1) for g in self.groups]
         return np.asarray((np.max if dual else np.sum)(sizes, axis=0))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         shares = model.program.variable(len(self.groups))
         model.program.nonnegative(alpha - shares.sum())
         for k, g in enumerate(self.groups):
@@ -74,7 +76,7 @@ class GroupBall(NormBall, saved=True):
             model.program.add(Rows("second_order", cone, len(cone)))
         return {}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """A convex form is largest at an extreme point, and those lie in a single group."""
         W, index = builder.matrix(np.full(self.dim, builder.thickened(self.radius)))
         return W, builder.program.gauge(Blocks, index, self.groups)
@@ -98,9 +100,9 @@ class NuclearBall(NormBall, saved=True):
 
     rows: int
     cols: int
-    kind = "nuclear"
+    _kind = "nuclear"
 
-    RULE = Rule(
+    _RULE = Rule(
         "nuclear ball, inside the Frobenius ball",
         "$W(x) = w Σ x_i², $tau = ${rho2}w, w ≥ 0",
         r"$W(x)=w\sum_ix_i^2,\quad $tau=$rho2 w,\quad w\ge0",
@@ -115,7 +117,9 @@ class NuclearBall(NormBall, saved=True):
         values = np.linalg.svd(points.reshape(-1, self.rows, self.cols), compute_uv=False)
         return np.asarray((np.max if dual else np.sum)(values, axis=1))
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         """[U x; xᵀ V] ⪰ 0 for some U and V with tr U + tr V ≤ 2α·radius."""
         order = self.rows + self.cols
         i, j, factor = triangle(order * (order + 1) // 2)
@@ -127,7 +131,7 @@ class NuclearBall(NormBall, saved=True):
         model.program.nonnegative(2 * alpha - free[place[i == j]].sum())
         return {}
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         rho = builder.thickened(self.radius)
         w = builder.weights(np.full(self.dim, rho), equal=True)
         return builder.squares(w, np.eye(self.dim)), w[:1] * rho**2

@@ -16,7 +16,7 @@ from tests.trees import random_tree
 RNG = np.random.default_rng(0)
 M, N = RNG.standard_normal((2, 2, 2))
 WIDE, TALL = RNG.standard_normal((2, 3)), RNG.standard_normal((3, 2))
-DISC, SQUARE, DIAMOND = LpBall(2), LpBall(2, inf), LpBall(2, 1)
+DISC, SQUARE, _DIAMOND = LpBall(2), LpBall(2, inf), LpBall(2, 1)
 ORIGIN, SPACE = LpBall(2, radius=0), Box([-inf, -inf], inf)
 STRIP, CORNER = Box([-1, -inf], [1, inf]), Box([1, 2], [3, 5])
 EMPTY = Box([0, 0], 1) & Box([2, 2], 3)
@@ -50,8 +50,8 @@ REWRITES = [
     (Box([-1, -1], 1), SQUARE),
     (SQUARE + 1, Box([0, 0], 2)),
     (cc.SpectralBall(2, 2) + -2 * cc.SpectralBall(2, 2), cc.SpectralBall(2, 2, 3)),
-    (SQUARE & DISC & DIAMOND, DIAMOND),
-    (SQUARE | DISC | DIAMOND, SQUARE),
+    (SQUARE & DISC & _DIAMOND, _DIAMOND),
+    (SQUARE | DISC | _DIAMOND, SQUARE),
     (SQUARE & LpBall(2, 1, 2), SQUARE),
     (CORNER & LpBall(2, radius=6), CORNER),
     (TRIANGLE | CORNER | Box([0, 0], 5), Box([0, 0], 5)),
@@ -78,7 +78,7 @@ REWRITES = [
     (M @ DISC | M @ SQUARE, M @ SQUARE),
     (DISC.preimage(TALL.T) & SQUARE.preimage(TALL.T), DISC.preimage(TALL.T)),
     ((DISC + 1) & (SQUARE + 1), DISC + 1),
-    ((DISC + 1) & (DIAMOND + 1), DIAMOND + 1),
+    ((DISC + 1) & (_DIAMOND + 1), _DIAMOND + 1),
     (ODD + M[0] - M[0], ODD),
     ((ODD + 1) + (DISC - 1), DISC + ODD),
     (2 * (ODD + 1) - 2, 2 * ODD),
@@ -158,7 +158,7 @@ def test_the_order_of_operands_does_not_show(operation):
 
 def redundant_tree(rng, depth):
     """A tree over few leaves and maps, so that rules fire often. It may be empty or unbounded."""
-    leaves = [DISC, SQUARE, DIAMOND, ORIGIN, SPACE, STRIP, CORNER, TRIANGLE, ODD]
+    leaves = [DISC, SQUARE, _DIAMOND, ORIGIN, SPACE, STRIP, CORNER, TRIANGLE, ODD]
     if depth == 0:
         return leaves[rng.integers(len(leaves))]
     X, Y = redundant_tree(rng, depth - 1), redundant_tree(rng, rng.integers(depth))
@@ -206,10 +206,10 @@ def test_deepest_tree():
 
 
 def test_rewrites_are_listed_in_order():
-    steps = rewrites(2 * DISC & DIAMOND)
+    steps = rewrites(2 * DISC & _DIAMOND)
     assert [(s.before, s.after) for s in steps] == [
         (2 * DISC, LpBall(2, radius=2)),
-        (DIAMOND & LpBall(2, radius=2), DIAMOND),
+        (_DIAMOND & LpBall(2, radius=2), _DIAMOND),
     ]
     assert rewrites(DISC) == []
 
@@ -250,13 +250,13 @@ SYMMETRIC = [
     CORNER - [2, 3.5],
     DISC & LpBall(2, 1, 1.2),
     STRIP & (M @ DISC),
-    DIAMOND | (M @ SQUARE),
+    _DIAMOND | (M @ SQUARE),
     WIDE @ LpBall(3, 3),
-    TALL @ DIAMOND,
-    DIAMOND.preimage(WIDE),
+    TALL @ _DIAMOND,
+    _DIAMOND.preimage(WIDE),
     LpBall(3, 1).preimage(TALL),
-    DISC * LpBall(1, radius=2) * DIAMOND,
-    DISC + ODD + DIAMOND,
+    DISC * LpBall(1, radius=2) * _DIAMOND,
+    DISC + ODD + _DIAMOND,
     STRIP + DISC,
     -3 * ODD,
     0 * ODD,
@@ -277,7 +277,7 @@ def test_support_of_the_polar_is_the_gauge(X):
     Y = polar(X)
     for x in (np.random.default_rng(2).standard_normal(X.dim), np.eye(X.dim)[0]):
         assert Y.support(x) == pytest.approx(gauge(X, x), rel=1e-5, abs=1e-6)
-    assert as_node(Y).is_symmetric
+    assert as_node(Y)._is_symmetric
     assert_same(X, polar(Y))
 
 

@@ -15,7 +15,7 @@ from tests.trees import random_tree, unbounded
 
 a, b = sympy.symbols("a b", positive=True)
 r, M = sympy.Symbol("r"), sympy.MatrixSymbol("M", 2, 2)
-DISC, SQUARE, DIAMOND = LpBall(2), LpBall(2, inf), LpBall(2, 1)
+DISC, SQUARE, _DIAMOND = LpBall(2), LpBall(2, inf), LpBall(2, 1)
 CORNERS = Polytope(list(product([-1, 1], repeat=2)))
 TRIANGLE, EAST = Polytope([[0, 0], [1, 0], [0, 1]]), np.array([1, 0])
 TURN = np.array([[0.6, 0.8], [-0.8, 0.6]])
@@ -26,7 +26,7 @@ SLOPE = np.array([[1, 0], [1e-9, 1]]) @ LINE
 PLANE = LINE + DISC + SLOPE
 
 STRICT = [
-    (DIAMOND, DISC),
+    (_DIAMOND, DISC),
     (DISC, Box([-1, -1], 1)),
     (DISC, CORNERS),
     (LpBall(50, 3), LpBall(50, 4)),
@@ -39,10 +39,10 @@ STRICT = [
     (TRIANGLE, DISC),
     (DISC + EAST, 2 * DISC),
     (DISC, 2 * DISC + EAST),
-    (DISC + DIAMOND, 2 * DISC),
-    (DISC + DIAMOND, DISC + SQUARE),
-    (ODD & DIAMOND, ODD | SQUARE),
-    (ODD, ODD + DIAMOND),
+    (DISC + _DIAMOND, 2 * DISC),
+    (DISC + _DIAMOND, DISC + SQUARE),
+    (ODD & _DIAMOND, ODD | SQUARE),
+    (ODD, ODD + _DIAMOND),
     (ODD / 2, ODD),
     (DISC * DISC, LpBall(4, inf)),
     (LpBall(4), DISC * DISC),
@@ -51,7 +51,7 @@ STRICT = [
     (Ellipsoid([[2, 1], [1, 2]]), Ellipsoid([[1.9, 1], [1, 1.5]])),
     (TURN @ SQUARE, 1.42 * DISC),
     (TURN @ DISC, 1.001 * (TURN @ LpBall(2, 3))),
-    (1.2 * DISC, 0.5 * SQUARE + 0.52 * DIAMOND + 0.2 * DISC),
+    (1.2 * DISC, 0.5 * SQUARE + 0.52 * _DIAMOND + 0.2 * DISC),
     (0.5 * DISC, ODD),
     (cc.NuclearBall(2, 3), LpBall(6)),
     (LpBall(6), cc.SpectralBall(2, 3)),
@@ -64,7 +64,7 @@ STRICT = [
     (cc.Smooth(6, 1), cc.Smooth(6, 2)),
     (cc.TotalVariation(6, 1), cc.Smooth(6, 1, order=1)),
     (cc.Monotone(4) & Box(np.zeros(4), 1), cc.TotalVariation(4, 1)),
-    (DISC & Box([-inf, 0], [inf, 0]), DIAMOND),
+    (DISC & Box([-inf, 0], [inf, 0]), _DIAMOND),
     (APART, TRIANGLE + 9),
     (Polyhedron([[1, 0], [-1, 0]], [0, -1]), DISC),
     (LpBall(2, 2, a), LpBall(2, 2, a + b)),
@@ -79,7 +79,7 @@ EQUAL = [
     (ODD + DISC + DISC, 2 * DISC + ODD),
     (TRIANGLE + TRIANGLE, 2 * TRIANGLE),
     (TRIANGLE, cc.Nonnegative(2) & Polyhedron([1, 1], 1)),
-    (np.array([[1, 1], [1, -1]]) @ DIAMOND, SQUARE),
+    (np.array([[1, 1], [1, -1]]) @ _DIAMOND, SQUARE),
     (DISC + DISC, LpBall(2, 2, 2)),
     (ODD.named("odd"), -ODD),
     (a * ODD + b * ODD, (a + b) * ODD),

@@ -62,7 +62,7 @@ def linear_program(is_dense):
 
 def rows(problem):
     with mock.patch.object(costs, "rows", wraps=costs.rows) as forecast:
-        Plan(Task(problem.plain, False, Options()), "coordinate").rows_seconds()
+        Plan(Task(problem._plain, False, Options()), "coordinate").rows_seconds()
     elapsed = seconds(cc.design, problem, "coordinate", tighten=False)
     return costs.rows(*forecast.call_args.args), elapsed
 

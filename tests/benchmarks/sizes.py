@@ -46,7 +46,7 @@ def timed(work, *arguments, **options):
 
 def designed(name, n, call, limit):
     estimate, seconds = timed(cc.design, PROBLEMS[name](n), time_limit=limit, **DESIGNS[call])
-    gap = estimate.record.gap
+    gap = estimate._record.gap
     return seconds, f"bound {estimate.risk_bound:.4g}" + (f", gap {gap:.1%}" if gap > 1e-3 else "")
 
 

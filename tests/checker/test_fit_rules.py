@@ -324,7 +324,7 @@ def test_forged_tests_fail():
         edited(one, 0, means=means * 0.999),
         edited(one, 1, tail=-1.0),
     )
-    refused(replace(one, problem=one.problem.changed(noise=cc.Poisson(2))))
+    refused(replace(one, problem=one.problem._changed(noise=cc.Poisson(2))))
     A = np.vander(np.linspace(0, 1, 12), 2)
     band = cc.fit(cc.Problem(A, free(2), cc.Gaussian(), B=A), np.sin(np.arange(12))).certificate
     group, level = band.proof["tests"][0], band.proof["level"]
@@ -344,7 +344,7 @@ def test_forged_tests_fail():
         {"frame": attempt["frame"] | {"basis": attempt["frame"]["basis"][:1, :1]}},
     ):
         refused(replace(band, proof=band.proof | {"attempts": [attempt | change]}))
-    refused(replace(band, problem=band.problem.changed(signal=cc.LpBall(2, 2, 1e9))))
+    refused(replace(band, problem=band.problem._changed(signal=cc.LpBall(2, 2, 1e9))))
 
 
 def test_forged_kinds_of_claim_fail():
@@ -352,7 +352,7 @@ def test_forged_kinds_of_claim_fail():
     single = cc.fit(problem, [500, 400, 300, 200], simultaneous=False).certificate
     refused(
         replace(single, simultaneous=True),
-        replace(single, problem=problem.changed(noise=cc.Poisson(2.1))),
+        replace(single, problem=problem._changed(noise=cc.Poisson(2.1))),
     )
     ratio = cc.fit(problem, [500, 400, 300, 200], ratio_to=np.ones(4)).certificate
     refused(
@@ -377,7 +377,7 @@ def test_only_plain_counts_are_tested_given_their_total():
     assert shares.proof["tests"][0]["given_total"]
     refused(
         edited(shares, 0, given_total=False),
-        replace(shares, problem=problem.changed(noise=cc.Poisson(1.01))),
+        replace(shares, problem=problem._changed(noise=cc.Poisson(1.01))),
     )
 
 

@@ -61,7 +61,7 @@ def test_every_kind_of_tree_is_shown(seed):
     X = random_tree(seed)
     assert_balanced(X._repr_latex_())
     assert_balanced(X.cone()._repr_latex_())
-    compile_set(program := Program(), X, not as_node(X).is_symmetric)
+    compile_set(program := Program(), X, not as_node(X)._is_symmetric)
     text = str(cc.explain(X))
     assert "$" not in text + cc.explain(X)._repr_html_()
     assert f"Size: {program.size:,} scalar" in text

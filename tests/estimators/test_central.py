@@ -103,7 +103,7 @@ def test_errors_at_near_worst_signals(scheme, loss):
     omega = problem.observe(signals, rng)
     if scheme == "signs":
         omega = signals @ A5.T + 0.01 * rng.choice([-1, 1], omega.shape)
-    r, joint = (omega - signals @ A5.T) @ estimate.H, estimate.certificate.joint
+    r, joint = (omega - signals @ A5.T) @ estimate.H, estimate.certificate._joint
     failed = (np.abs(r).max(axis=1) > 1) | (np.linalg.norm(r[:, :joint], axis=1) > 1)
     assert failed.reshape(-1, 4).sum(axis=0).max() <= binom.ppf(0.9999, 5000, 0.2)
     # Where the tests pass, nothing may fail. The draws that pass most narrowly are the hardest.
@@ -133,7 +133,7 @@ def test_the_bound_for_one_observation_can_be_far_smaller():
 def test_a_polyhedral_argument_wins_on_a_large_sparse_set():
     problem = cc.Problem(np.eye(300), cc.LpBall(300, 1), cc.Gaussian(0.04), loss=2.5)
     estimate = cc.design(problem, "central")
-    assert estimate.certificate.kind == "coordinate"
+    assert estimate.certificate._kind == "coordinate"
     assert estimate.risk_bound == pytest.approx(cc.design(problem).risk_bound)
 
 
@@ -191,7 +191,7 @@ def test_half_a_diameter_is_no_radius():
     """A cone for (X − X)/2 would claim 0.707 on the simplex, where no point beats 0.816."""
     problem = cc.Problem(np.zeros((1, 3)), cc.Simplex(3), cc.Gaussian(1))
     conic = cc.design(problem, "conic", tighten=False).certificate
-    proof = {k: v for k, v in conic.proof.items() if k != "conic"} | {"central": conic.argument}
+    proof = {k: v for k, v in conic.proof.items() if k != "conic"} | {"central": conic._argument}
     with pytest.raises(cc.CertificateError):
         replace(conic, proof=proof, risk_bound=0.8).verify()
 

@@ -140,7 +140,7 @@ def test_an_observation_that_the_model_cannot_explain(tighten, size):
         estimate.intervals([size, -size, size])
 
 
-DIAMOND = cc.Polyhedron([[1, 1], [1, -1], [-1, 1], [-1, -1]], 1)
+_DIAMOND = cc.Polyhedron([[1, 1], [1, -1], [-1, 1], [-1, -1]], 1)
 
 
 def test_a_linear_estimate_with_no_bias():
@@ -150,7 +150,7 @@ def test_a_linear_estimate_with_no_bias():
 
 def test_a_single_point_left_by_cuts_is_not_empty():
     M = np.random.default_rng(225).standard_normal((2, 2))
-    X = M @ cc.Box([-inf, -0.5], [inf, 0.7]) & M[:, :1] @ (cc.Simplex(1) - 1) & DIAMOND
+    X = M @ cc.Box([-inf, -0.5], [inf, 0.7]) & M[:, :1] @ (cc.Simplex(1) - 1) & _DIAMOND
     assert cc.design(cc.Problem(np.eye(2), X, NOISE)).risk_bound < 1e-7
 
 

@@ -107,7 +107,7 @@ def test_auto_does_not_start_a_long_program_that_is_likely_to_lose():
     M = np.eye(400) + np.eye(400, k=1) / 10
     estimate = cc.design(cc.Problem(M, cc.LpBall(400, 1), cc.Gaussian(0.01), B=np.eye(1, 400)))
     assert estimate.method == "coordinate"
-    assert any("conic: not used" in line for line in estimate.record.tried)
+    assert any("conic: not used" in line for line in estimate._record.tried)
 
 
 @pytest.mark.parametrize("seed", range(21))

@@ -18,7 +18,7 @@ def problem(X, **options):
 
 
 def designs_run(estimate):
-    lines = [line for line in estimate.record.tried if "not used" not in line]
+    lines = [line for line in estimate._record.tried if "not used" not in line]
     return {line.split(":")[0].split(",")[0] for line in lines}
 
 

@@ -92,7 +92,7 @@ def test_intervals_are_the_ranges_that_cvxpy_finds(noise, method):
     omega, H, joint = (
         estimate.problem.observe([200, 300, 600, 700], 0),
         estimate.H,
-        estimate.certificate.joint,
+        estimate.certificate._joint,
     )
     estimate.intervals(estimate.problem.observe([10, 10, 20, 30], 0), F)
     u = cp.Variable(4)
@@ -105,7 +105,7 @@ def test_intervals_are_the_ranges_that_cvxpy_finds(noise, method):
         *([cp.norm(r[:joint]) <= 1] if joint else []),
     ]
     if noise == cc.Poisson():  # Bernstein's threshold, with the variance at u
-        t = np.log(2 / estimate.certificate.tails)
+        t = np.log(2 / estimate.certificate._tails)
         jump = t * np.abs(H[:, joint:]).max(axis=0) / 3
         variances = cp.multiply(2 * t, H[:, joint:].T ** 2 @ A @ u)
         constraints.append(cp.abs(r[joint:]) <= jump + cp.sqrt(jump**2 + variances))

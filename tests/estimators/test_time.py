@@ -73,7 +73,7 @@ def test_the_limit_ends_the_solves_for_variances(monkeypatch, method):
 def test_a_prior_bound_that_was_cut_short_is_not_kept():
     def problem():
         X = cc.LpBall(6, np.inf) & cc.LpBall(6, 1, 2).preimage(np.tri(6))
-        return cc.Problem(np.eye(6), X, cc.Gaussian(1), B=np.tri(6).T).plain
+        return cc.Problem(np.eye(6), X, cc.Gaussian(1), B=np.tri(6).T)._plain
 
     with deadlines.time_limited(0):
         hurried = prior.prior(same := problem())[0]

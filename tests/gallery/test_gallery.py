@@ -48,7 +48,7 @@ def test_unfolding_loses_events_only_at_the_edges():
 
 
 def test_every_rule_uses_every_kind_of_node():
-    kinds = {node.kind for node in walk(gallery.every_rule().signal)}
+    kinds = {node._kind for node in walk(gallery.every_rule().signal)}
     leaves = {"ball", "box", "polytope", "ellitope", "spectratope", "absolute"}
     assert kinds == leaves | {"intersection", "hull", "product", "image", "preimage", "moved"}
 

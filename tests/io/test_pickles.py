@@ -86,8 +86,8 @@ def test_unpickling_calls_no_solver_and_arrays_stay_read_only(monkeypatch):
 @pytest.mark.parametrize("name", ["complex", "counts", "draws"])
 def test_a_derived_problem_remembers_the_stated_one(name):
     problem = SAMPLES[name]
-    plain = pickle.loads(pickle.dumps(problem.plain))
-    assert (plain, plain.stated) == (problem.plain, problem)
+    plain = pickle.loads(pickle.dumps(problem._plain))
+    assert (plain, plain._original) == (problem._plain, problem)
 
 
 @pytest.mark.parametrize("build", [cc.Ellipsoid, lambda Q: cc.Ellitope([Q])])

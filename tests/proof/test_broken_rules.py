@@ -58,13 +58,13 @@ def assert_caught(X, sabotage, sigma=0.05):
 @pytest.mark.parametrize("rule", RULES)
 def test_a_broken_rule_is_caught(rule, fault, monkeypatch):
     kind, X = RULES[rule]
-    sound = kind.cone_rule
+    sound = kind._cone_rule
 
     def broken(*arguments):
         W, tau = sound(*arguments)
         return (W, tau / 2) if fault == "half the cost" else (doubled(W), tau)
 
-    assert_caught(X, lambda: monkeypatch.setattr(kind, "cone_rule", broken))
+    assert_caught(X, lambda: monkeypatch.setattr(kind, "_cone_rule", broken))
 
 
 def test_a_hull_that_forgets_its_shifts_is_caught(monkeypatch):

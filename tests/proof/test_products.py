@@ -304,5 +304,5 @@ def test_no_products_below_a_hull():
 def test_the_papers_cone_has_no_products():
     problem = cc.Problem(np.ones((1, 6)), cc.Monotone(6) & cc.Box(np.zeros(6), 1), cc.Gaussian(1))
     for tighten in False, True:
-        argument = cc.design(problem, "conic", tighten=tighten).certificate.argument
+        argument = cc.design(problem, "conic", tighten=tighten).certificate._argument
         assert ("products" in argument["signal"]) == tighten

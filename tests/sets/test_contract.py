@@ -91,17 +91,17 @@ def check_traits(X):
     """Whatever a node declares is true of the points that its membership rule allows."""
     node, d = as_node(X), np.random.default_rng(0).standard_normal((8, X.dim))
     d = np.vstack([d, -d])
-    top, (bound, _) = queries(X).point_program.support(d)[0], node.support_bound(d)
+    top, (bound, _) = queries(X).point_program.support(d)[0], node._support_bound(d)
     assert (bound >= top - 1e-6).all()
-    assert not node.has_exact_support or bound == pytest.approx(top, abs=1e-6)
-    assert not node.is_symmetric or top[:8] == pytest.approx(top[8:], abs=1e-6)
-    assert not node.holds_origin or (top >= -1e-6).all()
+    assert not node._has_exact_support or bound == pytest.approx(top, abs=1e-6)
+    assert not node._is_symmetric or top[:8] == pytest.approx(top[8:], abs=1e-6)
+    assert not node._holds_origin or (top >= -1e-6).all()
     cloud = cc.sample(X, 20) * np.random.default_rng(0).uniform(0.5, 1.5, (20, X.dim))
-    assert all(x in X for x in cloud[node.evidently_holds(cloud)])
-    points, slabs = queries(X).extreme_points(d), node.outer_slabs
+    assert all(x in X for x in cloud[node._evidently_holds(cloud)])
+    points, slabs = queries(X).extreme_points(d), node._outer_slabs
     assert (slabs.lower - 1e-6 <= points @ slabs.G.T).all()
     assert (points @ slabs.G.T <= slabs.upper + 1e-6).all()
-    if all(each.is_separable for each in walk(X)):
+    if all(each._is_separable for each in walk(X)):
         mirrored = X.symmetrized().support([d[0], np.abs(d[0])])
         assert mirrored[0] == pytest.approx(mirrored[1], abs=1e-6)
 

@@ -77,7 +77,7 @@ def test_a_point_outside_the_set_is_never_returned(status, monkeypatch):
             query()
 
 
-DIAMOND = cc.Polyhedron([[1, 1], [1, -1], [-1, 1], [-1, -1]], 1)
+_DIAMOND = cc.Polyhedron([[1, 1], [1, -1], [-1, 1], [-1, -1]], 1)
 
 FOLD = np.array([[1, -1, 0], [0, 0, 1]])
 
@@ -85,7 +85,7 @@ FOLD = np.array([[1, -1, 0], [0, 0, 1]])
 @pytest.mark.parametrize(
     "X",
     [
-        cc.LpBall(2, radius=1e15) & DIAMOND,
+        cc.LpBall(2, radius=1e15) & _DIAMOND,
         cc.Box([0, 0], 1e12) & cc.Polyhedron([[1, 1]], 1),
         FOLD @ (cc.LpBall(3, inf, 1e12) & cc.LpBall(2).preimage(FOLD)),
         cc.LpBall(2) & 1e9 * (cc.Polytope([[1, 1], [-1, -1]]) + cc.LpBall(2, 2, 0.1)),

@@ -120,6 +120,6 @@ def test_nothing_is_implied_below_a_hull():
         for Y in (X, X | cc.LpBall(4))
     )
     proof = copy.deepcopy(joined.proof)
-    proof["conic"]["signal"]["parts"][0]["implied"] = alone.argument["signal"]["implied"]
+    proof["conic"]["signal"]["parts"][0]["implied"] = alone._argument["signal"]["implied"]
     with pytest.raises(cc.CertificateError, match="below a hull"):
         replace(joined, proof=proof).verify()

@@ -50,13 +50,13 @@ def test_the_leaf_keeps_the_contract(leaf, tmp_path):
 @pytest.mark.parametrize(
     "edit",
     [
-        *((f"def {name}(", "def forgotten(") for name in ("enclose", "support_bound")),
-        *((f"def {name}(", "def forgotten(") for name in ("membership", "cone_rule")),
+        *((f"def {name}(", "def forgotten(") for name in ("_enclose", "_support_bound")),
+        *((f"def {name}(", "def forgotten(") for name in ("_membership", "_cone_rule")),
         (", saved=True", ""),
         ("def _disc(self, node, proof, d)", "def forgotten(self, node, proof, d)"),
         ("def _disc(self, node, proof, centred)", "def forgotten(self, node, proof, centred)"),
-        ("is_nonempty =", "is_symmetric = is_nonempty ="),
-        ("is_nonempty =", "holds_origin = is_nonempty ="),
+        ("_is_nonempty =", "_is_symmetric = _is_nonempty ="),
+        ("_is_nonempty =", "_holds_origin = _is_nonempty ="),
         ("np.eye(self.dim), self.centre)", "np.eye(self.dim))"),
         ("self.centre + self.radius", "self.centre"),
     ],

@@ -93,7 +93,7 @@ def test_attributes_add_no_variable(attributes):
     Y, d = cp.Variable((2, 2), **attributes), np.random.default_rng(0).standard_normal((4, 4))
     constraints = [cp.sum_squares(Y - np.array([[0, 0.3], [0.1, 0]])) <= 1]
     X = cc.from_cvxpy(Y, constraints)
-    assert as_node(X).kind != "image"
+    assert as_node(X)._kind != "image"
     assert X.support(d) == pytest.approx(supports(cp.vec(Y, order="C"), constraints, d), abs=1e-6)
 
 

@@ -45,7 +45,7 @@ def test_the_gap_is_true_on_random_trees(leaves):
 def test_each_family_closes_its_gap(name):
     rough, exact = both(large_cases.PROBLEMS[name](16))
     agree(rough, exact)
-    assert rough.record.solver == "reweighting" and rough.gap < 0.03
+    assert rough._record.solver == "reweighting" and rough.gap < 0.03
 
 
 def test_a_tolerance_is_honoured():
@@ -66,7 +66,7 @@ def test_the_hull_of_two_balls_is_the_larger_ball():
 def test_it_is_chosen_only_where_the_exact_method_is_slow(monkeypatch):
     def solver(n, **options):
         problem = large_cases.total_variation(n)
-        return cc.design(problem, "conic", tighten=False, **options).record.solver
+        return cc.design(problem, "conic", tighten=False, **options)._record.solver
 
     assert solver(16) == "structured"
     monkeypatch.setattr(routing, "QUICK", 0.0)

@@ -49,7 +49,7 @@ def _bound(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
     except terms.NoClosedForm:
         if X.free_symbols or any(map(arrays.is_symbolic, V.flat)):
             raise
-        operands = [Y for node in walk(X) if node.owns_children for Y in node.children]
+        operands = [Y for node in walk(X) if node._owns_children for Y in node._children]
         if not all(map(_is_bounded, [X, *operands])):  # its bound would depend on its context
             raise
         return readable(numeric(X, V.astype(float)))
@@ -67,7 +67,7 @@ def _rule(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
             return times(readable(node.factor) ** 2, _bound(node.operand, V, numeric))
         case sets.Hull() if _is_bounded(X):
             return largest(_bound(Y, V, numeric) for Y in node.operands)
-        case sets.Symmetrized() if as_node(node.operand).is_symmetric:
+        case sets.Symmetrized() if as_node(node.operand)._is_symmetric:
             return _bound(node.operand, V, numeric)
         case sets.Image() if _is_bounded(node.operand):
             return through(node.operand, node.M)
@@ -80,7 +80,7 @@ def _rule(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
         case sets.LpBall() if node.p == 1:
             return readable(node.radius) ** 2 * largest(map(readable, V.diagonal()))
         case sets.Product():
-            blocks = [(Y, V[run, run]) for Y, run in node.pieces()]
+            blocks = [(Y, V[run, run]) for Y, run in node._pieces()]
             if sum((block != 0).sum() for _, block in blocks) == (V != 0).sum():
                 return Add(*(_bound(Y, block, numeric) for Y, block in blocks))
         case _ if arrays.is_symbolic(radius := node.fields.get("radius")):
@@ -132,7 +132,7 @@ def _round(X: ConvexSet) -> Expr | None:
 def _require_squares(X: ConvexSet) -> None:
     """Refuse a tree in which a box off centre makes the bound depend on more than the squares."""
     nodes = list(walk(X))
-    lopsided = sum(isinstance(node, sets.Box) and not node.is_symmetric for node in nodes)
+    lopsided = sum(isinstance(node, sets.Box) and not node._is_symmetric for node in nodes)
     has_small_p = any(type(node) is sets.LpBall and node.p < 2 and node.dim > 1 for node in nodes)
     if lopsided > 1 or (lopsided and has_small_p):
         refuse(X, "it has a box off centre, beside another or beside a ball with p < 2")
@@ -158,5 +158,5 @@ def _is_bounded(X: ConvexSet) -> bool:
             return _is_bounded(node.operand)
         return False
     if not isinstance(node, sets.Operation):
-        return not node.children
-    return (any if isinstance(node, sets.Intersection) else all)(map(_is_bounded, node.children))
+        return not node._children
+    return (any if isinstance(node, sets.Intersection) else all)(map(_is_bounded, node._children))

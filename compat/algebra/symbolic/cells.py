@@ -63,7 +63,7 @@ def _cell(X: ConvexSet, read: Reader, floor: int) -> Cell:
     node = core(X)
     if isinstance(node, sets.LpBall):
         return Cell.of_ball([S.One] * X.dim, read(float(max(node.p, floor))), read(node.radius))
-    if isinstance(node, sets.Box) and node.holds_origin:
+    if isinstance(node, sets.Box) and node._holds_origin:
         return Cell(list(map(read, -node.lower)), list(map(read, node.upper)), [])
     if isinstance(node, sets.Ellitope) and node.levels is None and len(node.sizes) == 1:
         return cell(sets.Preimage(sets.LpBall(len(node.factor)), node.factor), read)

@@ -68,7 +68,7 @@ def _rule(X: ConvexSet, a: Sparse, read: Reader) -> Expr:
         case sets.Hull():
             return largest(support(Y, a, read) for Y in node.operands)
         case sets.Product():
-            return Add(*(support(Y, terms.restricted(a, run), read) for Y, run in node.pieces()))
+            return Add(*(support(Y, terms.restricted(a, run), read) for Y, run in node._pieces()))
         case sets.Image():
             return support(node.operand, terms.pulled(a, node.M, read), read)
         case sets.Preimage():

@@ -25,7 +25,7 @@ def reach(X: ConvexSet, indices: list[int], read: Reader, floor: int = 1) -> Exp
     if isinstance(node, LpBall):
         terms.require_short(p := read(float(max(node.p, floor))))
         return read(node.radius) / S(len(indices)) ** (1 / p)
-    if isinstance(node, Box) and node.is_symmetric and node.upper.max() < float("inf"):
+    if isinstance(node, Box) and node._is_symmetric and node.upper.max() < float("inf"):
         return read(bounds.pop()) if len(bounds := set(node.upper[indices])) == 1 else None
     if is_scaling(node):
         inner = reach(node.operand, indices, read, floor)

@@ -31,10 +31,10 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
     a quadratic form. What rounding leaves of Gᵀξ − Kᵀη is bounded entry by entry.
     """
     problem, ellipsoid = certificate.problem, ConfidenceEllipsoid(certificate)
-    A, B, argument, claim = problem.A, problem.B, certificate.proof["central"], certificate.claim()
+    A, B, argument, claim = problem.A, problem.B, certificate.proof["central"], certificate._claim()
     K = ellipsoid.range[len(ellipsoid.set_rows) :] @ (B @ ellipsoid.back).T
     G, offset = ellipsoid.tests @ K, np.zeros(len(B))
-    if not as_node(problem.signal).is_symmetric:
+    if not as_node(problem.signal)._is_symmetric:
         centre = ellipsoid.scaling.centre
         offset = B @ (centre + ellipsoid.free_minimum(A @ centre)[0]) - (A @ centre) @ G
     with rigorous():
@@ -43,7 +43,7 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
         F, radius, box_error = Cones(writer).operand(claim.signal, argument["signal"], True)
         size, width = A.shape[1] + 1, error.mid.shape[1]
         signal = Quadratic(concatenate([F, np.zeros((len(F), len(K)))], axis=1), radius, box_error)
-        noise = noise_radius(argument["roots"], certificate.joint)
+        noise = noise_radius(argument["roots"], certificate._joint)
         eta = Quadratic(Interval.of(np.eye(width)[size:]), noise)
         bounds, dual_ball = [Interval.of(np.inf)], dual_ball_of(argument)
         for weight in (ellipsoid.rho or 1) * np.array(SEGMENTS):

@@ -51,7 +51,7 @@ def closed_forms(task: Task) -> Iterator[Contrast]:
     """The midpoints of the rows' ranges over the set, and the centre of its own ℓr ball."""
     problem, (directions, t), B = task.problem, _auxiliary(task.problem), task.problem.B
     with rigorous():
-        tree, r = provable(problem.signal).statement, problem.metric.exponent or 2
+        tree, r = provable(problem.signal).statement, problem._metric.exponent or 2
         centre = reach(tree, Interval.of(B), r).centre.mid
     rows = Coordinates(task).widths(B)[1] | {"weights": np.zeros((len(B), len(t)))}
     proofs: list[RiskProof] = [

@@ -39,11 +39,11 @@ class ConfidenceEllipsoid:
     """
 
     def __init__(self, certificate: Certificate) -> None:
-        problem, claim, reader = certificate.problem, certificate.claim(), Reader()
+        problem, claim, reader = certificate.problem, certificate._claim(), Reader()
         argument = certificate.proof["central"]
         with rigorous():
             enclose(reader, claim.signal, certificate.proof.get("boxes", {}))
-            F, radius, error = ellipsoid(reader, claim, argument, certificate.joint)
+            F, radius, error = ellipsoid(reader, claim, argument, certificate._joint)
             self.rho = float((radius + error).upper)
         self.problem, self.scaling = problem, queries(problem.signal).scaling
         centre, scale = self.scaling.centre, self.scaling.scale
@@ -106,7 +106,7 @@ class CentralRecovery:
 
     def __init__(self, typical: Recovery, tighten: bool) -> None:
         self.certificate = certificate = typical.certificate
-        self.typical, self.tighten, kind = typical, tighten, certificate.kind
+        self.typical, self.tighten, kind = typical, tighten, certificate._kind
         self.ellipsoid = ConfidenceEllipsoid(certificate) if kind == "central" else None
 
     def __call__(self, omega: Array) -> Recovered:
@@ -114,7 +114,7 @@ class CentralRecovery:
         typical = self.typical(omega)
         if not typical.consistent:  # the confidence set is empty, and has no centre
             return typical
-        if self.certificate.kind == "midpoints":  # the certificate speaks of the plain set
+        if self.certificate._kind == "midpoints":  # the certificate speaks of the plain set
             lower, upper = self.typical.intervals(omega, problem.B, narrow=False)
             ball = ErrorBall((lower + upper) / 2, problem.norm(upper - lower) / 2)
             if problem.loss == np.inf and self.tighten:  # each entry has slack of its own

@@ -15,7 +15,7 @@ from compat.proof import provable
 from compat.sets.geometry.membership import scaled
 
 #: Each quantile is raised by this factor, so that the checker's own rounding cannot undo it.
-SAFETY = 1 + 1e-7
+QUANTILE_MARGIN = 1 + 1e-7
 #: What the floor under Ruben's weights may add, as a share of Chernoff's quantile. The work grows
 #: as its inverse.
 FINE, COARSE = 0.003, 0.015
@@ -37,7 +37,7 @@ def noise_ball(problem: Problem, H: Array, tail: float, excess: float = FINE) ->
             S = tails.covariance(Interval.of(H.T), problem.noise.level)
             weights = tails.spectrum(Interval(S.mid, 8 * S.rad))
             rate = chernoff_rate(weights, tail)
-            q = SAFETY * float(tails.chernoff(weights, rate, tail).upper)
+            q = QUANTILE_MARGIN * float(tails.chernoff(weights, rate, tail).upper)
             proof = {"rate": rate * q}
             if isinstance(problem.noise, Gaussian) and (exact := _ruben(weights, tail, q, excess)):
                 q, proof = exact
@@ -68,7 +68,7 @@ def _ruben(weights: Array, tail: float, ceiling: float, excess: float) -> NoiseB
 
     if not surplus(highest) < 0 < surplus(1e-9 * highest):
         return None
-    q = SAFETY * 2 * floor * brentq(surplus, 1e-9 * highest, highest, rtol=1e-10)
+    q = QUANTILE_MARGIN * 2 * floor * brentq(surplus, 1e-9 * highest, highest, rtol=1e-10)
     return NoiseBall(q, {"floor": floor / q})
 
 
@@ -83,7 +83,7 @@ def _cantelli(problem: Problem, H: Array, tail: float) -> NoiseBall:
     Theta = H @ H.T
     inner = largest(Interval.of(Theta**2))
     moments = count_moments(noise.kind, noise.level, Interval.of(Theta.diagonal()), inner, largest)
-    q = SAFETY * float(tails.cantelli(*moments, tail).upper) or 1.0
+    q = QUANTILE_MARGIN * float(tails.cantelli(*moments, tail).upper) or 1.0
     inner_proof = scaled(proofs[0], np.full(len(A), 1 / q / q))
     outer_proof = scaled(proofs[1], np.array([1, 1 / q]) / q)
     return NoiseBall(q, {"inner": inner_proof, "outer": outer_proof})

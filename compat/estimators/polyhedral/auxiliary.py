@@ -39,7 +39,7 @@ def auxiliary_directions(problem: Problem) -> Array:
 def with_auxiliary_contrasts(contrast: Contrast, useless: bool, cost: float = COST) -> Contrast:
     """The same contrast and argument, with a share of ε moved to the directions that H lacks."""
     old = contrast.certificate
-    problem, H, tails = old.problem, old.H, old.tails
+    problem, H, tails = old.problem, old.H, old._tails
     both = np.c_[H, auxiliary_directions(problem)]
     unit, old_count = both / nonzero(np.linalg.norm(both, axis=0)), H.shape[1]
     first = (np.abs(unit[:, old_count:].T @ unit) > 1 - 1e-9).argmax(axis=1)  # of those parallel
@@ -75,5 +75,5 @@ def _restated(old: Certificate, t: Array) -> RiskProof:
     if "gamma" in rows:  # the ball's multiplier was set for the old caps
         gamma, caps = rows["gamma"], rows["caps"] + np.abs(weights) @ (t - 1)
         ball = Enclosure(gamma, rows["rho"], float((gamma * rows["axes"]).max()))
-        argument |= ball.proof(caps, old.problem.metric.exponent or 2)
+        argument |= ball.proof(caps, old.problem._metric.exponent or 2)
     return {"coordinate": argument}

@@ -20,7 +20,7 @@ from compat.sets.geometry.membership import scaled
 from compat.solvers.solution import Options, Solution
 
 #: Every threshold is raised by this factor, so that rounding cannot push the tails past ε.
-SAFETY = 1 + 1e-9
+ROUNDED_UP = 1 + 1e-9
 #: The share of ε that is spread evenly, so that no column becomes uninformative.
 RESERVE = 1e-3
 
@@ -42,7 +42,7 @@ class Task:
 
     def relaxation(self, *, centred: bool = False, diagonal: bool = False) -> Relaxation:
         """The program that bounds the error, as yet from the set alone."""
-        X, B, loss = provable(self.problem.signal).set, self.problem.B, self.problem.metric
+        X, B, loss = provable(self.problem.signal).set, self.problem.B, self.problem._metric
         return Relaxation(X, B, loss, centred=centred, diagonal=diagonal, tighten=self.tighten)
 
     def largest_means(self) -> Array:
@@ -83,7 +83,7 @@ class Directions:
 
     def thresholds(self, delta: Array, exact: bool) -> Array:
         """For each column, a t with P(abs(uᵀξ) > t) ≤ δ. The contrast is U/t."""
-        return SAFETY * self.problem.noise.threshold(self.variance, self.peak, delta, exact)
+        return ROUNDED_UP * self.problem.noise.threshold(self.variance, self.peak, delta, exact)
 
     def allocate(
         self, cost: Callable[[Array], tuple[float, Array]], delta: Array, curvature: float = 2

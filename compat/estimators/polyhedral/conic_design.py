@@ -13,7 +13,7 @@ from compat.conic.terms import square_root
 from compat.errors import SolverError
 from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
-from compat.estimators.polyhedral.columns import SAFETY, Contrast, Directions, Task
+from compat.estimators.polyhedral.columns import ROUNDED_UP, Contrast, Directions, Task
 from compat.limits import CHEAPER_DESIGN, require_memory
 from compat.model import Counts, Problem, SubGaussian
 from compat.proof import provable
@@ -107,7 +107,7 @@ def _sub_gaussian(task: Task, noise: SubGaussian) -> Iterator[Contrast]:
         return
     basis = white_basis(problem, complete=m <= FULL_CONTRAST).H
     informative, blind = basis[:, :n], basis[:, n:]
-    threshold = SAFETY * noise.deviations(problem.epsilon / m, False)
+    threshold = ROUNDED_UP * noise.deviations(problem.epsilon / m, False)
     solved = None
     for _ in range(2 if task.tighten else 1):
         solved, Theta = spectral(task, informative.T @ problem.A / threshold, earlier=solved)
@@ -133,7 +133,7 @@ def _counts(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
     program = (relaxation := task.relaxation()).program
     Theta, t = program.matrix(len(A)), program.variable(len(A), 1.0)
     program.zero(t - Affine.scalars(Theta.diagonal()))
-    epigraph = queries(X).epigraph if (A < 0).any() else as_node(X).support_epigraph
+    epigraph = queries(X).epigraph if (A < 0).any() else as_node(X)._support_epigraph
     mu = epigraph(program, (a * A.T / top) @ t) + program.above(t * (b / top))
     relaxation.add(congruent((A / np.sqrt(top)[:, None])[None], Theta), mu)
     solved = _solve(task, relaxation)

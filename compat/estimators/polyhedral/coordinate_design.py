@@ -83,7 +83,7 @@ class Coordinates:
         contrast = self._bound(directions, delta, weights, biases if useful.all() else None)
         yield contrast
         if tighten and not is_diagonal(problem):
-            yield self.fixed(directions, contrast.certificate.tails)
+            yield self.fixed(directions, contrast.certificate._tails)
 
     def blind(self) -> Contrast:
         """The bound of the set alone. H keeps one column all the same, which no row uses."""

@@ -73,10 +73,10 @@ def derive(problem: Problem) -> list[Enclosure]:
     """Balls worth trying: for the exponent of each leaf, even and scaled to the rows' extents."""
     X, B = provable(problem.signal).set, problem.B
     trivial = Enclosure(np.ones(len(B)), np.inf, np.inf)
-    exponents = {node.exponent for node in walk(X)}
+    exponents = {node._exponent for node in walk(X)}
     if problem.loss == np.inf or exponents == {np.inf}:
         return [trivial]
-    extents = as_node(X).support_bound(B)[0] + as_node(X).support_bound(-B)[0]
+    extents = as_node(X)._support_bound(B)[0] + as_node(X)._support_bound(-B)[0]
     known = np.isfinite(extents) & (extents > 0)
     shapes = [np.ones(len(B))]
     if known.any() and np.ptp(extents[known]) > 0:

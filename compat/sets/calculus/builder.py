@@ -16,7 +16,7 @@ from compat.conic.terms import square_root
 from compat.sets.base import ConvexSet
 from compat.sets.calculus import forms
 from compat.sets.calculus.forms import Form, Span
-from compat.sets.calculus.steps import Point, Step, Witness
+from compat.sets.calculus.record import Point, Step, Witness
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import FLAT, Scaling
 from compat.sets.node import Node
@@ -49,7 +49,7 @@ class Builder:
     def __init__(self, compiler: Compiler, node: Node, scaling: Scaling, centred: bool) -> None:
         self.compiler, self.node, self.scaling, self.centred = compiler, node, scaling, centred
         self.program, self.diagonal = compiler.program, compiler.diagonal
-        self.rule, self._thin = node.chosen_rule(centred, self.diagonal), Affine.of(0.0)
+        self.rule, self._thin = node._chosen_rule(centred, self.diagonal), Affine.of(0.0)
         self.thickness = compiler.blur * scaling.thickness
         self._parts: list[Step] = []
         self._witnesses: list[Witness] = []
@@ -57,7 +57,7 @@ class Builder:
 
     def step(self) -> Step:
         """Apply the rule of the node."""
-        W, tau = self.node.cone_rule(self)
+        W, tau = self.node._cone_rule(self)
         tau += self._thin
         return Step(self.rule, W, tau, self._parts, self._witnesses, multipliers=self.multipliers)
 
@@ -96,7 +96,7 @@ class Builder:
     def alternative(self, X: ConvexSet) -> Pair:
         """x = y, for one of several sets. They are measured from one centre, even for (X − X)/2."""
         as_written = replace(self.compiler.below(self._common), tighten=False)
-        return self._keep(as_written.whole(X, self._common, not self.node.is_symmetric))
+        return self._keep(as_written.whole(X, self._common, not self.node._is_symmetric))
 
     def half_difference(self, X: ConvexSet) -> Pair:
         """x = (y − y′)/2."""
@@ -106,7 +106,7 @@ class Builder:
     @cached_property
     def _common(self) -> Scaling:
         centre = queries(self.node).extent.centre
-        return Scaling(0 * centre if self.node.is_symmetric else centre, self.scaling.scale)
+        return Scaling(0 * centre if self.node._is_symmetric else centre, self.scaling.scale)
 
     # Forms from forms
 
@@ -125,7 +125,7 @@ class Builder:
     def below(self, W: Sequence[Form]) -> Form:
         """A new V ⪰ 0 with V ⪯ W_j for all j. It acts on (x, 1), so its centre is free too."""
         V, centre = forms.below(self.program, W), self._common.centre
-        self._record_matrix(V, centre, not self.node.is_symmetric)
+        self._record_matrix(V, centre, not self.node._is_symmetric)
         return V.pulled(offset=self.scaling.centre - centre) if self.centred else V.uncentred()
 
     def pushforward(self, W: Form, M: Array) -> Form:

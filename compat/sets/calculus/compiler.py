@@ -12,7 +12,7 @@ from compat.sets.base import ConvexSet
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form, added, weighted
 from compat.sets.calculus.implied import CappedBall, capped_balls
-from compat.sets.calculus.steps import SUBSET, Point, Rule, Step
+from compat.sets.calculus.record import SUBSET, Point, Rule, Step
 from compat.sets.geometry.membership import map_arrays
 from compat.sets.geometry.queries import Queries, queries
 from compat.sets.geometry.scaling import Scaling
@@ -85,7 +85,9 @@ def _ranges(X: ConvexSet, G: Array) -> tuple[Array, SupportProof]:
     known = _known_ranges.setdefault(queries(X), {})
     if (key := G.tobytes()) not in known:
         both = np.vstack([G, -G])
-        timed = bool(np.isfinite(as_node(X).support_bound(both)[0]).all())  # if the rules can serve
+        timed = bool(
+            np.isfinite(as_node(X)._support_bound(both)[0]).all()
+        )  # if the rules can serve
         ranges = queries(X).support(both, timed=timed)
         if timed and deadline().is_up:
             return ranges
@@ -110,8 +112,8 @@ class Compiler:
     def rule(self, X: ConvexSet, scaling: Scaling, centred: bool) -> Step:
         """The step for X − scaling.centre if `centred`, else for (X − X)/2."""
         before, node = self._count(), as_node(X)
-        step = Builder(self, node, scaling, centred and not node.is_symmetric).step()
-        if centred and node.is_symmetric:
+        step = Builder(self, node, scaling, centred and not node._is_symmetric).step()
+        if centred and node._is_symmetric:
             step = replace(step, W=step.W.pulled(offset=scaling.centre))
         return self._stamp(step, X, before)
 
@@ -121,7 +123,7 @@ class Compiler:
         """The step for a set with a variable of its own: its rule, slabs for its cuts and, if
         `centred`, a segment, with which the form can bound one that is centred anywhere."""
         before, step = self._count(), self.rule(X, scaling, centred)
-        if len(cuts := as_node(X).inequalities()) and not queries(X).is_empty:
+        if len(cuts := as_node(X)._inequalities()) and not queries(X).is_empty:
             step = self._stamp(self._slabs(X, step, cuts, scaling, centred), X, before)
         for ball in capped_balls(X) if self.tighten else ():
             step = self._stamp(self._capped(step, ball, scaling, centred), X, before)
@@ -135,7 +137,7 @@ class Compiler:
         Such an operand cannot help, and its flat parts would be too thin for rounding to resolve.
         Its cost stays in the program, only to drive its multipliers to 0.
         """
-        if step.node is None or all(node.kind != "image" for node in walk(step.node)):
+        if step.node is None or all(node._kind != "image" for node in walk(step.node)):
             return step
         dim, T = step.W.dim, whiten(step.W.root(self.program.start))[0]
         reach = np.linalg.svd(T[:dim] / scaling.scale[:, None], compute_uv=False)

@@ -40,17 +40,17 @@ def _balls(
 ) -> Iterator[tuple[Array, float, list[int]]]:
     """Each ℓ1 ball that has `met` other operands, with its variable as a function Y of (x, 1)."""
     fields, first = node.fields, 0
-    if node.kind == "ball" and fields["p"] == 1 and node.dim > 1 and met:
+    if node._kind == "ball" and fields["p"] == 1 and node.dim > 1 and met:
         yield Y, fields["radius"], path
-    if node.kind == "preimage":
+    if node._kind == "preimage":
         Y = fields["M"] @ Y
-    elif node.kind == "moved":
+    elif node._kind == "moved":
         Y = np.c_[Y[:, :-1], Y[:, -1] - fields["shift"]] / fields["factor"]
-    elif node.kind not in ("intersection", "product"):
+    elif node._kind not in ("intersection", "product"):
         return
-    for k, child in enumerate(node.nodes):
-        own = Y[first : first + child.dim] if node.kind == "product" else Y
-        yield from _balls(child, own, [*path, k], met or node.kind == "intersection")
+    for k, child in enumerate(node._parts):
+        own = Y[first : first + child.dim] if node._kind == "product" else Y
+        yield from _balls(child, own, [*path, k], met or node._kind == "intersection")
         first += child.dim
 
 
@@ -58,7 +58,7 @@ def _capped(X: ConvexSet, Y: Array, radius: float, path: list[int]) -> CappedBal
     G, g = Y[:, :-1], Y[:, -1]
     if radius <= 1e3 * (np.abs(G) @ queries(X).scaling.thickness).sum():
         return None
-    values, support = as_node(X).support_bound(both := np.vstack([G, -G]))
+    values, support = as_node(X)._support_bound(both := np.vstack([G, -G]))
     if not np.isfinite(values).all() and len(G) <= MAX_SOLVES:
         values, support = queries(X).support(both)
     caps = np.maximum((values + np.r_[g, -g]).reshape(2, -1).max(axis=0), 1e-8 * radius)

@@ -71,14 +71,14 @@ class Levels:
     def dual(self, sizes: Array) -> tuple[Array, SupportProof]:
         """Upper bounds on Σ sizes_k·√r_k, which are exact if the levels are a box."""
         zero = np.zeros(sizes.shape)
-        proofs = [as_node(X).support_bound(zero)[1] for X in self.children]
+        proofs = [as_node(X)._support_bound(zero)[1] for X in self.children]
         return sizes @ np.sqrt(self.top), {"levels": zero, "parts": proofs} if proofs else {}
 
     def cost(self, program: Program, weights: Affine, units: Array) -> Affine:
         """An epigraph of φ(weights), the largest weights·r. A level of 0 costs as its unit."""
         if not self.children:
             return weights.sum()
-        cost = as_node(self.children[0]).support_epigraph(program, weights * np.sign(self.top))
+        cost = as_node(self.children[0])._support_epigraph(program, weights * np.sign(self.top))
         return cost + (weights * np.where(self.top > 0, 0.0, units)).sum()
 
     def proofs(self, weights: Array) -> list[SupportProof]:

@@ -44,7 +44,7 @@ class Membership:
 
     def member(self, X: ConvexSet, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
         """Require x in αX."""
-        return as_node(X).membership(self, x, alpha, scaling)
+        return as_node(X)._membership(self, x, alpha, scaling)
 
     def linear(self, kind: Kind, rows: Affine, scaling: Scaling) -> None:
         """Require rows to be "zero" or "nonnegative", given the scaling of the terms of each.

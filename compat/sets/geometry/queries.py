@@ -126,20 +126,20 @@ class Queries:
     @cached_property
     def has_inequalities(self) -> bool:
         """Whether some leaf is bounded on one side only."""
-        return any(len(node.inequalities()) for node in walk(self.set) if not node.children)
+        return any(len(node._inequalities()) for node in walk(self.set) if not node._children)
 
     @cached_property
     def extent(self) -> Scaling:
         """The set's own scaling. Slabs know little of inequalities, or of what a map leaves of an
         intersection, so there it is refined on a few extreme points."""
-        start, core = self.node.outer_slabs.scaling, self.node
-        mapped = any(node.kind == "image" for node in walk(core)) and not core.has_exact_support
-        hulls = [node for node in walk(core) if node.kind == "hull"]
-        open_ended = not all(np.isfinite(hull.outer_slabs.box).all() for hull in hulls)
+        start, core = self.node._outer_slabs.scaling, self.node
+        mapped = any(node._kind == "image" for node in walk(core)) and not core._has_exact_support
+        hulls = [node for node in walk(core) if node._kind == "hull"]
+        open_ended = not all(np.isfinite(hull._outer_slabs.box).all() for hull in hulls)
         if not (self.has_inequalities or mapped or open_ended):
             return start
-        if core.kind == "image" and not np.isfinite(core.outer_slabs.box).all():
-            inner = queries(core.children[0])  # which may be bounded though no slab shows it
+        if core._kind == "image" and not np.isfinite(core._outer_slabs.box).all():
+            inner = queries(core._children[0])  # which may be bounded though no slab shows it
             if inner.is_compact:
                 M, scaling = core.fields["M"], inner.scaling
                 start = Scaling(M @ scaling.centre, np.abs(M) @ scaling.scale)
@@ -167,8 +167,8 @@ class Queries:
     @cached_property
     def _least_leaf(self) -> float:
         """The least length that a leaf states, up to 1."""
-        leaves = [node for node in walk(self.set) if not node.children]
-        scales = np.hstack([1, *(leaf.outer_slabs.scaling.scale for leaf in leaves)])
+        leaves = [node for node in walk(self.set) if not node._children]
+        scales = np.hstack([1, *(leaf._outer_slabs.scaling.scale for leaf in leaves)])
         return float(scales[scales > 0].min())
 
     def _probe(self, scaling: Scaling) -> Array | None:
@@ -190,10 +190,10 @@ class Queries:
     @cached_property
     def scaling(self) -> Scaling:
         """The scaling of the set as a whole tree. An unbounded image has its operand's."""
-        if self.node.kind == "image" and np.isinf(self.extent.scale).any():
-            inner = queries(self.node.children[0]).scaling
+        if self.node._kind == "image" and np.isinf(self.extent.scale).any():
+            inner = queries(self.node._children[0]).scaling
             return self.extent.filled(inner.mapped(self.node.fields["M"]).scale)
-        return self.node.outer_slabs.capped(self.extent.filled())
+        return self.node._outer_slabs.capped(self.extent.filled())
 
     @cached_property
     def point_program(self) -> PointProgram:
@@ -206,7 +206,7 @@ class Queries:
         Rounding blurs a flat image in proportion to its operand, so a proof bounds these in
         context, as it does the unbounded ones.
         """
-        maps = [node.fields["M"] for node in walk(self.set) if node.kind == "image"]
+        maps = [node.fields["M"] for node in walk(self.set) if node._kind == "image"]
         flat = any(np.linalg.matrix_rank(M) < len(M) for M in maps)
         return frozenset(self.point_program.model.dwarfing if flat else ())
 
@@ -217,12 +217,12 @@ class Queries:
 
     @cached_property
     def is_empty(self) -> bool:
-        return not self.node.is_nonempty and self.middle.status == "infeasible"
+        return not self.node._is_nonempty and self.middle.status == "infeasible"
 
     @cached_property
     def recession(self) -> Array | None:
         """A direction in which the set is unbounded, or None."""
-        open_ended = ~np.isfinite(self.node.outer_slabs.box).all(axis=0)
+        open_ended = ~np.isfinite(self.node._outer_slabs.box).all(axis=0)
         if not open_ended.any() or self.is_empty:
             return None
         axes = np.eye(self.set.dim)[open_ended] / self.scaling.scale
@@ -242,8 +242,8 @@ class Queries:
         if self.is_empty:
             clash, reason = _clash(self.set)
             nodes = list(walk(clash))
-            is_curved = any(node.kind == "cone" for node in nodes)
-            if is_curved and not np.isfinite(nodes[0].outer_slabs.box).all():
+            is_curved = any(node._kind == "cone" for node in nodes)
+            if is_curved and not np.isfinite(nodes[0]._outer_slabs.box).all():
                 raise InputError(
                     f"{role} is empty, or else all of its points are too far out for the solver. "
                     f"Within about {FAR:g} times the size of its numbers, {reason}. If it does "
@@ -281,8 +281,8 @@ class Queries:
         Unless the checker will see them, pass `rough=False`, so that they are checked here. If
         `timed`, upper bounds will do: past the deadline the rules give them, where they are finite.
         """
-        if self.node.has_exact_support:
-            values, proof = self.node.support_bound(d)
+        if self.node._has_exact_support:
+            values, proof = self.node._support_bound(d)
             if np.isfinite(values).all():
                 return values, proof
         self.require_nonempty("the set")
@@ -290,7 +290,7 @@ class Queries:
         try:
             values, answers = point_program.support(d, rough, timed)
         except TimeoutError:
-            values, proof = self.node.support_bound(d)
+            values, proof = self.node._support_bound(d)
             return (values, proof) if np.isfinite(values).all() else self.support(d, rough=rough)
         if not np.isfinite(values).all() and self.recession is None:  # a sliver is seen from afar
             coarse = replace(self.scaling, scale=self.scaling.scale + self._least_leaf)
@@ -305,7 +305,7 @@ class Queries:
     @cached_property
     def inner_point(self) -> Array:
         """A point well inside the set, as far as it has an inside."""
-        if self.node.is_symmetric:
+        if self.node._is_symmetric:
             return np.zeros(self.set.dim)
         return self.point_program.x.at(self.point_program.compiled.minimise(Affine.of(0.0)).values)
 
@@ -345,7 +345,7 @@ class Queries:
         reach = np.abs((x - own.centre) / own.scale).max()
         distant = reach > FEASIBLE / DRIFT
         if distant and (self.is_empty or self.recession is not None):
-            if reach > FAR and any(node.kind == "cone" for node in walk(self.set)):
+            if reach > FAR and any(node._kind == "cone" for node in walk(self.set)):
                 raise SolverError(f"{doubt}: write the constraints in units nearer to the point's")
             # Solve about the point, in units in which it may stray by the usual tolerance.
             scaling = Scaling(x, own.scale + DRIFT / FEASIBLE * np.abs(x - own.centre))
@@ -383,7 +383,7 @@ class Queries:
 
     def contains(self, x: Array) -> bool:
         scale = self.scaling.scale
-        lower, upper = self.node.outer_slabs.box
+        lower, upper = self.node._outer_slabs.box
         slack = FEASIBLE * scale + 1e-14 * np.abs(x)
         if ((x < lower - slack) | (x > upper + slack)).any():
             return False
@@ -396,8 +396,8 @@ class Queries:
 
     def project(self, x: Array) -> Array:
         self.require_nonempty("the set")
-        box, own = self.node.outer_slabs.box, self.scaling
-        if self.node.kind == "box":
+        box, own = self.node._outer_slabs.box, self.scaling
+        if self.node._kind == "box":
             return np.asarray(np.clip(x, *box))
         if self.contains(x):
             return x.copy()
@@ -459,7 +459,7 @@ def _clash(X: ConvexSet) -> tuple[ConvexSet, str]:
     for Y in X.operands:
         if queries(Y).is_empty:
             return _clash(Y)
-    if core.kind != "intersection":
+    if core._kind != "intersection":
         return X, f"no point satisfies {X}"
     operands, block = list(core.operands), len(core.operands) // 2
     while block:  # drop ever smaller blocks of operands, as long as the others still clash

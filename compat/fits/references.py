@@ -12,11 +12,11 @@ from compat.arrays import Array
 from compat.checker.fits import streams
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
-from compat.estimators.fit.aim import Aim, InnerAim
-from compat.estimators.fit.best_point import INFLATION
-from compat.estimators.fit.likelihood import Likelihood
-from compat.estimators.fit.space import Space
 from compat.estimators.point import LONG
+from compat.fits.aim import Aim, InnerAim
+from compat.fits.best_point import INFLATION
+from compat.fits.likelihood import Likelihood
+from compat.fits.space import Space
 from compat.model import Counts, Gaussian, MeasuredBackground, Poisson, SubGaussian
 from compat.sets import queries
 from compat.solvers.parallel import parallel_map
@@ -71,13 +71,13 @@ class References:
         space, X = self.space, self.space.problem.signal
         if self.reference is not None:
             guess = space.base.copy()
-            guess[: len(self.reference)] = space.problem.stated.signal.project(self.reference)
+            guess[: len(self.reference)] = space.problem._original.signal.project(self.reference)
             return [guess]
         middle, reach = [], np.inf
         if np.isfinite(space.box).all() if space.box is not None else queries(X).recession is None:
             middle = [queries(X).inner_point if space.box is None else space.box.mean(axis=0)]
             reach = self.strength(middle[0] - space.base, noise)
-            is_signal = np.arange(X.dim) < space.problem.stated.signal.dim
+            is_signal = np.arange(X.dim) < space.problem._original.signal.dim
             if reach < self.strength(space.base * is_signal, noise):  # no signal is a weak one
                 return middle
         sizes = [size for size in strengths if size < reach]
@@ -108,7 +108,7 @@ class References:
                 np.maximum(problem.A @ (x if around is None else around), 0),
                 float(problem.noise.level),
             )
-            if isinstance(background := problem.stated.background, MeasuredBackground):
+            if isinstance(background := problem._original.background, MeasuredBackground):
                 b = pilot.background(mean) if pilot else np.full(len(mean), mean.mean())
                 mean = mean + b * (1 + 1 / background.exposure)
             shape = np.abs(self.space.A) @ (1 / nonzero(np.abs(self.space.A).sum(axis=0)))
@@ -179,7 +179,7 @@ class References:
         if (
             self.denominators is None
             or problem.noise != Poisson()
-            or problem.stated.background is not None
+            or problem._original.background is not None
         ):
             return False
         total = problem.A.sum(axis=0)
@@ -233,7 +233,7 @@ class References:
         problem, first = self.space.problem, self.first_aim
         if not problem.noise.relative or self.reference is not None or not self.needs_reference:
             return []
-        return [Aim(Space(problem.stated, relaxed=True), first.reference, first.noise, first.z)]
+        return [Aim(Space(problem._original, relaxed=True), first.reference, first.noise, first.z)]
 
     @cached_property
     def faint_tests(self) -> Aimed:

@@ -33,7 +33,7 @@ class Space:
     `Frame`. If `relaxed`, the whole space stands for the set."""
 
     def __init__(self, stated: Problem, *, relaxed: bool = False) -> None:
-        self.problem = problem = stated.plain
+        self.problem = problem = stated._plain
         self.X = Box(np.full(problem.signal.dim, -np.inf), np.inf) if relaxed else problem.signal
         self.is_free, self.box = freedom(statement(self.X))[1], as_box(self.X)
         self.frame, self.proof = self._frame({"relaxed": True} if relaxed else {})
@@ -72,17 +72,17 @@ class Space:
     def directions(self, noise: SubGaussian) -> Array:
         """The same under any noise: the singular directions of A, the strongest first."""
         A = self.A.copy()
-        if isinstance(self.problem.stated.background, np.ndarray):  # its column cannot move
-            A[:, self.problem.stated.signal.dim] = 0
-        H, values = white_basis(self.problem.with_model(A, noise))
+        if isinstance(self.problem._original.background, np.ndarray):  # its column cannot move
+            A[:, self.problem._original.signal.dim] = 0
+        H, values = white_basis(self.problem._with_model(A, noise))
         return H[:, : max(np.count_nonzero(values > UNREACHED * values[0]), 1)]
 
     def inflation(self, noise: SubGaussian, *, of_seen: bool = False) -> tuple[float, Array]:
         """The mean variance inflation factor of least squares, which is ∞ without full rank, and
         the whitened length of each column of A. Entries that the set fixes have the length 0. With
         `of_seen`, entries whose column is 0 are left out too."""
-        n = self.problem.stated.signal.dim
-        is_unknown = np.less(*as_node(self.X).outer_slabs.box)[:n]
+        n = self.problem._original.signal.dim
+        is_unknown = np.less(*as_node(self.X)._outer_slabs.box)[:n]
         is_unknown &= self.problem.A[:, :n].any(axis=0) | (not of_seen)
         white = noise.whitened(self.problem.A[:, :n] * is_unknown)
         lengths = lp_norm(white.T, 2)
@@ -93,7 +93,7 @@ class Space:
 
     def less_background(self, omega: Array) -> Array:
         """An observation less any background that is known."""
-        b = self.problem.stated.background
+        b = self.problem._original.background
         return omega - b if isinstance(b, np.ndarray) else omega
 
     def to_signal(self, y: Array) -> Array:
@@ -109,8 +109,8 @@ class Space:
     @cached_property
     def base(self) -> Array:
         """A signal that owes nothing to a cap: the nearest to 0, with any background amid."""
-        stated, n = self.problem.stated, self.problem.stated.signal.dim
-        base = np.clip(0.0, *as_node(self.problem.signal).outer_slabs.box)
+        stated, n = self.problem._original, self.problem._original.signal.dim
+        base = np.clip(0.0, *as_node(self.problem.signal)._outer_slabs.box)
         if as_box(stated.signal) is None:
             base[:n] = stated.signal.project(np.zeros(n))
         if isinstance(S := stated.background, ConvexSet):
@@ -121,7 +121,7 @@ class Space:
     def main(self) -> Mask:
         """The entries that are taken for one sequence in one unit: those of the commonest kind of
         range, if they are most of the user's signal, and otherwise all of that."""
-        lower, upper = as_node(self.problem.stated.signal).outer_slabs.box
+        lower, upper = as_node(self.problem._original.signal)._outer_slabs.box
         kinds = np.isinf(lower) + 2 * np.isinf(upper) + 4 * (lower == upper)
         common = kinds == np.bincount(kinds).argmax()
         return np.pad(common | (2 * common.sum() <= len(kinds)), (0, self.X.dim - len(kinds)))
@@ -133,7 +133,7 @@ class Space:
         deviation or, for a conic solver, by its share of the mean and so many `further` ones. With
         the matrix `A` of the problem itself, the point and the units are those of x."""
         white = noise.whitened(self.A if A is None else A)
-        lengths, (lower, upper) = lp_norm(white.T, 2), as_node(self.X).outer_slabs.box
+        lengths, (lower, upper) = lp_norm(white.T, 2), as_node(self.X)._outer_slabs.box
         strength = 1.0
         if self.box is None:
             bound = ~self.is_free * (centre - self.base)

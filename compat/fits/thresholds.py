@@ -31,13 +31,13 @@ from compat.checker.fits.gaussian import PIECES, GaussianRules
 from compat.checker.fits.verdict import GroupRules
 from compat.checker.intervals import Interval, rigorous
 from compat.conic.linalg import nonzero
-from compat.estimators.fit.aim import as_sums
-from compat.estimators.fit.likelihood import Likelihood, residual_length
-from compat.estimators.fit.selection import Chosen
-from compat.estimators.fit.space import Space
+from compat.fits.aim import as_sums
+from compat.fits.likelihood import Likelihood, residual_length
+from compat.fits.selection import Chosen
+from compat.fits.space import Space
 
 #: Every failure probability is lowered by this share, so that rounding cannot undo the sum.
-SAFETY = 1e-7
+TAIL_MARGIN = 1e-7
 #: The shares of a test's failure probability that go to its two companions.
 VARIANCE, BACKGROUND = 0.03, 0.1
 #: Past this tilt the counts are few, and the test is read at a few other tilts as well.
@@ -83,7 +83,7 @@ def readings(rules: GroupRules, fitted: Likelihood, chosen: Chosen) -> Iterator[
     is_linked = chosen.aim and rules.gaussian  # Hunter's bound needs all the tests in one group
     pieces = 1 if is_linked else int(np.ceil(min(chosen.weights.size / GROUP_SIZE, count)))
     for weights in np.array_split(chosen.weights, pieces, axis=1):
-        tail = (1 - SAFETY) * chosen.tail * weights.shape[1] / count
+        tail = (1 - TAIL_MARGIN) * chosen.tail * weights.shape[1] / count
         for group, (h, needed, _) in _groups(rules, space, chosen._replace(weights=weights), tail):
             if chosen.row is not None:
                 group["row"] = chosen.row
@@ -94,7 +94,7 @@ def readings(rules: GroupRules, fitted: Likelihood, chosen: Chosen) -> Iterator[
             margins = np.nan_to_num(np.maximum(margins, 0), posinf=0)
             if chosen.aim:
                 margins *= fitted.shortfall(linear)
-            limits = needed.mid + 4 * needed.rad + SAFETY * margins
+            limits = needed.mid + 4 * needed.rad + TAIL_MARGIN * margins
             group["limits"] = np.nan_to_num(limits, nan=np.inf, posinf=np.inf)
             yield Reading(group, M, -(h.mid @ space.problem.A), margins, chosen.aim is None)
 
@@ -104,7 +104,7 @@ def _groups(
 ) -> Iterator[tuple[TestGroup, Inequalities]]:
     if rules.counts is None:
         group, target = _gaussian(rules, space, chosen, tail), tail
-        while (checked := rules(group)).tail.upper > tail * (1 + SAFETY / 2):
+        while (checked := rules(group)).tail.upper > tail * (1 + TAIL_MARGIN / 2):
             target *= 0.999 * tail / float(checked.tail.upper)  # the checker's tail is a bound
             group = _gaussian(rules, space, chosen, target)
         yield group, checked

@@ -15,7 +15,7 @@ from compat.checker.intervals import Interval, rigorous
 from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
-from compat.estimators.fit.space import Space
+from compat.fits.space import Space
 from compat.model import Discrete, SubGaussian
 from compat.proof.confidence_set import balanced
 from compat.sets import as_node, queries
@@ -53,7 +53,7 @@ class Aim:
         space, scale = self.space, self.scaling.scale
         with rigorous():
             mapped = space.frame.mapped(Interval.of(b[None])).mid
-        is_open = np.isinf(as_node(space.X).outer_slabs.box)[::-1]
+        is_open = np.isinf(as_node(space.X)._outer_slabs.box)[::-1]
         [objective], [[unit]] = balanced(mapped, scale, is_open)
         if deadline().is_up or not (b.any() and unit < 1e290 and space.frame.determines(b[None])):
             return np.zeros(len(self.H))

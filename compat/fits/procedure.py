@@ -9,12 +9,12 @@ from compat.checker.fits.claim import FitProof
 from compat.checker.fits.verdict import GroupRules, Systems
 from compat.checker.intervals import Interval, concatenate, rigorous
 from compat.errors import SolverError
-from compat.estimators.fit.best_point import best_point
-from compat.estimators.fit.likelihood import Likelihood, observed
-from compat.estimators.fit.limits import confidence_set, proved
-from compat.estimators.fit.result import Fit, Gaps
-from compat.estimators.fit.selection import Selection
-from compat.estimators.fit.thresholds import Reading, level_proof, readings
+from compat.fits.best_point import best_point
+from compat.fits.confidence_limits import confidence_set, proved
+from compat.fits.likelihood import Likelihood, observed
+from compat.fits.result import Fit, Gaps
+from compat.fits.selection import Selection
+from compat.fits.thresholds import Reading, level_proof, readings
 from compat.proof.confidence_set import ConfidenceSet
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import Box, queries
@@ -31,7 +31,7 @@ CHOOSING = 0.4
 def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str, ...]) -> Fit:
     """The fit of one checked observation, from which the `missing` channels were left out."""
     with blas_threads(selection.space.X.dim):
-        space, problem = selection.space, selection.space.problem.stated
+        space, problem = selection.space, selection.space.problem._original
         nothing = frozen(np.full(len(problem.B), np.inf))
         proof: FitProof = {"tests": [], "attempts": []}
         D = selection.denominators
@@ -39,14 +39,14 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
         certificate = FitCertificate(
             problem, omega, frozen(-nothing), nothing, proof, seed, D, selection.simultaneous
         )
-        claim = certificate.claim()
+        claim = certificate._claim()
         with time_limited(CHOOSING * deadline().left):
             chosen, basis = selection(claim.measurement)
             is_cut_short = deadline().is_up
         fitted = observed(space, claim.measurement)
         if problem.noise.dispersion == "estimate":
             certificate = replace(certificate, dispersion=fitted.dispersion_limit())
-            claim = certificate.claim()
+            claim = certificate._claim()
             fitted = observed(space, claim.measurement)
         if basis is not None:
             proof["level"] = level_proof(space, basis, claim.measurement)

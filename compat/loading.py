@@ -4,7 +4,7 @@ from os import PathLike
 from typing import Any
 
 from compat.estimators.estimate import Estimate, Record
-from compat.estimators.fit.result import Fit, Gaps
+from compat.fits.result import Fit, Gaps
 from compat.io import files
 from compat.proof import Certificate
 

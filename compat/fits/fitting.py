@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from compat import arrays, labels
 from compat.arrays import Array
 from compat.errors import CompatError, CompatWarning, InputError
-from compat.estimators.fit.result import Fit
-from compat.estimators.fit.selection import Selection
-from compat.estimators.fit.space import Space
-from compat.estimators.fit.steps import fitted_by
-from compat.estimators.fit.summary import concerns
+from compat.fits.procedure import fitted_by
+from compat.fits.result import Fit
+from compat.fits.selection import Selection
+from compat.fits.space import Space
+from compat.fits.summary import concerns
 from compat.model import Problem
 from compat.model.channels import usable
 from compat.model.problem import checked_problem
@@ -214,7 +214,7 @@ class Fitter:
         if ratio_to is not None:
             if np.ndim(ratio_to) == 2 and len(ratio_to) == len(problem.B) > 1:
                 ratio_to = labels.aligned(ratio_to, "ratio_to", names.rows)
-            ratio_to = problem.vectors(ratio_to, "ratio_to")[0]
+            ratio_to = problem._vectors(ratio_to, "ratio_to")[0]
             if len(ratio_to) not in (1, len(problem.B)) or not ratio_to.any(axis=1).all():
                 raise InputError(
                     f"ratio_to must be a nonzero vector, or one for each of the {len(problem.B)} "
@@ -227,7 +227,7 @@ class Fitter:
     def __call__(self, observation: tuple[Problem, Array, tuple[int, ...]]) -> Fit:
         problem, omega, missing = observation
         if missing not in self.selections:
-            D = None if self.denominators is None else problem.extend(self.denominators)
+            D = None if self.denominators is None else problem._extend(self.denominators)
             self.selections[missing] = Selection(
                 Space(problem), D, self.simultaneous, self.reference, self.n_jobs
             )

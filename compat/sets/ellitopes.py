@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from math import isqrt
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +22,7 @@ from compat.errors import InputError, InputTypeError
 from compat.sets.base import ConvexSet, brief
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import congruent
-from compat.sets.calculus.steps import Point, Rule
+from compat.sets.calculus.record import Point, Rule
 from compat.sets.geometry.factors import Factor, inner_factor
 from compat.sets.geometry.levels import Levels
 from compat.sets.geometry.membership import DualTree, Membership, unless_missed
@@ -38,11 +38,9 @@ class Leveled(Node):
     sizes: tuple[int, ...]
     levels: ConvexSet | None
     _levels: Levels
-    owns_children = is_symmetric = True
-    is_nonempty = inherited("is_nonempty")
-    holds_origin = property(lambda self: self.is_nonempty)
-
-    _internal: ClassVar[tuple[str, ...]] = ("runs",)
+    _owns_children = _is_symmetric = True
+    _is_nonempty = inherited("_is_nonempty")
+    _holds_origin = property(lambda self: self._is_nonempty)
 
     def _assemble(self, runs: Sequence[Array], levels: ConvexSet | None) -> None:
         name = type(self).__name__
@@ -71,11 +69,11 @@ class Leveled(Node):
         levels = "" if self.levels is None else f", levels={brief(self.levels, depth - 1)}"
         return f"{type(self).__name__}(<{len(self.sizes)} in dimension {self.dim}>{levels})"
 
-    def runs(self, rows: Array) -> list[Array]:
+    def _runs(self, rows: Array) -> list[Array]:
         return np.split(rows, np.cumsum(self.sizes)[:-1])
 
     @property
-    def children(self) -> tuple[ConvexSet, ...]:
+    def _children(self) -> tuple[ConvexSet, ...]:
         return self._levels.children
 
     @cached_property
@@ -83,10 +81,10 @@ class Leveled(Node):
         return left_inverse(self.factor)
 
     @cached_property
-    def has_exact_support(self) -> bool:
+    def _has_exact_support(self) -> bool:
         return self._levels.is_box and self._inverse[1] == len(self.factor)
 
-    def enclose(self) -> Slabs:
+    def _enclose(self) -> Slabs:
         half = np.repeat(np.sqrt(self._levels.top), self.sizes)
         return Slabs(self.factor, -half, half)
 
@@ -94,9 +92,9 @@ class Leveled(Node):
         """The norm of a run, or its dual, for each row."""
         raise NotImplementedError
 
-    def support_bound(self, d: Array) -> tuple[Array, SupportProof]:
+    def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         y = d @ self._inverse[0]
-        sizes = np.array([self._norm(run.T, dual=True) for run in self.runs(y.T)]).T
+        sizes = np.array([self._norm(run.T, dual=True) for run in self._runs(y.T)]).T
         values, proof = self._levels.dual(sizes)
         return unless_missed(values, d, y, self.factor), {"dual": y, **proof}
 
@@ -104,13 +102,15 @@ class Leveled(Node):
         """Require the norm of each run of `size` entries to be at most its height."""
         raise NotImplementedError
 
-    def evidently_holds(self, points: Array) -> Mask:
-        sizes = np.array([self._norm(run.T) for run in self.runs(self.factor @ points.T)]).T
+    def _evidently_holds(self, points: Array) -> Mask:
+        sizes = np.array([self._norm(run.T) for run in self._runs(self.factor @ points.T)]).T
         if self._levels.is_box:
             return np.asarray((sizes**2 < self._levels.top).all(axis=1))
-        return self.nodes[0].evidently_holds(sizes**2)
+        return self._parts[0]._evidently_holds(sizes**2)
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         heights, proof = self._levels.heights(model, alpha)
         perturbation = model.program.parameter(len(self.factor))
         sizes = np.array(self.sizes)
@@ -122,7 +122,7 @@ class Leveled(Node):
 
     def _units(self, scaling: Scaling) -> Array:
         """The largest level of each run; for a level that must be 0, that of a thin slab."""
-        thin = np.array([run.max() for run in self.runs(abs(self.factor) @ scaling.thickness)])
+        thin = np.array([run.max() for run in self._runs(abs(self.factor) @ scaling.thickness)])
         return self._levels.units(nonzero(thin) ** 2)
 
     def _phi(self, builder: Builder, weights: Affine) -> Affine:
@@ -163,30 +163,28 @@ class Ellitope(Leveled, saved=True):
     1.5
     """
 
-    kind = "ellitope"
-    exponent = 2.0
-    is_separable = property(lambda self: is_monomial(self.factor))
-    spectratope_order = property(lambda self: sum(self.sizes))
+    _kind = "ellitope"
+    _exponent = 2.0
+    _is_separable = property(lambda self: is_monomial(self.factor))
+    _spectratope_order = property(lambda self: sum(self.sizes))
     # For each singular form: its place, and the margin and the doubt of its factor.
     doubts: tuple[tuple[int, float, Array], ...] = ()
     # How each form that the user wrote relates to its factor; empty if all factors are exact.
     roundings: tuple[Factor, ...] = ()
     _kept = ("doubts", "roundings")
 
-    RULE = Rule(
+    _RULE = Rule(
         "ellitope",
         "$W(x) = Σ λ_k xᵀR_k x, $tau = φ(λ), λ ≥ 0, $levels",
         r"$W(x)=\sum_k\lambda_kx^\top R_kx,\quad $tau=\phi(\lambda),\quad\lambda\ge0,\quad $levels",
         exact=False,
     )
-    ELLIPSOID = Rule(
+    _ELLIPSOID = Rule(
         "ellipsoid",
         "$W(x) = λ xᵀQx, $tau = $level, λ ≥ 0",
         r"$W(x)=\lambda x^\top Qx,\quad $tau=$level,\quad\lambda\ge0",
         exact=True,
     )
-
-    _internal = ("doubts", "roundings", "ELLIPSOID")
 
     def __init__(self, forms: Iterable[ArrayLike], levels: ConvexSet | None = None) -> None:
         forms = _entries(forms, "forms")
@@ -203,12 +201,14 @@ class Ellitope(Leveled, saved=True):
         vars(mapped).update(doubts=self.doubts, roundings=self.roundings)
         return mapped
 
-    def membership(self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling) -> DualTree:
+    def _membership(
+        self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
+    ) -> DualTree:
         for k, margin, doubt in self.doubts:
             error = np.sum((doubt * (np.abs(scaling.centre) + scaling.scale)) ** 2)
             if error > margin * (level := self._levels.top[k]) > 0:
                 model.doubts.append((float(error / level), self))
-        return super().membership(model, x, alpha, scaling)
+        return super()._membership(model, x, alpha, scaling)
 
     @classmethod
     def from_factors(cls, factors: Iterable[ArrayLike], levels: ConvexSet | None = None) -> Self:
@@ -240,7 +240,7 @@ class Ellitope(Leveled, saved=True):
     @property
     def forms(self) -> list[Array]:
         """The matrices R_k."""
-        return [F.T @ F for F in self.runs(self.factor)]
+        return [F.T @ F for F in self._runs(self.factor)]
 
     def _norm(self, y: Array, *, dual: bool = False) -> Array:
         return np.asarray(np.linalg.norm(y, axis=1))
@@ -253,10 +253,10 @@ class Ellitope(Leveled, saved=True):
             order = np.c_[np.arange(count), count + np.arange(len(runs)).reshape(count, size)]
             model.program.add(Rows("second_order", stack([heights, runs])[order.ravel()], size + 1))
 
-    def chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
-        return self.ELLIPSOID if len(self.sizes) == 1 else self.RULE
+    def _chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
+        return self._ELLIPSOID if len(self.sizes) == 1 else self._RULE
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """W = Σ λ_k R_k and τ = φ(λ) (section 4.5.1)."""
         lam = builder.weights(np.sqrt(self._units(builder.scaling)), letter="λ")
         W = builder.squares(lam[np.repeat(np.arange(len(lam)), self.sizes)], self.factor)
@@ -282,10 +282,10 @@ class Spectratope(Leveled, saved=True):
     True
     """
 
-    kind = "spectratope"
-    spectratope_order = property(lambda self: sum(map(isqrt, self.sizes)))
+    _kind = "spectratope"
+    _spectratope_order = property(lambda self: sum(map(isqrt, self.sizes)))
 
-    RULE = Rule(
+    _RULE = Rule(
         "spectratope",
         "$W(x) = Σ tr(Λ_k R_k[x]²), $tau = φ(λ), λ_k = tr Λ_k, Λ_k ⪰ 0, $levels",
         r"$W(x)=\sum_k\operatorname{tr}(\Lambda_kR_k[x]^2),\quad $tau=\phi(\lambda),\quad"
@@ -312,7 +312,7 @@ class Spectratope(Leveled, saved=True):
     @property
     def blocks(self) -> list[Array]:
         """The stacks of matrices, each of shape (dim, d_k, d_k)."""
-        return [F.T.reshape(self.dim, isqrt(len(F)), -1) for F in self.runs(self.factor)]
+        return [F.T.reshape(self.dim, isqrt(len(F)), -1) for F in self._runs(self.factor)]
 
     def _norm(self, y: Array, *, dual: bool = False) -> Array:
         Y = y.reshape(len(y), isqrt(y.shape[1]), isqrt(y.shape[1]))
@@ -326,11 +326,11 @@ class Spectratope(Leveled, saved=True):
         both = stack([diagonal - entries, diagonal + entries]) * np.tile(factor, 2 * count)
         model.program.add(Rows("semidefinite", both, len(i)))
 
-    def cone_rule(self, builder: Builder) -> Pair:
+    def _cone_rule(self, builder: Builder) -> Pair:
         """W = Σ R_k*[Λ_k] and τ = φ(tr Λ_1, …, tr Λ_K) (section 4.5.1)."""
         units = self._units(builder.scaling)
         Lambdas = [builder.program.matrix(isqrt(size)) for size in self.sizes]
-        blocks = list(zip(Lambdas, self.runs(self.factor), np.sqrt(units), strict=True))
+        blocks = list(zip(Lambdas, self._runs(self.factor), np.sqrt(units), strict=True))
 
         def witness(point: Point) -> ConeProof:
             roots = [square_root(point.values[L]).ravel() / unit for L, _, unit in blocks]

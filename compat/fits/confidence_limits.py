@@ -11,8 +11,8 @@ from compat.arrays import Array, Indices, Mask
 from compat.checker.fits import verdict
 from compat.checker.fits.claim import Attempt, Batch, FitClaim, FitProof
 from compat.checker.intervals import Interval, rigorous
-from compat.estimators.fit.likelihood import Likelihood
-from compat.estimators.fit.space import Space
+from compat.fits.likelihood import Likelihood
+from compat.fits.space import Space
 from compat.proof.confidence_set import MARGIN, ConfidenceSet
 from compat.sets import Box
 from compat.solvers.deadlines import deadline
@@ -64,7 +64,7 @@ def proved(
     bounds, unproved, attempt = _attempt(claim, space, sets, forms, np.arange(len(forms)), n_jobs)
     proof["attempts"] = [attempt]
     if unproved.any() and not space.is_free.all() and not deadline().is_up:
-        whole = Space(space.problem.stated, relaxed=True)
+        whole = Space(space.problem._original, relaxed=True)
         with rigorous():
             sets = _sets(whole, fitted, verdict.systems(claim, proof, whole.frame))
         again, _, attempt = _attempt(claim, whole, sets, forms, np.flatnonzero(unproved), n_jobs)

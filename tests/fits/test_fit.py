@@ -203,7 +203,7 @@ def test_saving(case, tmp_path, capsys):
 
 def replace_epsilon(problem):
     b = problem.background
-    b = b[:3] + 1j * b[3:] if problem.is_complex else b
+    b = b[:3] + 1j * b[3:] if problem._is_complex else b
     options = {"B": problem.B, "background": b, "response_error": problem.response_error}
     return cc.Problem(problem.A, problem.signal, problem.noise, epsilon=1e-3, **options)
 
@@ -225,7 +225,7 @@ def test_the_same_models_in_a_design(case, method, tmp_path):
     stated, truly, x = CASES[case]()
     b = (
         stated.background[:3] + 1j * stated.background[3:]
-        if stated.is_complex
+        if stated._is_complex
         else stated.background
     )
     options = {"B": PAIRS, "background": b, "response_error": stated.response_error}
@@ -234,7 +234,7 @@ def test_the_same_models_in_a_design(case, method, tmp_path):
     estimate, omega = cc.load(tmp_path / "a.npz"), truly.observe([x] * 5, 0)
     assert estimate.problem == problem
     assert np.load(tmp_path / "a.npz")["format_version"] == 2 + (
-        "products" in estimate.certificate.argument.get("signal", {})
+        "products" in estimate.certificate._argument.get("signal", {})
     )
     found, (lower, upper) = estimate.diagnose(omega), estimate.intervals(omega[0], np.eye(4))
     assert found.signal.shape == (5, 4)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from compat.checker.fits.counts import counts_of
-from compat.estimators.fit.likelihood import DISPERSION_FREEDOM, residual_freedom
-from compat.estimators.fit.result import Fit
 from compat.estimators.summary import sizes
+from compat.fits.likelihood import DISPERSION_FREEDOM, residual_freedom
+from compat.fits.result import Fit
 from compat.labels import shown
 from compat.model import Counts, Discrete, Gaussian
 from compat.sets.base import brief
@@ -33,7 +33,7 @@ def lines(result: Fit) -> list[tuple[str, str]]:
             ("missing", f"{len(gaps.missing)} of the channels, left out: {_some(gaps.missing)}")
         )
     if isinstance(problem.noise, Counts):
-        counts = counts_of(certificate.claim().measurement)
+        counts = counts_of(certificate._claim().measurement)
         if (counts != counts.round()).any():
             rows.append(("warning", "the proof assumes whole counts, but some in ω are fractions"))
     if problem.noise.relative:

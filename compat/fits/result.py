@@ -17,13 +17,12 @@ from compat.checker.fits.claim import FitProof
 from compat.checker.frames import Frame
 from compat.checker.intervals import rigorous
 from compat.errors import CompatError
-from compat.estimators.fit.likelihood import Likelihood, observed
-from compat.estimators.fit.limits import proved
-from compat.estimators.fit.space import Space
+from compat.fits.confidence_limits import proved
+from compat.fits.likelihood import Likelihood, observed
+from compat.fits.space import Space
 from compat.io import files
 from compat.model import Problem
 from compat.proof.fit_certificate import FitCertificate
-from compat.public import Curated
 from compat.sets import ConvexSet, Polyhedron
 from compat.solvers.threads import blas_threads
 
@@ -46,7 +45,7 @@ class Gaps(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Curated):
+class Fit:
     """An estimate from one measurement, with proved confidence intervals; from `fit` or `load`.
 
     Attributes
@@ -69,8 +68,6 @@ class Fit(Curated):
     _point: Array
     consistent: bool
     _gaps: Gaps
-
-    _internal = ("residuals", "facts")
 
     @property
     def problem(self) -> Problem:
@@ -121,7 +118,7 @@ class Fit(Curated):
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        return observed(Space(self.problem), self.certificate.claim().measurement)
+        return observed(Space(self.problem), self.certificate._claim().measurement)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -138,11 +135,11 @@ class Fit(Curated):
 
         If the intervals hold one at a time, it rests only on the tests that they share.
         """
-        claim, n = self.certificate.claim(), self.problem.signal.dim
+        claim, n = self.certificate._claim(), self.problem.signal.dim
         with rigorous():
             frame = Frame(claim.signal, claim.measurement.A, {})
             M, limits = verdict.systems(claim, self._shared, frame)[None]
-        C = self.problem.plain.signal & Polyhedron(M.mid, limits)
+        C = self.problem._plain.signal & Polyhedron(M.mid, limits)
         return C if C.dim == n else C.image(np.eye(n, C.dim))
 
     def intervals(
@@ -174,10 +171,10 @@ class Fit(Curated):
         """
         if functionals is None:
             return self.lower, self.upper
-        F = self.problem.extend(self.problem.vectors(functionals, "functionals")[0])
+        F = self.problem._extend(self.problem._vectors(functionals, "functionals")[0])
         if not (self.consistent and len(F)):
             return np.full(len(F), -np.inf), np.full(len(F), np.inf)
-        claim = replace(self.certificate.claim(), B=F, denominators=None, simultaneous=True)
+        claim = replace(self.certificate._claim(), B=F, denominators=None, simultaneous=True)
         with blas_threads(len(self._point)):
             with rigorous():
                 systems = verdict.systems(claim, self._shared, self._likelihood.space.frame)
@@ -198,13 +195,13 @@ class Fit(Curated):
         >>> fit(Problem([[1], [1]], Nonnegative(1), Gaussian(2)), [9, 11]).residuals()[2].round(3)
         array([-0.5,  0.5])
         """
-        fitted, mean = self._likelihood, self.problem.plain.A @ self._point
+        fitted, mean = self._likelihood, self.problem._plain.A @ self._point
         omega, total = self.certificate.omega, mean + fitted.background(mean)
         return omega, total, (fitted.values - mean) / fitted.noise.spread(mean, 1)
 
-    def facts(self) -> tuple[list[tuple[str, str]], list[tuple[str, ...]]]:
+    def _facts(self) -> tuple[list[tuple[str, str]], list[tuple[str, ...]]]:
         """The labelled lines of `summary`, and its table under a header."""
-        from compat.estimators.fit import summary
+        from compat.fits import summary
 
         return summary.lines(self), summary.table(self)
 
@@ -221,7 +218,7 @@ class Fit(Curated):
         >>> print(fit(Problem([[1]], Nonnegative(1), Poisson()), [100]).summary().splitlines()[-1])
            0           100        81.326        121.68
         """
-        lines, table = self.facts()
+        lines, table = self._facts()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         widths = [max(widths[0], 4), *(max(width + 2, 14) for width in widths[1:])]
         rows = ["".join(map(str.rjust, row, widths)) for row in table]

@@ -29,11 +29,11 @@ from compat.checker.fits import streams
 from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import CountRules, counts_of
 from compat.checker.fits.gaussian import GaussianRules
-from compat.estimators.fit.aim import Aim
-from compat.estimators.fit.best_point import best_point, is_clear, is_determined
-from compat.estimators.fit.likelihood import Likelihood, likelihood, noisy_basis
-from compat.estimators.fit.references import AUXILIARY, SIMILAR, Aimed, References
-from compat.estimators.fit.zones import REPEATED, ZONES, Shares, tails_of_one_count, zone
+from compat.fits.aim import Aim
+from compat.fits.best_point import best_point, is_clear, is_determined
+from compat.fits.likelihood import Likelihood, likelihood, noisy_basis
+from compat.fits.references import AUXILIARY, SIMILAR, Aimed, References
+from compat.fits.zones import REPEATED, ZONES, Shares, tails_of_one_count, zone
 from compat.model import Counts, Discrete, Poisson, SubGaussian
 from compat.sets import as_node
 
@@ -119,7 +119,7 @@ class Selection(References):
     def _counted(self, rules: CountRules) -> list[Chosen]:
         problem, counts = self.space.problem, rules.counts
         is_small = len(problem.A) - rules.is_discrete <= FEW_CHANNELS
-        exposure, dim = float(rules.measurement.level), problem.stated.signal.dim
+        exposure, dim = float(rules.measurement.level), problem._original.signal.dim
         is_total_given = rules.is_discrete or self.is_share
         is_small |= is_total_given and counts.sum() < FEW_DRAWS
         if is_small or dim == 1 or problem.noise.dispersion != 1:
@@ -232,7 +232,7 @@ class Selection(References):
         """The total, the channels or runs of them, and the leading singular directions."""
         m = len(self.space.A)
         runs = np.arange(m) * (m if m <= CHANNELS else CHANNELS // 2) // m
-        is_open = np.isinf(as_node(self.space.X).outer_slabs.box).all(axis=0).any()
+        is_open = np.isinf(as_node(self.space.X)._outer_slabs.box).all(axis=0).any()
         singular = self.first_aim.H[
             :, : LEADING if m <= CHANNELS else None if is_open else 3 * LEADING
         ]

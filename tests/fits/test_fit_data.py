@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import compat as cc
-from compat.estimators.fit.likelihood import likelihood
-from compat.estimators.fit.space import Space
+from compat.fits.likelihood import likelihood
+from compat.fits.space import Space
 from compat.sets import queries
 from tests import measurements as cases
 from tests.measurements import free, width
@@ -288,7 +288,7 @@ def test_the_point_fits_and_ignores_the_spelling():
 def test_hard_trees_and_far_data(leaf, seed):
     problem = random_problem(seed, leaf)
     x = queries(problem.signal).inner_point
-    result = cc.fit(problem.changed(epsilon=1e-4), problem.observe(x, seed))
+    result = cc.fit(problem._changed(epsilon=1e-4), problem.observe(x, seed))
     assert ((result.lower - 1e-6 <= problem.B @ x) & (problem.B @ x <= result.upper + 1e-6)).all()
     if isinstance(problem.noise, cc.SubGaussian):
         assert not cc.fit(problem, problem.observe(x, seed) + 1e7).consistent
@@ -395,7 +395,7 @@ def test_labels_stay_plain_text():
 def test_missing_channels_are_left_out(noise):
     problem = cc.Problem(A, cc.Nonnegative(2), noise, background=[4, 3, 2, 1])
     fewer = cc.Problem(
-        A.iloc[[0, 2, 3]], problem.signal, noise.picked([0, 2, 3]), background=[4, 2, 1]
+        A.iloc[[0, 2, 3]], problem.signal, noise._picked([0, 2, 3]), background=[4, 2, 1]
     )
     expected = cc.fit(fewer, [750, 190, 210])
     for omega in np.ma.masked_equal(COUNTS, 360), COUNTS.astype("Int64").mask(COUNTS == 360)[::-1]:
@@ -451,25 +451,25 @@ REFUSED = {
     "omega has the duplicate label 'blue'": lambda: cc.fit(
         LABELLED, COUNTS.rename({"red": "blue"})
     ),
-    "vectors in columns": lambda: LABELLED.observations(pd.concat([COUNTS] * 4, axis=1)),
+    "vectors in columns": lambda: LABELLED._observations(pd.concat([COUNTS] * 4, axis=1)),
     "no usable channel": lambda: cc.fit_each(LABELLED, pd.DataFrame(np.nan, CHANNELS, ["a", "b"])),
     "either their rows or their columns": lambda: cc.fit_each(LABELLED, np.ones((4, 4))),
     "exposure.*must be positive.*-2": lambda: cc.MeasuredBackground([1, 2], -2),
     "whole numbers.*1.5": lambda: cc.MeasuredBackground([1.5]),
     "at least 1.*0.5": lambda: cc.Poisson(dispersion=0.5),
     "too few channels hold counts": lambda: cc.fit(
-        LABELLED.changed(noise=cc.Poisson("estimate")), COUNTS
+        LABELLED._changed(noise=cc.Poisson("estimate")), COUNTS
     ),
     "ratio_to must be a nonzero": lambda: cc.fit(LABELLED, COUNTS, ratio_to=[0, 0]),
-    r"dispersion=2\) is for fit only": lambda: cc.design(LABELLED.changed(noise=cc.Poisson(2))),
+    r"dispersion=2\) is for fit only": lambda: cc.design(LABELLED._changed(noise=cc.Poisson(2))),
     r"relative=True\) is for fit only": lambda: cc.lower_bound(
-        LABELLED.changed(noise=cc.Gaussian(1, relative=True))
+        LABELLED._changed(noise=cc.Gaussian(1, relative=True))
     ),
     "singular covariance is for fit only": lambda: cc.design(
-        LABELLED.changed(noise=cc.Gaussian(cov=np.ones((4, 4))))
+        LABELLED._changed(noise=cc.Gaussian(cov=np.ones((4, 4))))
     ),
     "Background.* is for fit only": lambda: cc.design(
-        LABELLED.changed(background=cc.MeasuredBackground(SIGMA))
+        LABELLED._changed(background=cc.MeasuredBackground(SIGMA))
     ),
 }
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import compat as cc
-from compat.estimators.fit.selection import GIVEN_TOTAL, Selection
-from compat.estimators.fit.space import Space
-from compat.estimators.fit.zones import REPEATED, STRAY, ZONES, tails_of_one_count, zone
+from compat.fits.selection import GIVEN_TOTAL, Selection
+from compat.fits.space import Space
+from compat.fits.zones import REPEATED, STRAY, ZONES, tails_of_one_count, zone
 from compat.proof.fit_certificate import FitCertificate
 from tests.measurements import smear
 
@@ -29,10 +29,10 @@ def test_a_signal_meets_only_two_zones(epsilon):
 def tails_by_test(selection, omega):
     """The failure probability of each test that serves the first row. Those of a pilot differ
     from one observation to the next, and count as one."""
-    problem, nothing = selection.space.problem.stated, np.full(2, np.inf)
+    problem, nothing = selection.space.problem._original, np.full(2, np.inf)
     certificate = FitCertificate(problem, omega, -nothing, nothing, {}, 0, None, True)
     tails = Counter()
-    for chosen in selection(certificate.claim().measurement)[0]:
+    for chosen in selection(certificate._claim().measurement)[0]:
         for weights in chosen.weights.T if chosen.row in (None, 0) else []:
             key = "pilot" if chosen.split else weights.tobytes()
             tails[key] += chosen.tail / chosen.weights.shape[1]

@@ -39,7 +39,7 @@ class Steps:
             for earlier, letter in zip(own[:-1], ascii_letters, strict=False):
                 self.names[earlier.node] = f"{self.count}{letter}"
             self.names[line] = str(self.count)
-            halved = not line.centred and not as_node(line.set).is_symmetric
+            halved = not line.centred and not as_node(line.set)._is_symmetric
             title = Code(written.label(line.set) + ", symmetrised" * halved)
             entries.append(Entry(self.count, title, [self._equation(b) for b in own]))
 

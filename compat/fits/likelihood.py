@@ -14,7 +14,7 @@ from compat.checker.fits.claim import Measurement
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.errors import InputError, SolverError
-from compat.estimators.fit.space import Space
+from compat.fits.space import Space
 from compat.model import Counts, Discrete, Gaussian, SubGaussian
 from compat.proof.confidence_set import least_squares
 from compat.sets import queries
@@ -332,7 +332,7 @@ def likelihood(space: Space, data: Array, share: float = 1.0) -> Likelihood:
     """
     noise, (values, off) = space.problem.noise, np.split(data, [len(space.A)])
     if isinstance(noise, Counts):
-        runs = (values, off, space.problem.stated.background.exposure) if off.size else None
+        runs = (values, off, space.problem._original.background.exposure) if off.size else None
         values = values if runs is None else values - off / runs[2]
         return Likelihood(space, values, Rates(share * float(noise.level), runs))
     factor = share**-0.5

@@ -9,8 +9,8 @@ import numpy as np
 from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
-from compat.estimators.fit.likelihood import Likelihood
 from compat.estimators.point import PointRule
+from compat.fits.likelihood import Likelihood
 from compat.proof.confidence_set import ConfidenceSet, least_squares
 from compat.sets import as_node
 from compat.sets.geometry.scaling import Scaling
@@ -45,7 +45,7 @@ def is_clear(fitted: Likelihood) -> bool:
     others a little. If more are near a bound than at one, the latter are likely there by chance.
     """
     factor, lengths = fitted.inflation
-    is_seen, box = lengths > 0, as_node(fitted.space.X).outer_slabs.box
+    is_seen, box = lengths > 0, as_node(fitted.space.X)._outer_slabs.box
     gaps = np.abs(box - fitted.space.to_signal(fitted.best)).min(axis=0)[: len(lengths)]
     gaps = gaps[is_seen] * lengths[is_seen] / np.sqrt(factor)  # in typical standard errors
     return _is_precise(fitted) and bool((gaps < 1 / PRECISION).sum() <= 2 * (gaps < AT_BOUND).sum())
@@ -78,7 +78,7 @@ def best_point(
 
     def closest(N: Array, target: Array) -> Array | None:
         modes.append((N, target))
-        start = np.clip(target, *as_node(space.X).outer_slabs.box)
+        start = np.clip(target, *as_node(space.X)._outer_slabs.box)
         scaling = space.scaling(fitted.noise_at(fitted.values, 1), start, A=problem.A)
         return least_squares(space.X, scaling, N, target)
 
@@ -107,7 +107,7 @@ def _point_rule(fitted: Likelihood, reference: Array | None) -> PointRule:
     make up for it would inflate the entries that the data hardly see.
     """
     space = fitted.space
-    problem = space.problem.with_model(space.problem.A, fitted.noise)
+    problem = space.problem._with_model(space.problem.A, fitted.noise)
     units = _prior_units(fitted, reference)
     stated = PointRule(problem, units, space.main)
     lengths = lp_norm(problem.A.T, 2)
@@ -129,10 +129,10 @@ def _prior_units(fitted: Likelihood, reference: Array | None) -> Scaling:
     white = fitted.noise_at(fitted.values, 1).whitened(np.c_[A, fitted.values - A @ base])
     strength, lengths = 1 + np.linalg.norm(white[:, -1]), np.linalg.norm(white[:, :-1], axis=0)
     scale = 3 * strength / nonzero(np.where(main, lp_norm(lengths[main], 2), lengths))
-    lower, upper = as_node(space.X).outer_slabs.box
+    lower, upper = as_node(space.X)._outer_slabs.box
     is_narrow = (upper - lower < scale) & (upper > lower) & ~main
     scale[is_narrow] = (upper - lower)[is_narrow] / 2
-    if (E := space.problem.stated.response_error) is not None:
+    if (E := space.problem._original.response_error) is not None:
         flat = strength / nonzero(lp_norm(np.abs(white[:, :-1][:, main]).sum(axis=1), 2))
         errors = E @ (np.abs(base[: E.shape[1]]) + flat)
         scale[-len(A) :] = np.resize(errors, len(A)) + 1e-9 * scale[-len(A) :]

@@ -1,1 +1,0 @@
-"""From one measurement to an answer with error bars."""

@@ -1,7 +1,6 @@
 """Sets and proofs as plain data: JSON for the structure, and one vector for all the numbers."""
 
 import json
-import re
 from math import prod
 from operator import index
 from typing import Any
@@ -39,11 +38,6 @@ def encode(value: object) -> tuple[str, Array]:
         return item
 
     return json.dumps(plain(value), separators=(",", ":")), np.concatenate(chunks)
-
-
-def names(text: str) -> set[str]:
-    """The keys and the classes of set in a text from `encode`."""
-    return {*re.findall(r'[{,]"(\w+)":', text), *re.findall(r'{"set":"(\w+)"', text)}
 
 
 def _standard(X: sets.ConvexSet) -> sets.ConvexSet:

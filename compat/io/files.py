@@ -16,7 +16,7 @@ import numpy as np
 from compat import arrays, model
 from compat.errors import FileError, FileFormatError, InputTypeError, LimitError
 from compat.io import fits
-from compat.io.encoding import decode, encode, names, with_sets
+from compat.io.encoding import decode, encode, with_sets
 from compat.labels import Names
 from compat.limits import MAX_FILE_BYTES, adding_memory, available_memory
 from compat.model import MeasuredBackground, Noise, Norm, Problem
@@ -29,23 +29,8 @@ FilePath = str | os.PathLike[str]
 #: Named contents of a file. They come from a stranger, so their types are checked where used.
 Entries = dict[str, Any]
 
-#: The names that each format added to version 1: classes of set, keys in any JSON tree (of proofs,
-#: or fields of sets), entries of the archive, methods and kinds of noise. A file gets the oldest
-#: version that has all of its names, so a new name must not occur in an older format: "fit", for
-#: one, is also a field of `AbsoluteNormBall`.
-ADDED = {
-    2: {
-        *("Nonnegative", "Monotone", "ConvexSequence", "Smooth", "TotalVariation", "GroupBall"),
-        *("NuclearBall", "Spectrahedron", "DensityMatrices", "CorrelationMatrices", "StandardCone"),
-        *("central", "constant", "midpoints", "joint", "implied", "fit_numbers", "model_numbers"),
-    },
-    3: {
-        *("products", "attempts", "labels", "scatter_numbers"),
-        *("AffineSubspace", "Projection", "OnCoordinates", "table", "complex", "hermitian"),
-    },
-}
-#: The newest format.
-VERSION = max(ADDED)
+#: The format that is written. Every earlier one is read too.
+VERSION = 4
 _METHODS = ("conic", "coordinate", "certify", "aggregate", "central")
 _NOISES: dict[str, Callable[..., Noise]] = {
     noise.kind: noise
@@ -62,7 +47,7 @@ def _path(path: object) -> Path:
 def write(certificate: Certificate, about: Entries, path: FilePath) -> None:
     """Save an estimate."""
     entries = {"H": certificate.H, "risk_bound": certificate.risk_bound, "about": json.dumps(about)}
-    _write(certificate.problem, entries, {"proof": certificate.proof}, path, about["method"])
+    _write(certificate.problem, entries, {"proof": certificate.proof}, path)
 
 
 def write_fit(certificate: FitCertificate, about: Entries, path: FilePath) -> None:
@@ -72,9 +57,7 @@ def write_fit(certificate: FitCertificate, about: Entries, path: FilePath) -> No
     _write(certificate.problem, entries, {"proof": certificate.proof, "fit": fit}, path)
 
 
-def _write(
-    problem: Problem, entries: Entries, trees: Entries, path: FilePath, method: str = ""
-) -> None:
+def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -> None:
     """Write to a new file beside `path`, and only then put it in its place."""
     target = _path(path).resolve()
     loss = problem._metric.exponent or problem._metric.dual_ball
@@ -99,8 +82,7 @@ def _write(
         entries[name], entries[f"{name}_numbers"] = encode(value)
     entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
     entries |= {"noise": noise.kind, "noise_level": vars(noise).get("_singular", noise.level)}
-    used = {*entries, noise.kind, method}.union(*(names(entries[tree]) for tree in trees))
-    entries["format_version"] = max([1, *(version for version in ADDED if used & ADDED[version])])
+    entries["format_version"] = VERSION
     if (size := sum(np.asarray(entry).nbytes for entry in entries.values())) > MAX_FILE_BYTES:
         raise LimitError(f"the file would hold {size} bytes; the limit is {MAX_FILE_BYTES}")
     draft = target.with_name(f".compat-{secrets.token_hex(8)}.tmp")

@@ -4,15 +4,12 @@ import io
 import json
 import zipfile
 from pathlib import Path
-from typing import is_typeddict
 
 import numpy as np
 import pytest
 
 import compat as cc
-from compat.checker import proofs
-from compat.io.files import ADDED, VERSION
-from compat.sets.base import SAVED
+from compat.io.files import VERSION
 from tests.cases import A5, A
 from tests.claims import assert_proves_its_bound_and_no_less
 from tests.trees import random_problem
@@ -69,36 +66,14 @@ def test_released_files_open(file):
         assert loaded.problem.norm(found - known["value"]) < 0.02 * loaded.risk_bound
 
 
-def test_every_version_has_a_file():
-    assert {int(np.load(file)["format_version"]) for file in RELEASED} == set(range(1, VERSION + 1))
+def test_every_earlier_version_has_a_file():
+    assert {int(np.load(file)["format_version"]) for file in RELEASED} >= set(range(1, VERSION))
 
 
 @pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
-def test_a_file_gets_the_oldest_version_that_can_hold_it(file, tmp_path):
+def test_a_released_file_is_saved_again_in_the_current_format(file, tmp_path):
     (loaded := cc.load(file)).save(again := tmp_path / "again.npz")
-    version = 3 if isinstance(loaded, cc.Fit) else np.load(file)["format_version"]
-    assert (np.load(again)["format_version"], repr(cc.load(again))) == (version, repr(loaded))
-
-
-#: The classes of set and the keys of proofs that the first release knew. This never grows.
-FIRST_NAMES = """
-    LpBall Box Polytope Ellitope Spectratope AbsoluteNormBall Ellipsoid Simplex Polyhedron Named
-    SpectralBall Intersection Hull Product Sum Image Preimage Scaled Translated Symmetrized
-    parts ignored share dual levels base opposite mid assumed support rad directions roots V skew
-    rows slabs floor segment radius kappa dual_ball boxes signal weights gamma rho log_price caps
-    axes variances spreads tails conic coordinate
-"""
-
-
-def test_every_class_of_set_and_every_key_of_a_proof_has_a_version():
-    # The keys of these kinds occur only below a key of version 2.
-    inner = {proofs.ImpliedProof, proofs.JointProof, proofs.ConstantArgument}
-    inner |= {proofs.ProductsProof, proofs.FrameProof}
-    kinds = {kind for kind in vars(proofs).values() if is_typeddict(kind)} - inner
-    classes = {name for name, kind in SAVED.items() if kind.__module__.startswith("compat")}
-    names = classes.union(*(kind.__annotations__ for kind in kinds))
-    assert names - set(FIRST_NAMES.split()) <= set().union(*ADDED.values())
-    assert set(FIRST_NAMES.split()).isdisjoint(set().union(*ADDED.values()))
+    assert (np.load(again)["format_version"], repr(cc.load(again))) == (VERSION, repr(loaded))
 
 
 def test_a_set_from_outside_is_saved_as_its_definition(tmp_path):

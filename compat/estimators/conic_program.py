@@ -6,17 +6,19 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.linalg as sl
 
 from compat.arrays import Array
-from compat.conic import Program
+from compat.conic import Program, whiten
 from compat.conic.linalg import nonzero
 from compat.conic.terms import square_root
 from compat.errors import InputError
+from compat.estimators.polyhedral.columns import Directions
 from compat.estimators.polyhedral.conic_design import paper_weights, random_contrast
 from compat.model import Problem, SubGaussian
 from compat.model.problem import checked_problem
 from compat.sets import queries
-from compat.solvers.cvxpy_model import Model, cvxpy, is_moderate
+from compat.solvers.cvxpy_model import Model, cvxpy
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -33,7 +35,7 @@ class ConicProgram:
     cvxpy : cvxpy.Problem
         The program. Its optimal value is the paper's Opt.
     Theta, U, V, s, t : cvxpy.Expression
-        Its variables. In extreme units, each is a variable of order 1 times a constant.
+        Its variables. Each is a CVXPY variable of order 1, times constants that carry the units.
 
     Examples
     --------
@@ -115,34 +117,32 @@ def conic_program(problem: Problem) -> ConicProgram:
     >>> print(f"{cc.certify(problem, program.contrast(), tighten=False).risk_bound:.3f}")
     1.026
     """
+    from compat.estimators.scaled_problem import ScaledProblem
+
     cp, plain = cvxpy(), checked_problem(problem)._plain
     A, B, X, ball = plain.A, plain.B, plain.signal, plain._metric.dual_ball
-    x_unit, u_unit = (_unit(queries(Y).scaling.scale) for Y in (X, ball))
-    unit = _unit(np.abs(u_unit[:, None] * B * x_unit).max())
+    x_unit, u_unit = (queries(Y).scaling.scale for Y in (X, ball))
+    channels = Directions(plain, np.eye(len(A)))
+    noise_unit = nonzero(channels.thresholds(channels.even, False))
+    # The set and the data together confine x to about the image of the unit ball under `axes`, over
+    # which the error is about `unit`. In these units, every variable and constraint is of order 1.
+    axes = whiten(np.vstack([np.diag(1 / x_unit), A / noise_unit[:, None]]))[0]
+    unit = float(np.linalg.norm(u_unit[:, None] * B @ axes)) or 1.0
 
     def matrix(name: str, sizes: Array) -> Any:
         variable = cp.Variable((len(sizes),) * 2, symmetric=True, name=name)
-        return _times(unit / np.outer(sizes, sizes), variable)
+        return cp.multiply(unit / np.outer(sizes, sizes), variable)
 
-    Theta = matrix("Theta", np.full(len(A), _unit(np.abs(A * x_unit).max())))
-    U, V = matrix("U", u_unit), matrix("V", x_unit)
+    Theta, U, V = matrix("Theta", noise_unit), matrix("U", u_unit), matrix("V", x_unit)
     s, t = cp.Variable(name="s"), cp.Variable(name="t")
-    mu, constraints = _noise_cost(plain, _times(1 / unit, Theta))
-    constraints += X.symmetrized().cone().constraints(_times(1 / unit, V), t)
-    constraints += ball.symmetrized().cone().constraints(_times(1 / unit, U), s)
-    block, sizes = cp.bmat([[U, B / 2], [B.T / 2, A.T @ Theta @ A + V]]), np.r_[u_unit, x_unit]
-    constraints += [Theta.variables()[0] >> 0, _times(np.outer(sizes, sizes) / unit, block) >> 0]
-    program = cp.Problem(cp.Minimize(2 * unit * (s + t + mu)), constraints)
-    return ConicProgram(problem, program, Theta, U, V, _times(unit, s), _times(unit, t))
-
-
-def _unit(sizes: Any) -> Any:
-    """The sizes, or ones if a solver can do without a change of units."""
-    return np.ones_like(sizes) if is_moderate(sizes) else nonzero(sizes)
-
-
-def _times(factor: Any, expression: Any) -> Any:
-    return expression if np.all(factor == 1) else cvxpy().multiply(factor, expression)
+    mu, constraints = _noise_cost(plain, Theta / unit)
+    constraints += X.symmetrized().cone().constraints(cp.symmetric_wrap(V / unit), t)
+    constraints += ball.symmetrized().cone().constraints(cp.symmetric_wrap(U / unit), s)
+    block = cp.bmat([[U, B / 2], [B.T / 2, A.T @ Theta @ A + V]])
+    T = sl.block_diag(np.diag(u_unit), axes) / np.sqrt(unit)
+    constraints += [Theta.variables()[0] >> 0, T.T @ block @ T >> 0]
+    program = ScaledProblem(unit, 2 * (s + t + mu), constraints)
+    return ConicProgram(problem, program, Theta, U, V, unit * s, unit * t)
 
 
 def _noise_cost(problem: Problem, Theta: Any) -> tuple[Any, list[Any]]:

@@ -115,8 +115,10 @@ class Cone(Typeset):
         W = model.matrix(Inequality(tuple(term.through(T) for term in step.W.terms), zero))
         W = W if added is None else W + added
         form = V if np.array_equal(x, np.eye(n)) else x.T @ V @ x
-        mirror = [] if V.is_symmetric() else [V == V.T]
-        return [*model.constraints, *mirror, V >> 0, W >> form, cost <= tau]
+        units = np.outer(*[queries(self.set).scaling.scale] * 2)
+        scaled = V if is_moderate(units) else cp.multiply(units, V)
+        mirror = [] if V.is_symmetric() else [scaled == scaled.T]
+        return [*model.constraints, *mirror, scaled >> 0, W >> form, cost <= tau]
 
     def multipliers(self, V: ArrayLike, *, solver: str | None = None) -> dict[str, Array]:
         """The multipliers with which the rules prove their least bound on xᵀVx.

@@ -58,6 +58,33 @@ def test_every_scheme_and_its_contrast(name):
     assert cc.certify(problem, program.contrast(), tighten=False).risk_bound <= 1.001 * value
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_program_is_solved_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    x, channel, error = (10 ** rng.uniform(-8, 8, size) for size in (4, 5, 1))
+    sigma, loss = 10 ** rng.uniform(-3, 0), [2, 1, inf][seed % 3]
+    plain = cc.Problem(A5, cc.Box(0, 1, 4), cc.Gaussian(sigma), loss=loss)
+    A, B = channel[:, None] * A5 / x, np.diag(error / x)
+    problem = cc.Problem(A, cc.Box(0, x), cc.Gaussian(sigma * channel), B=B, loss=loss)
+    expected = error * cc.design(plain, "conic", tighten=False).risk_bound
+    assert cc.conic_program(problem).cvxpy.solve("CLARABEL") / expected == pytest.approx(1, 1e-3)
+
+
+def test_unknowns_of_very_different_sizes():
+    problem = cc.Problem(np.tri(3), cc.Box(0, [1e-5, 1, 1e4]), cc.Gaussian(100))
+    expected = cc.design(problem, "conic", tighten=False).risk_bound
+    assert cc.conic_program(problem).cvxpy.solve("CLARABEL") == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_status_and_the_dual_variables_are_those_of_the_stated_program():
+    program = cc.conic_program(PROBLEMS["levels"]).cvxpy
+    cp.Problem(program.objective, program.constraints).solve("CLARABEL")
+    expected = program.constraints[-1].dual_value
+    assert program.solve("CLARABEL") == program.value == program.objective.value
+    assert (program.status, program.solver_stats.solver_name) == ("optimal", "CLARABEL")
+    assert program.constraints[-1].dual_value.trace() == pytest.approx(expected.trace(), rel=1e-2)
+
+
 def test_a_further_constraint():
     """With a diagonal Θ, the tests are the channels themselves."""
     problem = cc.Problem(A5, cc.LpBall(4, inf), cc.SubGaussian(0.01))

@@ -117,7 +117,7 @@ def vector(value: Any, name: str, size: int | None = None, *, infinite: bool = F
 
 def broadcast(value: Any, name: str, size: int) -> Array:
     """A vector of the given size, for which a number may stand."""
-    return frozen(np.resize(vector(value, name, size if np.ndim(value) else None), size))
+    return frozen(np.full(size, vector(value, name, size if np.ndim(value) else None)))
 
 
 def matrix(value: Any, name: str) -> Array:

@@ -84,8 +84,9 @@ def test_a_control_group_caps_the_memory(monkeypatch):
         cc.design(cc.Problem(np.ones((1, 1000)), cc.LpBall(1000), cc.Gaussian(1)))
 
 
-def test_a_set_too_large_to_hold_is_refused():
+def test_a_problem_too_large_is_refused():
+    problem = cc.Problem(np.ones((1, 10**6)), cc.LpBall(10**6), cc.Gaussian(1))
     with pytest.raises(cc.LimitError, match="GB of memory"):
-        cc.Problem(np.ones((1, 10**6)), cc.LpBall(10**6), cc.Gaussian(1))
+        cc.design(problem, "conic")
     with pytest.raises(cc.LimitError, match="radius reaches 1e"):
         cc.Problem([[1]], cc.LpBall(1, radius=1e300), cc.Gaussian(1))

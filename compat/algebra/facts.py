@@ -6,6 +6,7 @@ import numpy as np
 
 from compat.algebra import values
 from compat.conic import lp_norm
+from compat.linear_maps import dense
 from compat.sets import Box, ConvexSet, LpBall, Named, Polytope, Translated, as_node
 
 
@@ -77,7 +78,7 @@ def lies_in(X: ConvexSet, Y: ConvexSet) -> bool:
     lower, upper = _bounds(X)
     if type(Y) is Box:
         return bool((Y.lower <= lower).all() and (upper <= Y.upper).all())
-    corners = X.vertices if type(X) is Polytope else np.maximum(-lower, upper)
+    corners = dense(X.vertices) if type(X) is Polytope else np.maximum(-lower, upper)
     if type(Y) is not LpBall or np.isinf(corners).any():
         return False
     return values.at_most(float(lp_norm(corners, Y.p).max()), Y.radius)
@@ -85,5 +86,5 @@ def lies_in(X: ConvexSet, Y: ConvexSet) -> bool:
 
 def _bounds(X: Any) -> tuple[Any, Any]:
     if type(X) is Polytope:
-        return X.vertices.min(axis=0), X.vertices.max(axis=0)
+        return dense(X.vertices.min(axis=0)), dense(X.vertices.max(axis=0))
     return (X.lower, X.upper) if type(X) is Box else (-X.radius, X.radius)

@@ -6,6 +6,7 @@ matrices. A rule's name is what `rewrites` reports.
 
 import numpy as np
 
+from compat import linear_maps
 from compat.algebra import facts, values
 from compat.algebra.dispatch import Rules
 from compat.arrays import Array, is_symbolic
@@ -115,7 +116,7 @@ def box_shifts(X: Translated, Y: ConvexSet) -> ConvexSet | None:
 
 @nested.register(Image, ConvexSet)
 def trivial_map_goes(X: Image, Y: ConvexSet) -> ConvexSet | None:
-    zero = not is_symbolic(X.M) and not X.M.any()
+    zero = not is_symbolic(X.M) and not linear_maps.count_nonzero(X.M)
     if facts.is_origin(Y) or (zero and facts.is_nonempty(Y)):
         return facts.origin(X.dim)
     c = values.multiple_of_identity(X.M)
@@ -124,7 +125,7 @@ def trivial_map_goes(X: Image, Y: ConvexSet) -> ConvexSet | None:
 
 @nested.register(Preimage, ConvexSet)
 def trivial_inverse_image_goes(X: Preimage, Y: ConvexSet) -> ConvexSet | None:
-    zero = not is_symbolic(X.M) and not X.M.any()
+    zero = not is_symbolic(X.M) and not linear_maps.count_nonzero(X.M)
     if facts.is_space(Y) or (zero and facts.holds_origin(Y)):
         return facts.space(X.dim)
     c = values.multiple_of_identity(X.M)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from compat import linear_maps
 from compat.algebra import facts, values
 from compat.algebra.dispatch import Rules
 from compat.algebra.nested import box_of_widths
@@ -106,7 +107,7 @@ def boxes_overlap(X: ConvexSet, Y: ConvexSet) -> ConvexSet | None:
 
 @meet.register(Polyhedron, Polyhedron)
 def cuts_stack(X: Polyhedron, Y: Polyhedron) -> ConvexSet:
-    return Polyhedron(np.vstack([X.G, Y.G]), np.r_[X.h, Y.h])
+    return Polyhedron(linear_maps.vstack([X.G, Y.G]), np.r_[X.h, Y.h])
 
 
 @meet.register(Preimage, Preimage)
@@ -130,7 +131,7 @@ def largest_radius_stays(X: Ball, Y: Ball) -> ConvexSet | None:
 
 @join.register(Polytope, Polytope)
 def vertices_stack(X: Polytope, Y: Polytope) -> ConvexSet:
-    return Polytope(np.vstack([X.vertices, Y.vertices]))
+    return Polytope(linear_maps.vstack([X.vertices, Y.vertices]))
 
 
 @join.register(Image, Image)

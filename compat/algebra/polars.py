@@ -5,13 +5,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from compat import sets
+from compat import linear_maps, sets
 from compat.algebra import facts, values
 from compat.algebra.simplifier import simplify
 from compat.arrays import Array, Mask
 from compat.conic import conjugate
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
+from compat.linear_maps import dense
 from compat.sets import ConvexSet, as_node
 from compat.sets.base import checked
 
@@ -171,9 +172,9 @@ def _absolute(X: sets.AbsoluteNormBall) -> ConvexSet:
     base = _lowered(X.base)
     if isinstance(base, sets.LpBall | sets.Box):
         return _polar(base)
-    if isinstance(base, sets.Polytope) and _spans_orthant(base.vertices):
+    if isinstance(base, sets.Polytope) and _spans_orthant(dense(base.vertices)):
         return sets.AbsoluteNormBall(sets.Polyhedron(base.vertices, 1))
-    if isinstance(base, sets.Polyhedron) and _spans_orthant(base.G) and (base.h > 0).all():
+    if isinstance(base, sets.Polyhedron) and _spans_orthant(dense(base.G)) and (base.h > 0).all():
         return sets.AbsoluteNormBall(sets.Polytope(base.G / base.h[:, None]))
     why = "its base must be a ball, a box, or a solid polytope or polyhedron with data ≥ 0"
     _no_rule(X, why)
@@ -185,7 +186,7 @@ def _spans_orthant(rows: Array) -> bool:
 
 @_polar.register
 def _polytope(X: sets.Polytope) -> ConvexSet:
-    V = X.vertices
+    V = dense(X.vertices)
     kept, single = _mirrored(V, V.shape[1])
     if not all(-v in X for v in V[single]):
         _asymmetric(X)
@@ -196,8 +197,8 @@ def _polytope(X: sets.Polytope) -> ConvexSet:
 def _polyhedron(X: sets.Polyhedron) -> ConvexSet:
     if (X.h < 0).any():
         _asymmetric(X)
-    unit = np.where(X.h > 0, X.h, nonzero(np.abs(X.G).max(axis=1)))
-    G, h = X.G / unit[:, None], X.h / unit
+    unit = np.where(X.h > 0, X.h, nonzero(linear_maps.largest(X.G, 1)))
+    G, h = dense(X.G) / unit[:, None], X.h / unit
     kept, single = _mirrored(np.column_stack([G, h]), X.dim)
     if single.any() and (X.support(-G[single]) > h[single] + 1e-7).any():
         _asymmetric(X)
@@ -237,7 +238,7 @@ def _placed(Y: ConvexSet, run: slice, dim: int) -> ConvexSet:
 def _translated(X: sets.Translated) -> ConvexSet:
     Y = simplify(X)
     if isinstance(Y, sets.Translated) and isinstance(core := as_node(Y.operand), sets.Polytope):
-        Y = sets.Polytope(core.vertices + Y.shift)
+        Y = sets.Polytope(dense(core.vertices) + Y.shift)
     return _asymmetric(X) if isinstance(Y, sets.Translated) else _polar(Y)
 
 
@@ -248,5 +249,6 @@ def _symmetrized(X: sets.Symmetrized) -> ConvexSet:
         return _polar(Y)
     if not isinstance(core := as_node(Y.operand), sets.Polytope):
         _no_rule(X, "its operand must be symmetric, a box or a polytope")
-    i, j = np.triu_indices(len(core.vertices), min(len(core.vertices) - 1, 1))
-    return sets.LpBall(len(i), np.inf, 2).preimage(core.vertices[i] - core.vertices[j])
+    V = dense(core.vertices)
+    i, j = np.triu_indices(len(V), min(len(V) - 1, 1))
+    return sets.LpBall(len(i), np.inf, 2).preimage(V[i] - V[j])

@@ -1,25 +1,30 @@
 """Arithmetic on radii, factors and matrices, each of which may be numeric or symbolic."""
 
 from collections.abc import Hashable
+from math import prod
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse as sp
 
+from compat import linear_maps
 from compat.arrays import Array, is_symbolic
+from compat.linear_maps import LinearMap
 
 
-def _alike(a: Any, b: Any) -> tuple[Any, Any]:
+def _alike(a: Any, b: Any) -> tuple[Any, ...]:
     """Two NumPy values, which report overflow, or two SymPy values, with 2 in place of 2.0."""
     if not (is_symbolic(a) or is_symbolic(b)):
-        return np.asarray(a), np.asarray(b)
+        return tuple(v if sp.issparse(v) else np.asarray(v) for v in (a, b))
     return _expression(a), _expression(b)
 
 
 def _expression(value: Any) -> Any:
     import sympy
 
-    if isinstance(value, np.ndarray):
-        return sympy.ImmutableMatrix([[_expression(x) for x in row] for row in value.tolist()])
+    if linear_maps.is_array(value):
+        rows = linear_maps.dense(value).tolist()
+        return sympy.ImmutableMatrix([[_expression(x) for x in row] for row in rows])
     whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
     return sympy.sympify(int(value) if whole else value)
 
@@ -47,21 +52,27 @@ def composed(M: Any, N: Any) -> Any:
     """The matrix product. Only a small array of whole numbers may become a SymPy matrix."""
     if is_symbolic(M) != is_symbolic(N):
         array = N if is_symbolic(M) else M
-        if array.size > 100 or (array % 1).any():
+        if prod(array.shape) > 100 or (linear_maps.dense(array) % 1).any():
             return None
     M, N = _alike(M, N)
-    return product(M, N) if isinstance(M, np.ndarray) else M @ N
+    return product(M, N) if linear_maps.is_array(M) else M @ N
 
 
-def product(M: Array, N: Array) -> Array:
+def product(M: LinearMap, N: LinearMap) -> LinearMap:
     """M @ N, unless it overflows or a term underflows. That is told from values, not from flags."""
     with np.errstate(all="ignore"):
-        result = M @ N
-        factors = M.T, N.reshape(len(N), -1)
-        left, right = (np.abs(F).min(axis=1, where=F != 0, initial=np.inf) for F in factors)
-        if not np.isfinite(result).all() or (left * right < np.finfo(float).tiny).any():
+        result = linear_maps.composed(M, N) if N.ndim == 2 else M @ N
+        left, right = _least_entries(M.T), _least_entries(N.reshape(N.shape[0], -1))
+        if not np.isfinite(abs(result).max()) or (left * right < np.finfo(float).tiny).any():
             raise FloatingPointError("a matrix product is out of range")
     return result
+
+
+def _least_entries(M: LinearMap) -> Array:
+    """For each row, the least absolute value of its nonzero entries."""
+    (row, _, value), least = linear_maps.entries(M), np.full(M.shape[0], np.inf)
+    np.minimum.at(least, row, np.abs(value))
+    return least
 
 
 def extreme(kind: Literal["Min", "Max"], a: Any, b: Any) -> Any:
@@ -101,9 +112,11 @@ def multiple_of_identity(M: Any) -> float | None:
     """The number c, if M is the array c·I."""
     if is_symbolic(M) or M.shape[0] != M.shape[1] or (M.diagonal() != M[0, 0]).any():
         return None
-    return float(M[0, 0]) if np.count_nonzero(M) == np.count_nonzero(M.diagonal()) else None
+    return (
+        float(M[0, 0]) if linear_maps.count_nonzero(M) == np.count_nonzero(M.diagonal()) else None
+    )
 
 
 def key(value: Any) -> Hashable:
     """A stand-in that is equal for equal values."""
-    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+    return linear_maps.key(value) if linear_maps.is_array(value) else value

@@ -5,10 +5,12 @@ every quantity is enclosed in an interval that accounts for rounding. Read it in
 
 ============  ==============================================================================
 intervals.py  arithmetic on arrays with error bounds
+sparse.py     the same for sparse matrices, by their entries
 matrices.py   semidefiniteness, and the one matrix inequality that the rules need
 proofs.py     the keys of each kind of proof
 tree.py       what each kind of node means, and how a proof is read
 polars.py     the directions in which a standard cone is bounded
+stated.py     the boxes that the nodes of a tree state, with no multipliers
 support.py    upper bounds on linear forms over a set, and boxes around its variables
 implied.py    what the operands of an intersection imply together
 products.py   an ellipsoid from the products of all the inequalities of a tree

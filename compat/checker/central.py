@@ -36,4 +36,6 @@ def constant(reader: Reader, claim: Claim, proof: ConstantArgument) -> Interval:
     if isinstance(claim.loss, Statement):
         raise CertificateError("the constant: this argument needs an ℓr loss")
     centre, radius = reach(claim.signal, Interval.of(claim.B), claim.loss)
-    return radius + (centre - take(proof, "centre", "the constant", len(claim.B))).norm(claim.loss)
+    return radius + (centre - take(proof, "centre", "the constant", claim.B.shape[0])).norm(
+        claim.loss
+    )

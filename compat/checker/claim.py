@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from compat.checker.intervals import Floats
+from compat.checker.intervals import Floats, Matrix
 from compat.checker.proofs import RiskProof
 from compat.checker.tree import Statement, take
 from compat.errors import CertificateError
@@ -26,9 +26,9 @@ class Claim:
     the dual norm.
     """
 
-    A: Floats
-    B: Floats
-    H: Floats
+    A: Matrix
+    B: Matrix
+    H: Matrix
     signal: Statement
     noise: str
     level: Floats

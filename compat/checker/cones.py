@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from compat.checker import implied, products
-from compat.checker.intervals import Floats, Interval, concatenate, conjugate, gather
+from compat.checker.intervals import Floats, Interval, concatenate, conjugate, gather, written_out
 from compat.checker.matrices import pencil
 from compat.checker.proofs import ConeProof, ImpliedProof, ProductsProof, SlabProof, SupportProof
 from compat.checker.support import Support, charge
@@ -140,7 +140,7 @@ class Cones:
 
     def _polytope(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
         F = Interval.of(take(proof, "V", node.label, None, node.dim + 1))
-        vertices = node.data["vertices"]
+        vertices = written_out(node.data["vertices"])
         if centred:
             return Quadratic(F, (Interval.of(vertices) @ F[:, :-1].T + F[:, -1]).norm().max())
         images = (Interval.of(vertices) - vertices[0]) @ F[:, :-1].T
@@ -219,7 +219,7 @@ class Cones:
         return self.operand(*parts(node, proof)[0], False)
 
     def _image(self, node: Statement, proof: ConeProof, centred: bool) -> Quadratic:
-        M = np.pad(node.data["M"], (0, 1))
+        M = np.pad(written_out(node.data["M"]), (0, 1))
         M[-1, -1] = centred
         return self._dominated(node, proof, M, centred, "MᵀVM ⪯ κW")
 

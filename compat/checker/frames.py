@@ -40,7 +40,7 @@ def tied(node: Statement) -> NDArray[np.bool_]:
     if node.kind == "intersection":
         return np.asarray(np.any([tied(part) for part in node.parts], axis=0))
     if node.kind == "preimage":
-        return np.asarray(node.data["M"].any(axis=0))
+        return np.asarray(abs(node.data["M"]).sum(axis=0) > 0)
     return np.full(node.dim, node.kind != "box")
 
 

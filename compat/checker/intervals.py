@@ -8,16 +8,19 @@ go through Arb. Overflow gives an infinity or a NaN, which fails every later com
 from __future__ import annotations
 
 import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 from flint import arb, ctx
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+Matrix: TypeAlias = Floats | sp.sparray
 
 #: A little more than the unit roundoff, so that n·UNIT ≥ n·u/(1 − n·u) for any n below 10¹³.
 UNIT = 1.01 * 2.0**-53
@@ -40,6 +43,11 @@ def rigorous() -> Iterator[None]:
     finally:
         with _lock:  # whichever thread leaves last restores the caller's
             ctx.prec = _precisions.pop()
+
+
+def written_out(M: Any) -> Any:
+    """A sparse matrix as a dense one. Anything else stays as it is."""
+    return M.toarray() if sp.issparse(M) else M
 
 
 def _size(x: Floats) -> Floats:
@@ -67,7 +75,7 @@ class Interval:
         """An interval as it is; numbers exactly."""
         if isinstance(value, Interval):
             return value
-        mid = np.asarray(value, dtype=np.float64)
+        mid = np.asarray(written_out(value), dtype=np.float64)
         return Interval(mid, np.zeros(mid.shape))
 
     @staticmethod
@@ -143,7 +151,17 @@ class Interval:
         return self._product(value, np.multiply, 1)
 
     def __matmul__(self, value: Interval | ArrayLike) -> Interval:
+        if sp.issparse(value):
+            return self._sparse_product(sp.csr_array(value))
         return self._product(value, np.matmul, self.mid.shape[-1])
+
+    def _sparse_product(self, M: sp.csr_array) -> Interval:
+        """Each entry of the result is a sum of only as many terms as its column of M stores."""
+        terms = int(np.bincount(M.indices).max(initial=0))
+        sizes = sp.csr_array((_size(M.data), M.indices, M.indptr), shape=M.shape)
+        rad = ((terms + 1) * UNIT * _size(self.mid) + _size(self.rad)) @ sizes
+        mid = self.mid @ M
+        return Interval(mid, np.where(np.isfinite(mid), _up(rad, terms), np.nan))
 
     def reciprocal(self) -> Interval:
         """1/x; not a number where the interval contains 0."""
@@ -176,7 +194,8 @@ class Interval:
             return abs(self).max()
         p = arb(p)
         rows = np.abs(self.mid).reshape(-1, self.mid.shape[-1])
-        powers = [sum(arb(x) ** p for x in row[row != 0].tolist()) for row in rows]
+        tallies = [Counter(row[row != 0].tolist()) for row in rows]
+        powers = [sum(times * arb(x) ** p for x, times in tally.items()) for tally in tallies]
         roots = Interval.from_arb([arb(0) if total == 0 else total ** (1 / p) for total in powers])
         spread = Interval(np.zeros(self.mid.shape), self.rad).sum()  # ‖·‖_p ≤ ‖·‖₁
         return roots.reshape(*self.mid.shape[:-1]) + spread

@@ -1,12 +1,18 @@
 """ℓρ balls around the image of a set, and the function Ψ of the coordinate bound."""
 
-from typing import NamedTuple
+from collections import Counter
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb
 
-from compat.checker.intervals import UNIT, Floats, Interval, conjugate, gather
+from compat.checker.intervals import UNIT, Floats, Interval, conjugate, gather, written_out
+from compat.checker.sparse import AnyInterval, SparseInterval
 from compat.checker.tree import Statement, everything
+
+#: The most entries of a sparse matrix that is written out, to find its pseudo-inverse.
+MAX_INVERTED = 10**7
 
 
 class Reach(NamedTuple):
@@ -20,7 +26,7 @@ def _least(bounds: list[Reach]) -> Reach:
     return min(bounds, key=lambda bound: np.nan_to_num(bound.radius.upper, nan=np.inf))
 
 
-def _operator_norm(D: Interval, p: float, rho: float) -> Interval:
+def _operator_norm(D: AnyInterval, p: float, rho: float) -> Interval:
     """Bound ‖D‖ from ℓp to ℓρ: Hölder on the rows, Hölder on the columns, or Schur's test."""
     bounds = [D.norm(conjugate(p)).norm(rho), D.T.norm(rho).norm(conjugate(p))]
     columns, rows = (arb(float(X.norm(1).max().upper)) for X in (D.T, D))
@@ -29,23 +35,20 @@ def _operator_norm(D: Interval, p: float, rho: float) -> Interval:
     return -gather([-bound for bound in bounds]).max()
 
 
-def reach(node: Statement, D: Interval, rho: float, box: Interval | None = None) -> Reach:
+def reach(node: Statement, D: AnyInterval, rho: float, box: Interval | None = None) -> Reach:
     """An ℓρ ball around D·X, from the tree alone. `box` holds the points of X that matter."""
     box = everything(node) if box is None else box
     origin, data = Interval.of(np.zeros(len(D))), node.data
 
-    def around(E: Interval, held: Interval) -> Reach:
-        return Reach(E @ held.mid, (abs(E) @ held.rad).norm(rho))
+    def around(E: AnyInterval, held: Interval) -> Reach:
+        sizes: Any = abs(E)
+        return Reach(E @ held.mid, (sizes @ held.rad).norm(rho))
 
     bounds = [Reach(origin, Interval.of(np.inf)), around(D, box)]
     if node.kind == "ball":
         bounds.append(Reach(origin, _operator_norm(D, data["p"], rho) * data["radius"]))
     elif node.kind == "box":
         bounds.append(around(D, Interval.between(data["lower"], data["upper"])))
-    elif node.kind == "polytope":
-        images = Interval.of(data["vertices"]) @ D.T
-        for centre in (origin, Interval.of(images.mid.mean(axis=0))):
-            bounds.append(Reach(centre, (images - centre).norm(rho).max()))
     elif node.kind == "intersection":
         bounds += [reach(part, D, rho, box) for part in node.parts]
     elif node.kind == "product":
@@ -63,10 +66,18 @@ def reach(node: Statement, D: Interval, rho: float, box: Interval | None = None)
         symmetric = Reach(origin, radii[0])
         common = Reach(mean, ((centres.T - mean).norm(rho) + radii).max())
         bounds.append(symmetric if node.kind == "symmetrized" else common)
+    elif isinstance(D, SparseInterval):
+        pass  # the rules below make dense matrices
+    elif node.kind == "polytope":
+        images = (D @ data["vertices"].T).T
+        for centre in (origin, Interval.of(images.mid.mean(axis=0))):
+            bounds.append(Reach(centre, (images - centre).norm(rho).max()))
     elif node.kind == "preimage" or (node.kind == "ellitope" and not node.parts):
         M = data["M"] if node.parts else data["factor"]
-        ball = Statement("ball", len(M), "", {"p": 2, "radius": 1.0})
-        if node.parts or len(data["sizes"]) == 1:
+        ball = Statement("ball", M.shape[0], "", {"p": 2, "radius": 1.0})
+        is_affordable = isinstance(M, np.ndarray) or prod(M.shape) <= MAX_INVERTED
+        if is_affordable and (node.parts or len(data["sizes"]) == 1):
+            M = written_out(M)
             Y = Interval.of(D.mid @ np.linalg.pinv(M))
             inner = reach((*node.parts, ball)[0], Y, rho, Interval.of(M) @ box)
             rest = around(D - Y @ M, box)
@@ -78,27 +89,32 @@ def psi(caps: Floats, axes: Floats, r: float, rho: float, log_price: float) -> I
     """Bound the largest ‖y‖_r with 0 ≤ y ≤ caps and ‖y / axes‖_ρ ≤ 1.
 
     With u_i = (y_i/axes_i)^ρ and θ = r/ρ this is a knapsack: maximise Σ axes_i^r·u_i^θ subject to
-    Σ u_i ≤ 1. Any price for the budget gives a bound, which is exact for θ ≤ 1.
+    Σ u_i ≤ 1. Any price for the budget gives a bound, which is exact for θ ≤ 1. Equal items are
+    priced once.
     """
     caps = np.minimum(caps, axes)
     caps, axes, unit = caps[caps > 0], axes[caps > 0], float(caps.max())
     if r == np.inf or rho == np.inf or not len(caps):
         return Interval.of(caps).norm(r)
-    values = [(arb(cap) / unit) ** r for cap in caps.tolist()]
-    weights = [(arb(cap) / axis) ** rho for cap, axis in zip(caps, axes, strict=True)]
+    pairs = list(zip(caps.tolist(), axes.tolist(), strict=True))
+    counts = Counter(pairs)
+    values = {(cap, axis): (arb(cap) / unit) ** r for cap, axis in counts}
+    weights = {(cap, axis): (arb(cap) / axis) ** rho for cap, axis in counts}
     theta, price = arb(r) / rho, arb(log_price).exp()
     best = price
-    for value, weight in zip(values, weights, strict=True):
+    for pair, count in counts.items():
+        value, weight = values[pair], weights[pair]
         profit = (value - price * weight).max(arb(0))  # a convex profit peaks at an end
         if r < rho and not theta * value >= price * weight:  # a concave one may peak inside
             profit = (
                 (1 - theta) * value * (theta * value / (price * weight)) ** (r / (arb(rho) - r))
             )
-        best += profit
+        best += count * profit
     if r > rho and len(caps) <= 1024:
-        best = best.min(
-            arb(_knapsack(Interval.from_arb(values), Interval.from_arb(weights), theta))
+        value, weight = (
+            Interval.from_arb([of[pair] for pair in pairs]) for of in (values, weights)
         )
+        best = best.min(arb(_knapsack(value, weight, theta)))
     return Interval.from_arb([best ** (1 / arb(r)) * unit])[0]
 
 

@@ -131,7 +131,7 @@ class Constraints:
                     y = y - self._operand(operand, shares[k : k + 1])
                 self._E.append(y)
             case "polytope":
-                self._nonnegative(shares := self._shares(len(data["vertices"]), alpha))
+                self._nonnegative(shares := self._shares(data["vertices"].shape[0], alpha))
                 self._E.append(y - Interval.of(data["vertices"].T) @ shares)
             case "box":
                 self._between(y, alpha, data["lower"], data["upper"])

@@ -10,7 +10,7 @@ the checker reads each array through `take`, which tests it.
 
 from typing import Any, Generic, Required, TypedDict, TypeVar, final
 
-from compat.checker.intervals import Floats
+from compat.checker.intervals import Floats, Matrix
 
 Entry = TypeVar("Entry")
 Number = float | Floats
@@ -41,6 +41,8 @@ class BoxProof(TypedDict, total=False):
     """Boxes around the variables of a tree; `support.enclose` has the argument."""
 
     parts: "list[BoxProof]"
+    #: The box is the one that the nodes state, which needs none of the keys below.
+    stated: bool
     mid: Floats
     #: The half-widths that are assumed while the boxes are proved.
     assumed: Floats
@@ -145,8 +147,9 @@ class CoordinateArgument(TypedDict, total=False):
     """A cap on each entry of Bz, and perhaps an ℓρ ball around all of them."""
 
     #: Each row of B is a combination of the rows of HᵀA with these weights, plus a remainder.
-    weights: Floats
-    #: The proofs for half of the remainder, and for the negative of that.
+    #: If they are sparse, so is the remainder, and the box around the set pays for it.
+    weights: Matrix
+    #: Otherwise these are the proofs for half of the remainder, and for the negative of that.
     support: SupportProof
     opposite: SupportProof
     #: The ball is a multiple of ‖gamma·Bz‖_rho ≤ 1, and `log_price` is for `norms.psi`.

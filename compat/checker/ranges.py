@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from compat.checker.intervals import Floats, Interval, gather
 from compat.checker.proofs import BoxProof, SupportProof
+from compat.checker.stated import vertex_ranges
 from compat.checker.support import Support, enclose
 from compat.checker.tree import Reader, Statement, take
 from compat.errors import CertificateError
@@ -46,7 +47,7 @@ def evident_box(node: Statement) -> Floats:
     if node.kind == "box":
         return np.array([node.data["lower"], node.data["upper"]])
     if node.kind == "polytope":
-        return np.array([node.data["vertices"].min(axis=0), node.data["vertices"].max(axis=0)])
+        return vertex_ranges(node)
     if node.kind == "product":
         return np.hstack([evident_box(part) for part in node.parts])
     if node.kind == "intersection":
@@ -110,7 +111,8 @@ class Ranges:
         charge. If the value and the charge together fall strictly inside each reach, then t = 1.
         """
         n, stated = self.set.dim, reach.ravel() > 0
-        d = Interval.of(np.vstack([np.eye(n), -np.eye(n)])[stated])
+        side, coordinate = np.divmod(np.flatnonzero(stated), n)
+        d = Interval.of((1 - 2 * side[:, None]) * (coordinate[:, None] == np.arange(n)))
         assumed = np.where(reach > 0, np.minimum(reach, self.reach), self.reach)
         value, charge = self.bound(d, support, assumed)
         value = gather([value - d @ self.mid, np.zeros(len(d))]).max()

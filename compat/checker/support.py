@@ -4,6 +4,7 @@ A direction can rarely be split or mapped exactly in floating point. What is lef
 to the nearest operand, and is charged against the box around its variable.
 """
 
+from itertools import groupby
 from math import isqrt
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 from compat.checker.intervals import Floats, Interval, concatenate, conjugate as dual, gather
 from compat.checker.polars import dual_point
 from compat.checker.proofs import BoxProof, SupportProof
+from compat.checker.sparse import AnyInterval, SparseInterval
+from compat.checker.stated import stated_box
 from compat.checker.tails import operator_norm
 from compat.checker.tree import Reader, Statement, parts, take
 from compat.errors import CertificateError
@@ -39,8 +42,14 @@ class Support:
     def __init__(self, reader: Reader, targets: dict[Statement, Floats] | None = None) -> None:
         self.reader, self.targets = reader, targets or {}
 
-    def total(self, node: Statement, proof: SupportProof, d: Interval) -> Interval:
-        """Upper bounds on d·x over an operand that is under no hull, or over the root."""
+    def total(self, node: Statement, proof: SupportProof, d: AnyInterval) -> Interval:
+        """Upper bounds on d·x over an operand that is under no hull, or over the root.
+
+        Sparse directions have no multipliers, which would be dense. The box pays for them.
+        """
+        if isinstance(d, SparseInterval):
+            box = self.reader.box(node)
+            return (d * box.mid).sum() + (abs(d) * box.rad).sum()
         found = self.operand(node, proof, d)
         return found.value + found.box_error
 
@@ -76,7 +85,9 @@ class Support:
         return Linear((d @ node.data["vertices"].T).max(), d.where(False), _zero(d))
 
     def _group(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
-        largest = gather([d[:, list(g)].norm() for g in node.data["groups"]]).max()
+        by_size = groupby(sorted(node.data["groups"], key=len), len)
+        norms = [d[:, np.array(list(groups))].norm() for _, groups in by_size]
+        largest = concatenate(norms, axis=1).max()
         return Linear(largest * node.data["radius"], d.where(False), _zero(d))
 
     def _nuclear(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
@@ -151,7 +162,7 @@ class Support:
         return Linear(gather(values).sum(), concatenate(rests, axis=1), gather(box_errors).sum())
 
     def _preimage(self, node: Statement, proof: SupportProof, d: Interval) -> Linear:
-        y = Interval.of(take(proof, "dual", node.label, len(d), len(node.data["M"])))
+        y = Interval.of(take(proof, "dual", node.label, len(d), node.parts[0].dim))
         value, rest, box_error = self.rule(*parts(node, proof)[0], y)
         return Linear(value, d + (rest - y) @ node.data["M"], box_error)
 
@@ -185,10 +196,14 @@ def enclose(reader: Reader, node: Statement, proof: BoxProof) -> list[tuple[Stat
     a `support` proof settles itself and the waiting ones below, together. Take any point, and let
     t ≥ 1 be the least factor by which these boxes must grow to hold its variables. Assuming the
     boxes scales only the box_error, by t. If value + box_error falls strictly inside them, t = 1.
+
+    That takes two directions for each coordinate. A `stated` box takes none.
     """
     waiting = [box for part in parts(node, proof) for box in enclose(reader, *part)]
     if node.kind in ("symmetrized", "ellitope", "spectratope", "absolute"):
         waiting = []  # their rules bound an operand on its own, outside any context
+    if "stated" in proof:
+        reader.boxes[node] = stated_box(node)
     if "mid" in proof:
         waiting.insert(0, (node, proof))
     if "support" not in proof:

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 
+from compat import linear_maps
 from compat.arrays import Array
+from compat.linear_maps import LinearMap
 
 Sparse: TypeAlias = sp.sparray
 
@@ -87,3 +89,14 @@ def left_inverse(F: Array) -> tuple[Array, int]:
     unit = nonzero(np.linalg.norm(F / nonzero(np.linalg.norm(F, axis=0)), axis=1))[:, None]
     T = whiten(F / unit)[0]
     return T @ (F @ T / unit**2).T, T.shape[1]
+
+
+def quick_left_inverse(M: LinearMap) -> tuple[LinearMap, int]:
+    """The `left_inverse` of a linear map. Where that would take a large dense factorisation, the
+    zero matrix and the rank 0 stand for it, so that whatever rests on it proves nothing."""
+    if sp.issparse(M) and linear_maps.is_monomial(M):
+        row, column, value = linear_maps.entries(M)
+        return sp.csr_array((1 / value, (column, row)), shape=M.shape[::-1]), len(value)
+    if linear_maps.is_factorable(M):
+        return left_inverse(linear_maps.dense(M))
+    return linear_maps.zeros(M.shape[1], M.shape[0]), 0

@@ -44,7 +44,7 @@ def plot_estimate(
     problem = estimate.problem
     if not problem._is_complex:
         omega = aligned_vectors(omega, "omega", problem.labels.channels)
-        omega = arrays.vector(omega, "omega", len(problem.A))
+        omega = arrays.vector(omega, "omega", problem.A.shape[0])
     diagnosis = estimate.diagnose(omega)
     limits = estimate.intervals(omega, n_jobs=n_jobs) if diagnosis.consistent else None
     return _band(axes(ax), problem, diagnosis.value, limits, _truth(problem, signal), grid)
@@ -108,8 +108,8 @@ def _band(
     kind: str = "for all at once",
 ) -> Axes:
     """An estimate with its intervals. An infinite one runs off the picture."""
-    t = _abscissae(ax, grid, len(problem.B), "entry of Bx")
-    few = len(problem.B) <= FEW
+    t = _abscissae(ax, grid, problem.B.shape[0], "entry of Bx")
+    few = problem.B.shape[0] <= FEW
     _label_ticks(ax, problem.labels.rows if grid is None else None)
     (line,) = ax.plot(t, value, "o" if few else "-", label="estimate", zorder=3)
     if truth is not None:

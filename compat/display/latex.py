@@ -10,6 +10,7 @@ from compat import arrays, sets
 from compat.algebra import facts, values
 from compat.display.escapes import in_latex
 from compat.display.trees import Branch, pruned, unnamed
+from compat.linear_maps import dense
 from compat.model import Discrete, Gaussian, Norm, Problem, SubGaussian
 from compat.proof import Certificate, Cone
 from compat.proof.fit_certificate import FitCertificate
@@ -48,7 +49,7 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
             rf"\mathcal X={writer.set(thing.set)}",
         )
     problem = thing if isinstance(thing, Problem) else thing.problem
-    (m, n), nu = problem.A.shape, len(problem.B)
+    (m, n), nu = problem.A.shape, problem.B.shape[0]
     norm, about_norm = writer.norm(problem.loss)
     bound = number(upwards(thing.risk_bound, 6)) if isinstance(thing, Certificate) else r"\varrho"
     goal = (
@@ -127,7 +128,7 @@ class _Writer:
             bare = value.is_symbol or not value.is_MatrixExpr
             return number(value) if bare else _bracketed(number(value))
         if max(value.shape) <= 3 and np.isrealobj(value):
-            rows = [" & ".join(number(f"{x:.3g}") for x in np.ravel(row)) for row in value]
+            rows = [" & ".join(number(f"{x:.3g}") for x in np.ravel(row)) for row in dense(value)]
             return _bracketed(r"\begin{smallmatrix}" + r"\\ ".join(rows) + r"\end{smallmatrix}")
         known = self.letters.setdefault(letter, {})
         return f"{{{letter}_{{{known.setdefault(values.key(value), len(known) + 1)}}}}}"
@@ -253,8 +254,9 @@ class _Writer:
                 condition = rf"\|x\|_{{{norm}}}\le {number(X.radius)}"
                 return rf"\left\{{x\in{space}:\ {condition}\right\}}"
             case sets.Polytope():
-                count = len(X.vertices)
-                few = [self.array(v, "v") for v in X.vertices] if max(count - 2, X.dim) <= 3 else []
+                count = X.vertices.shape[0]
+                listed = dense(X.vertices) if max(count - 2, X.dim) <= 3 else []
+                few = [self.array(v, "v") for v in listed]
                 points = ",".join(few) or rf"v_k\in\mathbb R^{{{X.dim}}}:\ k\le{count}"
                 return rf"\operatorname{{conv}}\left\{{{points}\right\}}"
             case _:

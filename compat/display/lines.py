@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from compat import arrays, sets
+from compat import arrays, linear_maps, sets
+from compat.algebra import values
 from compat.display.trees import unnamed
 from compat.display.written import Written
 from compat.errors import SolverError
@@ -102,7 +103,7 @@ def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
 
 def _has_slabs(X: ConvexSet) -> bool:
     """Whether some cut may have a finite range. Other values may fill a set that these empty."""
-    G = as_node(X)._inequalities()
+    G = linear_maps.dense(as_node(X)._inequalities())
     if not len(G := G[G.any(axis=1)]):
         return False
     with suppress(SolverError):
@@ -146,7 +147,8 @@ def _adds_up(node: Node) -> bool:
     """Whether it is the image of a product under [I … I]."""
     if not isinstance(node, sets.Image) or not isinstance(node.operand, sets.Product):
         return False
-    return np.array_equal(node.M, np.tile(np.eye(node.dim), node.operand.dim // node.dim))
+    blocks = [linear_maps.identity(node.dim)] * max(node.operand.dim // node.dim, 1)
+    return values.key(node.M) == values.key(linear_maps.hstack(blocks))
 
 
 def _sum(line: Line) -> Line:

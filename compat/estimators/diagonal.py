@@ -1,8 +1,8 @@
 """Recognising a problem that splits by coordinates."""
 
+from compat.linear_maps import is_monomial
 from compat.model import Problem, SubGaussian
 from compat.sets import walk
-from compat.sets.node import is_monomial
 
 
 def is_diagonal(problem: Problem) -> bool:

@@ -20,6 +20,7 @@ from compat.estimators.lower import worst_pair
 from compat.estimators.prior import is_useless, prior
 from compat.estimators.recovery import Diagnosis, Recovered, Recovery
 from compat.io import files
+from compat.linear_maps import dense
 from compat.model import Counts, Problem
 from compat.proof import Certificate
 from compat.solvers.parallel import parallel_map
@@ -252,7 +253,7 @@ class Estimate:
                [0.7]])
         """
         observations, single = self.problem._observations(omega)
-        F = self.problem.B
+        F = dense(self.problem.B)
         if functionals is not None:
             F = self.problem._vectors(functionals, "functionals")[0]
         F = self.problem._extend(F)

@@ -15,6 +15,7 @@ import scipy.linalg as sl
 from compat.arrays import Array, Mask
 from compat.conic import lp_norm
 from compat.conic.linalg import flushed, nonzero
+from compat.linear_maps import dense
 from compat.model import Counts, Gaussian, Problem, SubGaussian
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.scaling import Scaling
@@ -154,7 +155,7 @@ class PointRule:
 def _oblique_slabs(X: ConvexSet) -> tuple[Array, Array]:
     """Slabs abs(G x − middle) ≤ 1 around X that involve several entries, such as smoothness."""
     G, lower, upper = astuple(as_node(X)._outer_slabs)
-    half = (upper - lower) / 2
+    G, half = dense(G), (upper - lower) / 2
     kept = (np.count_nonzero(G, axis=1) > 1) & (half < np.inf)
     kept &= half > 1e3 * np.abs(G) @ queries(X).scaling.thickness
     return G[kept] / half[kept, None], (lower[kept] + upper[kept]) / 2 / half[kept]

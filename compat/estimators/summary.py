@@ -39,7 +39,7 @@ def facts(
         ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
     ]
     solved = estimate.method == "conic" and not record.notes and not record.gap > 1e-3
-    if not problem.A.any():
+    if not abs(problem.A).max():
         rows.append(("warning", "A = 0, so the data add nothing; use prior_centre"))
     elif estimate.risk_bound >= estimate.prior_bound:
         solved = False
@@ -63,7 +63,9 @@ def facts(
 
 def sizes(problem: Problem, target: str = "value") -> str:
     """How much is observed, how much is unknown, and how much is estimated."""
-    counts = zip((*problem.A.shape, len(problem.B)), ("channel", "unknown", target), strict=True)
+    counts = zip(
+        (*problem.A.shape, problem.B.shape[0]), ("channel", "unknown", target), strict=True
+    )
     return ", ".join(counted(*count) for count in counts) + " to estimate"
 
 
@@ -77,4 +79,4 @@ def minimax_factor(problem: Problem) -> float | None:
     if not isinstance(problem.noise, SubGaussian) or problem.epsilon > 1 / 8 or 0 in orders:
         return None
     theta = 8 * np.sqrt(np.prod(2 * np.log(orders) + 10 * np.log(2)))
-    return float(2 * theta * np.sqrt(2 * np.log(2 * len(problem.A) / problem.epsilon)))
+    return float(2 * theta * np.sqrt(2 * np.log(2 * problem.A.shape[0] / problem.epsilon)))

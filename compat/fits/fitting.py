@@ -157,7 +157,7 @@ def fit_each(
 
 def _observations(problem: Problem, table: Any) -> tuple[labels.Labels, list[Any]]:
     """The labels of the observations, and each of them."""
-    m, channels = len(problem.A), problem.labels.channels
+    m, channels = problem.A.shape[0], problem.labels.channels
     if isinstance(table, list | tuple) and any(
         labels.is_pandas(row) or np.ma.isMaskedArray(row) for row in table
     ):
@@ -212,13 +212,13 @@ class Fitter:
             reference = labels.aligned_vectors(reference, "reference", names.unknowns)
             reference = arrays.vector(reference, "reference", problem.signal.dim)
         if ratio_to is not None:
-            if np.ndim(ratio_to) == 2 and len(ratio_to) == len(problem.B) > 1:
+            if np.ndim(ratio_to) == 2 and len(ratio_to) == problem.B.shape[0] > 1:
                 ratio_to = labels.aligned(ratio_to, "ratio_to", names.rows)
             ratio_to = problem._vectors(ratio_to, "ratio_to")[0]
-            if len(ratio_to) not in (1, len(problem.B)) or not ratio_to.any(axis=1).all():
+            if len(ratio_to) not in (1, problem.B.shape[0]) or not ratio_to.any(axis=1).all():
                 raise InputError(
-                    f"ratio_to must be a nonzero vector, or one for each of the {len(problem.B)} "
-                    f"rows of B, but has {len(ratio_to)} rows, of which "
+                    f"ratio_to must be a nonzero vector, or one for each of the "
+                    f"{problem.B.shape[0]} rows of B, but has {len(ratio_to)} rows, of which "
                     f"{ratio_to.any(axis=1).sum()} are nonzero"
                 )
             ratio_to = np.array(np.broadcast_to(ratio_to, problem.B.shape))

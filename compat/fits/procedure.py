@@ -32,7 +32,7 @@ def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str,
     """The fit of one checked observation, from which the `missing` channels were left out."""
     with blas_threads(selection.space.X.dim):
         space, problem = selection.space, selection.space.problem._original
-        nothing = frozen(np.full(len(problem.B), np.inf))
+        nothing = frozen(np.full(problem.B.shape[0], np.inf))
         proof: FitProof = {"tests": [], "attempts": []}
         D = selection.denominators
         D = None if D is None else frozen(D[:, : problem.signal.dim].copy())

@@ -88,10 +88,10 @@ class Fit:
     def value(self) -> Array:
         """B times `signal`, or the ratios at `signal`. It is NaN where a denominator is 0."""
         B, D, x = self.problem.B, self.certificate.denominators, self.signal
-        below = np.ones(len(B)) if D is None else np.where(D @ x == 0, np.nan, D @ x)
+        below = np.ones(B.shape[0]) if D is None else np.where(D @ x == 0, np.nan, D @ x)
         value, widths = B @ x / below, np.nan_to_num(self.upper - self.lower, posinf=0)
         nearest = np.clip(value, self.lower, self.upper)
-        rounding = TOLERANCE * (np.abs(B) @ np.abs(x) / np.abs(below) + 10 * widths)
+        rounding = TOLERANCE * (abs(B) @ np.abs(x) / np.abs(below) + 10 * widths)
         return np.where(np.abs(nearest - value) <= rounding, nearest, value)
 
     @property

@@ -111,7 +111,8 @@ def _diagnosis(result: Fit) -> str:
     scores = fitted.scores(fitted.mean)
     worst = np.argsort(-np.abs(scores))[:3].tolist()
     channels = [
-        f"{shown(problem.labels.channels, k % len(problem.A))} ({scores[k]:+.1f}σ)" for k in worst
+        f"{shown(problem.labels.channels, k % problem.A.shape[0])} ({scores[k]:+.1f}σ)"
+        for k in worst
     ]
     causes = "a wrong A, a wrong background, too small a set, or more noise than you stated"
     if np.abs(scores[worst[0]]) > 5 * np.median(np.abs(scores)) + 1:

@@ -7,6 +7,7 @@ import numpy as np
 
 from compat import sets
 from compat.checker.intervals import Interval, rigorous
+from compat.linear_maps import dense
 from compat.model import LpLoss
 from compat.proof.relaxation import proved_radius
 from compat.proof.trees import provable
@@ -37,9 +38,9 @@ def _conditions(Y: ConvexSet, B: Interval, centre: Interval) -> Iterator[Conditi
             for Z, run in node._pieces():
                 yield from _conditions(Z, B[run], centre[run])
         case sets.Preimage():
-            M = Interval.of(node.M)
+            M = Interval.of(dense(node.M))
             yield from _conditions(node.operand, M @ B, M @ centre)
-        case sets.Image() if (N := _inverse(node.M)) is not None:
+        case sets.Image() if (N := _inverse(dense(node.M))) is not None:
             yield from _conditions(node.operand, N @ B, N @ centre)
         case sets.Moved():
             c = Interval.of(node.factor).reciprocal()

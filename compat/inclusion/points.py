@@ -11,6 +11,7 @@ from compat.arrays import Array
 from compat.errors import CertificateError, SolverError
 from compat.inclusion import polyhedra
 from compat.inclusion.bounds import conditions
+from compat.linear_maps import dense
 from compat.model import LpLoss
 from compat.proof.trees import provable
 from compat.sets import ConvexSet, as_node, queries, walk
@@ -48,7 +49,7 @@ def is_steady(X: ConvexSet) -> bool:
     if queries(X).is_empty or not all(map(is_steady, X._children)):
         return False
     if isinstance(X, sets.Preimage):
-        return (len(X.M) <= X.dim and np.linalg.cond(X.M) < 100) or _surrounds(X, X)
+        return (X.operand.dim <= X.dim and np.linalg.cond(dense(X.M)) < 100) or _surrounds(X, X)
     operands = X.operands if isinstance(X, sets.Intersection) else ()
     return sum(not _surrounds(Y, X) for Y in operands) <= 1
 
@@ -164,7 +165,7 @@ def _directions(X: ConvexSet, Y: ConvexSet) -> Iterator[Array]:
     """The normals of the slabs around Y, a few others, and where the norms in Y grow over X."""
     scale, rng = queries(X).scaling.scale, np.random.default_rng(0)
     random = rng.standard_normal((8, X.dim)) / scale
-    normals = np.vstack([as_node(Y)._outer_slabs.G, np.ones(X.dim), np.eye(X.dim)])
+    normals = np.vstack([dense(as_node(Y)._outer_slabs.G), np.ones(X.dim), np.eye(X.dim)])
     d = np.unique(np.vstack([normals, -normals, random, -random]) + 0.0, axis=0)
     d = d[d.any(axis=1)]
     with np.errstate(invalid="ignore"):

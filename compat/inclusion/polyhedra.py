@@ -14,6 +14,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 
 from compat import sets
+from compat.linear_maps import dense
 from compat.sets import ConvexSet, as_node
 
 #: An array of `fmpq`.
@@ -73,14 +74,14 @@ def _node(X: ConvexSet) -> Any:
 def _generators(X: ConvexSet) -> Rows:
     match node := _node(X):
         case sets.Polytope():
-            return _rows(1, node.vertices)
+            return _rows(1, dense(node.vertices))
         case sets.LpBall():
             return _rows(1, node.radius * np.vstack([np.eye(X.dim), -np.eye(X.dim)]))
         case sets.Hull():
             return np.vstack([_generators(Y) for Y in node.operands])
         case sets.Image():
             R = _generators(node.operand)
-            return np.column_stack([R[:, 0], R[:, 1:] @ _fractions(node.M.T)])
+            return np.column_stack([R[:, 0], R[:, 1:] @ _fractions(dense(node.M).T)])
         case sets.Moved():
             R = _generators(node.operand)
             moved = R[:, 1:] * _fractions(node.factor) + R[:, :1] * _fractions(node.shift)
@@ -108,7 +109,7 @@ def _inequalities(X: ConvexSet) -> Rows:
             return np.vstack([_inequalities(Y) for Y in node.operands])
         case sets.Preimage():
             R = _inequalities(node.operand)
-            return np.column_stack([R[:, 0], R[:, 1:] @ _fractions(node.M)])
+            return np.column_stack([R[:, 0], R[:, 1:] @ _fractions(dense(node.M))])
         case sets.Moved():
             R = _inequalities(node.operand)
             G = R[:, 1:] / _fractions(node.factor)

@@ -54,7 +54,9 @@ def outer(X: ConvexSet, p: Expr) -> Expr:
             corner = np.maximum(-node.lower, node.upper)
             return norm(map(exact, corner), p) if corner.max() < np.inf else oo
         case sets.Polytope():
-            return _longest([list(map(exact, np.abs(v[v != 0]))) for v in node.vertices], p)
+            return _longest(
+                [list(map(exact, np.abs(v[v != 0]))) for v in terms.table(node.vertices)], p
+            )
     if (rows := polyhedra.generators(X)) is not None:
         if polyhedra.has_ray(rows):
             return oo

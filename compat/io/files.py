@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from compat import arrays, model
+from compat import arrays, linear_maps, model
 from compat.errors import FileError, FileFormatError, InputTypeError, LimitError
 from compat.io import fits
 from compat.io.encoding import decode, encode, with_sets
@@ -32,6 +33,8 @@ Entries = dict[str, Any]
 #: The format that is written. Every earlier one is read too.
 VERSION = 4
 _METHODS = ("conic", "coordinate", "certify", "aggregate", "central")
+#: The matrices that are entries of their own if they are dense, and else in the entry "sparse".
+_MAPS = ("A", "B", "H")
 _NOISES: dict[str, Callable[..., Noise]] = {
     noise.kind: noise
     for noise in (model.Gaussian, model.SubGaussian, model.Poisson, model.Discrete)
@@ -70,7 +73,7 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
         scatter["measured"], b = [b.counts, b.exposure], None
     if scatter:
         trees["scatter"] = scatter
-    if problem._plain is not problem:
+    if problem._extended is not problem:
         trees["model"] = [
             problem.A.imag if problem._is_complex else None,
             b,
@@ -78,9 +81,11 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
         ]
     if problem.labels != Names():
         entries["labels"] = json.dumps(problem.labels)
+    entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
+    if sparse := {name: entries.pop(name) for name in _MAPS if sp.issparse(entries.get(name))}:
+        trees["sparse"] = sparse
     for name, value in trees.items():
         entries[name], entries[f"{name}_numbers"] = encode(value)
-    entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
     entries |= {"noise": noise.kind, "noise_level": vars(noise).get("_singular", noise.level)}
     entries["format_version"] = VERSION
     if (size := sum(np.asarray(entry).nbytes for entry in entries.values())) > MAX_FILE_BYTES:
@@ -137,22 +142,31 @@ def _entries(file: IO[bytes]) -> Entries:
             age = "a newer format" if version > VERSION else "an unknown format"
             raise FileFormatError(f"the file has {age}, version {version}: upgrade compat-sets")
         fit = "fit" in members
-        trees = ["signal", "loss", "proof", *({"fit", "model", "scatter"} & members.keys())]
+        trees = [
+            "signal",
+            "loss",
+            "proof",
+            *({"fit", "model", "scatter", "sparse"} & members.keys()),
+        ]
         texts = ["noise", *trees] if fit else ["noise", "about", *trees]
         texts += {"labels"} & members.keys()
         numbers = ["A", "B", "epsilon", "noise_level", *(f"{name}_numbers" for name in trees)]
         numbers += ["lower", "upper", *["H"] * (version < 3)] if fit else ["H", "risk_bound"]
+        if "sparse" in members:
+            numbers = [name for name in numbers if name in members or name not in _MAPS]
         if missing := [name for name in texts + numbers if name not in members]:
             raise FileFormatError(f"the file is damaged: it lacks the entries {missing}")
         entries = {name: _array(archive, members[name], "U").item() for name in texts}
         entries |= {name: _array(archive, members[name], "iuf").astype(float) for name in numbers}
-    m, n = arrays.matrix(entries["A"], "A").shape
-    wanted = len(arrays.matrix(entries["B"], "B"))
-    largest = {"signal": n, "loss": wanted, "model": 2 * m}
     with adding_memory():
-        for name in trees:
-            tree = decode(entries[name], entries[f"{name}_numbers"].ravel())
-            entries[name] = with_sets(tree, largest[name]) if name in largest else tree
+        entries |= {
+            name: decode(entries[name], entries[f"{name}_numbers"].ravel()) for name in trees
+        }
+        entries |= {name: M for name, M in entries.get("sparse", {}).items() if name in _MAPS}
+        (m, n), (wanted, _) = (linear_maps.checked(entries[name], name).shape for name in "AB")
+        for name, largest in {"signal": n, "loss": wanted, "model": 2 * m}.items():
+            if name in trees:
+                entries[name] = with_sets(entries[name], largest)
     return entries
 
 
@@ -189,7 +203,7 @@ def _noise(kind: str, level: arrays.Array, options: Entries) -> Noise:
 
 def _labels(text: str, problem: Problem) -> Names:
     names = Names(*(None if axis is None else tuple(axis) for axis in json.loads(text)))
-    for axis, size in zip(names, (*problem.A.shape, len(problem.B)), strict=True):
+    for axis, size in zip(names, (*problem.A.shape, problem.B.shape[0]), strict=True):
         if axis is not None and (len(axis) != size or {*map(type, axis)} - {str, int, float}):
             raise FileFormatError("the file is damaged: its labels do not fit the problem")
     return names
@@ -216,8 +230,8 @@ def _contents(entries: Entries) -> tuple[Certificate | FitCertificate, Entries]:
     problem = _problem(entries)
     if "fit" in entries:
         return fits.contents(problem, entries)
-    H = arrays.array(entries["H"], "H")
-    if H.ndim != 2 or len(H) != len(problem._plain.A):
+    H = entries["H"] if sp.issparse(entries["H"]) else arrays.array(entries["H"], "H")
+    if H.ndim != 2 or H.shape[0] != problem._extended.A.shape[0]:
         raise FileFormatError("the file is damaged: H does not fit the problem")
     about = json.loads(entries["about"])
     bound = arrays.number(entries["risk_bound"], "risk_bound")

@@ -18,7 +18,7 @@ FIELDS = ("omega", "seed", "denominators", "simultaneous", "dispersion")
 def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate, dict[str, Any]]:
     """The certificate, which has not been checked, and what else the file says of the fit."""
     fit = entries["fit"]
-    (m, n), count = problem._plain.A.shape, len(problem.B)
+    (m, n), count = problem._extended.A.shape, problem.B.shape[0]
     lower = arrays.vector(entries["lower"], "lower", count, infinite=True)
     upper = arrays.vector(entries["upper"], "upper", count, infinite=True)
     proof: FitProof = _from_version_2(problem, entries) if "H" in entries else entries["proof"]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from compat import arrays, labels
+from compat import arrays, labels, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError
 from compat.model.extension import MeasuredBackground
@@ -20,26 +20,29 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
     For `Discrete`, those become one last channel, with the frequency that the others leave.
     """
     omega, gaps = labels.with_gaps(labels.aligned_vectors(omega, "omega", problem.labels.channels))
-    if not gaps.any() or gaps.size != len(problem.A):
+    if not gaps.any() or gaps.size != problem.A.shape[0]:
         return problem, problem._observation(omega), ()
     kept, missing = np.flatnonzero(~gaps.ravel()), np.flatnonzero(gaps.ravel())
     if not kept.size:
         raise InputError("omega has no usable channel: every entry is masked or missing")
     omega, A = np.ravel(omega)[kept], problem.A[kept]
-    names = [(problem.labels.channels or range(len(problem.A)))[k] for k in kept]
-    real = np.r_[kept, kept + len(problem.A)] if A.imag.any() else kept
-    if problem._is_complex and not A.imag.any():  # the imaginary parts that are left see no signal
+    names = [(problem.labels.channels or range(problem.A.shape[0]))[k] for k in kept]
+    real = np.r_[kept, kept + problem.A.shape[0]] if linear_maps.count_nonzero(A.imag) else kept
+    if problem._is_complex and not linear_maps.count_nonzero(
+        A.imag
+    ):  # the imaginary parts that are left see no signal
         omega, A = np.real(omega), A.real
     errors = problem.response_error
     E = None if errors is None else errors[kept]
     if isinstance(problem.noise, Discrete):
-        A = np.vstack([A, problem.A[missing].sum(axis=0)])
+        A = linear_maps.vstack([A, problem.A[missing].sum(axis=0)[None]])
         omega = np.r_[omega, max(1 - arrays.vector(omega, "omega").sum(), 0)]
         names.append("(missing)")
-        E = None if errors is None else np.vstack([errors[kept], errors[missing].sum(axis=0)])
+        if errors is not None:
+            E = linear_maps.vstack([errors[kept], errors[missing].sum(axis=0)[None]])
     b = problem.background
     if isinstance(b, ConvexSet):
-        b = b.image(np.eye(b.dim)[real])
+        b = b.image(linear_maps.picking(real, b.dim))
     elif b is not None:
         b = b._picked(kept) if isinstance(b, MeasuredBackground) else as_given(b[real], A)
     noise = problem.noise._picked(real if problem.noise.level.ndim == 2 else kept)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.arrays import Array, Indices
 from compat.errors import InputError
 from compat.labels import Labels, labels_of
 from compat.limits import require_memory
+from compat.linear_maps import LinearMap
 from compat.model.noise import Counts, Discrete, Noise, Poisson, require_nonnegative
 from compat.pickles import Rebuilt
 from compat.sets import Box, ConvexSet, Polyhedron, Product, as_node, queries
@@ -79,7 +82,7 @@ class MeasuredBackground(Rebuilt):
 Background = Array | ConvexSet | MeasuredBackground | None
 
 
-def checked_background(value: Any, A: Array, noise: Noise) -> Background:
+def checked_background(value: Any, A: LinearMap, noise: Noise) -> Background:
     """A vector with an entry for each real channel, or a set of such vectors."""
     if value is None:
         return None
@@ -91,34 +94,40 @@ def checked_background(value: Any, A: Array, noise: Noise) -> Background:
                 f"a measured background is for Poisson counts, not for {noise}: subtract it, and "
                 "add its variance"
             )
-        arrays.vector(value.counts, "the background's counts", len(A))
+        arrays.vector(value.counts, "the background's counts", A.shape[0])
         return value
     if not isinstance(value, ConvexSet):
-        b = arrays.broadcast(value, "background", len(A))
+        b = arrays.broadcast(value, "background", A.shape[0])
         if isinstance(noise, Counts) and b.min() < 0:
             raise InputError(f"{noise} needs a background ≥ 0, but it has the entry {b.min():g}")
         return b
-    if numeric(value, "the background").dim != len(A):
-        raise InputError(f"the background {value} has dimension {value.dim}, but needs {len(A)}")
+    if numeric(value, "the background").dim != A.shape[0]:
+        raise InputError(
+            f"the background {value} has dimension {value.dim}, but needs {A.shape[0]}"
+        )
     return value
 
 
-def checked_response_error(value: Any, A: Array) -> Array | None:
+def checked_response_error(value: Any, A: LinearMap) -> LinearMap | None:
     if value is None:
         return None
-    E = arrays.array(value, "response_error")
+    E = (linear_maps.checked if sp.issparse(value) else arrays.array)(value, "response_error")
     if E.ndim and E.shape != A.shape:
         raise InputError(f"response_error has shape {E.shape}, but A has shape {A.shape}")
     if E.min() < 0:
         raise InputError(f"response_error bounds abs(A′ − A), but has the entry {E.min():g}")
-    return arrays.frozen(np.array(np.broadcast_to(E, A.shape)))
+    if E.ndim:
+        return E
+    work = "one response_error for every entry of A"
+    require_memory(8.0 * prod(A.shape), work, "a sparse matrix of errors")
+    return arrays.frozen(np.full(A.shape, E))
 
 
 def check_sets(
-    A: Array, X: ConvexSet, background: Background, E: Array | None, noise: Noise
+    A: LinearMap, X: ConvexSet, background: Background, E: LinearMap | None, noise: Noise
 ) -> None:
     """What takes a solver to check."""
-    least = background if isinstance(background, np.ndarray) else np.zeros(len(A))
+    least = background if isinstance(background, np.ndarray) else np.zeros(A.shape[0])
     if E is not None:
         require_nonnegative(X, "response_error needs signals x ≥ 0", tolerance=0)
     if isinstance(background, ConvexSet):
@@ -129,14 +138,18 @@ def check_sets(
     noise._check_model(A, X, least)
 
 
-def is_cut_at_zero(A: Array, noise: Noise) -> bool:
+def is_cut_at_zero(A: LinearMap, noise: Noise) -> bool:
     """Whether an uncertain response is taken to have no negative entry."""
     return isinstance(noise, Counts) and bool(A.min() >= 0)
 
 
 def extended(
-    A: Array, X: ConvexSet, background: Array | ConvexSet | None, E: Array | None, noise: Noise
-) -> tuple[Array, ConvexSet]:
+    A: LinearMap,
+    X: ConvexSet,
+    background: Array | ConvexSet | None,
+    E: LinearMap | None,
+    noise: Noise,
+) -> tuple[LinearMap, ConvexSet]:
     """The matrix and the set of z = (x, b, η), whose mean is Ax + b + η. Nothing is rounded.
 
     A known background is a column, whose entry of z is 1. For x ≥ 0, the responses within E of A
@@ -144,20 +157,21 @@ def extended(
     """
     m, n = A.shape
     columns, factors = [A], [X.named("the signal")]
-    if isinstance(background, ConvexSet) or E is not None:
-        require_memory(200.0 * m**2, "an uncertain background or response in so many channels")
+    identity = linear_maps.identity(m)
     if isinstance(background, ConvexSet):
-        columns.append(np.eye(m))
+        columns.append(identity)
         factors.append(background.named("the background"))
     elif background is not None:
         columns.append(background[:, None])
         factors.append(Box([1], [1]).named("the background"))
     if E is None:
-        return np.hstack(columns), Product(*factors)
-    between = np.zeros((m, sum(Y.dim for Y in factors) - n))
-    below = np.minimum(E, A) if is_cut_at_zero(A, noise) else E
-    G = np.block([[-E, between, np.eye(m)], [-below, between, -np.eye(m)]])
+        return linear_maps.hstack(columns), Product(*factors)
+    between = linear_maps.zeros(m, sum(Y.dim for Y in factors) - n)
+    below = linear_maps.minimum(E, A) if is_cut_at_zero(A, noise) else E
+    sides = [[-E, between, identity], [-below, between, -identity]]
+    G = linear_maps.vstack([linear_maps.hstack(side) for side in sides])
     if isinstance(noise, Discrete):  # the true columns sum to 1 too
-        G = np.vstack([G, np.outer([1, -1], np.arange(G.shape[1]) >= G.shape[1] - m)])
+        G = linear_maps.vstack([G, np.outer([1, -1], np.arange(G.shape[1]) >= G.shape[1] - m)])
     limits = Polyhedron(G, 0).named("the limits of the response")
-    return np.hstack([*columns, np.eye(m)]), Product(*factors, Box(-np.inf, np.inf, m)) & limits
+    signals = Product(*factors, Box(-np.inf, np.inf, m)) & limits
+    return linear_maps.hstack([*columns, identity]), signals

@@ -16,6 +16,7 @@ from compat import arrays
 from compat.arrays import Array, Indices
 from compat.errors import CompatWarning, InputError
 from compat.labels import Labels, aligned, labels_of
+from compat.linear_maps import LinearMap, dense
 from compat.pickles import Rebuilt
 from compat.public import Curated
 from compat.sets import ConvexSet, as_node, queries
@@ -126,7 +127,7 @@ class Noise(Rebuilt, Curated):
     def _check_size(self, channels: int) -> None:
         """Refuse a number of channels that the scheme was not stated for."""
 
-    def _check_model(self, A: Array, X: ConvexSet, least: Array) -> None:
+    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
         """Refuse a model that breaks the scheme's assumptions, given the `least` background."""
 
     def _check_observations(self, omega: Array) -> None:
@@ -348,19 +349,19 @@ class Counts(Noise):
         a, b = self.paper_weights(delta)
         return np.asarray(np.sqrt(a * variance + b * peak**2))
 
-    def _check_model(self, A: Array, X: ConvexSet, least: Array) -> None:
+    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
         try:
-            if (A < 0).any():
-                i, j = np.argwhere(A < 0)[0]
+            if A.min() < 0:
+                i, j = (axis[0] for axis in (A < 0).nonzero())
                 raise InputError(
                     f"{self} needs A ≥ 0, so that no mean is negative, but A[{i}, {j}] = "
                     f"{A[i, j]:g}: clip it, or use Gaussian noise"
                 )
             require_nonnegative(X, f"{self} needs signals x ≥ 0, so that no mean is negative")
         except InputError:  # the means may be ≥ 0 all the same, as in absorption or a quantum state
-            slacks = least + FEASIBLE * np.abs(A) @ queries(X).scaling.scale
+            slacks = least + FEASIBLE * abs(A) @ queries(X).scaling.scale
             doubtful = np.flatnonzero(as_node(X)._outer_slabs.stated_maxima(-A) > least)
-            if any(X.support(-A[i]) > slacks[i] for i in doubtful):
+            if any(X.support(-dense(A[i])) > slacks[i] for i in doubtful):
                 raise
 
     def _check_observations(self, omega: Array) -> None:
@@ -473,7 +474,7 @@ class Discrete(Counts):
             raise InputError(f"{self} draws from probability vectors, which sum to 1")
         return rng.multinomial(self.samples, mean / totals) / self.samples
 
-    def _check_model(self, A: Array, X: ConvexSet, least: Array) -> None:
+    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
         super()._check_model(A, X, least)
         totals = X.support([A.sum(axis=0), -A.sum(axis=0)]) * [1, -1]
         if (np.abs(totals - 1) <= arrays.ROUNDING).all():

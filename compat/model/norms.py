@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from compat.errors import InputError
+from compat.linear_maps import dense
 from compat.model.losses import SetLoss
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, as_node, queries
@@ -80,7 +81,7 @@ def _unit_ball(value: object, role: str) -> ConvexSet:
     d = np.random.default_rng(0).standard_normal((S.dim + 8, S.dim))
     d = d if node._is_symmetric else np.vstack([d, np.eye(S.dim), -np.eye(S.dim)])
     points = geometry.extreme_points(d / geometry.scaling.scale)
-    vertices = node.fields.get("vertices", points[:0])
+    vertices = dense(node.fields.get("vertices", points[:0]))
     if not node._is_symmetric and not all(-point in S for point in np.r_[points, vertices]):
         raise InputError(f"{role} must be symmetric about 0: pass {bracketed(S, 3)}.symmetrized()")
     # Widen the span of the points along a normal to it, until it is everything or S is flat there.

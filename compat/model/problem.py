@@ -8,13 +8,15 @@ from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.labels import Labels, Names, aligned, aligned_vectors, labels_of, order
 from compat.limits import MAX_ENTRY, require_memory
+from compat.linear_maps import LinearMap, dense
 from compat.model import extension
 from compat.model.extension import MeasuredBackground
 from compat.model.losses import Loss, LpLoss
@@ -33,8 +35,9 @@ class Problem(Rebuilt, Typeset):
     Parameters
     ----------
     A : array_like, shape (m, n)
-        What is observed. If it is complex, so is ω, whose real and imaginary parts each have the
-        stated noise. The signal is always real.
+        What is observed: a dense or a sparse matrix, which stays so, or a `LinearOperator`, which
+        is read into a sparse one. If it is complex, so is ω, whose real and imaginary parts each
+        have the stated noise. The signal is always real.
     signal : ConvexSet
         A nonempty set that holds x. Only `fit` takes one that is unbounded.
     noise : SubGaussian, Gaussian, Poisson or Discrete
@@ -63,15 +66,15 @@ class Problem(Rebuilt, Typeset):
     2.0
     """
 
-    A: Array
+    A: LinearMap
     signal: ConvexSet
     noise: Noise
     _: KW_ONLY
-    B: Array
+    B: LinearMap
     loss: float | Norm
     epsilon: float
     background: Any
-    response_error: Array | None
+    response_error: LinearMap | None
 
     _kept = ("_origin", "_labels")
 
@@ -88,28 +91,29 @@ class Problem(Rebuilt, Typeset):
         response_error: ArrayLike | None = None,
     ) -> None:
         n = numeric(signal, "the signal set").dim
-        require_memory(100.0 * max(node.dim for node in walk(signal)) ** 2, "a set of this size")
         if not isinstance(noise, Noise):
             raise InputTypeError(f"noise must be a scheme such as Gaussian(0.1), not {noise!r:.60}")
         labels, noise, B, b, E = _in_order(A, n, noise, B, background, response_error)
         self._labelled(labels)
-        A, imaginary = (_operator(M, "A", signal) for M in arrays.complex_parts(A, "A"))
-        if imaginary.any() and isinstance(noise, Counts):
+        A = _fitting(linear_maps.checked_complex(A, "A"), "A", signal)
+        is_complex, m = np.iscomplexobj(A), A.shape[0]
+        if is_complex and isinstance(noise, Counts):
             raise InputError(f"A is complex, but {noise} counts events: use Gaussian noise")
-        real = np.vstack([A, imaginary]) if imaginary.any() else A
-        if imaginary.any() and b is not None and not isinstance(b, ConvexSet):
+        real = linear_maps.vstack([A.real, A.imag]) if is_complex else A
+        if is_complex and b is not None and not isinstance(b, ConvexSet):
             halves = arrays.complex_parts(b, "background")
-            b = np.concatenate([arrays.broadcast(half, "background", len(A)) for half in halves])
+            b = np.concatenate([arrays.broadcast(half, "background", m) for half in halves])
         b = extension.checked_background(b, real, noise)
         E = extension.checked_response_error(E, A)
-        B = arrays.frozen(np.eye(n)) if B is None else _operator(B, "B", signal)
-        noise._check_size(len(real) if noise.level.ndim == 2 else len(A))
+        B = linear_maps.identity(n) if B is None else linear_maps.checked(B, "B")
+        _fitting(B, "B", signal)
+        noise._check_size(real.shape[0] if noise.level.ndim == 2 else m)
         _check_magnitudes(real, B, signal)
         if isinstance(loss, ConvexSet):
             raise InputTypeError("loss is a set: pass Norm(ball=…) or Norm(dual_ball=…)")
         if not isinstance(loss, Norm):
             loss = arrays.exponent(_spelled(loss) if isinstance(loss, str) else loss, "loss")
-        elif loss.dual_ball.dim != len(B):
+        elif loss.dual_ball.dim != B.shape[0]:
             raise InputError(f"the loss has dimension {loss.dual_ball.dim}, but B shape {B.shape}")
         epsilon = arrays.number(epsilon, "epsilon")
         if not 1e-100 <= epsilon < 1:
@@ -119,7 +123,6 @@ class Problem(Rebuilt, Typeset):
             raise InputError(
                 f"epsilon is the probability of failure, in (0, 1), but is {epsilon:g}{hint}"
             )
-        A = arrays.frozen(A + 1j * imaginary) if imaginary.any() else A
         vars(self).update(A=A, signal=signal, noise=noise, B=B, loss=loss, epsilon=epsilon)
         vars(self).update(background=b, response_error=E)
         if not vars(self).pop("_without_solver", False):
@@ -166,12 +169,27 @@ class Problem(Rebuilt, Typeset):
 
     @cached_property
     def _plain(self) -> Problem:
-        """The same problem as real channels with the mean A z, for a z that starts with x."""
+        """The `_extended` problem with dense matrices, for the methods that factor them."""
+        problem = self._extended
+        (m, n), order = problem.A.shape, max(node.dim for node in walk(problem.signal))
+        needed = 100.0 * order**2 + 16.0 * (m + problem.B.shape[0]) * n
+        require_memory(needed, f"dense algebra on {n} unknowns")
+        if not (sp.issparse(problem.A) or sp.issparse(problem.B)):
+            return problem
+        plain = problem._changed(A=dense(problem.A), B=dense(problem.B))
+        vars(plain)["_origin"] = problem._original
+        return plain._labelled(problem.labels)
+
+    @cached_property
+    def _extended(self) -> Problem:
+        """The same problem as real channels with the mean A z, for a z that starts with x. What
+        is sparse stays so."""
         A, X, noise, E = self.A, self.signal, self.noise, self.response_error
         if self._is_complex:
-            A, E = np.vstack([A.real, A.imag]), None if E is None else np.vstack([E, E])
+            A = linear_maps.vstack([A.real, A.imag])
+            E = None if E is None else linear_maps.vstack([E, E])
             if noise.level.ndim == 1:
-                noise = noise._picked(np.tile(np.arange(len(self.A)), 2))
+                noise = noise._picked(np.tile(np.arange(self.A.shape[0]), 2))
         b = None if isinstance(self.background, MeasuredBackground) else self.background
         if b is not None or E is not None:
             A, X = extension.extended(A, X, b, E, noise)
@@ -184,10 +202,12 @@ class Problem(Rebuilt, Typeset):
 
     def _with_model(self, A: Array, noise: Noise) -> Problem:
         """A plain problem, observed otherwise."""
-        return self._original._derived(A, self.signal, noise)
+        return self._original._derived(A, self.signal, noise)._plain
 
-    def _derived(self, A: Array, X: ConvexSet, noise: Noise) -> Problem:
-        B = np.pad(self.B, ((0, 0), (0, X.dim - self.signal.dim)))
+    def _derived(self, A: LinearMap, X: ConvexSet, noise: Noise) -> Problem:
+        B = linear_maps.hstack(
+            [self.B, linear_maps.zeros(self.B.shape[0], X.dim - self.signal.dim)]
+        )
         problem = Problem._stated(
             A=A, signal=X, noise=noise, B=B, loss=self.loss, epsilon=self.epsilon
         )
@@ -196,7 +216,7 @@ class Problem(Rebuilt, Typeset):
 
     def _extend(self, forms: Array) -> Array:
         """Linear forms of x, as forms of the plain problem's signal."""
-        return np.pad(forms, ((0, 0), (0, self._plain.signal.dim - self.signal.dim)))
+        return np.pad(forms, ((0, 0), (0, self._extended.signal.dim - self.signal.dim)))
 
     def _vectors(self, value: Any, name: str) -> tuple[Array, bool]:
         """One vector with an entry for each unknown, or several as rows; and whether it was one."""
@@ -246,14 +266,14 @@ class Problem(Rebuilt, Typeset):
         array([0.5])
         """
         signals, single = self._vectors(x, "the signal")
-        plain, b = self._plain, self.background
+        plain, b = self._extended, self.background
         mean = (signals[0] if single else signals) @ plain.A[:, : self.signal.dim].T
         if isinstance(b, MeasuredBackground):
             b = b.counts / b.exposure
         if b is not None:
             mean = mean + (queries(b).inner_point if isinstance(b, ConvexSet) else b)
         omega = plain.noise.draw(mean, seed)
-        m = len(self.A)
+        m = self.A.shape[0]
         return np.asarray(omega[..., :m] + 1j * omega[..., m:]) if self._is_complex else omega
 
     def _observation(self, omega: Any) -> Array:
@@ -272,7 +292,9 @@ class Problem(Rebuilt, Typeset):
                 "those channels and pass the rest, or use fit"
             )
         halves = arrays.complex_parts(omega, "omega") if self._is_complex else [omega]
-        rows, singles = zip(*[arrays.rows(h, "omega", len(self.A)) for h in halves], strict=True)
+        rows, singles = zip(
+            *[arrays.rows(h, "omega", self.A.shape[0]) for h in halves], strict=True
+        )
         observations = np.hstack(rows)
         self.noise._check_observations(observations)
         return observations, singles[0]
@@ -280,14 +302,15 @@ class Problem(Rebuilt, Typeset):
     @cached_property
     def _metric(self) -> Loss:
         """The loss as an object."""
-        return self.loss._loss if isinstance(self.loss, Norm) else LpLoss(self.loss, len(self.B))
+        return (
+            self.loss._loss if isinstance(self.loss, Norm) else LpLoss(self.loss, self.B.shape[0])
+        )
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
-        matrices = self.A.shape, self.A.tobytes(), self.B.tobytes()
-        given = self.background, self.response_error
-        extras = tuple(v.tobytes() if isinstance(v, np.ndarray) else v for v in given)
-        return (*matrices, *extras, self.signal, self.noise, self.loss, self.epsilon)
+        given = self.A, self.B, self.background, self.response_error
+        keys = [linear_maps.key(v) if linear_maps.is_array(v) else v for v in given]
+        return (*keys, self.signal, self.noise, self.loss, self.epsilon)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Problem) and self._key == other._key)
@@ -321,7 +344,7 @@ def _in_order(
 
     rows: Labels = unknowns
     if isinstance(B, slice):
-        rows, B = unknowns and unknowns[B], np.eye(n)[B]
+        rows, B = unknowns and unknowns[B], linear_maps.picking(np.arange(n)[B], n)
     elif B is not None:
         name = getattr(B, "name", None)
         rows = labels_of(B, 0) if np.ndim(B) == 2 else None if name is None else (str(name),)
@@ -331,10 +354,11 @@ def _in_order(
     return Names(channels, unknowns, rows), picked(noise, "the noise level"), B, b, E
 
 
-def as_given(b: Any, A: Array) -> Any:
+def as_given(b: Any, A: LinearMap) -> Any:
     """A background as the constructor takes it. Beside a complex A, a problem holds a vector as
     its real parts followed by its imaginary parts."""
-    return b[: len(A)] + 1j * b[len(A) :] if np.iscomplexobj(A) and isinstance(b, np.ndarray) else b
+    m = A.shape[0]
+    return b[:m] + 1j * b[m:] if np.iscomplexobj(A) and isinstance(b, np.ndarray) else b
 
 
 def _spelled(loss: str) -> float:
@@ -349,8 +373,8 @@ def _spelled(loss: str) -> float:
         ) from None
 
 
-def _operator(value: Any, name: str, signal: ConvexSet) -> Array:
-    M = arrays.matrix(value, name)
+def _fitting(M: LinearMap, name: str, signal: ConvexSet) -> LinearMap:
+    """M, if it has a column for each coordinate of the set."""
     if M.shape[1] != signal.dim:
         raise InputError(
             f"{name} has shape {M.shape}, but the signal set {signal} has dimension {signal.dim}, "
@@ -360,9 +384,10 @@ def _operator(value: Any, name: str, signal: ConvexSet) -> Array:
     return M
 
 
-def _check_magnitudes(A: Array, B: Array, signal: ConvexSet) -> None:
+def _check_magnitudes(A: LinearMap, B: LinearMap, signal: ConvexSet) -> None:
     fields = [field for node in walk(signal) for field in node.fields.items()]
     for name, value in [("A", A), ("B", B), *fields]:
+        value = value.data if sp.issparse(value) else value
         if isinstance(value, float | np.ndarray) and name != "p":
             largest = np.max(np.abs(value), where=np.isfinite(value), initial=0)
             if largest > MAX_ENTRY:

@@ -59,7 +59,7 @@ class Provable:
         """The boxes if a cone of the set needs them: for levels, inequalities or loose operands."""
         nodes = list(walk(self.set))
         leveled = any(node._children for node in nodes if not isinstance(node, Operation))
-        one_sided = any(len(node._inequalities()) for node in nodes if not node._owns_children)
+        one_sided = any(node._inequalities().shape[0] for node in nodes if not node._owns_children)
         loose = self.has_loose or queries(self.set).dwarfing
         return self.boxes if loose or leveled or one_sided else {}
 

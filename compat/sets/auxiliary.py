@@ -14,6 +14,7 @@ from flint import fmpq_mat
 from compat.arrays import Array, Indices, Mask
 from compat.checker.frames import rational
 from compat.conic.linalg import nonzero
+from compat.linear_maps import LinearMap, dense
 from compat.sets.base import ConvexSet, rewriting
 from compat.sets.leaves import Box
 from compat.sets.node import Node, as_node
@@ -44,7 +45,7 @@ def essential(Z: Array, constraint: Indices, one_sided: Mask) -> tuple[Indices, 
     return rows, columns
 
 
-def without_lines(X: ConvexSet, M: Array) -> ConvexSet:
+def without_lines(X: ConvexSet, M: LinearMap) -> ConvexSet:
     """A section of X with the same image under M, which lacks the lines that M maps to points.
 
     If X is a condition on Lx, and a column of [M; L] is a combination of the others, then its
@@ -52,7 +53,7 @@ def without_lines(X: ConvexSet, M: Array) -> ConvexSet:
     """
     if X.dim > MAX_EXACT or (L := _arguments(as_node(X))) is None:
         return X
-    Z = np.vstack([M, L])
+    Z = np.vstack([dense(M), L])
     if np.linalg.matrix_rank(Z / nonzero(np.abs(Z).max(axis=0))) == Z.any(axis=0).sum():
         return X
     is_free = np.isin(np.arange(X.dim), _pivots(*rational(Z).rref())) | ~Z.any(axis=0)
@@ -64,7 +65,7 @@ def without_lines(X: ConvexSet, M: Array) -> ConvexSet:
 def _arguments(node: Node) -> Array | None:
     """A matrix L for which the set is a condition on Lx; None stands for the identity."""
     if node._kind == "preimage":
-        return np.asarray(node.fields["M"])
+        return np.asarray(dense(node.fields["M"]))
     if node._kind not in ("moved", "intersection", "product"):
         return None
     below = [_arguments(child) for child in node._parts]

@@ -10,9 +10,11 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from compat import arrays, sets  # the classes in `sets` derive from this one, so are used late
+# The classes in `sets` derive from this one, so they are used late.
+from compat import arrays, linear_maps, sets
 from compat.arrays import Array
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.limits import MAX_DEPTH, MAX_NODES, setting
@@ -137,8 +139,8 @@ class ConvexSet(Rebuilt, Typeset):
         fields = self.fields | ({"definition": vars(self)["definition"]} if self._defined else {})
         for name, value in fields.items():
             for item in value if name == "operands" else [value]:
-                if isinstance(item, np.ndarray):
-                    digest.update(repr(item.shape).encode() + item.tobytes())
+                if linear_maps.is_array(item):
+                    digest.update(linear_maps.key(item))
                 elif arrays.is_symbolic(item):
                     digest.update(f"{sys.modules['sympy'].srepr(item)};".encode())
                 else:
@@ -234,7 +236,7 @@ class ConvexSet(Rebuilt, Typeset):
         Parameters
         ----------
         M : array_like, shape (k, dim)
-            Any matrix.
+            Any matrix: dense, sparse, or a `LinearOperator`.
 
         Returns
         -------
@@ -254,7 +256,7 @@ class ConvexSet(Rebuilt, Typeset):
         Parameters
         ----------
         M : array_like, shape (dim, k)
-            Any matrix. The result is unbounded if M has a null space.
+            Any matrix, as for `image`. The result is unbounded if M has a null space.
 
         Returns
         -------
@@ -290,9 +292,9 @@ class ConvexSet(Rebuilt, Typeset):
         (Monotone(dim=3, increasing=True).on(slice(3), 5), True)
         """
         M = sets.maps.selection(indices, arrays.count(dim, "dim"))
-        if len(M) != self.dim:
+        if M.shape[0] != self.dim:
             raise InputError(
-                f"the index picks {len(M)} of {dim} coordinates, but {self} has {self.dim}"
+                f"the index picks {M.shape[0]} of {dim} coordinates, but {self} has {self.dim}"
             )
         return sets.OnCoordinates(self, M)
 
@@ -501,6 +503,8 @@ def brief(value: object, depth: int) -> str:
         if value.ndim == 1 and value.size <= 4:
             return f"[{', '.join(f'{entry:g}' for entry in value)}]"
         return f"<{'×'.join(map(str, value.shape))} array>"
+    if isinstance(value, sp.sparray):
+        return f"<{'×'.join(map(str, value.shape))} sparse array>"
     text = f"{value:g}" if isinstance(value, float) else repr(value)
     text = escaped(" ".join(text.split())) if arrays.is_symbolic(value) else text
     return text if len(text) <= 60 else text[:59] + "…"

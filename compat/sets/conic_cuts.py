@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.arrays import Array
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Rows
 from compat.conic.program import triangle
 from compat.errors import InputError
+from compat.linear_maps import LinearMap
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
 from compat.sets.calculus.record import Rule
@@ -49,14 +50,15 @@ class StandardCone(Node, saved=True):
             raise InputError(f"there is no {family!r} cone of width {width} and exponent {power:g}")
         self._declare(width * count, family=family, width=width, count=count, power=power)
 
-    def _inequalities(self) -> Array:
+    def _inequalities(self) -> LinearMap:
         """The rows that pick from each run what its cone constrains."""
         if self.family != "semidefinite":
-            return np.eye(self.dim)
-        order, units = isqrt(self.width), np.eye(self.width)
+            return linear_maps.identity(self.dim)
+        order = isqrt(self.width)
         i, j = np.tril_indices(order)
-        symmetric = (units[i * order + j] + units[j * order + i]) / 2
-        return np.asarray(np.kron(np.eye(self.count), symmetric))
+        runs = self.width * np.arange(self.count)[:, None]
+        below, above = (runs + i * order + j).ravel(), (runs + j * order + i).ravel()
+        return (linear_maps.picking(below, self.dim) + linear_maps.picking(above, self.dim)) / 2
 
     def _enclose(self) -> Slabs:
         signed = {"second_order": [0], "exponential": [1, 2], "power": [0, 1]}
@@ -70,7 +72,7 @@ class StandardCone(Node, saved=True):
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
-        entries = self._inequalities() @ x
+        entries = x.mapped(self._inequalities())
         width = len(entries) // self.count
         if self.family == "semidefinite":
             entries *= np.tile(triangle(width)[2], self.count)

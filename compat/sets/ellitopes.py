@@ -19,6 +19,7 @@ from compat.conic.linalg import left_inverse, nonzero
 from compat.conic.program import triangle
 from compat.conic.terms import square_root
 from compat.errors import InputError, InputTypeError
+from compat.linear_maps import is_monomial
 from compat.sets.base import ConvexSet, brief
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import congruent
@@ -27,7 +28,7 @@ from compat.sets.geometry.factors import Factor, inner_factor
 from compat.sets.geometry.levels import Levels
 from compat.sets.geometry.membership import DualTree, Membership, unless_missed
 from compat.sets.geometry.scaling import Scaling, Slabs
-from compat.sets.node import Node, inherited, is_monomial
+from compat.sets.node import Node, inherited
 from compat.solvers.cvxpy_model import Multiplier
 
 

@@ -10,7 +10,7 @@ import scipy.linalg as sl
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Congruence, Program, Rows, conjugate, lp_norm, stack
@@ -18,6 +18,7 @@ from compat.conic.gauges import Entries, Squares
 from compat.conic.linalg import left_inverse, nonzero
 from compat.conic.program import Kind
 from compat.errors import InputError
+from compat.linear_maps import LinearMap, dense
 from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form, Span
@@ -173,7 +174,7 @@ class Box(Node, saved=True):
     _is_nonempty = _has_exact_support = _is_separable = True
     _is_symmetric = cached_property(lambda self: bool((self.lower == -self.upper).all()))
     _holds_origin = property(lambda self: bool(((self.lower <= 0) & (self.upper >= 0)).all()))
-    _spectratope_order = property(lambda self: 0 if len(self._inequalities()) else self.dim)
+    _spectratope_order = property(lambda self: 0 if self._inequalities().shape[0] else self.dim)
 
     _RULE = Rule(
         "box",
@@ -192,7 +193,7 @@ class Box(Node, saved=True):
                 f"Box: lower has shape {lower.shape} and upper {upper.shape}, but each must be a "
                 f"number or have {dim} entries"
             )
-        lower, upper = (arrays.frozen(np.resize(bound, dim)) for bound in (lower, upper))
+        lower, upper = (arrays.frozen(np.full(dim, bound)) for bound in (lower, upper))
         if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             i = empty.argmax()
             raise InputError(f"Box is empty: entry {i} must lie in [{lower[i]:g}, {upper[i]:g}]")
@@ -207,8 +208,9 @@ class Box(Node, saved=True):
     def _enclose(self) -> Slabs:
         return Slabs.of_box(self.lower, self.upper)
 
-    def _inequalities(self) -> Array:
-        return np.asarray(np.eye(self.dim)[np.isfinite(self.lower) != np.isfinite(self.upper)])
+    def _inequalities(self) -> LinearMap:
+        one_sided = np.isfinite(self.lower) != np.isfinite(self.upper)
+        return linear_maps.picking(np.flatnonzero(one_sided), self.dim)
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return (d * np.where(d > 0, self.upper, np.where(d < 0, self.lower, 0))).sum(axis=1), {}
@@ -260,10 +262,10 @@ class Polytope(Node, saved=True):
     2.0
     """
 
-    vertices: Array
+    vertices: LinearMap
     _kind = "polytope"
     _is_nonempty = _has_exact_support = True
-    _holds_origin = property(lambda self: not self.vertices.any(axis=1).all())
+    _holds_origin = property(lambda self: not linear_maps.count_nonzero(self.vertices, 1).all())
     _exponent = 1.0
 
     _RULE = Rule(
@@ -282,34 +284,42 @@ class Polytope(Node, saved=True):
     )
 
     def __init__(self, vertices: ArrayLike) -> None:
-        vertices = arrays.matrix(vertices, "vertices")
+        vertices = linear_maps.checked(vertices, "vertices")
         self._declare(vertices.shape[1], vertices=vertices)
 
     def _enclose(self) -> Slabs:
-        return Slabs.of_box(self.vertices.min(axis=0), self.vertices.max(axis=0))
+        return Slabs.of_box(dense(self.vertices.min(axis=0)), dense(self.vertices.max(axis=0)))
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return (d @ self.vertices.T).max(axis=1), {}
 
     def _support_epigraph(self, program: Program, w: Affine) -> Affine:
-        return program.largest(self.vertices @ w)
+        return program.largest(w.mapped(self.vertices))
 
     def _evidently_holds(self, points: Array) -> Mask:
         """By the shares of the vertices that are nearest to equal."""
+        if not linear_maps.is_factorable(self.vertices):
+            return super()._evidently_holds(points)
         centre = self.vertices.mean(axis=0)
-        back, rank = left_inverse(self.vertices - centre)
+        back, rank = left_inverse(dense(self.vertices) - centre)
         shares = (points - centre) @ back
-        shares += (1 - shares.sum(axis=1, keepdims=True)) / len(self.vertices)
+        shares += (1 - shares.sum(axis=1, keepdims=True)) / shares.shape[1]
         return np.asarray((shares > 0).all(axis=1) & (rank == self.dim))
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
-        shares = Affine.scalars(model.program.weights(len(self.vertices)))
-        first = self.vertices[0]
-        origin = first * (np.abs(first) > 10 * np.ptp(self.vertices, axis=0))  # if it is far out
+        shares = Affine.scalars(model.program.weights(self.vertices.shape[0]))
+        first, widths = (
+            dense(self.vertices[:1])[0],
+            self._outer_slabs.upper - self._outer_slabs.lower,
+        )
+        origin = first * (np.abs(first) > 10 * widths)  # where it is far out, so no vertex has a 0
+        edges = sp.csr_array(self.vertices, copy=True)
+        edges.data -= origin[edges.indices]
+        edges.eliminate_zeros()
         model.program.zero(shares.sum() - alpha)
-        model.program.zero((self.vertices - origin).T @ shares + alpha * origin - x)
+        model.program.zero(shares.mapped(edges.T) + alpha * origin - x)
         return {}
 
     def _chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:
@@ -329,7 +339,8 @@ class Polytope(Node, saved=True):
             i, j = np.triu_indices(len(Y), 1)
             points, origin = (sp.csr_array(Y)[i] - sp.csr_array(Y)[j]) / 2, None
         else:
-            points, origin = sp.csr_array(np.column_stack([Y, np.ones(len(Y))])), self.vertices[0]
+            points = sp.csr_array(np.column_stack([Y, np.ones(len(Y))]))
+            origin = dense(self.vertices[:1])[0]
         if not (order := points.shape[1]):
             return builder.on_span(Form(rank, ()), span, origin), Affine.of(0.0)
         W = builder.program.matrix(order)
@@ -340,7 +351,7 @@ class Polytope(Node, saved=True):
     @cached_property
     def _affine_hull(self) -> Span:
         """The span of the edges from the first vertex, with some of them as its basis."""
-        edges = self.vertices - self.vertices[0]
+        edges = dense(self.vertices) - dense(self.vertices[:1])
         unit = nonzero(np.abs(edges).max(axis=0))
         Q, R, order = sl.qr((edges / unit).T, pivoting=True)
         rank = np.count_nonzero(np.abs(R.diagonal()) > THIN * np.abs(R[0, 0]))

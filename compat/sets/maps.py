@@ -1,17 +1,17 @@
 """Sets made from one other: images, inverse images, moves and symmetrisation."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from compat import linear_maps
 from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program
-from compat.conic.linalg import left_inverse
+from compat.conic.linalg import quick_left_inverse
 from compat.errors import InputError
-from compat.limits import require_memory
+from compat.linear_maps import LinearMap, dense, is_monomial
 from compat.sets import symbols
 from compat.sets.auxiliary import without_lines
 from compat.sets.base import ConvexSet, bracketed, brief, checked
@@ -20,7 +20,7 @@ from compat.sets.calculus.record import Rule
 from compat.sets.geometry.membership import DualTree, Membership, map_arrays, unless_missed
 from compat.sets.geometry.queries import queries
 from compat.sets.geometry.scaling import Scaling, Slabs
-from compat.sets.node import Node, Operation, as_node, inherited, is_monomial
+from compat.sets.node import Node, Operation, as_node, inherited
 
 
 def _map_matrix(name: str, operand: ConvexSet, M: Any, axis: int) -> Any:
@@ -67,9 +67,9 @@ class Image(Operation, saved=True):
 
     def _enclose(self) -> Slabs:
         inner = self._parts[0]._outer_slabs
-        if self.dim != self.operand.dim or (back := left_inverse(self.M))[1] < self.dim:
+        if self.dim != self.operand.dim or (back := quick_left_inverse(self.M))[1] < self.dim:
             return inner.mapped(self.M)
-        return Slabs.joined([inner.mapped(self.M), replace(inner, G=inner.G @ back[0])])
+        return Slabs.joined([inner.mapped(self.M), inner.pulled(back[0])])
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proof = self._parts[0]._support_bound(d @ self.M)
@@ -78,7 +78,7 @@ class Image(Operation, saved=True):
     def _evidently_holds(self, points: Array) -> Mask:
         """By the preimage that is nearest to the middle of the operand."""
         inner = queries(self._children[0]).scaling
-        back, rank = left_inverse((self.M * inner.scale).T)
+        back, rank = quick_left_inverse((self.M * inner.scale).T)
         steps = (points - self.M @ inner.centre) @ back * inner.scale
         return self._parts[0]._evidently_holds(inner.centre + steps) & (rank == self.dim)
 
@@ -86,7 +86,7 @@ class Image(Operation, saved=True):
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
         y, proof = model.operand(self._children[0], alpha, scaling.sources(self.M))
-        model.program.zero(self.M @ y - x)
+        model.program.zero(y.mapped(self.M) - x)
         return {"parts": [proof]}
 
     def _cone_rule(self, builder: Builder) -> Pair:
@@ -96,7 +96,7 @@ class Image(Operation, saved=True):
         Off the range of M it is infinite, and a slab too thin to show in a bound stands in for it.
         """
         W, tau = builder.source(self._children[0], self.M)
-        return builder.pushforward(W, self.M), tau
+        return builder.pushforward(W, dense(self.M)), tau
 
 
 class Preimage(Operation, saved=True):
@@ -123,18 +123,18 @@ class Preimage(Operation, saved=True):
         return f"{bracketed(self.operand, depth - 1)}.preimage({brief(self.M, 0)})"
 
     @cached_property
-    def _inverse(self) -> tuple[Array, int]:
-        return left_inverse(self.M)
+    def _inverse(self) -> tuple[LinearMap, int]:
+        return quick_left_inverse(self.M)
 
     @cached_property
     def _has_exact_support(self) -> bool:
-        return self._parts[0]._has_exact_support and self._inverse[1] == len(self.M)
+        return self._parts[0]._has_exact_support and self._inverse[1] == self.operand.dim
 
     def _enclose(self) -> Slabs:
-        return replace(self._parts[0]._outer_slabs, G=self._parts[0]._outer_slabs.G @ self.M)
+        return self._parts[0]._outer_slabs.pulled(self.M)
 
-    def _inequalities(self) -> Array:
-        return np.asarray(self._parts[0]._inequalities() @ self.M)
+    def _inequalities(self) -> LinearMap:
+        return linear_maps.composed(self._parts[0]._inequalities(), self.M)
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         y = d @ self._inverse[0]
@@ -147,8 +147,9 @@ class Preimage(Operation, saved=True):
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
-        perturbation = model.program.parameter(len(self.M))
-        proof = model.member(self.operand, self.M @ x + perturbation, alpha, scaling.mapped(self.M))
+        perturbation = model.program.parameter(self.operand.dim)
+        y = x.mapped(self.M) + perturbation
+        proof = model.member(self.operand, y, alpha, scaling.mapped(self.M))
         return {"dual": perturbation, "parts": [proof]}
 
     def _cone_rule(self, builder: Builder) -> Pair:
@@ -157,7 +158,7 @@ class Preimage(Operation, saved=True):
         The paper asks for a trivial kernel only to keep the set bounded.
         """
         W, tau = builder.target(self.operand, self.M)
-        return builder.pullback(W, self.M), tau
+        return builder.pullback(W, dense(self.M)), tau
 
 
 class Projection(Image, saved=True):
@@ -179,29 +180,32 @@ class OnCoordinates(Preimage, saved=True):
         return f"{bracketed(self.operand, depth - 1)}.on({indices}, {self.dim})"
 
 
-def selection(indices: Any, dim: int) -> Array:
+def selection(indices: Any, dim: int) -> LinearMap:
     """The matrix S with S x = x[indices], for distinct coordinates of an x of `dim` entries."""
     try:
         places = np.arange(dim)[indices].ravel()
     except (IndexError, TypeError, ValueError) as error:
         raise InputError(f"bad index for a vector of dimension {dim}: {error}") from None
-    if indices is None or isinstance(indices, bool) or not 0 < len(places) == len({*places}):
+    if (
+        indices is None
+        or isinstance(indices, bool)
+        or not 0 < len(places) == len(np.unique(places))
+    ):
         raise InputError(
             f"bad index for a vector of dimension {dim}: {indices!s:.60} must pick at least one "
             "coordinate, and none twice"
         )
-    require_memory(20.0 * len(places) * dim, f"a choice among {dim} coordinates")
-    return np.asarray(places[:, None] == np.arange(dim), dtype=float)
+    return linear_maps.picking(places, dim)
 
 
-def picked(M: Array) -> str:
+def picked(M: LinearMap) -> str:
     """The index that the rows of M stand for, as it is written between square brackets."""
-    places, dim = M.argmax(axis=1), M.shape[1]
-    if np.count_nonzero(M) != len(M) or (M.max(axis=1) != 1).any():  # as a file may claim
+    (rows, places, values), dim = linear_maps.entries(M), M.shape[1]
+    if not np.array_equal(rows, np.arange(M.shape[0])) or (values != 1).any():  # as in a forgery
         return brief(M, 0)
     step, *others = set(np.diff(places).tolist()) or {0}
     if others or step < 1 or (step > 1 and len(places) < 4):
-        return brief(places.tolist(), 0)
+        return brief(places[:60].tolist(), 0)
     stop = places[-1] + 1 if places[-1] + step < dim else ""
     return f"{places[0] or ''}:{stop}" + (f":{step}" if step > 1 else "")
 
@@ -243,7 +247,7 @@ class Moved(Operation):
         G = outer.G / self.factor
         return Slabs(G, outer.lower + G @ self.shift, outer.upper + G @ self.shift)
 
-    def _inequalities(self) -> Array:
+    def _inequalities(self) -> LinearMap:
         return self._parts[0]._inequalities()
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:

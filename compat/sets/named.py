@@ -8,13 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.linalg as sl
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.arrays import Array, Indices
 from compat.conic.linalg import nonzero
 from compat.errors import InputError, InputTypeError
 from compat.limits import require_memory
+from compat.linear_maps import LinearMap
 from compat.sets import symbols
 from compat.sets.base import SAVED, ConvexSet, bracketed, brief, checked, rewriting
 from compat.sets.ellitopes import Ellitope, Spectratope
@@ -55,6 +57,8 @@ class DefinedSet(ConvexSet):
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
                 fields[name] = arrays.array(value, name, infinite=True)
+            elif sp.issparse(value):
+                fields[name] = linear_maps.checked(value, name)
         self._declare(checked(definition, "the definition").dim, **fields)
         vars(self)["definition"] = definition
         self._measure([(definition, 0), *((operand, 1) for operand in self.operands)], largest=True)
@@ -149,8 +153,8 @@ class Simplex(DefinedSet, saved=True):
 
     def __init__(self, dim: int) -> None:
         dim = arrays.count(dim, "dim")
-        require_memory(40.0 * dim**2, f"a simplex of dimension {dim}")
-        super().__init__(Polytope(np.eye(dim)), dim=dim)
+        require_memory(100.0 * dim, f"a simplex of dimension {dim}")
+        super().__init__(Polytope(linear_maps.identity(dim)), dim=dim)
 
 
 class Nonnegative(DefinedSet, saved=True):
@@ -188,7 +192,7 @@ class Polyhedron(DefinedSet, saved=True):
     True
     """
 
-    G: Array
+    G: LinearMap
     h: Array
 
     def __init__(self, G: ArrayLike, h: ArrayLike) -> None:
@@ -196,15 +200,16 @@ class Polyhedron(DefinedSet, saved=True):
         super().__init__(Preimage(Box(-np.inf, h), G), G=G, h=h)
 
 
-def _linear_system(kind: str, **sides: Any) -> tuple[Array, Array]:
+def _linear_system(kind: str, **sides: Any) -> tuple[LinearMap, Array]:
     """A matrix, and a vector with an entry for each of its rows. They are passed by their names."""
     (left, M), (right, b) = sides.items()
-    if len(b) not in (1, len(M := arrays.matrix(M, left))):
+    M = linear_maps.checked(M, left)
+    if len(b) not in (1, M.shape[0]):
         raise InputError(
             f"{kind}: {left} has shape {M.shape}, but {right} has shape {b.shape}"
             + arrays.transpose_hint(M.shape, 1, len(b))
         )
-    return M, np.resize(b, len(M))
+    return M, np.full(M.shape[0], b)
 
 
 class AffineSubspace(DefinedSet, saved=True):
@@ -226,12 +231,13 @@ class AffineSubspace(DefinedSet, saved=True):
     True
     """
 
-    M: Array
+    M: LinearMap
     b: Array
 
     def __init__(self, M: ArrayLike, b: ArrayLike) -> None:
         M, b = _linear_system("AffineSubspace", M=M, b=arrays.vector(b, "b"))
-        vars(self).update(vars(self._from_fields(M=M, b=b, independent=_independent_rows(M, b))))
+        independent = _independent_rows(linear_maps.dense(M), b)
+        vars(self).update(vars(self._from_fields(M=M, b=b, independent=independent)))
 
     @classmethod
     def _from_fields(cls, **fields: Any) -> Self:
@@ -314,8 +320,9 @@ class Scaled(DefinedSet, saved=True):
             )
         factor = symbols.scalar(factor, "the factor")
         if factor == 0:
-            require_memory(16.0 * len(zero) ** 2, "a set scaled by 0")
-        definition = Image(operand, np.diag(zero)) if factor == 0 else Moved(operand, factor, zero)
+            definition: ConvexSet = Image(operand, linear_maps.zeros(len(zero), len(zero)))
+        else:
+            definition = Moved(operand, factor, zero)
         super().__init__(definition, operand=operand, factor=factor)
 
     def _text(self, depth: int) -> str:
@@ -350,12 +357,12 @@ class Sum(Associative, saved=True):
 
     @cached_property
     def definition(self) -> ConvexSet:
-        sets = list(self.operands)
-        require_memory(16.0 * len(sets) * self.dim**2, f"a sum of {len(sets)} sets")
+        sets, identity = list(self.operands), linear_maps.identity(self.dim)
+        require_memory(50.0 * len(sets) * identity.size, f"a sum of {len(sets)} sets")
         with rewriting():
             while len(sets) > 1:  # eight at a time, so that no product grows large
                 groups = [sets[first : first + 8] for first in range(0, len(sets), 8)]
-                sets = [Image(Product(*g), np.tile(np.eye(self.dim), len(g))) for g in groups]
+                sets = [Image(Product(*g), linear_maps.hstack([identity] * len(g))) for g in groups]
         return sets[0]
 
 

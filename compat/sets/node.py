@@ -8,12 +8,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
-from compat import sets
+from compat import linear_maps, sets
 from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.checker.tree import Statement
 from compat.conic import Affine, Program
+from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet, brief
 
 if TYPE_CHECKING:
@@ -88,7 +90,7 @@ class Node(ConvexSet):
         """For each row, whether it is seen to lie in the set with no solver."""
         return np.zeros(len(points), dtype=bool)
 
-    def _inequalities(self) -> Array:
+    def _inequalities(self) -> LinearMap:
         """The normals of the linear inequalities of the set that its cone rule cannot use."""
         return np.zeros((0, self.dim))
 
@@ -124,11 +126,11 @@ class Operation(Node):
         orders = [node._spectratope_order for node in self._parts]
         return sum(orders) if self._is_symmetric and all(orders) else 0
 
-    def _inequalities(self) -> Array:
+    def _inequalities(self) -> LinearMap:
         """The coordinate directions, if an unbounded operand wastes its inequalities."""
         below = [sets.queries(X) for X in self._children]
         lost = any(Q.has_inequalities and Q.recession is not None for Q in below)
-        return np.eye(self.dim if lost else 0, self.dim)
+        return linear_maps.picking(np.arange(self.dim if lost else 0), self.dim)
 
 
 def as_node(X: Any) -> Node:
@@ -147,11 +149,6 @@ def walk(X: ConvexSet) -> Iterator[Node]:
 def statement(X: ConvexSet) -> Statement:
     """The tree as the checker reads it."""
     node = as_node(X)
-    plain = (int, float, str, tuple, np.ndarray)
+    plain = (int, float, str, tuple, np.ndarray, sp.sparray)
     data = {k: v for k, v in node.fields.items() if isinstance(v, plain) and k != "operands"}
     return Statement(node._kind, X.dim, brief(X, 1), data, tuple(map(statement, node._children)))
-
-
-def is_monomial(M: Array) -> bool:
-    """Whether no row and no column has two nonzero entries."""
-    return all(np.count_nonzero(M, axis=axis).max() <= 1 for axis in (0, 1))

@@ -6,12 +6,13 @@ from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.linalg as sl
 
+from compat import linear_maps
 from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, total
 from compat.errors import InputError
+from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet, bracketed, checked
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form
@@ -81,14 +82,14 @@ class Intersection(Associative, Operation, saved=True):
     def _enclose(self) -> Slabs:
         return Slabs.joined([node._outer_slabs for node in self._parts])
 
-    def _inequalities(self) -> Array:
+    def _inequalities(self) -> LinearMap:
         normals = [node._inequalities() for node in self._parts]
         boxes = [node for node in self._parts if isinstance(node, Box)]
         if len(boxes) > 1:  # where boxes overlap in part, the overlap is narrower than each
             lower, upper = np.array([(box.lower, box.upper) for box in boxes]).swapaxes(0, 1)
             narrower = upper.min(axis=0) - lower.max(axis=0) < (upper - lower).min(axis=0)
-            normals.append(np.eye(self.dim)[narrower])
-        return np.vstack(normals)
+            normals.append(linear_maps.picking(np.flatnonzero(narrower), self.dim))
+        return linear_maps.vstack(normals)
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proofs = zip(*[node._support_bound(d) for node in self._parts], strict=True)
@@ -141,8 +142,8 @@ class Product(Associative, Operation, saved=True):
     def _enclose(self) -> Slabs:
         return Slabs.joined([node._outer_slabs for node in self._parts], apart=True)
 
-    def _inequalities(self) -> Array:
-        return np.asarray(sl.block_diag(*[node._inequalities() for node in self._parts]))
+    def _inequalities(self) -> LinearMap:
+        return linear_maps.block_diagonal([node._inequalities() for node in self._parts])
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         bounds = [as_node(X)._support_bound(d[:, run]) for X, run in self._pieces()]

@@ -7,12 +7,14 @@ from math import fsum, prod
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
-from compat import arrays
-from compat.arrays import Array
+from compat import arrays, linear_maps
 from compat.errors import InputError, LimitError
 from compat.limits import MAX_AXES, require_memory
+from compat.linear_maps import LinearMap
 from compat.sets import symbols
 from compat.sets.base import ConvexSet, brief
 from compat.sets.conic_cuts import StandardCone
@@ -31,19 +33,26 @@ def _shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
     sizes = tuple(arrays.count(size, name) for size in (shape if np.ndim(shape) else [shape]))
     if not 0 < len(sizes) < MAX_AXES:
         raise InputError(f"{name} must be a number, or a tuple of fewer than {MAX_AXES} numbers")
-    require_memory(40.0 * len(sizes) * prod(sizes) ** 2, f"a set of shape {sizes}")
+    require_memory(200.0 * len(sizes) * prod(sizes), f"a set of shape {sizes}")
     return sizes
 
 
-def _differences(shape: tuple[int, ...], order: int) -> Array:
+def _differences(shape: tuple[int, ...], order: int) -> LinearMap:
     """Those of an array that is flattened row by row, along each axis in turn; 0 if it has none."""
-    n = prod(shape)
-    units = np.eye(n).reshape(*shape, n)
-    axes = [axis for axis, size in enumerate(shape) if size > order]
     if order > MAX_ORDER:
         raise LimitError(f"order is {order}, past the limit of {MAX_ORDER}")
-    rows = [np.diff(units, order, axis).reshape(-1, n) for axis in axes]
-    return np.vstack(rows) if rows else np.zeros((1, n))
+    axes = [axis for axis, size in enumerate(shape) if size > order]
+    if not axes:
+        return linear_maps.zeros(1, prod(shape))
+    require_memory(100.0 * len(axes) * prod(shape) * (order + 1), f"differences of order {order}")
+    stencil = np.diff(np.eye(1, 2 * order + 1, order)[0], order)[::-1]
+    places = np.arange(prod(shape)).reshape(shape)
+    windows = [sliding_window_view(places, order + 1, axis) for axis in axes]
+    columns = np.concatenate([window.ravel() for window in windows])
+    starts = np.arange(0, len(columns) + 1, order + 1)
+    rows = len(starts) - 1
+    D = sp.csr_array((np.tile(stencil, rows), columns, starts), shape=(rows, places.size))
+    return linear_maps.compact(D)
 
 
 class Monotone(DefinedSet, saved=True):
@@ -131,7 +140,8 @@ class Smooth(DefinedSet, saved=True):
         self, shape: int | Sequence[int], radius: symbols.Scalar, order: int = 2, p: float = 2
     ) -> None:
         shape, order = _shape(shape), arrays.count(order, "order")
-        ball = LpBall(len(D := _differences(shape, order)), p, radius)
+        D = _differences(shape, order)
+        ball = LpBall(D.shape[0], p, radius)
         super().__init__(ball.preimage(D), shape=shape, radius=ball.radius, order=order, p=ball.p)
 
 
@@ -163,9 +173,12 @@ class TotalVariation(DefinedSet, saved=True):
         shape = _shape(shape)
         radius = symbols.radius(radius)
         D = _differences(shape, 1)
-        ball: ConvexSet = LpBall(len(D), 1, radius)
-        if isotropic and len(np.unique(pixels := D.argmin(axis=1))) < len(D):
-            ball = GroupBall([np.flatnonzero(pixels == k) for k in np.unique(pixels)], radius)
+        ball: ConvexSet = LpBall(D.shape[0], 1, radius)
+        if isotropic:
+            pixels = linear_maps.entries(D)[1][::2]  # where each step starts
+            steps = np.argsort(pixels, kind="stable")
+            groups = np.split(steps, np.flatnonzero(np.diff(pixels[steps])) + 1)
+            ball = GroupBall(groups, radius) if len(groups) < len(steps) else ball
         super().__init__(ball.preimage(D), shape=shape, radius=radius, isotropic=bool(isotropic))
 
 
@@ -222,7 +235,7 @@ class Spectrahedron(DefinedSet, saved=True):
 
 def _positive_hermitian(size: int) -> ConvexSet:
     """The Hermitian S + iK ⪰ 0, in their real coordinates. That means [S, −K; K, S] ⪰ 0."""
-    _shape([2 * size, 2 * size])  # which checks the memory
+    require_memory(1300.0 * size**4, f"Hermitian matrices of order {size}")
     H = real_to_hermitian(np.eye(size**2))
     embedded = np.block([[H.real, -H.imag], [H.imag, H.real]])
     return StandardCone("semidefinite", 4 * size**2).preimage(embedded.reshape(size**2, -1).T)
@@ -247,7 +260,8 @@ def _purity_bound(pencil: NDArray[np.complex128]) -> ConvexSet:
 
 def _semidefinite(size: int) -> ConvexSet:
     """The symmetric matrices ⪰ 0."""
-    units = np.eye(prod(_shape([size, size])))
+    require_memory(80.0 * size**4, f"symmetric matrices of order {size}")
+    units = np.eye(size**2)
     i, j = np.triu_indices(size, 1)
     cone = StandardCone("semidefinite", size**2)
     if size == 1:

@@ -1,11 +1,13 @@
 """The balls that favour few groups, and low rank."""
 
 from collections.abc import Iterable
+from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
 from compat import arrays
-from compat.arrays import Array
+from compat.arrays import Array, Indices
 from compat.conic import Affine, Rows, stack
 from compat.conic.gauges import Blocks
 from compat.conic.program import triangle
@@ -62,18 +64,25 @@ class GroupBall(NormBall, saved=True):
             raise InputError(f"groups leaves out the index {missing}: give it a group of its own")
         self._declare(len(indices), groups=groups, radius=symbols.radius(radius))
 
+    @cached_property
+    def _tables(self) -> list[Indices]:
+        """For each size of group, a table with the groups of that size as its rows."""
+        return [np.array(list(alike)) for _, alike in groupby(sorted(self.groups, key=len), len)]
+
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
-        sizes = [np.linalg.norm(points[:, g], axis=1) for g in self.groups]
-        return np.asarray((np.max if dual else np.sum)(sizes, axis=0))
+        sizes = np.hstack([np.linalg.norm(points[:, table], axis=2) for table in self._tables])
+        return np.asarray((np.max if dual else np.sum)(sizes, axis=1))
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
         shares = model.program.variable(len(self.groups))
         model.program.nonnegative(alpha - shares.sum())
-        for k, g in enumerate(self.groups):
-            cone = stack([shares[k : k + 1] * self.radius, x[np.array(g)]])
-            model.program.add(Rows("second_order", cone, len(cone)))
+        entries, first = stack([x, shares * self.radius]), self.dim
+        for table in self._tables:
+            cones = np.c_[first + np.arange(len(table)), table]
+            model.program.add(Rows("second_order", entries[cones.ravel()], cones.shape[1]))
+            first += len(table)
         return {}
 
     def _cone_rule(self, builder: Builder) -> Pair:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.errors import InputError, InputTypeError
 from compat.limits import strict_floats
 from compat.sets.base import ConvexSet, brief
@@ -49,9 +49,9 @@ def radius(value: Any) -> Any:
 
 
 def matrix(value: Any, name: str) -> Any:
-    """An array, or a SymPy matrix with free symbols and a definite shape."""
+    """A linear map, or a SymPy matrix with free symbols and a definite shape."""
     if not arrays.is_symbolic(value):
-        return arrays.matrix(value, name)
+        return linear_maps.checked(value, name)
     if not value.is_Matrix or any(map(arrays.is_symbolic, value.shape)):
         raise InputError(f"{name} must be a matrix with a numeric shape, but is {value}")
     return value.as_immutable() if hasattr(value, "as_immutable") else value

@@ -76,7 +76,7 @@ def _rule(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
         case sets.Ellitope() if node.levels is None and len(node.sizes) == 1:
             return through(sets.LpBall(X.dim), terms.inverse(X, node.factor, readable))
         case sets.Polytope():
-            return largest(readable(x @ V @ x) for x in node.vertices)
+            return largest(readable(x @ V @ x) for x in terms.table(node.vertices))
         case sets.LpBall() if node.p == 1:
             return readable(node.radius) ** 2 * largest(map(readable, V.diagonal()))
         case sets.Product():

@@ -54,7 +54,7 @@ def _rule(X: ConvexSet, a: Sparse, read: Reader) -> Expr:
             lower, upper = node.lower, node.upper
             return Add(*(terms.either(x, read(upper[i]), -read(lower[i])) for i, x in a.items()))
         case sets.Polytope():
-            return largest(map(dot, node.vertices))
+            return largest(map(dot, terms.table(node.vertices)))
         case sets.GroupBall():
             return read(node.radius) * largest(length(a, group) for group in node.groups)
         case sets.NuclearBall() | sets.SpectralBall() if node.radius != 1:

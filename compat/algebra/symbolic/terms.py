@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from sympy import S, oo
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.errors import InputError
 from compat.sets import ConvexSet, Moved, Node, SpectralBall, Sum, symbols
 
@@ -83,8 +83,8 @@ def entries(value: Any, name: str) -> Any:
 
 def table(M: Any) -> Any:
     """A matrix as an array, whose entries may be expressions."""
-    if isinstance(M, np.ndarray):
-        return M
+    if linear_maps.is_array(M):
+        return linear_maps.dense(M)
     return np.array(M.as_explicit() if hasattr(M, "as_explicit") else M, dtype=object)
 
 

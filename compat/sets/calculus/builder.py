@@ -13,6 +13,7 @@ from compat.arrays import Array, Indices
 from compat.checker.proofs import ConeProof
 from compat.conic import Affine, Congruence, stack
 from compat.conic.terms import square_root
+from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet
 from compat.sets.calculus import forms
 from compat.sets.calculus.forms import Form, Span
@@ -80,7 +81,7 @@ class Builder:
         """y = x[run]."""
         return self._keep(self.compiler.rule(X, self.scaling[run], self.centred))
 
-    def target(self, X: ConvexSet, M: Array) -> Pair:
+    def target(self, X: ConvexSet, M: LinearMap) -> Pair:
         """y = M x."""
         return self._keep(self.compiler.rule(X, self.scaling.mapped(M), self.centred))
 
@@ -88,7 +89,7 @@ class Builder:
         """x = factor·y + shift. The centre moves along, so the form needs no shift."""
         return self._keep(self.compiler.rule(X, self.scaling.before(factor, shift), self.centred))
 
-    def source(self, X: ConvexSet, M: Array) -> Pair:
+    def source(self, X: ConvexSet, M: LinearMap) -> Pair:
         """x = M y."""
         self._source = queries(X).extent.filled(self.scaling.sources(M))
         return self._keep(self.compiler.below(self._source).whole(X, self._source, self.centred))

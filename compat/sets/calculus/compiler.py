@@ -8,6 +8,7 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.proofs import ConeProof, ProductsProof, SupportProof
 from compat.conic import Affine, Program, whiten
+from compat.linear_maps import dense
 from compat.sets.base import ConvexSet
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form, added, weighted
@@ -123,7 +124,7 @@ class Compiler:
         """The step for a set with a variable of its own: its rule, slabs for its cuts and, if
         `centred`, a segment, with which the form can bound one that is centred anywhere."""
         before, step = self._count(), self.rule(X, scaling, centred)
-        if len(cuts := as_node(X)._inequalities()) and not queries(X).is_empty:
+        if len(cuts := dense(as_node(X)._inequalities())) and not queries(X).is_empty:
             step = self._stamp(self._slabs(X, step, cuts, scaling, centred), X, before)
         for ball in capped_balls(X) if self.tighten else ():
             step = self._stamp(self._capped(step, ball, scaling, centred), X, before)

@@ -7,11 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from compat import sets
+from compat import linear_maps, sets
 from compat.arrays import Array
 from compat.checker.proofs import SupportLayout, SupportProof
 from compat.conic import Affine, Program, Rows
 from compat.conic.program import Kind
+from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node
@@ -105,8 +106,8 @@ def scaled(proof: SupportProof, factors: Array) -> SupportProof:
     return cast(SupportProof, map_arrays(lambda entry: entry * factors[:, None], proof))
 
 
-def unless_missed(values: Array, d: Array, y: Array, M: Array) -> Array:
+def unless_missed(values: Array, d: Array, y: Array, M: LinearMap) -> Array:
     """`values`, but infinite for each row where y M misses the direction d."""
-    sizes = np.abs(d) + np.abs(y) @ np.abs(M)
-    floor = 1e-14 * np.abs(y).max(axis=1, keepdims=True) * np.abs(M).max(axis=0)
+    sizes = np.abs(d) + np.abs(y) @ abs(M)
+    floor = 1e-14 * np.abs(y).max(axis=1, keepdims=True) * linear_maps.largest(M, 0)
     return np.where((np.abs(y @ M - d) <= 1e-11 * sizes + floor).all(axis=1), values, np.inf)

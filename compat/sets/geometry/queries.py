@@ -18,6 +18,7 @@ from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
 from compat.conic.program import triangle
 from compat.errors import CompatWarning, InputError, SolverError
+from compat.linear_maps import dense, is_factorable
 from compat.sets.base import ConvexSet, numeric
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
@@ -126,7 +127,7 @@ class Queries:
     @cached_property
     def has_inequalities(self) -> bool:
         """Whether some leaf is bounded on one side only."""
-        return any(len(node._inequalities()) for node in walk(self.set) if not node._children)
+        return any(node._inequalities().shape[0] for node in walk(self.set) if not node._children)
 
     @cached_property
     def extent(self) -> Scaling:
@@ -142,7 +143,7 @@ class Queries:
             inner = queries(core._children[0])  # which may be bounded though no slab shows it
             if inner.is_compact:
                 M, scaling = core.fields["M"], inner.scaling
-                start = Scaling(M @ scaling.centre, np.abs(M) @ scaling.scale)
+                start = Scaling(M @ scaling.centre, abs(M) @ scaling.scale)
         best, scaling = start, start.filled()
         refinements = 0
         finest = 1e-9 * self._least_leaf  # below that, a single point shows only rounding
@@ -207,7 +208,7 @@ class Queries:
         context, as it does the unbounded ones.
         """
         maps = [node.fields["M"] for node in walk(self.set) if node._kind == "image"]
-        flat = any(np.linalg.matrix_rank(M) < len(M) for M in maps)
+        flat = any(np.linalg.matrix_rank(dense(M)) < M.shape[0] for M in maps if is_factorable(M))
         return frozenset(self.point_program.model.dwarfing if flat else ())
 
     @cached_property

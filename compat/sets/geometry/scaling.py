@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-import scipy.linalg as sl
 
+from compat import linear_maps
 from compat.arrays import Array, Indices
 from compat.conic import whiten
 from compat.conic.linalg import TINY, nonzero
+from compat.linear_maps import LinearMap, dense
 
 #: The relative half-width of a flat direction: too thin to show in a bound, too thick for rounding.
 FLAT = 1e-10
@@ -40,17 +42,17 @@ class Scaling:
         """The half-width that a cone gives to a flat direction, which keeps multipliers finite."""
         return FLAT * self.scale + 1e-14 * np.abs(self.centre)
 
-    def mapped(self, M: Array) -> Scaling:
+    def mapped(self, M: LinearMap) -> Scaling:
         """The scaling of M x."""
-        return Scaling(M @ self.centre, nonzero(np.abs(M) @ self.scale))
+        return Scaling(M @ self.centre, nonzero(abs(M) @ self.scale))
 
     def before(self, factor: float, shift: Array) -> Scaling:
         """The scaling of y, where x = factor·y + shift."""
         return Scaling((self.centre - shift) / factor, self.scale / abs(factor))
 
-    def sources(self, M: Array) -> Array:
+    def sources(self, M: LinearMap) -> Array:
         """How far each coordinate of y moves before M y leaves this scaling."""
-        return 1 / nonzero(np.abs(M / self.scale[:, None]).max(axis=0))
+        return 1 / nonzero(linear_maps.largest(M / self.scale[:, None], 0))
 
     def binary(self) -> Scaling:
         """A like scaling that causes no rounding: powers of 2, about 0 unless that is far."""
@@ -72,42 +74,53 @@ class Scaling:
         return Scaling(self.centre, np.where(known, self.scale, guess))
 
 
-def _interval(M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _interval(M: LinearMap, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The range of M x over a box."""
     bounds = np.array([lower, upper])
     finite = np.where(np.isfinite(bounds), bounds, 0)
-    plus, minus = np.maximum(M, 0), np.minimum(M, 0)
+    plus, minus = M * (M > 0), M * (M < 0)
     values = finite @ plus.T + finite[::-1] @ minus.T
     escapes = np.isinf(bounds) @ plus.T - np.isinf(bounds[::-1]) @ minus.T > 0
     return np.where(escapes[0], -np.inf, values[0]), np.where(escapes[1], np.inf, values[1])
+
+
+def _row_keys(M: LinearMap) -> list[bytes]:
+    """For each row, bytes that are equal just for equal rows."""
+    row, column, value = linear_maps.entries(M)
+    pairs, starts = np.c_[column, value], np.searchsorted(row, np.arange(M.shape[0] + 1))
+    return [pairs[first:last].tobytes() for first, last in pairwise(starts)]
 
 
 @dataclass(frozen=True, eq=False)
 class Slabs:
     """The slabs lower ≤ G x ≤ upper, which contain a set up to rounding."""
 
-    G: Array
+    G: LinearMap
     lower: Array
     upper: Array
 
     @staticmethod
     def of_box(lower: Array, upper: Array) -> Slabs:
-        return Slabs(np.eye(len(lower)), lower, upper)
+        return Slabs(linear_maps.identity(len(lower)), lower, upper)
 
     @staticmethod
     def joined(slabs: list[Slabs], *, apart: bool = False) -> Slabs:
         """All the slabs at once: on one variable, or each on coordinates of its own."""
         blocks, lower, upper = zip(*((S.G, S.lower, S.upper) for S in slabs), strict=True)
-        G = sl.block_diag(*blocks) if apart else np.vstack(blocks)
+        G = linear_maps.block_diagonal(blocks) if apart else linear_maps.vstack(blocks)
         return Slabs(G, np.concatenate(lower), np.concatenate(upper))
 
-    def stated_maxima(self, d: Array) -> Array:
+    def stated_maxima(self, d: LinearMap) -> Array:
         """For each row of d that is the normal of a slab, that slab's end; ∞ for the others."""
-        normals, ends = np.r_[self.G, -self.G] + 0.0, np.r_[self.upper, -self.lower]
-        tightest = {normals[k].tobytes(): ends[k] for k in np.argsort(-ends)}
-        return np.array([tightest.get(row.tobytes(), np.inf) for row in d + 0.0])
+        normals, ends = _row_keys(self.G) + _row_keys(-self.G), np.r_[self.upper, -self.lower]
+        tightest = {normals[k]: ends[k] for k in np.argsort(-ends)}
+        return np.array([tightest.get(row, np.inf) for row in _row_keys(d)])
 
-    def mapped(self, M: Array) -> Slabs:
+    def pulled(self, M: LinearMap) -> Slabs:
+        """Slabs around the inverse image under M."""
+        return Slabs(linear_maps.composed(self.G, M), self.lower, self.upper)
+
+    def mapped(self, M: LinearMap) -> Slabs:
         """Slabs around the image under M."""
         return Slabs.of_box(*self._narrowed(M, *_interval(M, *self.box)))
 
@@ -116,17 +129,18 @@ class Slabs:
         """The lower and upper bounds of a box around the slabs."""
         size = self.G.shape[1]
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-        row, column = np.nonzero(self.G * (np.count_nonzero(self.G, axis=1) == 1)[:, None])
-        bounds = np.sort(np.array([self.lower[row], self.upper[row]]) / self.G[row, column], axis=0)
+        single = np.flatnonzero(linear_maps.count_nonzero(self.G, 1) == 1)
+        row, column, value = linear_maps.entries(self.G[single])
+        bounds = np.sort(np.array([self.lower, self.upper])[:, single[row]] / value, axis=0)
         np.maximum.at(lower, column, bounds[0])
         np.minimum.at(upper, column, bounds[1])
-        return self._narrowed(np.eye(size), lower, upper)
+        return self._narrowed(linear_maps.identity(size), lower, upper)
 
     @cached_property
     def _steps(self) -> Array:
         """For each coordinate, the least step that crosses half of a slab that has a width."""
         half = (self.upper - self.lower) / 2
-        stiffness = np.abs(self.G[half > 0] / half[half > 0, None]).max(axis=0, initial=0)
+        stiffness = linear_maps.largest(self.G / np.where(half > 0, half, np.inf)[:, None], 0)
         return np.where(stiffness > 0, 1 / nonzero(stiffness), np.inf)
 
     def capped(self, scaling: Scaling) -> Scaling:
@@ -136,12 +150,17 @@ class Slabs:
         caps = np.where(upper - lower <= RESOLVED * least, np.maximum(self._steps, least), np.inf)
         return Scaling(scaling.centre, np.minimum(scaling.scale, caps))
 
-    def _narrowed(self, M: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """A range of M x, narrowed by the oblique slabs: x = P(Gx) for a left inverse P of G."""
+    def _narrowed(self, M: LinearMap, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """A range of M x, narrowed by the oblique slabs: x = P(Gx) for a left inverse P of G.
+
+        That takes dense algebra, so large sparse slabs leave the range as it is.
+        """
         closed = np.isfinite(self.lower) & np.isfinite(self.upper)
         G, bounds = self.G[closed], np.array([self.lower[closed], self.upper[closed]])
-        if np.count_nonzero(G, axis=1).max(initial=0) <= 1:
+        is_oblique = (linear_maps.count_nonzero(G, 1) > 1).any()
+        if not (is_oblique and linear_maps.is_factorable(G)):
             return lower, upper
+        G, M = dense(G), dense(M)
         # An equality counts as a thousand times thinner than the slabs on its own coordinates.
         half, lengths = (bounds[1] - bounds[0]) / 2, nonzero(np.linalg.norm(G, axis=1))
         least = np.min(half / lengths, where=half > 0, initial=1e100) if half.any() else 1.0
@@ -164,10 +183,18 @@ class Slabs:
         centre, scale = np.clip(0, lower, upper), np.full(len(lower), np.inf)
         centre[closed] = (lower[closed] + upper[closed]) / 2
         scale[closed] = np.abs(upper[closed] - lower[closed]) / 2
-        slack = np.abs(np.array([self.lower, self.upper]) - self.G @ centre)
-        for i in np.flatnonzero(~closed):
-            rows = np.abs(self.G[:, i]) > TINY
-            steps = slack[:, rows] / np.abs(self.G[rows, i])
-            steps = np.sort(steps[(steps > 0) & (steps < np.inf)])
-            scale[i] = steps[(len(steps) - 1) // 2] if len(steps) else np.inf
+        if not closed.all():
+            scale[~closed] = self._median_steps(centre, np.flatnonzero(~closed))
         return Scaling(centre, scale)
+
+    def _median_steps(self, centre: Array, coordinates: Indices) -> Array:
+        """For each of the coordinates, the median of the steps along it from `centre` to the ends
+        of the slabs; ∞ if it meets none."""
+        slack = np.abs(np.array([self.lower, self.upper]) - self.G @ centre)
+        row, column, value = linear_maps.entries(self.G[:, coordinates])
+        steps = slack[:, row] / np.maximum(np.abs(value), TINY)
+        is_met = (steps > 0) & (steps < np.inf) & (np.abs(value) > TINY)
+        steps, column = steps[is_met], np.array([column, column])[is_met]
+        counts = np.bincount(column, minlength=len(coordinates))
+        middles = np.where(counts > 0, np.cumsum(counts) - counts // 2 - 1, -1)
+        return np.asarray(np.r_[steps[np.lexsort((steps, column))], np.inf][middles])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,12 +33,31 @@ class Rows:
     exponential   e[1]·exp(e[0]/e[1]) ≤ e[2] with e[1] > 0, or a limit of such
     semidefinite  e is the lower triangle of a matrix ⪰ 0 by rows, off-diagonals × √2
     ============  ====================================================================
+
+    Rows that are zero may serve to give the vector that they `define` its value. A solver may then
+    put that value in its place.
     """
 
     kind: Kind
     expression: Affine
     width: int = 1
     exponent: float = 0.5
+    define: Affine | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """A note that the `Program.rows` at some `places` say no more than ‖expression‖ ≤ radius, for a
+    solver that can project on that ball.
+
+    The `layout` of a group norm is its groups, and that of a nuclear norm its number of rows.
+    """
+
+    norm: Literal["l1", "group", "nuclear"]
+    expression: Affine
+    radius: float
+    layout: Any
+    places: range
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +115,7 @@ class Program:
     def __init__(self) -> None:
         self.size = 0
         self.rows: list[Rows] = []
+        self.balls: list[Ball] = []
         self.inequalities: list[Inequality] = []
         self.gauges: list[Gauge] = []
         #: The places of each matrix variable.
@@ -199,9 +220,24 @@ class Program:
             groups.setdefault((rows.kind, rows.width, rows.exponent), []).append(rows.expression)
         return [Rows(kind, stack(alike), width, a) for (kind, width, a), alike in groups.items()]
 
+    @contextmanager
+    def ball(
+        self, norm: Literal["l1", "group", "nuclear"], x: Affine, radius: Affine, layout: Any = None
+    ) -> Iterator[None]:
+        """Note that the rows added within say ‖x‖ ≤ radius, if that radius is a constant."""
+        first = len(self.rows)
+        yield
+        if not len(radius.column):
+            places = range(first, len(self.rows))
+            self.balls.append(Ball(norm, x, float(radius.constant[0]), layout, places))
+
     def zero(self, e: Affine) -> None:
         """Require e = 0."""
         self.add(Rows("zero", e))
+
+    def define(self, x: Affine, value: Affine) -> None:
+        """Require x = value, where nothing else need determine x."""
+        self.add(Rows("zero", value - x, define=x))
 
     def nonnegative(self, e: Affine) -> None:
         """Require e ≥ 0."""

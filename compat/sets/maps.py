@@ -86,7 +86,7 @@ class Image(Operation, saved=True):
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
         y, proof = model.operand(self._children[0], alpha, scaling.sources(self.M))
-        model.program.zero(y.mapped(self.M) - x)
+        model.program.define(x, y.mapped(self.M))
         return {"parts": [proof]}
 
     def _cone_rule(self, builder: Builder) -> Pair:
@@ -322,7 +322,7 @@ class Symmetrized(Operation, saved=True):
     ) -> DualTree:
         y, plus = model.operand(self.operand, alpha, scaling.scale, alone=True)
         other, minus = model.operand(self.operand, alpha, scaling.scale, alone=True)
-        model.program.zero((y - other) / 2 - x)
+        model.program.define(x, (y - other) / 2)
         return {"parts": [plus], "opposite": minus}
 
     def _cone_rule(self, builder: Builder) -> Pair:

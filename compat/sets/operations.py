@@ -200,7 +200,7 @@ class Hull(Associative, Operation, saved=True):
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
         shares = model.program.weights(len(self.operands))
-        steps = [alpha * scaling.centre - x]
+        steps = [alpha * scaling.centre]
         subproofs = []
         for X, index in zip(self.operands, shares[:, None], strict=True):
             if not np.isfinite(as_node(X)._outer_slabs.box).all():
@@ -212,7 +212,7 @@ class Hull(Associative, Operation, saved=True):
             steps.append(y - Affine.scalars(index) * scaling.centre)
             subproofs.append(proof)
         model.program.zero(Affine.scalars(shares).sum() - alpha)
-        model.program.zero(total(steps))
+        model.program.define(x, total(steps))
         return {"parts": subproofs}
 
     def _cone_rule(self, builder: Builder) -> Pair:

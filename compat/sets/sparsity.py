@@ -77,12 +77,13 @@ class GroupBall(NormBall, saved=True):
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
         shares = model.program.variable(len(self.groups))
-        model.program.nonnegative(alpha - shares.sum())
         entries, first = stack([x, shares * self.radius]), self.dim
-        for table in self._tables:
-            cones = np.c_[first + np.arange(len(table)), table]
-            model.program.add(Rows("second_order", entries[cones.ravel()], cones.shape[1]))
-            first += len(table)
+        with model.program.ball("group", x, alpha * self.radius, self.groups):
+            model.program.nonnegative(alpha - shares.sum())
+            for table in self._tables:
+                cones = np.c_[first + np.arange(len(table)), table]
+                model.program.add(Rows("second_order", entries[cones.ravel()], cones.shape[1]))
+                first += len(table)
         return {}
 
     def _cone_rule(self, builder: Builder) -> Pair:
@@ -136,8 +137,9 @@ class NuclearBall(NormBall, saved=True):
         free = model.program.variable(int((~corner).sum()))
         place = np.where(corner, len(free) + j * self.cols + i - self.rows, np.cumsum(~corner) - 1)
         entries = stack([free * self.radius, x])[place]
-        model.program.add(Rows("semidefinite", entries * factor, len(i)))
-        model.program.nonnegative(2 * alpha - free[place[i == j]].sum())
+        with model.program.ball("nuclear", x, alpha * self.radius, self.rows):
+            model.program.add(Rows("semidefinite", entries * factor, len(i)))
+            model.program.nonnegative(2 * alpha - free[place[i == j]].sum())
         return {}
 
     def _cone_rule(self, builder: Builder) -> Pair:

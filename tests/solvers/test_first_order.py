@@ -1,0 +1,122 @@
+"""The first-order solver, against Clarabel and the checker on small trees."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import compat as cc
+from compat.checker.intervals import Interval, rigorous
+from compat.checker.support import Support
+from compat.conic import Affine, Program, Rows, stack
+from compat.proof import provable
+from compat.sets import queries
+from compat.sets.geometry.queries import PointProgram
+from compat.solvers.deadlines import time_limited
+from compat.solvers.first_order import FirstOrder
+from compat.solvers.first_order.cones import Cones
+from compat.solvers.first_order.operators import Operator
+from compat.solvers.vector_programs import Compiled
+from tests import trees
+
+LEAVES = [trees.leaf, trees.named_leaf]
+
+
+def solver_of(X):
+    points = PointProgram(X, queries(X).scaling)
+    return points, FirstOrder(points.model.program)
+
+
+@pytest.mark.thinned(3)
+@pytest.mark.parametrize("leaf", LEAVES)
+@pytest.mark.parametrize("seed", range(30))
+def test_duals_prove_the_support_function_within_the_gap(seed, leaf):
+    tree = provable(trees.random_tree(seed, leaf=leaf))
+    d = np.random.default_rng(seed).standard_normal((2, tree.set.dim))
+    d = np.vstack([d, -d])
+    points, solver = solver_of(tree.set)
+    answers = solver.minimise_each([(points.x * -row).sum() for row in d], gap=1e-3)
+    with rigorous():
+        rules = Support(tree.writer(tree.boxes))
+        proved = rules.total(tree.statement, points.proof(answers), Interval.of(d)).upper
+    exact = tree.set.support(d)
+    widths = exact + np.roll(exact, 2)
+    assert [answer.status for answer in answers] == ["solved"] * 4
+    assert (proved >= exact - 1e-6).all()
+    assert (proved <= exact + 0.01 * widths + 1e-6).all()
+
+
+@pytest.mark.thinned(3)
+@pytest.mark.parametrize("seed", range(24))
+def test_projection_is_inside_and_near_the_exact_one(seed):
+    X = trees.random_tree(seed)
+    target = 5 * np.random.default_rng(seed).standard_normal(X.dim)
+    points, solver = solver_of(X)
+    [answer] = solver.minimise_each(
+        [Affine.of(0.0)], None, points.x - target, gap=1e-5, inside=True
+    )
+    found = points.x.at(answer.values)
+    assert answer.feasible
+    assert found == pytest.approx(X.project(found), abs=1e-5)
+    assert found == pytest.approx(X.project(target), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("kind", "width"), [("second_order", 4), ("semidefinite", 6), ("power", 3), ("exponential", 3)]
+)
+def test_projections_on_cones(kind, width):
+    points = np.random.default_rng(0).standard_normal((40, width))
+    program = Program()
+    program.add(Rows(kind, x := program.variable(points.size), width, 0.3))
+    exact = Compiled(program).minimise(Affine.of(0.0), None, x - points.ravel(), rough=True).values
+    outside = Cones(kind, width, 0.3).outside(points.reshape(1, -1), np.ones((1, 1)), points)
+    assert points.ravel() - outside[0] == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 3, 8])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_storage_gives_the_same_products(count, dtype):
+    rng = np.random.default_rng(0)
+    banded = sp.diags_array([1.0, -2, 3], offsets=[-4, 0, 7], shape=(90, 100))
+    for K in (
+        banded,
+        sp.random_array((90, 100), density=0.2, rng=rng),
+        rng.standard_normal((90, 100)),
+    ):
+        operator, dense = Operator(sp.csr_array(K)), sp.csr_array(K).toarray()
+        x, y = (rng.standard_normal((count, size)).astype(dtype) for size in (100, 90))
+        assert operator.forward(x) == pytest.approx(x @ dense.T, abs=1e-4)
+        assert operator.backward(y) == pytest.approx(y @ dense, abs=1e-4)
+        assert np.linalg.eigvalsh(np.diag(operator.curvature) - dense.T @ dense)[0] > -1e-9
+
+
+def test_empty_and_unbounded_programs_are_recognised():
+    points, solver = solver_of(cc.Box(1, 2, 3) & cc.LpBall(3, 1, 2))
+    assert solver.minimise_each([points.x.sum()])[0].status == "infeasible"
+    points, solver = solver_of(cc.Nonnegative(3) & cc.TotalVariation(3, 1))
+    answers = solver.minimise_each([-points.x.sum(), points.x.sum()])
+    assert [answer.status for answer in answers] == ["unbounded", "solved"]
+
+
+def test_remainder_has_the_harmless_sign_where_no_box_can_pay_for_it():
+    rng = np.random.default_rng(0)
+    W, b = sp.random_array((30, 40), density=0.3, rng=rng).tocsr(), rng.standard_normal(40)
+    points, _ = solver_of(cc.Nonnegative(40))
+    program = points.model.program
+    shift = program.parameter(30)
+    program.add(Rows("second_order", stack([1.0, (points.x - 1).mapped(W) + shift]), 31))
+    cost = (points.x * -b).sum()
+    [answer] = FirstOrder(program).minimise_each([cost])
+    g = answer.duals[shift.column]
+    assert (b - g @ W < 0).all()
+    exact = -Compiled(program).minimise(cost).floor
+    assert exact <= np.linalg.norm(g) + g @ W.sum(axis=1) <= exact + 0.02 * (exact - b.sum())
+
+
+def test_deadline_leaves_a_true_bound():
+    X = cc.Box(0, 1, 50) & cc.TotalVariation(50, 1)
+    d = np.random.default_rng(0).standard_normal(50)
+    points, solver = solver_of(X)
+    with time_limited(0):
+        [answer] = solver.minimise_each([(points.x * -d).sum()])
+    assert answer.status == "inaccurate"
+    assert X.support(d) <= -answer.floor < np.inf

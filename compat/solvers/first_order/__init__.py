@@ -1,0 +1,5 @@
+"""A solver for large sparse vector programs, which needs only products with their matrices."""
+
+from compat.solvers.first_order.solver import GAP, FirstOrder
+
+__all__ = ["GAP", "FirstOrder"]

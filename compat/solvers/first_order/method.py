@@ -1,0 +1,213 @@
+"""The restarted Halpern iteration on the reflected primal-dual hybrid gradient step.
+
+Each objective is a row of one block of arrays, with steps of its own, and leaves when it is done.
+"""
+
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compat.arrays import Array, Mask
+from compat.conic.linalg import nonzero
+from compat.solvers.deadlines import deadline
+from compat.solvers.first_order.saddle import Saddle
+from compat.solvers.first_order.shapes import Squares, lengths
+from compat.solvers.vector_programs import Status
+
+#: The steps between two looks at the gap.
+CHECK = 20
+#: A restart comes once this share of all the steps has passed since the last one.
+RESTART = 0.25
+#: The most by which one restart changes a step.
+ADAPTATION = 10.0
+#: The share of the longest stable step that is taken.
+STABLE = 0.99
+#: Variables are of order 1, so past this size they have diverged.
+DIVERGED = 1e9
+#: A gap below this share of the sum of an objective's sizes counts as none.
+NEGLIGIBLE = 1e-9
+#: The precision in which a solve starts. It halves the traffic with memory.
+SINGLE: Any = np.float32
+
+
+class Cover(NamedTuple):
+    """Dual variables whose `pull` is positive on each side of the domain that is open. A multiple
+    of them repairs a remainder of the wrong sign, at that multiple of their `cost`."""
+
+    duals: list[Array]
+    pull: Array
+    cost: float
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When an objective is done: at a relative `gap`, and a relative `violation` of the shapes.
+
+    The gap is a share of the gain over the start, or of the price of the shapes if that is more,
+    and at least of `least`.
+    The method works with shapes that lack a `margin` of their width, to reach the inside sooner.
+    """
+
+    gap: float
+    violation: float
+    steps: int
+    least: float = 0.0
+    margin: float = 0.0
+    cover: Cover | None = None
+
+
+class Result(NamedTuple):
+    status: Status
+    x: Array
+    duals: list[Array]
+    violation: float
+    steps: int
+
+
+class Iteration:
+    """The iterate (x, y), the anchor of Halpern's averages, and the steps, for some objectives."""
+
+    def __init__(self, saddle: Saddle, c: Array, start: Array) -> None:
+        self.saddle, self.age = saddle, 0
+        blocks = saddle.blocks
+        self.curvatures = np.reshape([b.operator.curvature for b in blocks], (-1, len(start)))
+        self.c: Array = np.asarray(c, SINGLE)
+        x = np.tile(start, (len(c), 1))
+        self.point = [x, *(np.zeros((len(c), len(block.offset))) for block in blocks)]
+        self.point = self.anchor = [part.astype(SINGLE) for part in self.point]
+        # A dual variable must about balance the objective, while x moves by about 1.
+        self.sigma = nonzero(lengths(c))[:, None] / nonzero(self.curvatures.max(axis=1))
+        self.sigma[:, [isinstance(block.shape, Squares) for block in blocks]] = 1
+        self._set_steps()
+
+    def _set_steps(self) -> None:
+        """With τ·Σ σ KᵀK ⪯ 1, the reflected step moves no two points apart."""
+        dtype, load = self.c.dtype, self.sigma @ self.curvatures
+        load = np.maximum(load, NEGLIGIBLE * np.abs(self.c).max(axis=1, keepdims=True))
+        self.tau = self.saddle.domain.rounded(STABLE / np.where(load > 0, load, 1)).astype(dtype)
+        self.sigmas = [column[:, None].astype(dtype) for column in self.sigma.T]
+        self.offsets = [block.offset.astype(dtype) for block in self.saddle.blocks]
+        self.latest = self.point
+
+    def step(self) -> None:
+        """Make `latest` the hybrid gradient step from the iterate, and move the iterate on."""
+        (x, *duals), blocks = self.point, self.saddle.blocks
+        moved = self.c.copy()
+        for block, y in zip(blocks, duals, strict=True):
+            moved -= block.operator.backward(y)
+        moved *= self.tau
+        moved += x
+        latest = [self.saddle.domain.project(moved)]
+        reflected = [_reflected(x, moved)]
+        for k, (block, y) in enumerate(zip(blocks, duals, strict=True)):
+            u = block.operator.forward(reflected[0])
+            u += self.offsets[k]
+            u *= self.sigmas[k]
+            u += y
+            latest.append(block.shape.outside(u, self.sigmas[k], self.latest[k + 1]))
+            reflected.append(_reflected(y, latest[-1]))
+        self.age += 1
+        for part, anchor in zip(reflected, self.anchor, strict=True):
+            part -= anchor
+            part *= self.age / (self.age + 1)
+            part += anchor
+        self.point, self.latest = reflected, latest
+
+    def restart(self) -> None:
+        """Anchor at the latest point, and balance the steps by how far each part has moved."""
+        dx, *moves = (new - old for new, old in zip(self.latest, self.anchor, strict=True))
+        primal = np.sqrt(np.square(dx, dtype=float) @ self.curvatures.T)
+        dual = np.reshape([lengths(move.astype(float)) for move in moves], primal.shape[::-1]).T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            change = np.nan_to_num(np.sqrt(dual / primal / self.sigma), nan=1)
+        self.sigma *= np.clip(change, 1 / ADAPTATION, ADAPTATION)
+        # Single precision serves until its rounding is a visible part of the move.
+        blur = self.age * np.finfo(SINGLE).eps * lengths(self.latest[0])
+        if (lengths(dx) < blur).any():
+            self.c = self.c.astype(float)
+        self.point = self.anchor = [part.astype(self.c.dtype) for part in self.latest]
+        self.age = 0
+        self._set_steps()
+
+    def keep(self, rows: Mask) -> None:
+        self.c, self.sigma = self.c[rows], self.sigma[rows]
+        self.point, self.anchor = ([p[rows] for p in parts] for parts in (self.point, self.anchor))
+        self._set_steps()
+
+
+def _reflected(old: Array, new: Array) -> Array:
+    beyond = new - old
+    beyond += new
+    return beyond
+
+
+def shortfall(remainder: Array, sides: Array, cover: Cover) -> Array:
+    """The least multiple of the cover that leaves each row no part along an open side."""
+    return np.asarray((remainder[:, sides != 0] / cover.pull[sides != 0]).max(axis=1, initial=0))
+
+
+def _verdicts(
+    saddle: Saddle, state: Iteration, start: Array, goal: Goal
+) -> tuple[list[Status], Array]:
+    """The status of each objective at the latest point, and the violation of the true shapes."""
+    (x, *duals), c, domain = state.latest, state.c, saddle.domain
+    pull, cost = saddle.pull(duals, x), state.saddle.cost(duals)
+    remainder, repair = c - pull, np.zeros(len(c))
+    if goal.cover is not None:
+        multiple = shortfall(remainder, domain.open_sides, goal.cover)
+        remainder, repair = (
+            remainder - np.outer(multiple, goal.cover.pull),
+            multiple * goal.cover.cost,
+        )
+    bound = cost + repair + sum(domain.support(remainder, x))
+    value = np.vecdot(c, x, dtype=float)
+    gain, price, violation = (
+        np.maximum(value - c @ start, goal.least),
+        np.zeros(len(c)),
+        np.zeros(len(c)),
+    )
+    for block, y in zip(saddle.blocks, duals, strict=True):
+        w = block.operator.forward(x) + block.offset
+        value -= 2 * block.shape.excess(w, y)  # twice, as y may yet grow
+        if isinstance(block.shape, Squares):
+            value -= block.shape.support(w)
+        price += block.shape.price(y)
+        violation = np.maximum(violation, block.shape.violation(w))
+    allowed = goal.gap * np.maximum(gain, price) + NEGLIGIBLE * np.abs(c).sum(axis=1)
+    is_idle = ~c.any(axis=1) & (not goal.least)  # any point will do
+    is_solved = (is_idle | (bound - value <= allowed)) & (violation <= goal.violation)
+    # With no objective, the bound is at least 0 if there is any point.
+    for k, block in enumerate(saddle.blocks):
+        if isinstance(block.shape, Squares):
+            pull, duals[k] = pull - block.operator.backward(duals[k]), 0 * duals[k]
+    (inner, doubt), true_cost = domain.support(-pull, x), saddle.cost(duals)
+    is_empty = true_cost + inner + 100 * doubt < -1e-4 * (np.abs(true_cost) + np.abs(inner))
+    cases = [is_solved, is_empty & (violation > 0), ~(np.abs(x).max(axis=1) < DIVERGED)]
+    return np.select(cases, ["solved", "infeasible", "unbounded"], "inaccurate").tolist(), violation
+
+
+def maximise(saddle: Saddle, c: Array, start: Array, goal: Goal) -> list[Result]:
+    """The result for each row of c. At the deadline it is the point that has been reached."""
+    state, limit = Iteration(saddle.shrunk(goal.margin), c, start), deadline()
+    results: dict[int, Result] = {}
+    pending = np.arange(len(c))
+    for step in count(1):
+        state.step()
+        is_last = step >= goal.steps or limit.is_up
+        if step % CHECK and not is_last:
+            continue
+        statuses, violations = _verdicts(saddle, state, start, goal)
+        is_done = is_last | (np.array(statuses) != "inaccurate")
+        for k in np.flatnonzero(is_done):
+            x, *duals = (part[k].astype(float) for part in state.latest)
+            results[pending[k]] = Result(statuses[k], x, duals, float(violations[k]), step)
+        if is_done.all():
+            break
+        if state.age >= RESTART * step:
+            state.restart()
+        if is_done.any():
+            state.keep(~is_done)
+            pending = pending[~is_done]
+    return [results[k] for k in range(len(c))]

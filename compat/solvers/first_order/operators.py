@@ -1,0 +1,85 @@
+"""A matrix, stored in the way that multiplies a block of vectors fastest."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from compat.arrays import Array
+
+#: An entry of a dense array or of a stored diagonal is about so many times as quick as one that is
+#: reached through an index.
+CONTIGUOUS = 3
+#: SciPy's product with a block runs on vector registers, which hold so many numbers.
+LANES = 4
+#: The steps of the power method, and the factor that covers what they leave.
+POWER_STEPS, POWER_ROOM = 15, 1.05
+
+
+class Product:
+    """The map from each row u of a block to M u."""
+
+    def __init__(self, M: sp.sparray, dtype: type) -> None:
+        rows, columns = M.shape
+        self.matrix: Any = sp.csc_array(M, dtype=dtype)
+        if rows * columns <= CONTIGUOUS * M.nnz:
+            self.matrix = self.matrix.toarray()
+            return
+        entries = self.matrix.tocoo(copy=False)
+        offsets = entries.col - entries.row + rows
+        taken = np.bincount(offsets, minlength=rows + columns) > 0
+        if np.count_nonzero(taken) * columns <= CONTIGUOUS * M.nnz:
+            diagonals: Array = np.zeros((np.count_nonzero(taken), columns), dtype)
+            diagonals[(np.cumsum(taken) - 1)[offsets], entries.col] = entries.data
+            self.matrix = sp.dia_array((diagonals, np.flatnonzero(taken) - rows), shape=M.shape)
+
+    def __call__(self, block: Array) -> Array:
+        if isinstance(self.matrix, np.ndarray):
+            return np.asarray(block @ self.matrix.T)
+        is_long = self.matrix.nnz > LANES * sum(self.matrix.shape)  # which pays for transposing
+        if self.matrix.format == "csc" and is_long and len(block) > LANES / 2:
+            padded = np.zeros((block.shape[1], -(-len(block) // LANES) * LANES), block.dtype)
+            padded[:, : len(block)] = block.T
+            return np.ascontiguousarray((self.matrix @ padded).T[: len(block)])
+        return np.array([self.matrix @ row for row in block])
+
+
+class Operator:
+    """The products with a sparse matrix K and with its transpose, in either precision."""
+
+    def __init__(self, K: sp.csr_array) -> None:
+        index = sp.get_index_dtype(maxval=max(K.nnz, *K.shape))
+        self.matrix = sp.csr_array(
+            (K.data, K.indices.astype(index), K.indptr.astype(index)), K.shape
+        )
+
+    @cached_property
+    def _single(self) -> tuple[Product, Product]:
+        return Product(self.matrix, np.float32), Product(self.matrix.T, np.float32)
+
+    @cached_property
+    def _double(self) -> tuple[Product, Product]:
+        return Product(self.matrix, np.float64), Product(self.matrix.T, np.float64)
+
+    def forward(self, x: Array) -> Array:
+        return (self._single if x.dtype == np.float32 else self._double)[0](x)
+
+    def backward(self, y: Array) -> Array:
+        return (self._single if y.dtype == np.float32 else self._double)[1](y)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """A vector c with KᵀK ⪯ Diag(c).
+
+        The row sums of abs(K)ᵀabs(K) are one. Where signs cancel, a multiple of them will do.
+        """
+        sizes = abs(self.matrix)
+        sums = np.asarray((sizes @ np.ones(sizes.shape[1])) @ sizes)
+        if self.matrix.data.min(initial=0) >= 0:
+            return sums
+        root = np.sqrt(np.where(sums > 0, sums, np.inf))
+        v = np.random.default_rng(0).standard_normal(len(sums))
+        for _ in range(POWER_STEPS):
+            v = (self.matrix @ (v / root / np.linalg.norm(v))) @ self.matrix / root
+        return np.asarray(sums * min(POWER_ROOM * np.linalg.norm(v), 1))

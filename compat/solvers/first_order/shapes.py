@@ -1,0 +1,228 @@
+"""The sets on which the method projects. Each array holds one vector in each row."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from compat.arrays import Array
+
+#: The relative accuracy of the level at which a projection on an ℓ1 ball cuts.
+CUT = 1e-6
+
+
+def lengths(u: Array) -> Array:
+    """The 2-norms along the last axis."""
+    return np.asarray(np.sqrt(np.vecdot(u, u)))
+
+
+class Shape(ABC):
+    """A closed convex set C, in which a vector w must lie. Its dual variable is y."""
+
+    @abstractmethod
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        """u less its projection on size·C, for a column of sizes. It may overwrite u.
+
+        `guess` is the answer for a nearby u.
+        """
+
+    @abstractmethod
+    def support(self, y: Array) -> Array:
+        """The largest y·w over C, for a y that `outside` has returned."""
+
+    @abstractmethod
+    def violation(self, w: Array) -> Array:
+        """How far w is from C, as a share of the width of C or, if it has none, of 1."""
+
+    @abstractmethod
+    def excess(self, w: Array, y: Array) -> Array:
+        """What an objective can have gained by that violation, if y is optimal."""
+
+    def price(self, y: Array) -> Array:
+        """What the objective would lose if C shrank to its centre, at the rate y."""
+        return np.zeros(len(y))
+
+    def shrunk(self, share: float) -> Self:
+        """C less this share of its width."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Slabs(Shape):
+    """lower ≤ w ≤ upper, where the ends may be equal or infinite."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def half(self) -> Array:
+        """The half-widths, with 0 for an infinite one."""
+        return np.nan_to_num((self.upper - self.lower) / 2, posinf=0)
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        lower, upper = (np.multiply(size, end, dtype=u.dtype) for end in (self.lower, self.upper))
+        u -= np.minimum(np.maximum(u, lower, out=lower), upper, out=upper)
+        return u
+
+    def support(self, y: Array) -> Array:
+        lower, upper = (np.where(np.isinf(end), 0, end) for end in (self.lower, self.upper))
+        return np.asarray(np.maximum(y, 0) @ upper + np.minimum(y, 0) @ lower)
+
+    def _beyond(self, w: Array) -> Array:
+        return np.asarray(np.maximum(np.maximum(w - self.upper, self.lower - w), 0))
+
+    def violation(self, w: Array) -> Array:
+        half = self.half
+        return np.asarray((self._beyond(w) / np.where(half > 0, half, 1)).max(axis=1))
+
+    def excess(self, w: Array, y: Array) -> Array:
+        return np.asarray(np.vecdot(np.abs(y), self._beyond(w)))
+
+    def price(self, y: Array) -> Array:
+        return np.asarray(np.abs(y) @ self.half)
+
+    def shrunk(self, share: float) -> Self:
+        margin = share * self.half
+        return replace(self, lower=self.lower + margin, upper=self.upper - margin)
+
+
+@dataclass(frozen=True, eq=False)
+class Discs(Shape):
+    """w is cut into equal runs, and the 2-norm of each is at most its entry of `radii`."""
+
+    radii: Array
+
+    def _lengths(self, w: Array) -> Array:
+        return lengths(w.reshape(len(w), len(self.radii), -1))
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        kept = _kept(self._lengths(u), np.multiply(size, self.radii, dtype=u.dtype))
+        return np.asarray(u.reshape(*kept.shape, -1) * (1 - kept[..., None])).reshape(u.shape)
+
+    def support(self, y: Array) -> Array:
+        return np.asarray(self._lengths(y) @ self.radii)
+
+    price = support
+
+    def violation(self, w: Array) -> Array:
+        beyond = np.maximum(self._lengths(w) - self.radii, 0)
+        return np.asarray((beyond / np.where(self.radii > 0, self.radii, 1)).max(axis=1))
+
+    def excess(self, w: Array, y: Array) -> Array:
+        return np.asarray(np.vecdot(self._lengths(y), np.maximum(self._lengths(w) - self.radii, 0)))
+
+    def shrunk(self, share: float) -> Self:
+        return replace(self, radii=(1 - share) * self.radii)
+
+
+def _kept(sizes: Array, most: Array) -> Array:
+    """The factors that bring these sizes down to at most `most`."""
+    return np.divide(most, sizes, out=np.ones_like(sizes), where=sizes > most)
+
+
+@dataclass(frozen=True, eq=False)
+class L1Ball(Shape):
+    """The `magnitudes` of w add up to at most `radius`. Here they are those of its entries."""
+
+    radius: float
+
+    def magnitudes(self, w: Array) -> Array:
+        return np.abs(w)
+
+    def _cut(self, magnitudes: Array, size: Array, start: Array) -> Array:
+        """The level above which the magnitudes add up to size·radius, by Newton's method."""
+        levels = np.empty_like(size)
+        for k, (row, total, level) in enumerate(zip(magnitudes, size[:, 0], start, strict=True)):
+            for attempt in itertools.count():
+                count = np.count_nonzero(above := row > level)
+                found = max((row @ above - total * self.radius) / count, 0) if count else 0
+                # From its first step on, the level rises to the root.
+                if attempt and not found > (1 + CUT) * level:
+                    break
+                level = found
+            levels[k] = level
+        return levels
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        cut = self._cut(np.abs(u), size, guess.max(axis=1))
+        return np.asarray(np.clip(u, -cut, cut, out=u))
+
+    def support(self, y: Array) -> Array:
+        return np.asarray(self.radius * self.magnitudes(y).max(axis=1))
+
+    price = support
+
+    def _beyond(self, w: Array) -> Array:
+        return np.asarray(np.maximum(self.magnitudes(w).sum(axis=1) - self.radius, 0))
+
+    def violation(self, w: Array) -> Array:
+        return self._beyond(w) / (self.radius or 1)
+
+    def excess(self, w: Array, y: Array) -> Array:
+        return np.asarray(self._beyond(w) * self.magnitudes(y).max(axis=1))
+
+    def shrunk(self, share: float) -> Self:
+        return replace(self, radius=(1 - share) * self.radius)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupBall(L1Ball):
+    """The magnitudes are the 2-norms of groups. `members` has a 1 for each entry of each group."""
+
+    members: sp.csr_array
+
+    @staticmethod
+    def of(radius: float, groups: tuple[tuple[int, ...], ...]) -> GroupBall:
+        entries, ends = (
+            np.fromiter(itertools.chain(*groups), int),
+            np.cumsum([0, *map(len, groups)]),
+        )
+        return GroupBall(radius, sp.csr_array((np.ones(len(entries), np.float32), entries, ends)))
+
+    def magnitudes(self, w: Array) -> Array:
+        return np.asarray(np.sqrt([self.members @ row for row in w * w]))
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        magnitudes = self.magnitudes(u)
+        cut = self._cut(magnitudes, size, self.magnitudes(guess).max(axis=1))
+        u *= [kept @ self.members for kept in _kept(magnitudes, cut)]
+        return u
+
+
+@dataclass(frozen=True, eq=False)
+class NuclearBall(L1Ball):
+    """The magnitudes are the singular values of w, as a matrix with so many `rows`."""
+
+    rows: int
+
+    def magnitudes(self, w: Array) -> Array:
+        return np.asarray(np.linalg.svd(w.reshape(len(w), self.rows, -1), compute_uv=False))
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        U, values, Vt = np.linalg.svd(u.reshape(len(u), self.rows, -1), full_matrices=False)
+        values = np.minimum(values, self._cut(values, size, 0 * size[:, 0]))
+        return np.asarray((U * values[:, None]) @ Vt).reshape(u.shape)
+
+
+class Squares(Shape):
+    """No set, but the penalty ‖w‖²/2. Its conjugate takes the place of a support function."""
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        u /= 1 + size
+        return u
+
+    def support(self, y: Array) -> Array:
+        return np.asarray(np.vecdot(y, y) / 2)
+
+    price = support
+
+    def violation(self, w: Array) -> Array:
+        return np.zeros(len(w))
+
+    def excess(self, w: Array, y: Array) -> Array:
+        return np.zeros(len(w))

@@ -1,0 +1,121 @@
+"""The first-order solver, as its callers see it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.conic import Affine, Program
+from compat.conic.linalg import nonzero
+from compat.solvers.first_order.form import Form, Instance
+from compat.solvers.first_order.method import Cover, Goal, Result, maximise, shortfall
+from compat.solvers.first_order.operators import LANES
+from compat.solvers.first_order.saddle import Saddle
+from compat.solvers.parallel import parallel_map
+from compat.solvers.vector_programs import FEASIBLE, Answer
+
+#: The relative gap at which a solve stops, unless another is asked for.
+GAP = 0.01
+#: The most steps of one solve.
+STEPS = 20_000
+#: A block of objectives holds about so many numbers, which keeps it in the processor's cache.
+BLOCK = 2**17
+#: The share of an objective that is left over with the harmless sign, where a side is open. It
+#: absorbs the checker's rounding.
+SLIVER = 1e-8
+
+
+class FirstOrder:
+    """A program without matrix inequalities, ready for many objectives."""
+
+    def __init__(self, program: Program) -> None:
+        self.form, self.free = Form(program), program.free
+
+    def minimise_each(
+        self,
+        costs: Sequence[Affine],
+        fixed: Mapping[Affine, Array] | None = None,
+        squares: Affine | None = None,
+        *,
+        gap: float = GAP,
+        inside: bool = False,
+        n_jobs: int | None = None,
+    ) -> list[Answer]:
+        """Minimise each cost + ‖squares‖²/2, with the parameters in `fixed` at the given values.
+
+        The duals are always fit for the checker. The point may violate a constraint by about the
+        `gap`, unless it is wanted `inside`. The gap is a share of the gain over v = 0; with
+        squares, of their value or of 1.
+        """
+        values = np.zeros(len(self.free))
+        for parameter, value in (fixed or {}).items():
+            values[parameter.column] = value
+        instance = Instance(self.form, values, squares)
+        if instance.clash > FEASIBLE:
+            return [Answer("infeasible", values, 0 * values, np.inf)] * len(costs)
+        saddle = instance.saddle
+        goal = Goal(gap, FEASIBLE / 2, STEPS, margin=gap) if inside else Goal(gap, 2 * gap, STEPS)
+        if squares is not None:
+            goal = replace(goal, least=1 / instance.unit)
+        elif any(cost.coefficient.any() for cost in costs):
+            goal = replace(goal, cover=_cover(saddle))
+        size = len(saddle.domain.lower) + sum(len(block.offset) for block in saddle.blocks)
+        width = LANES * max(BLOCK // (LANES * size), 1)
+        blocks = [costs[k : k + width] for k in range(0, len(costs), width)]
+        solved = parallel_map(partial(_answers, instance, goal), blocks, n_jobs, "Solving")
+        return [answer for block in solved for answer in block]
+
+
+def _start(saddle: Saddle) -> Array:
+    return np.asarray(np.clip(0, saddle.domain.lower, saddle.domain.upper))
+
+
+def _cover(saddle: Saddle) -> Cover | None:
+    """The multipliers of a rough bound on the sum of the coordinates that are open on one side."""
+    sides = saddle.domain.open_sides
+    if not sides.any():
+        return None
+    [result] = maximise(saddle, sides[None], _start(saddle), Goal(10 * GAP, 10 * GAP, STEPS // 10))
+    duals = [y[None] for y in result.duals]
+    pull = saddle.pull(duals, sides[None])[0]
+    if not (pull * sides > 0)[sides != 0].all():
+        return None
+    return Cover(result.duals, pull, float(np.sum(saddle.cost(duals))))
+
+
+def _answers(instance: Instance, goal: Goal, costs: Sequence[Affine]) -> list[Answer]:
+    scalars, saddle = instance.form.scalars, instance.saddle
+    gradients = np.array([cost.gradient(scalars.K.shape[0]) for cost in costs])
+    c = -gradients @ scalars.K
+    is_quadratic = len(instance.curved) > len(instance.form.curved)
+    units = np.full(len(c), instance.unit) if is_quadratic else nonzero(np.abs(c).max(axis=1))
+    c = np.ascontiguousarray(c / units[:, None])
+    with np.errstate(over="ignore", invalid="ignore"):
+        results = maximise(saddle, c, _start(saddle), goal)
+    answers = []
+    for k, result in enumerate(results):
+        duals, remainder, bound = _completed(saddle, c[k], result, goal.cover)
+        derivatives = units[k] * instance.derivatives(duals, remainder)
+        derivatives += (gradients[k] @ scalars.P)[:-1]
+        floor = costs[k].at(instance.values(0 * result.x))[0] - units[k] * bound
+        x = saddle.domain.project(result.x[None].copy())[0]
+        floor = -np.inf if result.status == "unbounded" else floor
+        feasible = result.violation <= FEASIBLE
+        answers.append(Answer(result.status, instance.values(x), derivatives, floor, feasible))
+    return answers
+
+
+def _completed(
+    saddle: Saddle, c: Array, result: Result, cover: Cover | None
+) -> tuple[list[Array], Array, float]:
+    """The duals with the repair that open sides need, what they leave of c, and their bound."""
+    sides, duals = saddle.domain.open_sides, [y[None] for y in result.duals]
+    remainder = c + SLIVER * sides - saddle.pull(duals, c[None])
+    if cover is not None:
+        multiple = shortfall(remainder, sides, cover)[0]
+        duals = [y + multiple * more for y, more in zip(duals, cover.duals, strict=True)]
+        remainder -= multiple * cover.pull
+    bound = saddle.cost(duals) + sum(saddle.domain.support(remainder, result.x[None]))
+    return [y[0] for y in duals], remainder[0], float(np.sum(bound))

@@ -1,5 +1,4 @@
 """A solver for large sparse vector programs, which needs only products with their matrices."""
 
-from compat.solvers.first_order.solver import GAP, FirstOrder
-
-__all__ = ["GAP", "FirstOrder"]
+from compat.solvers.first_order.choice import VectorSolver
+from compat.solvers.first_order.solver import FINE, GAP, FirstOrder

@@ -222,6 +222,12 @@ class Form:
                 self.own.append(ball)
                 self.curved.remove(ball)
 
+    @property
+    def matrices(self) -> list[sp.csr_array]:
+        """Those of the blocks, after an empty one."""
+        operators = [piece.operator for piece in self.curved] + [K for _, K in self.linear.groups]
+        return [sp.csr_array((0, len(self.is_signal))), *(K.matrix for K in operators)]
+
 
 class Instance:
     """The `saddle` of a form, with values for the parameters and, perhaps, a penalty ‖squares‖²/2.

@@ -163,11 +163,8 @@ def _verdicts(
         )
     bound = cost + repair + sum(domain.support(remainder, x))
     value = np.vecdot(c, x, dtype=float)
-    gain, price, violation = (
-        np.maximum(value - c @ start, goal.least),
-        np.zeros(len(c)),
-        np.zeros(len(c)),
-    )
+    gain = np.maximum(value - c @ start, goal.least)
+    price, violation = np.zeros((2, len(c)))
     for block, y in zip(saddle.blocks, duals, strict=True):
         w = block.operator.forward(x) + block.offset
         value -= 2 * block.shape.excess(w, y)  # twice, as y may yet grow

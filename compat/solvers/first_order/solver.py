@@ -18,6 +18,8 @@ from compat.solvers.vector_programs import FEASIBLE, Answer
 
 #: The relative gap at which a solve stops, unless another is asked for.
 GAP = 0.01
+#: The same for the queries of a set, whose answers go to the user as they are.
+FINE = 1e-4
 #: The most steps of one solve.
 STEPS = 20_000
 #: A block of objectives holds about so many numbers, which keeps it in the processor's cache.

@@ -1,0 +1,141 @@
+"""The choice between an exact solver and the first-order one, by a program's structure and size.
+
+An exact step factors a matrix, at a cost that its envelope bounds. That is small for a chain,
+however long, and for a few dense rows. It is large for a grid, and for many rays through an image.
+A first-order step costs only the nonzeros, but moves information by one constraint at a time.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from compat.arrays import Array
+from compat.conic import Affine, Program
+from compat.errors import SolverError
+from compat.solvers.first_order.solver import FINE, FirstOrder
+from compat.solvers.vector_programs import Answer, Compiled
+
+#: A program whose points have no more coordinates than this is always solved exactly.
+FEW = 512
+#: The seconds of an exact solve that are borne in any case: at a gap of 1%, and for a fine answer.
+BRIEF, QUICK = 0.1, 5.0
+#: An exact solve: the seconds for each product in the envelope, and for each row or variable.
+EXACT_PRODUCT, EXACT_ROW = 1e-8, 1.5e-5
+#: A first-order step: the seconds for a nonzero, for a row or a variable, and for a block.
+STEP_ENTRY, STEP_ROW, STEP_BLOCK = 5e-10, 5e-9, 4e-5
+
+
+class Forecast(NamedTuple):
+    """The seconds of an exact solve and of a first-order step, and the constraints that lie
+    between the furthest two variables."""
+
+    exact: float
+    step: float
+    diameter: float
+
+    def first_order(self, gap: float) -> float:
+        return float(self.step * max(100, self.diameter) / np.sqrt(gap))
+
+    def favours_first_order(self, gap: float) -> bool:
+        return self.exact > max(self.first_order(gap), BRIEF if gap > FINE else QUICK)
+
+
+def _envelope(K: sp.csr_array) -> Array:
+    """For each column of KᵀK, in an order that keeps it narrow, how far back its entries reach."""
+    (m, n), pattern = K.shape, sp.csr_array((np.ones(K.nnz, bool), K.indices, K.indptr), K.shape)
+    graph = sp.block_array([[None, pattern.T], [pattern, None]], format="csr")
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    place = np.argsort(order[order < n])
+    first = np.minimum.reduceat(place[K.indices], K.indptr[:-1]) if m else place[:0]
+    reach = place.copy()
+    np.minimum.at(reach, K.indices, np.repeat(first, np.diff(K.indptr)))
+    return np.asarray(np.minimum(place - reach, m), float)
+
+
+def forecast(program: Program, matrices: list[sp.csr_array]) -> Forecast:
+    """That of a program whose constraints have these matrices, apart from the domain."""
+    K = sp.vstack(matrices, format="csr")
+    counts, n = np.diff(K.indptr), K.shape[1]
+    is_dense = counts > 10 * np.sqrt(n)  # such rows are eliminated last
+    widths = _envelope(K[~is_dense & (counts > 1)])
+    products = np.sum(np.minimum(widths + is_dense.sum(), np.arange(n)) ** 2)
+    cones = [rows for rows in program.rows if rows.kind == "semidefinite"]
+    products += sum(len(rows.expression) * float(rows.width) ** 2 / 3 for rows in cones)
+    size = program.free.sum() + sum(len(rows.expression) for rows in program.rows)
+    return Forecast(
+        float(EXACT_PRODUCT * products + EXACT_ROW * size),
+        STEP_ENTRY * K.nnz + STEP_ROW * sum(K.shape) + STEP_BLOCK * len(matrices),
+        float(np.sum(1 / widths[widths > 0])),
+    )
+
+
+class VectorSolver:
+    """A program without matrix inequalities, for whichever solver suits each request.
+
+    `gap` is the relative accuracy that a caller needs. An exact solver does much better than that.
+    The other arguments are those of `Compiled` and of `FirstOrder`.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.free = program, program.free
+
+    @cached_property
+    def exact(self) -> Compiled:
+        return Compiled(self.program)
+
+    @cached_property
+    def first_order(self) -> FirstOrder:
+        return FirstOrder(self.program)
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return forecast(self.program, self.first_order.form.matrices)
+
+    def is_large(self, gap: float = FINE, squares: Affine | None = None) -> bool:
+        """Whether the first-order solver takes such a request."""
+        if sum(own.stop - own.start for own, _ in self.program.points) <= FEW:
+            return False
+        if squares is None:
+            return self.forecast.favours_first_order(gap)
+        form = self.first_order.form
+        matrices = [*form.matrices, form.substitute(squares).K]
+        return forecast(self.program, matrices).favours_first_order(gap)
+
+    def minimise(
+        self,
+        cost: Affine,
+        fixed: Mapping[Affine, Array] | None = None,
+        squares: Affine | None = None,
+        *,
+        gap: float = FINE,
+        rough: bool = False,
+    ) -> Answer:
+        """Minimise cost + ‖squares‖²/2, at a point that is checked to be feasible."""
+        if not self.is_large(gap, squares):
+            return self.exact.minimise(cost, fixed, squares, rough=rough)
+        answers = self.first_order.minimise_each([cost], fixed, squares, gap=gap, inside=True)
+        return _accepted(answers, rough)[0]
+
+    def minimise_each(
+        self,
+        costs: Sequence[Affine],
+        fixed: Mapping[Affine, Array] | None = None,
+        *,
+        gap: float = FINE,
+        rough: bool = False,
+        n_jobs: int | None = None,
+    ) -> list[Answer]:
+        """Minimise each cost, with duals for the checker. A point may be off by about the gap."""
+        if not self.is_large(gap):
+            return [self.exact.minimise(cost, fixed, rough=rough) for cost in costs]
+        return _accepted(self.first_order.minimise_each(costs, fixed, gap=gap, n_jobs=n_jobs), rough)
+
+
+def _accepted(answers: list[Answer], rough: bool) -> list[Answer]:
+    if not rough and any(answer.status == "inaccurate" for answer in answers):
+        raise SolverError("the first-order solver did not converge, and the set is too large for an exact one")
+    return answers

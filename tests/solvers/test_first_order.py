@@ -10,9 +10,10 @@ from compat.checker.support import Support
 from compat.conic import Affine, Program, Rows, stack
 from compat.proof import provable
 from compat.sets import queries
+from compat.sets.geometry.near import best_fit, extremes
 from compat.sets.geometry.queries import PointProgram
 from compat.solvers.deadlines import time_limited
-from compat.solvers.first_order import FirstOrder
+from compat.solvers.first_order import GAP, FirstOrder, VectorSolver, choice
 from compat.solvers.first_order.cones import Cones
 from compat.solvers.first_order.operators import Operator
 from compat.solvers.vector_programs import Compiled
@@ -120,3 +121,40 @@ def test_deadline_leaves_a_true_bound():
         [answer] = solver.minimise_each([(points.x * -d).sum()])
     assert answer.status == "inaccurate"
     assert X.support(d) <= -answer.floor < np.inf
+
+
+def test_a_grid_is_left_to_the_first_order_solver_and_a_chain_is_not():
+    def is_large(X):
+        return VectorSolver(
+            PointProgram(X, cc.sets.as_node(X)._outer_slabs.scaling).model.program
+        ).is_large(GAP)
+
+    assert is_large(cc.Box(0, 1, 6400) & cc.TotalVariation((80, 80), 100))
+    assert not is_large(cc.Box(0, 1, 6400) & cc.Monotone(6400))
+    assert not is_large(cc.Box(0, 1, 400) & cc.TotalVariation((20, 20), 100))
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_points_near_data_agree_between_the_routes(isotropic, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = cc.Box(0, 1, 36) & cc.TotalVariation((6, 6), 3, isotropic)
+    W, B = 20 * sp.random_array((30, 36), density=0.2, rng=rng).tocsr(), rng.random((2, 36))
+    scaling, data = queries(X).scaling, W @ rng.random(36)
+
+    def solve():
+        found = extremes(X, scaling, W, 2.0, B)
+        g = found.multipliers
+        caps = 2 * np.linalg.norm(g, axis=1) + X.support(B - g @ W) - (B - g @ W) @ scaling.centre
+        return caps, *best_fit(X, scaling, W, data)
+
+    exact_caps, exact_point, _ = solve()
+    monkeypatch.setattr(choice.VectorSolver, "is_large", lambda *_: True)
+    caps, point, floor = solve()
+    assert caps == pytest.approx(exact_caps, rel=GAP)
+    assert point in X
+    assert (
+        floor
+        <= np.sum((W @ exact_point - data) ** 2)
+        <= np.sum((W @ point - data) ** 2)
+        <= 1.01 * floor
+    )

@@ -12,7 +12,7 @@ from compat.sets.base import ConvexSet
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
 from compat.solvers.first_order import GAP, VectorSolver
-from compat.solvers.solution import Status
+from compat.solvers.vector_programs import Status
 
 
 class Extremes(NamedTuple):

@@ -2,3 +2,5 @@
 
 from compat.solvers.first_order.choice import VectorSolver
 from compat.solvers.first_order.solver import FINE, GAP, FirstOrder
+
+__all__ = ["FINE", "GAP", "FirstOrder", "VectorSolver"]

@@ -132,10 +132,14 @@ class VectorSolver:
         """Minimise each cost, with duals for the checker. A point may be off by about the gap."""
         if not self.is_large(gap):
             return [self.exact.minimise(cost, fixed, rough=rough) for cost in costs]
-        return _accepted(self.first_order.minimise_each(costs, fixed, gap=gap, n_jobs=n_jobs), rough)
+        return _accepted(
+            self.first_order.minimise_each(costs, fixed, gap=gap, n_jobs=n_jobs), rough
+        )
 
 
 def _accepted(answers: list[Answer], rough: bool) -> list[Answer]:
     if not rough and any(answer.status == "inaccurate" for answer in answers):
-        raise SolverError("the first-order solver did not converge, and the set is too large for an exact one")
+        raise SolverError(
+            "the first-order solver did not converge, and the set is too large for an exact one"
+        )
     return answers

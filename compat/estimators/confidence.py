@@ -8,6 +8,8 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.intervals import Interval, concatenate, rigorous
 from compat.checker.ranges import evident_limits
+from compat.checker.support import Support, enclose
+from compat.checker.tree import Reader
 from compat.conic import lp_norm
 from compat.model import Counts
 from compat.proof import Certificate
@@ -117,8 +119,31 @@ class ConfidenceSets:
             limits = signals.limits(Interval.of(d), n_jobs)
             if not limits.is_empty:
                 values = np.fmin(limits.values, evident_limits(statement(signals.signal), d))
+                if "coordinate" in self.certificate.proof and np.array_equal(F, self.problem.B):
+                    values = np.fmin(values, self._limits_of_proof(omega))
                 return np.asarray(values.reshape(2, len(F))[::-1] * [[-1], [1]] + 0.0)
         return None
+
+    def _limits_of_proof(self, omega: Array) -> Array:
+        """Upper limits of Bu and of −Bu, from the weights y with which the proof caps each row b.
+
+        They need no solver, and so meet the risk bound however precise the data are:
+        bᵀu ≤ yᵀHᵀω + ‖y‖₁ + the largest (b − AᵀHy)ᵀx over the set.
+        """
+        Y = self.certificate.proof["coordinate"]["weights"]
+        with rigorous():
+            data = Interval.of(np.vstack([Y, -Y])) @ (Interval.of(self.certificate.H.T) @ omega)
+            return (data + self._margins_of_proof).upper
+
+    @cached_property
+    def _margins_of_proof(self) -> Interval:
+        proof, signal, reader = self.certificate.proof, statement(self.problem.signal), Reader()
+        rows, rules = proof["coordinate"], Support(reader)
+        enclose(reader, signal, proof.get("boxes", {}))
+        Y = Interval.of(rows["weights"])
+        d = (-(Y @ self.M) + self.problem.B) * 0.5
+        halves = rules.total(signal, rows["support"], d), rules.total(signal, rows["opposite"], -d)
+        return concatenate([half * 2.0 + Y.norm(1) for half in halves])
 
 
 def _within_roots(lower: Array, upper: Array, jump: Array | float) -> ConvexSet:

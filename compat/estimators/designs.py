@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from compat import arrays
 from compat.conic import lp_norm
 from compat.errors import CompatWarning, InputError, InputTypeError
+from compat.estimators import prior
 from compat.estimators.estimate import Estimate, Record
 from compat.estimators.planner import Plan
 from compat.estimators.polyhedral.columns import RESERVE, Task
@@ -25,7 +26,7 @@ from compat.proof import provable
 from compat.sets import queries
 from compat.solvers import costs
 from compat.solvers.deadlines import interruptible, time_limited
-from compat.solvers.routing import checked_options
+from compat.solvers.routing import QUICK, checked_options
 from compat.solvers.threads import blas_threads
 
 METHODS = ("auto", "conic", "coordinate", "central")
@@ -178,7 +179,7 @@ def aggregate(
     estimates = list(estimates) if np.iterable(estimates) else [None]
     if not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise InputTypeError("aggregate takes a list of polyhedral estimates")
-    if any(estimate.certificate._kind not in ("conic", "coordinate") for estimate in estimates):
+    if any(estimate.certificate._is_central for estimate in estimates):
         raise InputTypeError(
             "aggregate takes polyhedral estimates. To use the directions of a central one, pass "
             "its H to certify"
@@ -231,6 +232,7 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     with blas_threads(task.problem.signal.dim), interruptible():
         method, contrast = plan.run()
         contrast.certificate.verify()
+        is_useless = plan.is_useless(contrast.bound * (1 + prior.SAME), QUICK)
     solution, problem = contrast.solution, task.problem
     troubles = [early_end] if (early_end := solution.trouble or plan.why_cut_short) else []
     scaling = queries(problem.signal).scaling
@@ -243,6 +245,8 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     for trouble in troubles:
         message = f"the bound {contrast.bound:.6g} is proved, but may be loose: {trouble}"
         warnings.warn(message, CompatWarning, stacklevel=3)
+    if is_useless and contrast.bound > noise_floor:
+        warnings.warn(prior.useless_message(contrast.bound), CompatWarning, stacklevel=3)
     notes = tuple(dict.fromkeys(filter(None, [solution.note, *troubles])))
     seconds = time.perf_counter() - start
     record = Record(seconds, solution.solver, solution.gap, tuple(plan.lines), notes)

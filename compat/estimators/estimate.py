@@ -17,11 +17,11 @@ from compat.conic import lp_norm
 from compat.errors import CompatWarning
 from compat.estimators.central.centres import CentralRecovery
 from compat.estimators.lower import worst_pair
-from compat.estimators.prior import is_useless, prior
+from compat.estimators.prior import SAME, is_useless, prior
 from compat.estimators.recovery import Diagnosis, Recovered, Recovery
 from compat.io import files
 from compat.linear_maps import dense
-from compat.model import Counts, Problem
+from compat.model import Problem
 from compat.proof import Certificate
 from compat.solvers.parallel import parallel_map
 from compat.text import upwards
@@ -39,8 +39,6 @@ class Record:
     gap: float
     tried: tuple[str, ...]
     notes: tuple[str, ...]
-    #: False for a file from before the prior was fitted, which goes on recovering as it did.
-    fitted_prior: bool = True
     hearsay: bool = False
 
 
@@ -110,18 +108,16 @@ class Estimate:
     def _prior(self) -> tuple[float, Array]:
         bound, centre = prior(self.problem._plain)
         # A central design that falls back on no data proves the same bound, up to a solver's gap.
-        same = self._is_central and bound < self.risk_bound <= bound * (1 + 1e-5)
+        same = self._is_central and bound < self.risk_bound <= bound * (1 + SAME)
         return self.risk_bound if same else bound, centre
 
     @property
     def _is_central(self) -> bool:
-        return self.certificate._kind not in ("conic", "coordinate")
+        return self.certificate._is_central
 
     @cached_property
     def _polyhedral(self) -> Recovery:
-        if self._is_central:
-            return Recovery(self.certificate._plain, True)
-        return Recovery(self.certificate._plain, self.tighten, self._record.fitted_prior)
+        return Recovery(self.certificate._plain, self.tighten or self._is_central)
 
     @cached_property
     def _recovery(self) -> Callable[[Array], Recovered]:
@@ -260,11 +256,6 @@ class Estimate:
         work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
         pairs = parallel_map(work, list(observations), n_jobs, "Intervals")
         limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), len(F))
-        if (self._is_central or isinstance(self.problem.noise, Counts)) and limits.size:
-            # The recovery may lie outside the set that gave these limits.
-            points = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
-            values = np.array([p.value if functionals is None else F @ p.signal for p in points])
-            limits = np.array([np.minimum(limits[0], values), np.maximum(limits[1], values)])
         lower, upper = limits[:, 0] if single else limits
         return lower, upper
 

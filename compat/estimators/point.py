@@ -8,6 +8,7 @@ covered, so this choice may use all the data in any way, and no guarantee rests 
 from collections.abc import Callable
 from dataclasses import astuple
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import scipy.linalg as sl
@@ -31,6 +32,8 @@ TOTAL = 100.0
 LONG = 256
 #: The most times that counts are weighed anew by their fitted means.
 SCORING_STEPS = 4
+
+Fitted = Literal["always", "if smooth", "never"]
 
 
 class Prior:
@@ -69,6 +72,10 @@ class Prior:
         kernel = next(kernel for kernel, score in candidates if score <= best + 1e-3)
         return kernel, float(best + 2 * np.log(np.abs(self.triangle.diagonal())).sum())
 
+    def is_smooth(self, y: Array) -> bool:
+        """Whether the entries are correlated under the likeliest prior."""
+        return bool(self.likeliest(y)[0][1:].any())
+
     def precision(self, y: Array) -> Array:
         """A matrix P for which ‖Pv‖² is the penalty of the likeliest prior."""
         kernel = self.likeliest(y)[0]
@@ -84,10 +91,12 @@ class Prior:
 class PointRule:
     """The rule for one problem. The prior is centred on `scaling`, and is in its units.
 
-    Unless `fitted`, sub-Gaussian data meet a fixed prior: the uniform law's, in every entry.
+    Where it is not `fitted`, sub-Gaussian data meet a fixed prior: the uniform law's in each entry.
     """
 
-    def __init__(self, problem: Problem, scaling: Scaling, main: Mask, fitted: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, scaling: Scaling, main: Mask, fitted: Fitted = "always"
+    ) -> None:
         self.problem, self.scaling, self.fitted = problem, scaling, fitted
         self.main, (G, middle) = main, _oblique_slabs(problem.signal)
         self.slabs = np.sqrt(UNIFORM) * np.c_[G * scaling.scale, middle - G @ scaling.centre]
@@ -130,7 +139,8 @@ class PointRule:
         if isinstance(noise, SubGaussian):
             Q, prior = self._gaussian
             y = np.r_[noise.whitened(residual[:, None])[:, 0], self.slabs[:, -1]] @ Q
-            P = prior.precision(y) if self.fitted else np.sqrt(UNIFORM) * np.eye(len(scale))
+            is_fitted = prior.is_smooth(y) if self.fitted == "if smooth" else self.fitted != "never"
+            P = prior.precision(y) if is_fitted else np.sqrt(UNIFORM) * np.eye(len(scale))
             return mode(prior.R, y, P)
         assert isinstance(noise, Counts)
         # Weights from the counts favour those that fell low, so they only start Fisher's scoring.

@@ -20,6 +20,8 @@ from compat.solvers.threads import blas_threads
 
 #: The most seconds that the semidefinite program of the prior bound may be forecast to take.
 PATIENCE = 30.0
+#: Bounds that differ by less than this share are the same, up to a solver's gap.
+SAME = 1e-5
 
 _known: WeakKeyDictionary[Problem, tuple[float, Array]] = WeakKeyDictionary()
 
@@ -44,6 +46,14 @@ def is_useless(problem: Problem, bound: float, patience: float = QUICK) -> bool:
         return bound >= prior(problem, patience)[0]
     except CompatError:
         return False
+
+
+def useless_message(bound: float) -> str:
+    return (
+        f"the risk bound {bound:.6g} is no better than with no data, though the data still serve "
+        "the estimate. The method 'central' has the least bound; to lower that, narrow the set or "
+        "estimate less of x"
+    )
 
 
 def prior(problem: Problem, patience: float | None = None) -> tuple[float, Array]:

@@ -12,7 +12,7 @@ from compat.arrays import Array, Mask
 from compat.conic import Affine, Program, Rows, stack
 from compat.errors import InputError, SolverError
 from compat.estimators.confidence import ConfidenceSets
-from compat.estimators.point import PointRule
+from compat.estimators.point import Fitted, PointRule
 from compat.model import Problem
 from compat.proof import Certificate
 from compat.sets import Product, as_node, queries
@@ -111,8 +111,8 @@ class Nearest:
 class Recovery:
     """The polyhedral recovery rule, compiled once."""
 
-    def __init__(self, certificate: Certificate, tighten: bool, fitted: bool = True) -> None:
-        self.certificate, self.tighten, self.fitted = certificate, tighten, fitted
+    def __init__(self, certificate: Certificate, tighten: bool) -> None:
+        self.certificate, self.tighten = certificate, tighten
         self.sets = ConfidenceSets(certificate)
 
     @cached_property
@@ -153,14 +153,17 @@ class Recovery:
     def rule(self) -> PointRule:
         """The prior is in the units of a box around the set, so it depends on no others.
 
-        A symmetric set has a true centre and no cap, and serves as the prior as it stands.
+        A symmetric set has a true centre and no cap, and serves as the prior as it stands. But that
+        mode is rough where the data say little, and a central estimate could seldom reach it.
         """
         X = self.certificate.problem.signal
         (lower, upper), scaling = as_node(X)._outer_slabs.box, queries(X).scaling
         if not (upper - lower <= 200 * scaling.scale).all():  # the slabs' box is far off
             upper, lower = X.support(np.eye(X.dim)), -X.support(-np.eye(X.dim))
         half = np.maximum((upper - lower) / 2, 1e3 * scaling.thickness)
-        fitted = self.fitted and not unshifted(X)._is_symmetric
+        fitted: Fitted = "always"
+        if unshifted(X)._is_symmetric:
+            fitted = "if smooth" if self.certificate._is_central else "never"
         problem, scaling = self.certificate.problem, Scaling((lower + upper) / 2, half)
         return PointRule(problem, scaling, main_factor(problem), fitted)
 

@@ -241,4 +241,4 @@ def _contents(entries: Entries) -> tuple[Certificate | FitCertificate, Entries]:
     kinds = {"method": str, "tighten": bool, "seconds": float, "solver": str, "gap": float}
     lines = {name: tuple(map(str, about[name])) for name in ("tried", "notes")}
     record = {name: kind(about[name]) for name, kind in kinds.items()} | lines
-    return certificate, record | {"fitted_prior": bool(about.get("fitted_prior"))}
+    return certificate, record

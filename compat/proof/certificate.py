@@ -42,8 +42,9 @@ _ESTIMATE = {
     "central": "Bu, for the penalised least-squares fit u. That fit minimises a weighted sum of "
     "the squared residuals Hᵀ(ω − Au) plus a quadratic penalty on u, which stands for the signal "
     "set. The proof fixes the weights and the penalty, whatever ω is. The bound holds for the "
-    "minimiser over all vectors, and for that over the signal set. (The method `recover` starts "
-    "from Bu, and moves only as far as the bound still holds. That step is not in this proof.)",
+    "minimiser over any convex set that holds all signals which pass the tests. (The method "
+    "`recover` starts from that over those signals, and moves only as far as the bound still "
+    "holds. That step is not in this proof.)",
     "constant": "a fixed vector that is stored in the proof, and does not depend on ω.",
 }
 
@@ -142,6 +143,11 @@ class Certificate(Typeset):
     def _kind(self) -> str:
         """Which claim this is, in the checker's words."""
         return kind(self.proof)
+
+    @property
+    def _is_central(self) -> bool:
+        """Whether the claim is about a centre, and not about every signal that passes the tests."""
+        return self._kind not in ("conic", "coordinate")
 
     @property
     def _joint(self) -> int:

@@ -59,11 +59,11 @@ def test_released_files_open(file):
         )
         return
     assert loaded.risk_bound == known["risk_bound"]
-    found = loaded.recover(known["omega"])
-    if isinstance(loaded.problem.noise, cc.SubGaussian) or not file.stem.startswith("v1"):
-        assert found == pytest.approx(known["value"], rel=1e-5, abs=1e-6)
-    else:  # these values were weighted by the observed counts, which is biased by about one count
-        assert loaded.problem.norm(found - known["value"]) < 0.02 * loaded.risk_bound
+    found = loaded.diagnose(known["omega"])
+    # Version 1 chose another point of the confidence set.
+    share = 1 if file.stem.startswith("v1") else 1e-6
+    assert found.consistent
+    assert loaded.problem.norm(found.value - known["value"]) <= share * loaded.risk_bound
 
 
 def test_every_earlier_version_has_a_file():

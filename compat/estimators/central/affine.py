@@ -11,7 +11,7 @@ from compat.checker.intervals import Interval, concatenate, rigorous
 from compat.checker.risk import gaussian_variances, largest_norm
 from compat.checker.support import enclose
 from compat.errors import CertificateError
-from compat.estimators.central.centres import ConfidenceEllipsoid
+from compat.estimators.central.ellipsoid import ConfidenceEllipsoid
 from compat.proof import Certificate
 from compat.proof.relaxation import dual_ball_of
 from compat.proof.writer import ProofWriter

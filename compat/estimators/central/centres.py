@@ -1,147 +1,218 @@
-"""From an observation to a centre, and from there towards the point that is best as a rule."""
+"""The point of a central estimate: as near the posterior mode as the risk bound allows.
 
+Every signal that passes the tests lies in the confidence set C. So a point may be returned if it is
+within the risk bound of all of C. Each argument below bounds that distance, and offers points that
+it finds on the way from a centre to the mode. None uses any event but that of the certificate.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.central import ellipsoid
-from compat.checker.intervals import rigorous
-from compat.checker.support import enclose
-from compat.checker.tree import Reader
-from compat.conic import Affine, Program, stack, whiten
-from compat.errors import SolverError
+from compat.checker.intervals import Interval
+from compat.conic.linalg import nonzero
+from compat.errors import CertificateError, LimitError, SolverError
+from compat.estimators.central.arguments import cone_alone
+from compat.estimators.central.ellipsoid import ConfidenceEllipsoid
+from compat.estimators.polyhedral.columns import Task
+from compat.estimators.prior import PATIENCE
 from compat.estimators.recovery import Recovered, Recovery
-from compat.proof import Certificate
 from compat.proof.confidence_set import MARGIN
 from compat.sets import queries
-from compat.sets.geometry.membership import Membership
-from compat.solvers.vector_programs import FEASIBLE, OPTIMAL, Compiled
+from compat.solvers.solution import Options
+from compat.solvers.vector_programs import FEASIBLE, OPTIMAL
 
-#: The ellipsoid is made at least this thick, relative to the bound, so that a solver can project
-#: in its metric where the set is flat. That adds its square to the bound.
-THICK = 1e-4
+#: The steps of a bisection in which each takes a solve.
+SOLVED_HALVINGS = 6
 
 
 class ErrorBall(NamedTuple):
-    """Every signal x that passes the tests has ‖Bx − centre‖ ≤ radius. `signal` maps to the
-    centre, if any point of the set is known to."""
+    """Every signal x that passes the tests has ‖Bx − centre‖ ≤ radius. `signal` is a point of the
+    set, and maps to the centre if any is known to."""
 
     centre: Array
     radius: float
-    signal: Array | None = None
-
-
-class ConfidenceEllipsoid:
-    """J(u) = ‖F(u, 1) − (0, roots·Hᵀω)‖², which the checker shows to be at most ρ² at the signal.
-
-    With v the minimiser over all space, J(u) = J(v) + ‖N(u − v)‖², and ‖Bz‖ ≤ gain·‖Nz‖.
-    """
-
-    def __init__(self, certificate: Certificate) -> None:
-        problem, claim, reader = certificate.problem, certificate._claim(), Reader()
-        argument = certificate.proof["central"]
-        with rigorous():
-            enclose(reader, claim.signal, certificate.proof.get("boxes", {}))
-            F, radius, error = ellipsoid(reader, claim, argument, certificate._joint)
-            self.rho = float((radius + error).upper)
-        self.problem, self.scaling = problem, queries(problem.signal).scaling
-        centre, scale = self.scaling.centre, self.scaling.scale
-        gain = certificate.risk_bound / self.rho if self.rho else 0.0
-        own = F[: len(F) - certificate.H.shape[1]]
-        self.set_rows = np.c_[own.mid[:, :-1] * scale, own.mid @ np.r_[centre, 1]]
-        self.tests = certificate.H * argument["roots"]
-        self.rows = np.vstack([self.set_rows[:, :-1], self.tests.T @ problem.A * scale])
-        T = whiten(self.rows)[0]
-        self.range, triangle = np.linalg.qr(self.rows @ T)
-        T = np.linalg.solve(triangle.T, T.T).T
-        # Only whole axes of the ellipsoid may be thickened: then B gains little along them.
-        U, axes, _ = np.linalg.svd(T, full_matrices=False)
-        size = problem.norm((problem.B * scale).T).sum()
-        self.N = (U / np.maximum(axes, THICK * gain / size if size else 0)).T / scale
-        self.back, self.gain = scale[:, None] * T, gain * np.hypot(1, THICK)
-        program = Program()
-        self.u, _ = Membership(program).point(problem.signal, self.scaling)
-        self.gaps, self.target = program.variable(len(self.N)), program.parameter(len(self.N))
-        step = self.u - centre
-        program.zero((self.N / (self.rho or 1)) @ step - self.target - self.gaps)
-        self.compiled = Compiled(program)
-
-    def free_minimum(self, omega: Array) -> tuple[Array, float]:
-        """v − the centre of the set's scaling, and ρ² − J(v)."""
-        centre = self.scaling.centre
-        b = np.r_[-self.set_rows[:, -1], (omega - self.problem.A @ centre) @ self.tests]
-        step = self.back @ (b @ self.range)
-        residual = b - self.rows @ (step / self.scaling.scale)
-        residual -= self.range @ (y := residual @ self.range)
-        return step + self.back @ y, self.rho**2 * (1 + 1e-9) - float(residual @ residual)
-
-    def __call__(self, omega: Array) -> list[ErrorBall]:
-        """The ball about Bv, and that about Bu for the minimiser u over the set.
-
-        For any u and d = NᵀN(v − u), ‖N(x − u)‖² = ‖N(x − v)‖² − ‖N(u − v)‖² + 2dᵀ(x − u). The
-        last term is at most 0 on the set if u is exact, and is bounded here, so u need not be.
-        """
-        (step, slack), B, centre = self.free_minimum(omega), self.problem.B, self.scaling.centre
-        free = ErrorBall(B @ (centre + step), self.gain * np.sqrt(max(slack, 0)))
-        try:
-            fixed = {self.target: self.N @ step / (self.rho or 1)}
-            squares = stack([10 * self.gaps])
-            answer = self.compiled.minimise(Affine.of(0.0), fixed, squares, rough=True)
-            if not answer.feasible:
-                return [free]
-            u = self.u.at(answer.values)
-            gap = self.N @ (step - (u - centre))
-            objective = ((self.u - u) * (gap @ self.N)).sum()
-            slip = -self.compiled.minimise(-objective, fixed, rough=True).floor
-        except SolverError:
-            return [free]
-        radius = self.gain * np.sqrt(max(slack - gap @ gap + 2 * max(slip, 0), 0))
-        radius = min(radius, free.radius + self.problem.norm(B @ u - free.centre))
-        return [ErrorBall(B @ u, radius, u), free]
+    signal: Array
 
 
 class CentralRecovery:
     """The recovery rule of a certificate that is about a centre."""
 
     def __init__(self, typical: Recovery, tighten: bool) -> None:
-        self.certificate = certificate = typical.certificate
-        self.typical, self.tighten, kind = typical, tighten, certificate._kind
-        self.ellipsoid = ConfidenceEllipsoid(certificate) if kind == "central" else None
+        self.typical, self.tighten, self.certificate = typical, tighten, typical.certificate
+        self.problem, self.bound = self.certificate.problem, self.certificate.risk_bound
+        self.exponent = self.problem._metric.exponent or 2
 
     def __call__(self, omega: Array) -> Recovered:
-        problem, bound = self.certificate.problem, self.certificate.risk_bound
-        typical = self.typical(omega)
-        if not typical.consistent:  # the confidence set is empty, and has no centre
-            return typical
-        if self.certificate._kind == "midpoints":  # the certificate speaks of the plain set
-            lower, upper = self.typical.intervals(omega, problem.B, narrow=False)
-            ball = ErrorBall((lower + upper) / 2, problem.norm(upper - lower) / 2)
-            if problem.loss == np.inf and self.tighten:  # each entry has slack of its own
-                slack = np.maximum(bound - (upper - lower) / 2, 0)
-                value = ball.centre + np.clip(typical.value - ball.centre, -slack, slack)
-                error = np.maximum(upper - value, value - lower).max()
-                return self._checked(typical._replace(value=value, error_bound=error))
-        elif self.ellipsoid:
-            balls = self.ellipsoid(omega)
-            ball = next((ball for ball in balls if ball.radius <= bound * (1 + 1e-8)), balls[-1])
-        else:
-            ball = ErrorBall(self.certificate.proof["constant"]["centre"], bound)
-        distance, slack = problem.norm(typical.value - ball.centre), max(bound - ball.radius, 0)
-        share = (1 if distance <= slack else slack / distance) if self.tighten else 0
-        start = typical.signal if ball.signal is None else ball.signal
-        value = ball.centre + share * (typical.value - ball.centre)
-        signal = start + share * (typical.signal - start)
-        return self._checked(Recovered(signal, value, True, ball.radius + share * distance))
+        mode = self.typical(omega)
+        if not mode.consistent:  # the confidence set is empty, and has no centre
+            return mode
 
-    def _checked(self, recovered: Recovered) -> Recovered:
+        def rank(ball: ErrorBall) -> tuple[float, float, float]:
+            excess = max(ball.radius - self.bound * (1 + OPTIMAL), 0)
+            distance = self.problem.norm(ball.centre - mode.value) if self.tighten else 0.0
+            return excess, distance, ball.radius
+
+        balls: list[ErrorBall] = []
+        for ball in chain.from_iterable(self._arguments(omega, mode)):
+            balls.append(self._towards(mode, ball))
+            if rank(balls[-1])[:2] == (0, 0):
+                break
+        return self._checked(min(balls, key=rank))
+
+    def _arguments(self, omega: Array, mode: Recovered) -> Iterator[Iterator[ErrorBall]]:
+        """The arguments that can serve, with that of the certificate first."""
+        is_quadratic = self.certificate._kind == "central"
+        # For the ∞-norm or a single row, the intervals tell the exact distance from all of C.
+        is_entrywise = self.problem.loss == np.inf or len(self.problem.B) == 1
+        if is_quadratic:
+            yield self._by_ellipsoid(omega, mode)
+        if is_entrywise or not is_quadratic:
+            yield self._by_intervals(omega, mode)
+        if not (is_entrywise or is_quadratic):
+            yield self._by_ellipsoid(omega, mode)
+
+    @cached_property
+    def ellipsoid(self) -> ConfidenceEllipsoid | None:
+        """That of the certificate, or else one around the signal set, if that can be had."""
+        if self.certificate._kind == "central":
+            return ConfidenceEllipsoid(self.certificate)
+        with suppress(LimitError, SolverError, CertificateError):
+            task = Task(self.problem, True, Options(patience=PATIENCE))
+            return ConfidenceEllipsoid(cone_alone(task).certificate)
+        return None
+
+    def _by_ellipsoid(self, omega: Array, mode: Recovered) -> Iterator[ErrorBall]:
+        """On C, ‖N(x − v)‖² ≤ slack. So for any point u, with g = N(u − v),
+
+            ‖N(x − u)‖² ≤ slack + ‖g‖² + 2·pull(u),    pull(u) = the largest gᵀN(v − x) over C.
+
+        The right side is convex in u. At the point of C nearest to v, it is at most the slack.
+        """
+        if (ellipsoid := self.ellipsoid) is None:
+            return
+        B, N, sets = self.problem.B, ellipsoid.N, self.typical.sets
+        step, slack = ellipsoid.free_minimum(omega)
+        v, signals = ellipsoid.scaling.centre + step, sets(omega)
+
+        def pull(u: Array) -> float:
+            d = N @ (v - u) @ N
+            return float(signals.limits(Interval.of(d[None])).values[0] - d @ v)
+
+        def ball(u: Array, pull: float) -> ErrorBall:
+            square = slack + np.sum((N @ (u - v)) ** 2) + 2 * pull
+            return ErrorBall(B @ u, ellipsoid.gain * np.sqrt(max(square, 0)), u)
+
+        def advanced(u: Array, pull: float) -> ErrorBall:
+            """On the way to the mode, the pull is at most its chord."""
+            way, rise = mode.signal - u, pull_at_mode - pull
+            return self._furthest(lambda s: ball(u + s * way, pull + s * rise))
+
+        free = ErrorBall(B @ v, ellipsoid.gain * np.sqrt(max(slack, 0)), mode.signal)
+        pull_at_mode = pull(mode.signal)
+        if self.tighten and (at_mode := ball(mode.signal, pull_at_mode)).radius <= self.bound:
+            yield at_mode
+            return
+        if (u := sets.closest(omega, N / (ellipsoid.rho or 1), v)) is None:
+            yield free
+            return
+        nearest = ball(u, pull_at_u := pull(u))
+        radius = min(nearest.radius, free.radius + self.problem.norm(B @ u - free.centre))
+        yield nearest._replace(radius=radius)
+        if radius > self.bound * (1 + OPTIMAL):  # the solver fell short, and v needs none
+            yield free
+        if self.tighten:  # a second chord, from the point that the first one reaches, is closer
+            u = advanced(u, pull_at_u).signal
+            yield advanced(u, pull(u))
+
+    def _by_intervals(self, omega: Array, mode: Recovered) -> Iterator[ErrorBall]:
+        """Each entry of Bx lies in its interval, and so no further from a point than some end."""
+        problem = self.problem
+        ends = self.typical.intervals(omega, problem.B, narrow=False)
+        middle, half = ends.mean(axis=0), (ends[1] - ends[0]) / 2
+        step = mode.value - middle
+        highest = (half + np.abs(step)).max()
+
+        def raised(s: float) -> ErrorBall:
+            """Each entry moves until its error may reach a common level."""
+            room = np.maximum(s * highest - half, 0)
+            w = np.clip(mode.value, middle - room, middle + room)
+            return ErrorBall(w, problem.norm(np.abs(ends - w).max(axis=0)), mode.signal)
+
+        yield self._furthest(raised)
+        if problem.loss == np.inf:
+            return
+        if self.certificate._kind == "constant":
+            yield self._from_constant(ends, mode)
+        if self.tighten:
+            yield self._by_chords(omega, ends, mode)
+
+    def _by_chords(self, omega: Array, ends: Array, mode: Recovered) -> ErrorBall:
+        """On its interval, each term of Σ abs(y − w)^r lies below its chord. The sum of the chords
+        is linear in y = Bx, so one solve bounds it over C."""
+        B, r, signals = self.problem.B, self.exponent, self.typical.sets(omega)
+
+        def moved(s: float) -> ErrorBall:
+            w = (1 - s) * ends.mean(axis=0) + s * mode.value
+            unit = np.abs(ends - w).max() or 1.0
+            first, last = np.abs((ends - w) / unit) ** r
+            slopes = (last - first) / nonzero(ends[1] - ends[0])
+            rise = signals.limits(Interval.of(slopes[None]) @ B).values[0] - slopes @ ends[0]
+            return ErrorBall(w, unit * max(first.sum() + rise, 0) ** (1 / r), mode.signal)
+
+        return self._furthest(moved, SOLVED_HALVINGS)
+
+    def _from_constant(self, ends: Array, mode: Recovered) -> ErrorBall:
+        """On the set, Σ abs(y − c)^r ≤ bound^r for y = Bx. A move from c to w changes each term by
+        an amount that is monotone in that entry of y, and so is largest at an end of its interval.
+        """
+        c, r = self.certificate.proof["constant"]["centre"], self.exponent
+        start, unit = np.clip(c, *ends), nonzero(np.array(self.bound))
+
+        def moved(s: float) -> ErrorBall:
+            w = (1 - s) * start + s * mode.value
+            with np.errstate(over="ignore"):
+                changes = np.abs((ends - w) / unit) ** r - np.abs((ends - c) / unit) ** r
+            power = max(1 + changes.max(axis=0).sum(), 0)
+            return ErrorBall(w, self.bound * power ** (1 / r), mode.signal)
+
+        return self._furthest(moved)
+
+    def _towards(self, mode: Recovered, ball: ErrorBall) -> ErrorBall:
+        """A straight move towards the mode adds at most its length to the radius."""
+        distance, room = self.problem.norm(mode.value - ball.centre), self.bound - ball.radius
+        if not (self.tighten and distance > 0 and room > 0):
+            return ball
+        s = min(room / distance, 1)
+        centre, signal = (1 - s) * ball.centre + s * mode.value, (1 - s) * ball.signal
+        return ErrorBall(centre, ball.radius + s * distance, signal + s * mode.signal)
+
+    def _furthest(self, path: Callable[[float], ErrorBall], halvings: int = 40) -> ErrorBall:
+        """The last ball that meets the bound, by bisection on a path from 0 to the mode at 1."""
+        if not self.tighten:
+            return path(0)
+        # A solver's error may put the start a little past the bound. The rest may be as far.
+        low, high, bound = 0.0, 1.0, max(self.bound, path(0).radius)
+        if (end := path(1)).radius <= bound:
+            return end
+        for _ in range(halvings):
+            middle = (low + high) / 2
+            low, high = (middle, high) if path(middle).radius <= bound else (low, middle)
+        return path(low)
+
+    def _checked(self, ball: ErrorBall) -> Recovered:
         """The exact centre meets the proved bound. A solver's may miss it by the accuracy of the
         set and the rounding margin of its limits, which then shows in `error_bound`."""
-        problem, bound = self.certificate.problem, self.certificate.risk_bound
-        if recovered.error_bound <= bound * (1 + OPTIMAL):
-            return recovered._replace(error_bound=min(recovered.error_bound, bound))
+        problem, bound = self.problem, self.bound
+        if ball.radius <= bound * (1 + OPTIMAL):
+            return Recovered(ball.signal, ball.centre, True, min(ball.radius, bound))
         scaling = queries(problem.signal).scaling
         sizes = FEASIBLE * scaling.scale + 10 * MARGIN * np.abs(scaling.centre)
-        if recovered.error_bound > bound + problem.norm((problem.B * sizes).T).sum():
+        if ball.radius > bound + problem.norm((problem.B * sizes).T).sum():
             raise SolverError("Clarabel could not find the centre of the confidence set")
-        return recovered
+        return Recovered(ball.signal, ball.centre, True, ball.radius)

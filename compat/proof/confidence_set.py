@@ -16,7 +16,8 @@ from compat.checker.intervals import UNIT, Interval, rigorous
 from compat.checker.proofs import BoxProof, SupportProof
 from compat.checker.ranges import Cover, RangeProof, Ranges, evident_box, passing
 from compat.checker.support import enclose
-from compat.conic import Affine
+from compat.conic import Affine, lp_norm
+from compat.conic.linalg import TINY
 from compat.errors import CertificateError, SolverError
 from compat.proof.trees import provable
 from compat.proof.unbounded import has_unbounded_operand
@@ -26,10 +27,10 @@ from compat.sets.geometry.membership import DualTree, Membership, map_arrays
 from compat.sets.geometry.queries import PointProgram
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.maps import Preimage
-from compat.solvers import boxes
+from compat.solvers import boxes, vector_programs
 from compat.solvers.deadlines import Deadline, deadline, obeying
 from compat.solvers.parallel import parallel_map
-from compat.solvers.vector_programs import Compiled, Status
+from compat.solvers.solution import Status
 
 #: How far to perturb a direction, relative to its size, towards each side that has no bound. The
 #: proof's residual then has the harmless sign. Each is tried if the one before did not suffice.
@@ -110,6 +111,11 @@ def least_squares(
         step = boxes.least_squares(N, data + N @ (start - inside), *(box - inside))
         if step is not None:
             return np.asarray(np.clip(inside + step, *box))
+    # The first units must reach the answer, which may ask any coordinate for its share of the data.
+    distance = np.linalg.norm(N @ (scaling.centre - start) - data) / np.sqrt(X.dim)
+    lengths, (lower, upper) = lp_norm(N.T, 2), as_node(X)._outer_slabs.box
+    reach = np.minimum(distance / np.where(lengths > TINY, lengths, np.inf), upper - lower)
+    scaling = Scaling(scaling.centre, np.maximum(scaling.scale, reach))
     return _conic_least_squares(PointProgram(X, scaling), X, N, start, data)
 
 
@@ -117,17 +123,13 @@ def _conic_least_squares(
     points: PointProgram, X: ConvexSet, N: Array, start: Array, data: Array | float = 0.0
 ) -> Array | None:
     """The same for a set that lies in X. A solver's point that misses it is moved into X."""
-    # Data that lie far from the set make the objective huge: then it is scaled down.
-    for unit in 1.0, float(np.linalg.norm(N @ (points.scaling.centre - start) - data)) + 1:
-        program = copy(points.model.program)
-        gaps = program.variable(len(N))
-        program.zero((N @ (points.x - start) - data) / unit - gaps)
-        with suppress(SolverError):
-            answer = Compiled(program).minimise(Affine.of(0.0), points.fixed, gaps, rough=True)
-            if answer.status not in ("infeasible", "unbounded"):
-                point = points.x.at(answer.values)
-                point = point if answer.feasible else X.project(point)
-                return np.asarray(np.clip(point, *evident_box(statement(X))))
+    residuals = N @ (points.x - start) - data
+    with suppress(SolverError):
+        answer = vector_programs.least_squares(points.model.program, residuals, points.fixed)
+        if answer.status not in ("infeasible", "unbounded"):
+            point = points.x.at(answer.values)
+            point = point if answer.feasible else X.project(point)
+            return np.asarray(np.clip(point, *evident_box(statement(X))))
     return None
 
 
@@ -199,24 +201,21 @@ class ConfidenceSet:
 
     def maxima(self, d: Array, n_jobs: int | None = None) -> list[Maximum]:
         """A solver's maximum of each row of d, as far as there is time."""
-        if self.box is None:
-            return parallel_map(self._conic_maximum, list(d), n_jobs, "Intervals")
-        runs = np.split(d, range(RUN, len(d), RUN))
-        return [
-            one
-            for run in parallel_map(self._linear_maxima, runs, n_jobs, "Intervals")
-            for one in run
-        ]
+        work, length = (self._conic_maxima, 1) if self.box is None else (self._linear_maxima, RUN)
+        runs = [d[first : first + length] for first in range(0, len(d), length)]
+        return [one for run in parallel_map(work, runs, n_jobs, "Intervals") for one in run]
 
-    def _conic_maximum(self, d: Array) -> Maximum:
-        if not deadline().is_up:
-            with suppress(SolverError):
-                answers = self._program.support(d[None], rough=True)[1]
-                proof = self._program.proof(answers)
+    def _conic_maxima(self, d: Array) -> list[Maximum]:
+        maxima = [Maximum("inaccurate", self.scaling.centre, {})] * len(d)
+        if deadline().is_up:  # even compiling the program takes a while
+            return maxima
+        with suppress(SolverError):
+            for k, answer in enumerate(self._program.support(d, rough=True, timed=True)[1]):
+                proof = self._program.proof([answer])
                 own, tests = proof["parts"]
-                own["share"] = d - tests["share"]  # exactly 0 where neither has a part
-                return Maximum(answers[0].status, self._program.points(answers)[0], proof)
-        return Maximum("inaccurate", self.scaling.centre, {})
+                own["share"] = d[k] - tests["share"]  # exactly 0 where neither has a part
+                maxima[k] = Maximum(answer.status, self._program.x.at(answer.values), proof)
+        return maxima
 
     def _linear_maxima(self, d: Array) -> list[Maximum]:
         assert self.box is not None and isinstance(self.region, Box)
@@ -224,12 +223,11 @@ class ConfidenceSet:
         ranges, box = np.array([self.region.lower, self.region.upper]), (self.box - centre) / scale
         units = balanced(d, scale, np.isinf(self.box[::-1]))[1]
         answers = boxes.maxima(d * scale / units, M * scale, ranges - M @ centre, box)
-        maxima, unsolved = [], boxes.Vertex("inaccurate", 0 * centre, 0 * M[:, 0])
-        for row, unit in zip(d[:, None], units, strict=True):
-            status, v, y = unsolved if deadline().is_up else next(answers)
+        maxima = []
+        for row, unit, (status, v, y) in zip(d[:, None], units, answers, strict=True):
             point, dual = centre + scale * v, unit * y[None]
             if status == "inaccurate":
-                status, point, support = self._conic_maximum(row[0])
+                [(status, point, support)] = self._conic_maxima(row)
                 if not support:
                     maxima.append(Maximum(status, point, {}))
                     continue

@@ -13,7 +13,8 @@ from scipy.optimize import nnls
 
 from compat.arrays import Array
 from compat.conic.linalg import flushed, nonzero
-from compat.solvers.vector_programs import Status
+from compat.solvers.deadlines import deadline
+from compat.solvers.solution import Status
 
 #: An end of the box that is this many times further away than the data ask for is left out, and
 #: checked afterwards. Measuring from it would cost digits.
@@ -63,7 +64,7 @@ def least_squares(M: Array, data: Array, lower: Array, upper: Array) -> Array | 
         R = np.c_[M[:, is_free], (M * signs)[:, ~is_free], data - M @ v]
         if count:  # eliminate the free coordinates or, if they are dependent, give each two signs
             R = np.asarray(np.linalg.qr(R, "r"))
-        done = count * bool(count < len(R) and (np.abs(R.diagonal()[:count]) > 1e-9).all())
+        done = count if count < len(R) and (np.abs(R.diagonal()[:count]) > 1e-9).all() else 0
         columns = np.c_[R[done:, done:-1], -R[done:, done:count]]
         columns[:, np.linalg.norm(columns, axis=0) < ROUNDING] = 0
         try:
@@ -91,7 +92,8 @@ class Vertex(NamedTuple):
 
 def maxima(objectives: Array, M: Array, ranges: Array, box: Array) -> Iterator[Vertex]:
     """For each row c, the status, the v in the box with Mv in its ranges that maximises cᵀv, and
-    the dual variables of M. Each solve starts from the one before.
+    the dual variables of M. Each solve starts from the one before. The status is "inaccurate" if
+    HiGHS fails, or the deadline passes.
 
     `ranges` and `box` hold their lower and their upper ends as rows.
     """
@@ -99,23 +101,35 @@ def maxima(objectives: Array, M: Array, ranges: Array, box: Array) -> Iterator[V
 
     unit, (m, n) = nonzero(np.abs(M).max(axis=1)), M.shape
     rows, solver = sp.csr_array(M / unit[:, None]), highspy.Highs()
-    for name, value in _HIGHS.items():
-        solver.setOptionValue(name, value)
-    solver.addVars(n, *box)
-    solver.addRows(m, *(ranges / unit), rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    codes = [solver.setOptionValue(name, value) for name, value in _HIGHS.items()]
+    codes += [
+        solver.addVars(n, *box),
+        solver.addRows(m, *(ranges / unit), rows.nnz, rows.indptr[:-1], rows.indices, rows.data),
+    ]
+    # HiGHS only warns of the tiny entries that it drops. After an error it holds another program.
+    refused = highspy.HighsStatus.kError
     ends = np.abs(np.c_[box, ranges / unit])
     farthest = ends.max(initial=0, where=ends < np.inf)
     tolerances = TOLERANCES[: 1 + np.count_nonzero(TOLERANCES < 1e-15 * farthest)]
-    for c in objectives:
-        solver.changeColsCost(n, np.arange(n, dtype=np.int32), -c)
+
+    def run(c: Array, tolerance: float) -> Status:
+        if refused in codes or deadline().is_up:
+            return "inaccurate"
+        changes = (
+            solver.changeColsCost(n, np.arange(n, dtype=np.int32), -c),
+            solver.setOptionValue("primal_feasibility_tolerance", tolerance),
+            solver.setOptionValue("time_limit", solver.getRunTime() + deadline().left),  # all runs
+        )
+        if refused in changes or solver.run() == refused:
+            return "inaccurate"
+        return _STATUSES.get(solver.getModelStatus().name, "inaccurate")
+
+    def vertex(c: Array) -> Vertex:
         for tolerance in tolerances:
-            solver.setOptionValue("primal_feasibility_tolerance", tolerance)
-            solver.run()
-            solution, status = solver.getSolution(), _STATUSES.get(solver.getModelStatus().name)
-            if status == "solved":
-                break
+            if (status := run(c, tolerance)) == "solved":
+                found = solver.getSolution()
+                return Vertex(status, np.array(found.col_value), -np.array(found.row_dual) / unit)
             solver.clearSolver()
-        if status == "solved":
-            yield Vertex(status, np.array(solution.col_value), -np.array(solution.row_dual) / unit)
-        else:
-            yield Vertex(status or "inaccurate", np.zeros(n), np.zeros(m))
+        return Vertex(status, np.zeros(n), np.zeros(m))
+
+    return map(vertex, objectives)

@@ -22,12 +22,16 @@ from math import inf
 from types import FrameType
 
 from compat import arrays
-from compat.errors import InputError
+from compat.errors import InputError, SolverError
 from compat.limits import setting
 
 #: Ctrl-C stops work that is younger than so many seconds in the usual way, so that a user can
 #: leave a loop of short calls.
 LONG = 2.0
+
+
+class OutOfTime(SolverError):
+    """The deadline came before a solver had its answer."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as sl
@@ -21,6 +20,8 @@ from compat.conic.linalg import Sparse, row_squares
 from compat.conic.program import as_matrices
 from compat.limits import strict_floats
 from compat.solvers import costs
+from compat.solvers.deadlines import deadline
+from compat.solvers.solution import Trial
 from compat.solvers.structured import mehrotra
 from compat.solvers.structured.matrix_rows import MatrixRows, as_rows
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
@@ -35,14 +36,6 @@ CONES: dict[str, Callable[[Array, Array], RowCones]] = {
     "second_order": SecondOrder,
     "semidefinite": MatrixRows,
 }
-
-
-class PrimalDual(NamedTuple):
-    """A primal and a dual point, and the largest of their relative residuals and gap."""
-
-    error: float
-    v: Array
-    z: Array
 
 
 def _pivots(E: Sparse, uses: Indices) -> Indices | None:
@@ -125,19 +118,19 @@ class Dense:
     def split(self, x: Array) -> list[Array]:
         return [x[run].reshape(-1, width) for run, width in self.runs]
 
-    def __call__(self, hessian: Sparse, q: Array, b: Array) -> PrimalDual:
+    def __call__(self, hessian: Sparse, q: Array, b: Array) -> Trial:
         """Minimise q·v + vᵀPv/2, where `hessian` is the upper triangle of P."""
         if MatrixRows in self.kinds and not (q.any() or hessian.nnz):
-            return PrimalDual(np.inf, q, b)  # any point would do here, but Clarabel's is central
+            return Trial(np.inf, 0 * q, 0 * b)  # any point would do here, but Clarabel's is central
         P, origin = hessian + sp.triu(hessian, 1).T, np.zeros(len(q))
         origin[self.pivots] = -self.back @ b[self.equal]
         curvature = self.Z.T @ (P @ self.Z) if P.nnz else None
         path = Path(self, curvature, (q + P @ origin) @ self.Z, b[~self.equal] + self.C @ origin)
-        error, y, cones = path.follow(float(origin @ (q + P @ origin / 2)))
+        error, y, cones, _ = path.follow(float(origin @ (q + P @ origin / 2)))
         v, z = origin + self.Z @ y, np.zeros(len(b))
         z[~self.equal] = cones
         z[self.equal] = (q + P @ v - cones @ self.C)[self.pivots] @ self.back
-        return PrimalDual(error, v, z)
+        return Trial(error, v, z)
 
 
 def _joined(blocks: Iterable[Array]) -> Array:
@@ -162,9 +155,9 @@ class Path:
                 z[:, 0] = 0.1 / s[:, 0]
                 self.degree += len(s)
 
-    def follow(self, constant: float) -> PrimalDual:
+    def follow(self, constant: float) -> Trial:
         """The best iterate."""
-        system, best, gained = self.system, PrimalDual(np.inf, self.y, self.z), 0
+        system, best, gained = self.system, Trial(np.inf, self.y, self.z), 0
         with strict_floats(), suppress(np.linalg.LinAlgError, FloatingPointError):
             for iteration in range(ITERATIONS):
                 bend = 0 * self.y if self.P is None else self.P @ self.y
@@ -175,8 +168,9 @@ class Path:
                 gap = (self.s @ self.z + abs(dual @ self.y)) / size
                 error = np.max([10 * np.abs(primal).max(), dual_error, gap])
                 if error < best.error:
-                    best, gained = PrimalDual(float(error), self.y, self.z), iteration
-                if error < AIM or iteration - gained > (1 if best.error < 1e-7 else 12):
+                    best, gained = Trial(float(error), self.y, self.z), iteration
+                has_stalled = iteration - gained > (1 if best.error < 1e-7 else 12)
+                if error < AIM or has_stalled or deadline().is_up:
                     break
                 self._step(primal, dual)
         return best

@@ -2,10 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from compat.arrays import Array
+from compat.conic.linalg import Sparse
+
+Status = Literal["solved", "infeasible", "unbounded", "inaccurate"]
+
+
+class Trial(NamedTuple):
+    """What one method makes of a vector program: a primal and a dual point, and the largest of
+    their relative residuals and gap. With a `verdict`, one of the two is a ray that shows it."""
+
+    error: float
+    v: Array
+    z: Array
+    verdict: Literal["infeasible", "unbounded"] | None = None
+
+    @staticmethod
+    def failed(A: Sparse) -> "Trial":
+        return Trial(np.inf, np.zeros(A.shape[1]), np.zeros(A.shape[0]))
 
 
 @dataclass(frozen=True)

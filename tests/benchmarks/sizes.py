@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import compat as cc
-from compat.solvers import vector_programs
+from compat.solvers import vector_methods
 from tests.benchmarks.large_cases import PROBLEMS, histogram
 
 DESIGNS = {
@@ -55,7 +55,7 @@ def intervals(name, n, *_):
     estimate = cc.design(PROBLEMS[name](n), "central")
     omega = estimate.problem.observe(0.5 + 0.3 * np.sin(5 * np.linspace(0, 1, n)), seed=0)
     ours, seconds = timed(estimate.intervals, omega)
-    with mock.patch.object(vector_programs, "dense_solver", return_value=None):
+    with mock.patch.object(vector_methods, "dense_solver", return_value=None):
         twin = cc.design(PROBLEMS[name](n), "central")
         theirs, slow = timed(twin.intervals, omega, np.eye(n)[:: n // 8])
     apart = np.abs(np.array(ours)[:, :: n // 8] - theirs).max()

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import compat as cc
 from compat.sets import queries
-from compat.solvers import vector_programs
+from compat.solvers import vector_methods
 from tests.trees import HARD_LEAVES, named_leaf, random_problem, sliver_leaf
 
 DISC, Q = cc.LpBall(2), np.array([[2.0, 1], [1, 3]])
@@ -248,14 +248,14 @@ def test_hard_trees(seed, leaf):
 
 
 def test_a_panic_of_the_solver_moves_on_to_its_next_settings(monkeypatch):
-    solve = vector_programs._clarabel
+    solve = vector_methods._clarabel
 
     def fragile(*arguments):
         if not arguments[-1]:
             raise cc.SolverError("Clarabel failed: Eigval error")
         return solve(*arguments)
 
-    monkeypatch.setattr(vector_programs, "_clarabel", fragile)
+    monkeypatch.setattr(vector_methods, "_clarabel", fragile)
     assert cc.DensityMatrices(2).support([1, 0, 0, 3]) == pytest.approx(3)
 
 

@@ -6,7 +6,7 @@ from numpy import inf
 from scipy.stats import norm
 
 import compat as cc
-from compat.solvers import vector_programs
+from compat.solvers import vector_methods
 from tests.trees import idle, random_tree
 
 
@@ -63,15 +63,15 @@ def test_idle_operands_move_nothing(seed):
 
 @pytest.mark.parametrize("status", ["Solved", "AlmostSolved"])
 def test_a_point_outside_the_set_is_never_returned(status, monkeypatch):
-    X, solve = cc.LpBall(2) & cc.LpBall(2, 1, 1.2), vector_programs._clarabel
+    X, solve = cc.LpBall(2) & cc.LpBall(2, 1, 1.2), vector_methods._clarabel
     estimate = cc.design(cc.Problem(np.eye(2), X, cc.Gaussian(0.1)))
 
     def lying(*arguments):
         result = solve(*arguments)
         fields = {name: getattr(result, name) for name in dir(result) if name[0] != "_"}
-        return type("Result", (), fields | {"status": status, "x": 1.001 * np.array(result.x)})
+        return type("Result", (), fields | {"status": status, "x": np.add(result.x, 0.001)})
 
-    monkeypatch.setattr(vector_programs, "_clarabel", lying)
+    monkeypatch.setattr(vector_methods, "_clarabel", lying)
     for query in (lambda: estimate.recover([1.1, 0.3]), lambda: X.support([1, 1])):
         with pytest.raises(cc.SolverError):
             query()

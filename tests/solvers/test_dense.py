@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import compat as cc
-from compat.solvers import dense, vector_programs
+from compat.solvers import dense, vector_methods
 from tests.benchmarks import large_cases
 
 
@@ -21,8 +21,8 @@ def each_way(monkeypatch):
 
         monkeypatch.setattr(dense.Dense, "__call__", recorded)
         ours = work()
-        assert np.median(errors or [1]) < vector_programs.ENOUGH
-        monkeypatch.setattr(vector_programs, "dense_solver", lambda *_: None)
+        assert np.median(errors or [1]) < vector_methods.ENOUGH
+        monkeypatch.setattr(vector_methods, "dense_solver", lambda *_: None)
         return ours, work()
 
     return run
@@ -84,5 +84,5 @@ def test_intervals_with_faint_tests_never_need_clarabel(monkeypatch):
     """Most tests of a blur see almost nothing of x, and must not make the solves look inexact."""
     estimate = cc.design(large_cases.smooth(160), "central")
     omega = estimate.problem.observe(0.5 + 0.3 * np.sin(np.linspace(0, 5, 160)), seed=0)
-    monkeypatch.setattr(vector_programs, "_clarabel", lambda *_: pytest.fail("Clarabel was called"))
+    monkeypatch.setattr(vector_methods, "_clarabel", lambda *_: pytest.fail("Clarabel was called"))
     estimate.intervals(omega, np.eye(160)[::40])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -24,9 +23,8 @@ from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node, walk
 from compat.solvers.cvxpy_model import Model, cvxpy
-from compat.solvers.deadlines import deadline
+from compat.solvers.deadlines import OutOfTime
 from compat.solvers.feasibility import face, feasible_steps
-from compat.solvers.progress_bars import paced
 from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled
 
 #: A spread below this share of a coordinate's scale is not told from the solver's error.
@@ -37,8 +35,6 @@ UNBOUNDED = 1e12
 FAR = 1e8
 #: A point of a set may stray from it by this share of its distance from the centre.
 DRIFT = 1e-10
-#: The units in which to repeat a solve that fails its check, as shares of the first.
-FINER = (1e-1, 1e-2, 3e-1, 3e-2)
 
 
 class PointProgram:
@@ -55,35 +51,13 @@ class PointProgram:
     def compiled(self) -> Compiled:
         return Compiled(self.model.program)
 
-    def checked(self, solve: Callable[[PointProgram], Answer]) -> Answer:
-        """The answer of `solve`. On a thin set a solver's last steps fail erratically, so it may
-        try again in finer units of x, which only make the check of its answer stricter."""
-        try:
-            return solve(self)
-        except SolverError:
-            for share in FINER:
-                units = replace(self.scaling, scale=self.scaling.scale * share)
-                with suppress(SolverError):
-                    if (answer := solve(PointProgram(self.set, units))).status == "solved":
-                        answer.values[: self.set.dim] *= share
-                        return replace(answer, duals=answer.duals * share)
-            raise
-
-    def _minimise(self, cost: Affine, rough: bool) -> Answer:
-        if rough:
-            return self.compiled.minimise(cost, self.fixed, rough=True)
-        return self.checked(lambda program: program.compiled.minimise(cost, program.fixed))
-
     def maximise(
         self, objectives: list[Affine], rough: bool, timed: bool = False
     ) -> tuple[Array, list[Answer]]:
-        """Each maximum, which is −∞ if the set is empty. If `timed`, the deadline raises a
-        TimeoutError."""
-        answers = []
-        for objective in paced(objectives, "Support functions"):
-            if timed and deadline().is_up:
-                raise TimeoutError
-            answers.append(self._minimise(-objective, rough))
+        """Each maximum, which is −∞ if the set is empty. If `timed`, the deadline raises
+        `OutOfTime`."""
+        costs = [-objective for objective in objectives]
+        answers = self.compiled.minimise_each(costs, self.fixed, rough=rough, timed=timed)
         special = {"unbounded": np.inf, "infeasible": -np.inf}
         pairs = zip(answers, objectives, strict=True)
         return np.array([special.get(a.status, e.at(a.values)[0]) for a, e in pairs]), answers
@@ -98,7 +72,7 @@ class PointProgram:
         size, zero = self.scaling.scale.max(), Affine.of(0.0)
         unit = np.sqrt(size * max(size, np.abs(x - self.scaling.centre).max())) / 100
         with suppress(SolverError):
-            answer = self.checked(lambda p: p.compiled.minimise(zero, squares=(p.x - x) / unit))
+            answer = self.compiled.minimise(zero, squares=(self.x - x) / unit)
             if answer.status == "solved":
                 return self.x.at(answer.values)
         return None
@@ -290,7 +264,7 @@ class Queries:
         point_program = self.point_program
         try:
             values, answers = point_program.support(d, rough, timed)
-        except TimeoutError:
+        except OutOfTime:
             values, proof = self.node._support_bound(d)
             return (values, proof) if np.isfinite(values).all() else self.support(d, rough=rough)
         if not np.isfinite(values).all() and self.recession is None:  # a sliver is seen from afar

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from compat.arrays import Array, Indices
 from compat.conic import Affine, Program, Rows, stack
-from compat.solvers.vector_programs import quick_solve
+from compat.solvers.vector_methods import quick_solve
 
 
 class Scalars:

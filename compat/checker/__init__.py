@@ -16,6 +16,7 @@ implied.py    what the operands of an intersection imply together
 products.py   an ellipsoid from the products of all the inequalities of a tree
 cones.py      upper bounds on quadratic forms: the calculus
 norms.py      ℓρ balls around a set, and Ψ
+laws.py       the closed table of the laws of noise
 tails.py      tails of linear and quadratic forms in the noise
 claim.py      what is claimed
 joint.py      the tail of columns that are tested as one

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from compat.checker.intervals import Floats, Matrix
+from compat.checker.intervals import Matrix
+from compat.checker.laws import Law
 from compat.checker.proofs import RiskProof
 from compat.checker.tree import Statement, take
 from compat.errors import CertificateError
@@ -21,17 +22,16 @@ class Claim:
     constant               the `centre` that the proof states
     =====================  ==============================================================
 
-    `noise` is "gaussian" or "subgaussian", with `level` a vector σ or a matrix Σ; "poisson"; or
-    "discrete", with `level` the number of samples. `loss` is an exponent r, or the unit ball of
-    the dual norm.
+    `noise` is the law of ω − Ax. Any counts in it have the means `counted`·x. `loss` is an exponent
+    r, or the unit ball of the dual norm.
     """
 
     A: Matrix
     B: Matrix
     H: Matrix
     signal: Statement
-    noise: str
-    level: Floats
+    noise: Law
+    counted: Matrix
     loss: float | Statement
     epsilon: float
     risk_bound: float

@@ -1,13 +1,15 @@
 """The probability that ‖Hᵀξ‖₂ > 1, for columns H that are tested as one."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
 from compat.checker import tails
 from compat.checker.claim import Claim
 from compat.checker.intervals import Floats, Interval, concatenate
-from compat.checker.proofs import JointProof, SupportProof
+from compat.checker.laws import Law
+from compat.checker.proofs import JointProof
 from compat.checker.support import Support
 from compat.checker.tree import Reader, take
 from compat.errors import CertificateError
@@ -15,6 +17,8 @@ from compat.errors import CertificateError
 WHERE = "the joint test"
 #: The longest series of Ruben's that the checker will sum.
 MAX_SCALE = 1e6
+#: The two sums over the means of counts, whose largest values a proof bounds.
+Sum = Literal["inner", "outer"]
 
 
 def joint_tail(reader: Reader, claim: Claim, H: Floats, proof: JointProof) -> Interval:
@@ -22,11 +26,15 @@ def joint_tail(reader: Reader, claim: Claim, H: Floats, proof: JointProof) -> In
     tail = float(take(proof, "tail", WHERE))
     if not 0 < tail < 1:
         raise CertificateError(f"{WHERE}: its tail must lie in (0, 1)")
-    if claim.noise in ("poisson", "discrete"):
-        quantile = tails.cantelli(*_moments(reader, claim, H, proof), tail)
+
+    def largest(key: Sum, rows: Interval) -> Interval:
+        return Support(reader).total(claim.signal, proof[key], rows @ claim.counted)
+
+    if not claim.noise.is_subgaussian:
+        quantile = tails.cantelli(*moments(claim.noise, H, largest), tail)
     else:
-        weights = tails.spectrum(tails.covariance(Interval.of(H.T), claim.level))
-        if claim.noise == "gaussian" and "floor" in proof:
+        weights = tails.spectrum(claim.noise.covariance(Interval.of(H.T)))
+        if claim.noise.is_gaussian and "floor" in proof:
             exact = Interval.of(_gaussian_tail(weights, float(take(proof, "floor", WHERE))))
             return reader.bound(proof, "tail", exact, WHERE, "P(‖Hᵀξ‖₂ > 1) ≤ δ")
         quantile = tails.chernoff(weights, float(take(proof, "rate", WHERE)), tail)
@@ -43,42 +51,27 @@ def _gaussian_tail(weights: Floats, floor: float) -> float:
     )
 
 
-def _moments(
-    reader: Reader, claim: Claim, H: Floats, proof: JointProof
+def additive_moments(noise: Law, h: Interval) -> tuple[Interval, Interval]:
+    """Bounds on the mean and the variance of ‖hξ‖₂², with any counts left out of ξ."""
+    S = noise.covariance(h)
+    return noise.variances(h).sum(), (S * S).sum().sum() * 2.0 + noise.kurtosis(h)
+
+
+def moments(
+    noise: Law, H: Floats, largest: Callable[[Sum, Interval], Interval]
 ) -> tuple[Interval, Interval]:
-    """The mean and the variance of ξᵀΘξ, with Θ = HHᵀ, at their largest over the means p = Ax.
+    """Bounds on the mean and the variance of ξᵀΘξ, with Θ = HHᵀ, whatever the signal.
 
-    With V = Diag(p), Poisson counts have the mean tr ΘV and the variance 2 tr ΘVΘV + Σ Θ_ii² p_i.
-    As p ≥ 0, tr ΘVΘV = Σ_i p_i Σ_j Θ_ij² p_j is bounded by the largest inner sums.
+    Counts with a covariance V ⪯ Diag(μ)/K add tr ΘV to the mean of the other terms. To the variance
+    they add their own, and 4 tr ΘVΘΣ. `largest` bounds rows·μ over the signals.
     """
-
-    def largest(support: SupportProof, rows: Interval) -> Interval:
-        return Support(reader).total(claim.signal, support, rows @ claim.A)
-
-    Theta, diagonal = Interval.of(H) @ H.T, (Interval.of(H) * H).sum()
-    inner = largest(proof["inner"], Theta * Theta)
-    return count_moments(
-        claim.noise, claim.level, diagonal, inner, lambda rows: largest(proof["outer"], rows)
-    )
-
-
-def count_moments(
-    noise: str,
-    samples: Floats,
-    diagonal: Interval,
-    inner: Interval,
-    largest: Callable[[Interval], Interval],
-) -> tuple[Interval, Interval]:
-    """The same, from the diagonal of Θ, the inner sums, and the largest row·p for some rows.
-
-    For K draws, ζ one centred draw and V ⪯ Diag(p) its covariance, the mean is tr ΘV/K and the
-    variance (Var ζᵀΘζ + 2(K − 1) tr ΘVΘV)/K³. Since ζᵀΘζ ≤ 4 max Θ_ii, its variance is at most
-    that times tr ΘV.
-    """
-    if noise == "poisson":
-        squares, K = inner * 2.0 + diagonal * diagonal, Interval.of(1.0)
-    else:
-        K = Interval.of(samples)
-        squares = inner * 2.0 * (K - 1.0) + diagonal * diagonal.max() * 4.0
-    found = largest(concatenate([diagonal[None], squares[None]]))
-    return found[0] * K.reciprocal(), found[1] * (K * K * K).reciprocal()
+    h = Interval.of(H.T)
+    mean, variance = additive_moments(noise, h)
+    if not noise.counts:
+        return mean, variance
+    Theta, diagonal = h.T @ h, (h.T * H).sum()
+    K = Interval.of(noise.counts.exposure)
+    own = noise.counts.square_variance(diagonal, largest("inner", Theta * Theta))
+    squares = own + (h.T @ noise.covariance(h) * H).sum() * K * K * 4.0
+    found = largest("outer", concatenate([diagonal[None], squares[None]]))
+    return mean + found[0] * K.reciprocal(), variance + found[1] * (K * K * K).reciprocal()

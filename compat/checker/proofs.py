@@ -179,7 +179,7 @@ class JointProof(TypedDict, total=False):
     #: The rate of Chernoff's bound, or the floor under the weights of Ruben's series.
     rate: float
     floor: float
-    #: For counts, the proofs of the two sums in `joint._moments`.
+    #: For counts, the proofs of the two sums in `joint.moments`.
     inner: SupportProof
     outer: SupportProof
 

@@ -9,13 +9,13 @@ Bu is then twice the largest such entry of Bz, so its midpoint errs by half as m
 from fractions import Fraction
 
 import numpy as np
-from flint import arb
 
 from compat.checker.central import constant, ellipsoid
 from compat.checker.claim import Claim, joint, kind
 from compat.checker.cones import Cones, Quadratic, joined
-from compat.checker.intervals import Floats, Interval, concatenate, gather, rigorous
+from compat.checker.intervals import Interval, concatenate, gather, rigorous
 from compat.checker.joint import joint_tail
+from compat.checker.laws import require_listed
 from compat.checker.matrices import pencil
 from compat.checker.norms import psi, reach
 from compat.checker.proofs import ConicArgument, CoordinateArgument, NormProof, RiskProof
@@ -43,6 +43,9 @@ def verify(claim: Claim, proof: RiskProof, reader: Reader | None = None) -> floa
 
 def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     """Check the tails, and return the bound on the error that the proof gives."""
+    require_listed(claim.noise)
+    if not claim.noise.is_known:
+        raise CertificateError("the noise: a risk bound needs its level, and no overdispersion")
     enclose(reader, claim.signal, proof.get("boxes", {}))
     where, inequality, together = "the noise", "P(abs(hᵀξ) > 1) ≤ δ", joint(proof)
     if together > claim.H.shape[1]:
@@ -66,23 +69,19 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     return _coordinate(reader, claim, proof["coordinate"], seen) * (1 if midpoints else 2)
 
 
-def gaussian_variances(h: Interval, level: Floats) -> Interval:
-    """hᵀΣh for each row h, where `level` is Σ or the root of its diagonal."""
-    return (h @ level * h if level.ndim == 2 else h * level * (h * level)).sum()
-
-
 def _tails(reader: Reader, claim: Claim, h: Interval, proof: RiskProof) -> Interval:
-    """For each row h, a bound on the probability that abs(hᵀξ) > 1."""
-    level = claim.level
-    if claim.noise in ("gaussian", "subgaussian"):
-        spread = gaussian_variances(h, level)
-    else:  # Bernstein's inequality, with the largest variance Σ[Ax]_i h_i² over the signals
-        variance = Support(reader).total(claim.signal, proof["variances"], h * h @ claim.A)
-        samples, jump = {"poisson": (np.ones(()), 1), "discrete": (level, 2)}[claim.noise]
-        third = Interval.of(3.0).reciprocal()
-        spread = (variance + h.norm(np.inf) * jump * third) * Interval.of(samples).reciprocal()
+    """For each row h, a bound on the probability that abs(hᵀξ) > 1.
+
+    By Bernstein's inequality it is at most 2·exp(−1/2s), where the spread s is the largest variance
+    over the signals, plus the jump.
+    """
+    noise = claim.noise
+    spread = noise.variances(h) + noise.jumps(h)
+    if noise.counts:
+        variance = Support(reader).total(claim.signal, proof["variances"], h * h @ claim.counted)
+        spread = spread + variance * Interval.of(noise.counts.exposure).reciprocal()
     spread = reader.bound(proof, "spreads", spread, "the noise", "Var(hᵀξ) ≤ spread")
-    return two_sided([arb(max(s, 1e-300)) for s in spread.mid.tolist()], claim.noise == "gaussian")
+    return two_sided(spread.mid, noise.is_gaussian)
 
 
 def _conic(reader: Reader, claim: Claim, proof: ConicArgument, seen: Interval) -> Interval:

@@ -13,15 +13,10 @@ STUDENT_FREEDOM = 2000
 COUNT_TERMS = 512
 
 
-def two_sided(spreads: list[arb], gaussian: bool) -> Interval:
+def two_sided(spreads: Floats, gaussian: bool) -> Interval:
     """P(abs(η) > 1) for a Gaussian η of each variance s; or else its bound 2·exp(−1/2s)."""
-    exponents = [1 / (2 * s) for s in spreads]
+    exponents = [1 / (2 * arb(max(s, 1e-300))) for s in spreads.tolist()]
     return Interval.from_arb([t.sqrt().erfc() if gaussian else 2 * (-t).exp() for t in exponents])
-
-
-def covariance(G: Interval, level: Floats) -> Interval:
-    """GΣGᵀ, where `level` is Σ or the root of its diagonal."""
-    return G @ level @ G.T if level.ndim == 2 else (G * level) @ (G * level).T
 
 
 def spectrum(S: Interval) -> Floats:

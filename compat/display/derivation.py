@@ -12,7 +12,7 @@ from compat.display.document import Block, Formula, Heading, Prose
 from compat.display.latex import formula
 from compat.display.numbering import Steps
 from compat.display.written import Written
-from compat.model import Problem, SubGaussian
+from compat.model import Problem
 from compat.proof import provable
 from compat.proof.products import products
 from compat.sets import ConvexSet, as_node, queries
@@ -150,7 +150,7 @@ def of_problem(problem: Problem) -> list[Block]:
             rf"u^\top Bz\le W_{{{j}}}(u)+{known[1]}\ \text{{ for all }}u,z",
         )
     size, cost = m, "a convex function of the diagonal of Θ"
-    if isinstance(problem.noise, SubGaussian):
+    if problem.noise._is_subgaussian:
         size, cost = min(m, n), "a multiple of tr(ΣΘ), for the noise's matrix Σ"
     return [
         *blocks,

@@ -11,7 +11,7 @@ from compat.algebra import facts, values
 from compat.display.escapes import in_latex
 from compat.display.trees import Branch, pruned, unnamed
 from compat.linear_maps import dense
-from compat.model import Discrete, Gaussian, Norm, Problem, SubGaussian
+from compat.model import Norm, Problem
 from compat.proof import Certificate, Cone
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet
@@ -70,28 +70,12 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
     if isinstance(thing, Problem):
         goal = rf"\text{{find }}\widehat w\text{{ with a small }}\varrho:\quad {goal}"
     signal = rf"\mathcal X={writer.set(problem.signal)}"
-    model = rf"{_noise(problem).replace('Ax', mean)},\quad {shapes}"
+    model = rf"{problem.noise._in_latex(number).replace('Ax', mean)},\quad {shapes}"
     return _lines(goal, model, signal, *about_norm)
 
 
 def _lines(*lines: str) -> str:
     return r"\begin{array}{l}" + r"\\[3pt] ".join(lines) + r"\end{array}"
-
-
-def _noise(problem: Problem) -> str:
-    noise = problem.noise
-    if isinstance(noise, SubGaussian):
-        single = noise.level.size == 1 and noise.cov is None
-        cov = rf"({number(noise.level.item())})^2I" if single else r"\Sigma"
-        cov = r"\sigma^2" * noise.relative + (cov if noise.level.size else "I")
-        law = r"\mathcal N" if isinstance(noise, Gaussian) else r"\mathrm{SubGaussian}"
-        return rf"\omega=Ax+\xi,\quad\xi\sim{law}(0,{cov})"
-    if isinstance(noise, Discrete):
-        return rf"{noise.samples}\,\omega\sim\mathrm{{Multinomial}}({noise.samples},Ax)"
-    if noise.dispersion != 1:
-        phi = r"\phi" if isinstance(noise.dispersion, str) else number(noise.dispersion)
-        return rf"\mathbb E\,\omega=Ax,\quad\operatorname{{Var}}\omega_i\le{phi}\,[Ax]_i"
-    return r"\omega_i\sim\mathrm{Poisson}([Ax]_i)"
 
 
 def number(value: Any) -> str:

@@ -15,7 +15,6 @@ from compat.display.trees import pruned
 from compat.display.written import Written
 from compat.errors import CertificateError
 from compat.estimators import Estimate
-from compat.model import Counts
 from compat.sets import Box, ConvexSet, Operation, Polytope, as_node, walk
 from compat.sets.calculus.compiler import PRODUCTS
 from compat.text import downwards, upwards
@@ -75,7 +74,7 @@ def of_estimate(estimate: Estimate) -> list[Block]:
         remarks.append(_NEEDED)
     if any(place.node.kind == "hull" for place in places):
         remarks.append("A hull costs as much as its dearest operand, so its share is not split.")
-    if isinstance(problem.noise, Counts):
+    if problem.noise._has_counts:
         remarks.append("With counts, every operand may also help to bound the noise.")
     table, verdict = Table(("part", "share", ""), rows), _limit(estimate, _advice(estimate, costs))
     return [heading, method, table, *([" ".join(remarks)] if remarks else []), verdict]

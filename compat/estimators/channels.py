@@ -45,9 +45,9 @@ def white_basis(
     complete : bool
         Whether to go on to as many columns as there are channels. The further ones see no signal.
     """
-    noise, (m, n) = problem.noise, problem.A.shape
-    mean = np.zeros(m) if mean is None else mean
-    white = noise.whitened_at(mean, problem.A)
+    m, n = problem.A.shape
+    covariance = problem.noise._covariance(np.zeros(m) if mean is None else mean)
+    white = covariance.whitened(problem.A)
     white = white * (1 / nonzero(np.linalg.norm(white, axis=0)) if scale is None else scale)
     if np.count_nonzero(white, axis=0).max() <= 1:  # the channels themselves, with no rounding
         lengths = np.linalg.norm(white, axis=1)
@@ -55,4 +55,4 @@ def white_basis(
         U, values = 1.0 * np.equal.outer(np.arange(m), order), lengths[order[:n]]
     else:
         U, values, _ = np.linalg.svd(flushed(white), full_matrices=complete and m > n)
-    return WhiteBasis(noise.whitened_at(mean, U, transpose=True), values)
+    return WhiteBasis(covariance.whitened(U, transpose=True), values)

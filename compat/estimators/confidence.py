@@ -11,7 +11,6 @@ from compat.checker.ranges import evident_limits
 from compat.checker.support import Support, enclose
 from compat.checker.tree import Reader
 from compat.conic import lp_norm
-from compat.model import Counts
 from compat.proof import Certificate
 from compat.proof.confidence_set import ConfidenceSet, MovedSet
 from compat.sets import Box, ConvexSet, LpBall, product, queries, statement
@@ -26,13 +25,13 @@ class ConfidenceSets:
     """The confidence set of each observation.
 
     Counts have a *narrow* one too, at the same level. There the threshold of a single column is
-    Bernstein's with the variance taken at u itself: abs(r) ≤ j + ρ, with ρ² ≤ j² + S u. The ρ are
+    Bernstein's with the variance taken at u itself: abs(r) ≤ j + ρ, with ρ² ≤ c + S u. The ρ are
     further coordinates of that set.
     """
 
     def __init__(self, certificate: Certificate) -> None:
         self.certificate, self.problem = certificate, certificate.problem
-        self.has_narrow = isinstance(self.problem.noise, Counts) and len(certificate._tails) > 0
+        self.has_narrow = self.problem.noise._has_counts and len(certificate._tails) > 0
         #: The plain and the narrow set for noise-free data from the centre of the signal set.
         self._originals: dict[bool, ConfidenceSet] = {}
         with rigorous():
@@ -44,21 +43,22 @@ class ConfidenceSets:
         return float(max(lp_norm(r[:joint], 2), lp_norm(r, np.inf)))
 
     @cached_property
-    def _bernstein(self) -> tuple[Array, Interval]:
-        """j and S."""
-        assert isinstance(self.problem.noise, Counts)
-        h = self.certificate.H[:, self.certificate._joint :].T
-        a, b = self.problem.noise.bernstein(self.certificate._tails)
+    def _bernstein(self) -> tuple[Array, Array, Interval]:
+        """j, c and S."""
+        noise, h = self.problem.noise, self.certificate.H[:, self.certificate._joint :].T
+        a, b = (ROUNDED_UP * weight for weight in noise._bernstein(self.certificate._tails, True))
         with rigorous():
-            S = Interval.of(ROUNDED_UP * a[:, None] * h**2) @ self.problem.A
-        return ROUNDED_UP * b * np.abs(h).max(axis=1), S
+            S = Interval.of((a / noise._exposure)[:, None] * h**2) @ self.problem._counted
+            steady = a * noise._law.variances(Interval.of(h)).upper
+        jump = b * np.abs(h * noise._jumps).max(axis=1)
+        return jump, jump**2 + steady, S
 
     def passes_narrowly(self, omega: Array, u: Array) -> bool:
         if not self.has_narrow:
             return True
-        jump, S = self._bernstein
+        jump, c, S = self._bernstein
         r = (omega - self.problem.A @ u) @ self.certificate.H[:, self.certificate._joint :]
-        return bool((np.abs(r) <= jump + np.sqrt(jump**2 + np.maximum(S.mid @ u, 0))).all())
+        return bool((np.abs(r) <= jump + np.sqrt(c + np.maximum(S.mid @ u, 0))).all())
 
     def __call__(self, omega: Array, *, narrow: bool = False) -> ConfidenceSet:
         """The set of one observation. It differs from that of any other only by a shift."""
@@ -76,7 +76,7 @@ class ConfidenceSets:
         X, M, region = self.problem.signal, self.M, self._region(self._original_data, narrow)
         centre, scale = astuple(queries(X).scaling)
         if narrow:  # the rows are HᵀAu, S u and ρ
-            count, on_u = len(S := self._bernstein[1]), concatenate([M, S])
+            count, on_u = len(S := self._bernstein[2]), concatenate([M, S])
             on_rho = np.eye(len(on_u) + count, count, -len(on_u))
             M = concatenate([concatenate([on_u, np.zeros((count, X.dim))]), on_rho], axis=1)
             X = X.named("X") * Box(np.zeros(count), 1)
@@ -93,8 +93,10 @@ class ConfidenceSets:
                 regions.append(LpBall(joint, 2, radius) + data.mid[:joint])
             threshold = self._bernstein[0] if narrow else 1.0
             lower, upper = (data[joint:] - threshold).lower, (data[joint:] + threshold).upper
-        if len(lower):
-            regions.append(_within_roots(lower, upper, threshold) if narrow else Box(lower, upper))
+        if narrow:
+            regions.append(_within_roots(lower, upper, self._bernstein[1]))
+        elif len(lower):
+            regions.append(Box(lower, upper))
         return product(*regions)
 
     def closest(
@@ -146,12 +148,12 @@ class ConfidenceSets:
         return concatenate([half * 2.0 + Y.norm(1) for half in halves])
 
 
-def _within_roots(lower: Array, upper: Array, jump: Array | float) -> ConvexSet:
-    """The (m, s, ρ) with lower − ρ ≤ m ≤ upper + ρ and ρ² ≤ jump² + s, entry by entry."""
-    unit, y = np.eye(len(lower)), jump**2 + 0 * lower
+def _within_roots(lower: Array, upper: Array, c: Array) -> ConvexSet:
+    """The (m, s, ρ) with lower − ρ ≤ m ≤ upper + ρ and ρ² ≤ c + s, entry by entry."""
+    unit = np.eye(len(lower))
     sides = np.kron([[-1, 0, -1], [1, 0, -1]], unit)
-    # With y = jump² + s, the second condition is (y + 1)² ≥ (y − 1)² + (2ρ)².
+    # With y = c + s, the second condition is (y + 1)² ≥ (y − 1)² + (2ρ)².
     cones = np.hstack([np.kron(unit, np.c_[part]) for part in ([0, 0, 0], [1, 1, 0], [0, 0, 2])])
-    shifts = np.c_[y + 1 + 1e-15, y - 1 + 1e-15, 0 * y].ravel()
-    roots = StandardCone("second_order", 3, len(y)) - shifts
+    shifts = np.c_[c + 1 + 1e-15, c - 1 + 1e-15, 0 * c].ravel()
+    roots = StandardCone("second_order", 3, len(c)) - shifts
     return product(Box(-np.inf, np.r_[-lower, upper]), roots).preimage(np.vstack([sides, cones]))

@@ -13,12 +13,13 @@ from compat.conic import Program, whiten
 from compat.conic.linalg import nonzero
 from compat.conic.terms import square_root
 from compat.errors import InputError
-from compat.estimators.polyhedral.columns import Directions
-from compat.estimators.polyhedral.conic_design import paper_weights, random_contrast
-from compat.model import Problem, SubGaussian
+from compat.estimators.polyhedral.columns import Directions, Task
+from compat.estimators.polyhedral.conic_design import noise_cost, paper_weights, random_contrast
+from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.sets import queries
 from compat.solvers.cvxpy_model import Model, cvxpy
+from compat.solvers.solution import Options
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -75,12 +76,12 @@ class ConicProgram:
         if self.Theta.value is None:
             raise InputError("the program has no solution yet: call .cvxpy.solve() first")
         problem, Theta = self.problem._plain, self.Theta.value
-        if not isinstance(noise := problem.noise, SubGaussian):
+        if not (noise := problem.noise)._is_subgaussian:
             Q = square_root(Theta).T
             return random_contrast(problem, Q if Q.any() else np.eye(len(Q)), seed)[0].U
-        L = noise.coloured(np.eye(len(Theta))).T
-        H = noise.whitened(np.linalg.eigh(L.T @ Theta @ L)[1][:, ::-1], transpose=True)
-        return np.asarray(H / noise.deviations(problem.epsilon / len(H), False))
+        L = noise._additive.coloured(np.eye(len(Theta))).T
+        H = noise._additive.whitened(np.linalg.eigh(L.T @ Theta @ L)[1][:, ::-1], transpose=True)
+        return np.asarray(H / noise._deviations(problem.epsilon / len(H), False))
 
 
 def conic_program(problem: Problem) -> ConicProgram:
@@ -147,15 +148,12 @@ def conic_program(problem: Problem) -> ConicProgram:
 
 def _noise_cost(problem: Problem, Theta: Any) -> tuple[Any, list[Any]]:
     """μ(Θ) of section 4.2, with the constraints on its auxiliary variables."""
-    cp, noise, A, m = cvxpy(), problem.noise, problem.A, len(problem.A)
-    if isinstance(noise, SubGaussian):
-        L = noise.coloured(np.eye(m)).T * noise.deviations(problem.epsilon / m, False)
+    cp, noise, m = cvxpy(), problem.noise, len(problem.A)
+    if noise._is_subgaussian:
+        L = noise._additive.coloured(np.eye(m)).T * noise._deviations(problem.epsilon / m, False)
         return cp.trace(L @ L.T @ Theta), []
-    (a, b), geometry, program = paper_weights(problem), queries(problem.signal), Program()
-    top = a * np.maximum(problem.signal.support(A), 0) + b
-    diagonal = program.variable(m, 1.0)
-    mu = geometry.epigraph(program, (a * A.T / top) @ diagonal)
-    mu += program.above(diagonal * (b / top))
+    task, program = Task(problem, False, Options()), Program()
+    mu, diagonal, top = noise_cost(task, program, *paper_weights(problem))
     model = Model(program)
     link = model.expression(diagonal) == cp.multiply(top, cp.diag(Theta))
     return cp.sum(model.expression(mu)), [*model.constraints, link]

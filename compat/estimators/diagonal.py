@@ -1,7 +1,7 @@
 """Recognising a problem that splits by coordinates."""
 
 from compat.linear_maps import is_monomial
-from compat.model import Problem, SubGaussian
+from compat.model import Problem
 from compat.sets import walk
 
 
@@ -11,7 +11,7 @@ def is_diagonal(problem: Problem) -> bool:
     Averaging over those changes then makes any solution diagonal.
     """
     noise = problem.noise
-    if not isinstance(noise, SubGaussian) or noise.cov is not None or not problem._metric.exponent:
+    if noise._has_counts or noise._additive.matrix is not None or not problem._metric.exponent:
         return False
     separable = all(node._is_separable for node in walk(problem.signal))
     return separable and is_monomial(problem.A) and is_monomial(problem.B)

@@ -1,11 +1,10 @@
-"""The linear rival Gᵀω + offset, for sub-Gaussian noise."""
+"""The linear rival Gᵀω + offset, for noise that does not depend on the signal."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from flint import arb
 from numpy.typing import ArrayLike
 
 from compat import arrays
@@ -13,8 +12,9 @@ from compat.arrays import Array
 from compat.checker import tails
 from compat.checker.cones import Cones, Quadratic
 from compat.checker.intervals import Interval, rigorous
+from compat.checker.joint import additive_moments
 from compat.checker.proofs import NormProof
-from compat.checker.risk import gaussian_variances, largest_norm
+from compat.checker.risk import largest_norm
 from compat.conic import Affine, Congruence, Program, whiten
 from compat.errors import InputError
 from compat.estimators.central import quadratic
@@ -23,8 +23,8 @@ from compat.estimators.central.noise_ball import chernoff_rate
 from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.planner import best_quadratic
-from compat.estimators.polyhedral.columns import ROUNDED_UP, Task
-from compat.model import Norm, Problem, SubGaussian
+from compat.estimators.polyhedral.columns import Directions, Task
+from compat.model import Norm, Problem
 from compat.model.problem import checked_problem
 from compat.proof import provable
 from compat.proof.relaxation import best_dual_form, dual_cone, proved_radius
@@ -109,7 +109,7 @@ def linear_estimate(
     Parameters
     ----------
     problem : Problem
-        The model, with Gaussian or sub-Gaussian noise.
+        The model, with any noise but counts.
     tighten : bool, optional
         By default the estimate is the centre of the central design's confidence ellipsoid, and has
         that design's risk bound. With False it minimises the paper's bound on the expected error,
@@ -129,9 +129,12 @@ def linear_estimate(
     0.2
     """
     problem = checked_problem(problem)._plain
-    if not isinstance(problem.noise, SubGaussian):
-        raise InputError(f"the linear estimate needs sub-Gaussian noise, not {problem.noise}")
-    designer = _Designer(Task(problem, tighten, checked_options(solver)), problem.noise)
+    if problem.noise._has_counts:
+        raise InputError(
+            "the linear estimate needs sub-Gaussian noise, or other noise that does not depend on "
+            f"the signal, not {problem.noise}"
+        )
+    designer = _Designer(Task(problem, tighten, checked_options(solver)))
     with blas_threads(problem.signal.dim):
         return designer.central() if tighten else designer.judged(designer.paper())
 
@@ -139,9 +142,9 @@ def linear_estimate(
 class _Designer:
     """Candidates for G, and their bounds."""
 
-    def __init__(self, task: Task, noise: SubGaussian) -> None:
+    def __init__(self, task: Task) -> None:
         self.task, self.problem = task, task.problem
-        self.channels, self.noise = white_basis(task.problem).H, noise
+        self.channels, self.noise = white_basis(task.problem).H, task.problem.noise
         self.seen = self.channels.T @ task.problem.A
         self.diagonal = is_diagonal(task.problem)
 
@@ -189,32 +192,39 @@ class _Designer:
         X, loss, options = problem.signal, problem._metric, self.task.options
         bias, offset = proved_radius(X, E, offset, loss, options, self.diagonal, self.task.tighten)
         with rigorous():
-            level, rows = self.noise.level, self._metric(G)
-            weights = tails.spectrum(tails.covariance(rows, level))
+            law, rows = self.noise._law, self._metric(G)
+            weights = tails.spectrum(law.covariance(rows))
             mean = Interval.of(weights).sum().sqrt()
             quantiles = [mean * Interval.of(problem.epsilon).reciprocal()]  # Markov's inequality
             if self.task.tighten and weights.any():
-                rate = chernoff_rate(weights, problem.epsilon)
-                quantiles.append(tails.chernoff(weights, rate, problem.epsilon).sqrt())
+                quantiles.append(self._joint_quantile(rows, weights))
                 if not isinstance(problem.loss, Norm):  # a union bound on the entries
-                    spread = gaussian_variances(Interval.of(G.T), level).sqrt()
-                    quantiles.append((spread * self._quantile(G.shape[1])).norm(problem.loss))
+                    quantiles.append(self._thresholds(G).norm(problem.loss))
             expected, *risks = (float((noise + bias).upper) for noise in (mean, *quantiles))
         risk = float(np.nanmin(risks))
         return LinearEstimate(problem._original, G, arrays.frozen(offset), expected, risk, bias)
 
-    def _quantile(self, count: int) -> float:
-        """A z that `count` standard forms of the noise are proved to stay within, at level ε."""
-        z = ROUNDED_UP * float(self.noise.deviations(self.problem.epsilon / count, True))
-        tail = tails.two_sided([1 / arb(z) ** 2], self.noise.kind == "gaussian")
-        return z if (tail * count).upper[0] <= self.problem.epsilon else np.inf
+    def _joint_quantile(self, rows: Interval, weights: Array) -> Interval:
+        """An ε-quantile of ‖rows·ξ‖₂, where `weights` bound the spectrum of its covariance."""
+        law, epsilon = self.noise._law, self.problem.epsilon
+        if law.is_subgaussian:
+            return tails.chernoff(weights, chernoff_rate(weights, epsilon), epsilon).sqrt()
+        return tails.cantelli(*additive_moments(law, rows), epsilon).sqrt()
+
+    def _thresholds(self, G: Array) -> Interval:
+        """Limits that the entries of Gᵀξ are proved to stay within together, at level ε."""
+        directions, law = Directions(self.problem, G), self.noise._law
+        t = directions.thresholds(directions.even, True) + 1e-150
+        h = Interval.of(G.T) * Interval.of(t[:, None]).reciprocal()
+        total = tails.two_sided((law.variances(h) + law.jumps(h)).upper, law.is_gaussian).sum()
+        return Interval.of(t if total.upper <= self.problem.epsilon else t + np.inf)
 
     def _metric(self, G: Array) -> Interval:
         """A matrix R with ‖Gᵀξ‖ ≤ ‖Rξ‖₂ for all ξ, in the loss, and tr RΣRᵀ nearly least."""
         if self.problem.loss == 2 or not G.any():
             return Interval.of(G.T)
         loss, tree = self.problem._metric, provable(self.problem._metric.dual_ball)
-        K = self.noise.coloured(G.T)
+        K = self.noise._additive.coloured(G.T)
         dual, point = best_dual_form(K, loss, self.task.options, self.diagonal)
         proof: NormProof = {"dual_ball": with_floors(dual, point)}
         writer, proof["boxes"] = tree.writer(tree.cone_boxes), tree.cone_boxes

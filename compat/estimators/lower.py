@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from compat import arrays
 from compat.arrays import Array
@@ -16,7 +15,7 @@ from compat.conic.linalg import nonzero
 from compat.errors import InputError, SolverError
 from compat.estimators.channels import rough_means
 from compat.estimators.many_signals import many_signals
-from compat.model import Counts, Discrete, Problem, SubGaussian
+from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
@@ -73,7 +72,7 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     program, geometry, B = Program(), queries(X), problem.B
     scaling, rng = geometry.scaling, arrays.generator(seed)
     x = Membership(program).point(X, scaling)[0]
-    mirrored = as_node(X)._is_symmetric and not isinstance(problem.noise, Counts)
+    mirrored = as_node(X)._is_symmetric and not problem.noise._has_counts
     y = -x if mirrored else Membership(program).point(X, scaling)[0]
     alike(program, x, y)
     compiled = Compiled(program)
@@ -169,9 +168,9 @@ def lower_bound(
 
 
 def _two_signals(problem: Problem, seed: Any) -> LowerBound:
-    rule = _gaussian if isinstance(problem.noise, SubGaussian) else _hellinger
+    rule = _hellinger if problem.noise._has_counts else _whitened
     with blas_threads(0):
-        alike, distance, seen = rule(problem, min(problem.epsilon, 0.5 - 1e-6))
+        alike, distance, seen = rule(problem, problem.noise._blur(min(problem.epsilon, 0.5 - 1e-6)))
         pair = _farthest(problem, from_inside(problem.signal), alike, seen, seed)
         pair = _drawn_in(pair, distance)
     if problem.epsilon >= 0.5 - 1e-6:
@@ -188,10 +187,9 @@ def _two_signals(problem: Problem, seed: Any) -> LowerBound:
 Test = tuple[Constraint, Callable[[Array, Array], float], Array]
 
 
-def _gaussian(problem: Problem, epsilon: float) -> Test:
-    """The best test errs with probability Φ(−d/2), for means d standard deviations apart."""
-    assert isinstance(problem.noise, SubGaussian)
-    white = problem.noise.whitened(problem.A) / (-2 * ndtri(epsilon))
+def _whitened(problem: Problem, blur: float) -> Test:
+    """The means are within `blur` of each other, in the metric of the covariance."""
+    white = problem.noise._additive.whitened(problem.A) / blur
     U = np.linalg.svd(white * queries(problem.signal).scaling.scale, full_matrices=False)[0]
     seen = U.T @ white
 
@@ -203,17 +201,9 @@ def _gaussian(problem: Problem, epsilon: float) -> Test:
     return alike, lambda x, y: float(np.linalg.norm(white @ (x - y))), seen
 
 
-def _hellinger(problem: Problem, epsilon: float) -> Test:
-    """If a test errs with probability ≤ ε on both sides, the affinity is at most 2√(ε(1 − ε)).
-
-    With D = Σ(√a_i − √b_i)² for the means a and b, the affinity is exp(−D/2) for Poisson counts,
-    and (1 − D/2)^K for K draws.
-    """
-    A, noise = problem.A, problem.noise
-    log_affinity = np.log(2 * np.sqrt(epsilon * (1 - epsilon)))
-    largest_D = -2 * (
-        np.expm1(log_affinity / noise.samples) if isinstance(noise, Discrete) else log_affinity
-    )
+def _hellinger(problem: Problem, blur: float) -> Test:
+    """The means a and b have D = Σ(√a_i − √b_i)² ≤ blur²."""
+    A, largest_D = problem.A, blur**2
     top = nonzero(rough_means(problem))
     seen = A / np.sqrt(largest_D * top)[:, None]
 

@@ -17,7 +17,7 @@ from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral.columns import Task
 from compat.estimators.polyhedral.conic_design import columnwise, spectral
-from compat.model import Problem, SubGaussian
+from compat.model import Problem
 from compat.sets import as_node, queries
 from compat.sets.roundings import from_inside
 from compat.solvers.solution import Options
@@ -32,11 +32,11 @@ NOISE_LEVELS = (1.0, 2.0, 4.0, 8.0)
 
 
 def many_signals(problem: Problem, rng: np.random.Generator) -> float:
-    """The bound; 0 for counts, or where the set or the loss would need a solver for each draw."""
+    """The bound; 0 for noise with jumps, or where the set or the loss needs a solver per draw."""
     X, noise = as_node(from_inside(problem.signal)), problem.noise
     quick = problem._metric.exponent or as_node(problem._metric.dual_ball)._has_exact_support
     centre = queries(problem.signal).inner_point
-    if not (isinstance(noise, SubGaussian) and quick and X._evidently_holds(centre[None])[0]):
+    if not (noise._is_subgaussian and quick and X._evidently_holds(centre[None])[0]):
         return 0.0
     with blas_threads(X.dim):
         seen, clouds = white_basis(problem).H.T @ problem.A, [(0.0, np.zeros((X.dim, 1)))]
@@ -64,7 +64,7 @@ def _shapes(problem: Problem, seen: Array) -> Iterator[Array]:
     for level in NOISE_LEVELS:
         try:
             if is_diagonal(problem):
-                white = problem.A / np.reshape(problem.noise.level, (-1, 1))
+                white = problem.noise._additive.whitened(problem.A)
                 R = columnwise(task, white / level, True)[0].hardest
             else:
                 R = spectral(task, seen / level)[0].hardest

@@ -31,7 +31,7 @@ from compat.estimators.polyhedral import conic_design
 from compat.estimators.polyhedral.auxiliary import COST, with_auxiliary_contrasts
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.coordinate_design import Coordinates
-from compat.model import Counts, Norm
+from compat.model import Norm
 from compat.sets import walk
 from compat.sets.maps import unshifted
 from compat.solvers import costs
@@ -169,7 +169,7 @@ class Plan:
         for node in leaves:  # a matrix inequality costs the cube of its order
             if node.fields.get("family") == "semidefinite":
                 size += node.dim * isqrt(node.fields["width"]) // 6
-        rank = 3 * len(A) if isinstance(self.problem.noise, Counts) else min(A.shape)
+        rank = min(A.shape) if self.problem.noise._is_subgaussian else 3 * len(A)
         return costs.rows(len(self.problem.B), size, rank).seconds
 
     @property
@@ -191,8 +191,8 @@ class Plan:
         problem = self.problem
         if problem.loss == inf and len(problem.A) >= len(problem.B):
             return "no design with as many tests beats the coordinate design for the ∞-norm"
-        if len(problem.B) == 1 and isinstance(problem.noise, Counts):
-            return "B has one row, and for counts a single test is then best"
+        if len(problem.B) == 1 and not problem.noise._is_subgaussian:
+            return "B has one row, and for such noise a single test is then best"
         return ""
 
     @property
@@ -201,7 +201,7 @@ class Plan:
         return (
             any(node._exponent < 2 for node in walk(self.problem.signal))
             or self.problem.loss == inf
-            or (isinstance(self.problem.noise, Counts) and not self.task.tighten)
+            or not (self.problem.noise._is_subgaussian or self.task.tighten)
         )
 
     @cached_property

@@ -17,7 +17,7 @@ from compat.arrays import Array, Mask
 from compat.conic import lp_norm
 from compat.conic.linalg import flushed, nonzero
 from compat.linear_maps import dense
-from compat.model import Counts, Gaussian, Problem, SubGaussian
+from compat.model import Problem
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.scaling import Scaling
 
@@ -108,16 +108,12 @@ class PointRule:
 
     @cached_property
     def _gaussian(self) -> tuple[Array, Prior]:
-        assert isinstance(self.problem.noise, SubGaussian)
-        return self._system(self.problem.noise.whitened(self.problem.A))
+        return self._system(self.problem.noise._additive.whitened(self.problem.A))
 
     def surprise(self, omega: Array) -> float:
         """−2 times the log-likelihood of the best prior, up to a constant of the problem."""
-        A, noise = self.problem.A, self.problem.noise
-        if isinstance(noise, Counts):
-            noise = Gaussian(noise.spread(omega, 1))
-        assert isinstance(noise, SubGaussian)
-        white = noise.whitened(np.c_[A, omega - A @ self.scaling.centre])
+        A, covariance = self.problem.A, self.problem.noise._covariance(omega)
+        white = covariance.whitened(np.c_[A, omega - A @ self.scaling.centre])
         Q, prior = self._system(white[:, :-1])
         return prior.likeliest(np.r_[white[:, -1], self.slabs[:, -1]] @ Q)[1]
 
@@ -136,16 +132,15 @@ class PointRule:
                 R[:, :-1] / scale, centre + scale * sl.solve_triangular(R[:, :-1], R[:, -1])
             )
 
-        if isinstance(noise, SubGaussian):
+        if not noise._has_counts:
             Q, prior = self._gaussian
-            y = np.r_[noise.whitened(residual[:, None])[:, 0], self.slabs[:, -1]] @ Q
+            y = np.r_[noise._additive.whitened(residual[:, None])[:, 0], self.slabs[:, -1]] @ Q
             is_fitted = prior.is_smooth(y) if self.fitted == "if smooth" else self.fitted != "never"
             P = prior.precision(y) if is_fitted else np.sqrt(UNIFORM) * np.eye(len(scale))
             return mode(prior.R, y, P)
-        assert isinstance(noise, Counts)
         # Weights from the counts favour those that fell low, so they only start Fisher's scoring.
-        u, spread = None, noise.spread(omega, 1)
-        weight = np.sqrt(TOTAL / (1 + omega.mean() * float(noise.level) / TOTAL))
+        u, spread = None, noise._spread(omega, 1)
+        weight = np.sqrt(TOTAL / (1 + omega.mean() * noise._exposure / TOTAL))
         steps = SCORING_STEPS if self.main.sum() <= LONG else SCORING_STEPS // 2
         for step in range(steps):
             white, data = A / spread[:, None], np.r_[residual / spread, self.slabs[:, -1]]
@@ -156,7 +151,7 @@ class PointRule:
             rows = np.vstack([white * scale, self.slabs[:, :-1], total * A.sum(axis=0) * scale])
             if (better := mode(rows, np.r_[data, total * residual.sum()], P)) is None:
                 break
-            u, before, spread = better, spread, noise.spread(A @ better, 0.1)
+            u, before, spread = better, spread, noise._spread(A @ better, 0.1)
             if np.allclose(spread, before, rtol=0.02, atol=0):
                 break
         return u

@@ -4,7 +4,7 @@ import numpy as np
 
 from compat.estimators.estimate import Estimate
 from compat.estimators.lower import lower_bound
-from compat.model import Norm, Problem, SubGaussian
+from compat.model import Norm, Problem
 from compat.proof import provable
 from compat.sets import as_node
 from compat.sets.maps import unshifted
@@ -76,7 +76,7 @@ def minimax_factor(problem: Problem) -> float | None:
     """
     dual_ball = as_node(provable(problem._metric.dual_ball).set)
     orders = [unshifted(problem.signal)._spectratope_order, dual_ball._spectratope_order]
-    if not isinstance(problem.noise, SubGaussian) or problem.epsilon > 1 / 8 or 0 in orders:
+    if not problem.noise._is_subgaussian or problem.epsilon > 1 / 8 or 0 in orders:
         return None
     theta = 8 * np.sqrt(np.prod(2 * np.log(orders) + 10 * np.log(2)))
     return float(2 * theta * np.sqrt(2 * np.log(2 * problem.A.shape[0] / problem.epsilon)))

@@ -116,7 +116,7 @@ class Aim:
         noise = self.space.problem.noise
         c = 0 if isinstance(noise.dispersion, str) else noise.dispersion - 1
         lowest = STEEP * (np.log1p(c) / c if c else 1)
-        h = h * min(TILT * self.z / float(noise.level), lowest / max(-h.min(), 1e-300))
+        h = h * min(TILT * self.z / noise._exposure, lowest / max(-h.min(), 1e-300))
         return np.asarray(np.log1p(-np.expm1(-c * h) / c if c else h))
 
     def likeness(self, weights: Array, others: list[Array], given_total: bool) -> float:
@@ -126,8 +126,9 @@ class Aim:
         """
         H = np.column_stack([weights, *others])
         if given_total or isinstance(self.space.problem.noise, Discrete):
-            H = H - np.average(H, axis=0, weights=self.noise.level**2)  # a constant tests nothing
-        white = self.noise.loadings(H)
+            # A constant tests nothing.
+            H = H - np.average(H, axis=0, weights=self.noise._additive.sigma**2)
+        white = self.noise._additive.loadings(H)
         white = white / nonzero(np.linalg.norm(white, axis=0))
         return float((white[:, 0] @ white[:, 1:]).max(initial=0))
 
@@ -140,9 +141,11 @@ class InnerAim(Aim):
 
     def __init__(self, space: Space, noise: SubGaussian, z: float) -> None:
         geometry = queries(space.X)
-        reach = lp_norm(noise.whitened(space.problem.A * geometry.scaling.scale).ravel(), 2)
+        reach = lp_norm(
+            noise._additive.whitened(space.problem.A * geometry.scaling.scale).ravel(), 2
+        )
         self.quieter = QUIET * float(reach)
-        super().__init__(space, geometry.inner_point, noise.scaled(self.quieter), z)
+        super().__init__(space, geometry.inner_point, noise._scaled(self.quieter), z)
 
     def __call__(self, b: Array) -> Array:
         return super().__call__(b) * self.quieter

@@ -126,7 +126,7 @@ def _prior_units(fitted: Likelihood, reference: Array | None) -> Scaling:
     the data."""
     space, A, main = fitted.space, fitted.space.problem.A, fitted.space.main
     base = space.base if reference is None else np.r_[reference, space.base[len(reference) :]]
-    white = fitted.noise_at(fitted.values, 1).whitened(np.c_[A, fitted.values - A @ base])
+    white = fitted.noise_at(fitted.values, 1)._additive.whitened(np.c_[A, fitted.values - A @ base])
     strength, lengths = 1 + np.linalg.norm(white[:, -1]), np.linalg.norm(white[:, :-1], axis=0)
     scale = 3 * strength / nonzero(np.where(main, lp_norm(lengths[main], 2), lengths))
     lower, upper = as_node(space.X)._outer_slabs.box

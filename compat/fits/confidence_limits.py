@@ -36,7 +36,7 @@ def confidence_set(space: Space, fitted: Likelihood, M: Interval, limits: Array)
     """The signals with M y ≤ limits, in the coordinates y of `space`, about the best one."""
     centre = fitted.best
     if space is not fitted.space:
-        white = fitted.noise_at(fitted.mean).whitened(np.c_[space.A, fitted.mean])
+        white = fitted.noise_at(fitted.mean)._additive.whitened(np.c_[space.A, fitted.mean])
         centre = np.linalg.lstsq(white[:, :-1], white[:, -1])[0].astype(float)
     scaling = space.scaling(fitted.noise_at(fitted.mean, 1), centre)
     return ConfidenceSet(space.X, M, Box(-np.inf, limits), scaling)

@@ -15,7 +15,7 @@ from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.errors import InputError, SolverError
 from compat.fits.space import Space
-from compat.model import Counts, Discrete, Gaussian, SubGaussian
+from compat.model import Counts, Covariance, Discrete, Gaussian, Poisson, SubGaussian
 from compat.proof.confidence_set import least_squares
 from compat.sets import queries
 from compat.sets.geometry.scaling import Scaling
@@ -38,18 +38,17 @@ DISPERSION_FREEDOM = 5
 POOR, OUTLYING = 0.01, 1e-3
 
 
-class Rates(Counts):
+class Rates(Poisson):
     """The noise of counts that were divided by their exposure, less any measured background.
 
-    The variance is the mean over `level`. `runs` holds the rates with and without the source, and
-    how much longer the second run was.
+    The variance is the mean over `exposure`. `runs` holds the rates with and without the source,
+    and how much longer the second run was.
     """
 
-    kind = "poisson"
     runs: tuple[Array, Array, float] | None
 
-    def __init__(self, level: float, runs: tuple[Array, Array, float] | None = None) -> None:
-        vars(self).update(level=np.array(level), runs=runs)
+    def __init__(self, exposure: float, runs: tuple[Array, Array, float] | None = None) -> None:
+        vars(self).update(_exposure=exposure, runs=runs)
 
     def background(self, mean: Array) -> Array:
         """The likeliest measured background under a signal with this mean.
@@ -62,13 +61,13 @@ class Rates(Counts):
         (on, off, ratio), mean = self.runs, np.maximum(mean, 0)
         linear = on + off - (1 + ratio) * mean
         b = (linear + np.sqrt(linear**2 + 4 * (1 + ratio) * off * mean)) / (2 + 2 * ratio)
-        counts = self.level * off.mean()
+        counts = self._exposure * off.mean()
         return np.asarray((counts * b + SHRINKAGE * b.mean()) / (counts + SHRINKAGE))
 
-    def spread(self, mean: Array, floor: float) -> Array:
+    def _covariance(self, mean: Array, floor: float = 1.0) -> Covariance:
         if self.runs is not None:
             mean = np.maximum(mean, 0) + self.background(mean) * (1 + 1 / self.runs[2])
-        return super().spread(mean, floor)
+        return super()._covariance(mean, floor)
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         raise NotImplementedError
@@ -76,16 +75,16 @@ class Rates(Counts):
     def misfits(self, values: Array, mean: Array) -> Array:
         """Each channel's deviance or, with a measured background, its term of Pearson's χ²."""
         if self.runs is None:
-            return _deviance(self.level * values, self.level * mean)
-        return np.asarray(((values - mean) / self.spread(mean, FLOOR)) ** 2)
+            return _deviance(self._exposure * values, self._exposure * mean)
+        return np.asarray(((values - mean) / self._spread(mean, FLOOR)) ** 2)
 
     def misfit_moments(self, mean: Array) -> tuple[float, float]:
         """The mean and the variance of their sum: 1 and 2 for each channel with many counts."""
         if self.runs is not None:  # from unbiased estimates of the cumulants of each difference
-            (on, off, ratio), unit = self.runs, self.level * self.spread(mean, FLOOR)
-            second, fourth = (self.level * (on + off / ratio**k) / unit**k for k in (2, 4))
+            (on, off, ratio), unit = self.runs, self._exposure * self._spread(mean, FLOOR)
+            second, fourth = (self._exposure * (on + off / ratio**k) / unit**k for k in (2, 4))
             return float(second.sum()), float((2 * second**2 - fourth).sum())
-        counts, means = np.arange(70.0), np.maximum(self.level * mean, 1e-12)
+        counts, means = np.arange(70.0), np.maximum(self._exposure * mean, 1e-12)
         few, many = means[means < 25, None], int((means >= 25).sum())
         chances = np.exp(counts * np.log(few) - few - gammaln(counts + 1))
         first, second = ((chances * _deviance(counts, few) ** k).sum(axis=1) for k in (1, 2))
@@ -120,13 +119,13 @@ class Likelihood:
         """Gaussian noise of the same variance."""
         if isinstance(self.noise, SubGaussian):
             return self.noise
-        return Gaussian(self.noise.spread(mean, floor))
+        return Gaussian(self.noise._spread(mean, floor))
 
     def misfit(self, mean: Array) -> float:
         """χ², or the deviance of counts."""
         if isinstance(self.noise, Rates):
             return float(self.noise.misfits(self.values, mean).sum())
-        return float(np.sum(self.noise.whitened((self.values - mean)[:, None]) ** 2))
+        return float(np.sum(self.noise._additive.whitened((self.values - mean)[:, None]) ** 2))
 
     @cached_property
     def best(self) -> Array:
@@ -145,7 +144,7 @@ class Likelihood:
                 )
                 step *= next(shares, 0)
             y = y + step
-            if np.sum(noise.whitened(A @ step[:, None]) ** 2) < 1e-8 * len(y) ** 2:
+            if np.sum(noise._additive.whitened(A @ step[:, None]) ** 2) < 1e-8 * len(y) ** 2:
                 break
         return y if self.space.box is not None else self._polished(y)
 
@@ -154,7 +153,7 @@ class Likelihood:
         data do not see. Short steps in ever finer units mend that, if the data are precise or the
         fit seems poor."""
         A, noise = self.space.A, self.noise_at(self.space.A @ y)
-        coarseness = np.abs(noise.whitened(A * self.space.scaling(noise, y).scale)).max()
+        coarseness = np.abs(noise._additive.whitened(A * self.space.scaling(noise, y).scale)).max()
         for share in 100.0 ** -np.arange(5):
             if share * coarseness < RESOLVED and self.misfit(A @ y) < 2 * len(A):
                 break
@@ -168,7 +167,7 @@ class Likelihood:
         """Least squares over the set. With a `share`, the solver's units shrink to that share, and
         each unit of the step is penalised as one standard deviation."""
         space = self.space
-        rows = noise.whitened(np.c_[space.A, self.values - space.A @ start])
+        rows = noise._additive.whitened(np.c_[space.A, self.values - space.A @ start])
         if len(rows) > rows.shape[1]:
             rows = np.asarray(np.linalg.qr(rows, mode="r"))[:-1]
         distance = float(np.linalg.norm(rows[:, -1]) / np.sqrt(len(start)))
@@ -200,7 +199,7 @@ class Likelihood:
         """The rank of A on the face of the set that the best signal lies on. A tight curved
         constraint leaves no direction at all, or else counts as if it were not there."""
         space, noise = self.space, self.noise_at(self.mean)
-        scale, white = space.scaling(noise, self.best).scale, noise.whitened(space.A)
+        scale, white = space.scaling(noise, self.best).scale, noise._additive.whitened(space.A)
         if space.box is None:
             white = white * scale / nonzero(lp_norm((white * scale).ravel(), 2))
             white = white @ queries(space.X).face(self.best, scale, curved=curved)
@@ -223,9 +222,9 @@ class Likelihood:
         the set is left to test, by an F test.
         """
         space, stated, misfit = self.space, self.space.problem.noise, self.misfit(self.mean)
-        m, is_exact = len(self.values), space.is_free.all() and stated.kind == "gaussian"
+        m, is_exact = len(self.values), space.is_free.all() and stated._name == "gaussian"
         freedom = max(m - self._spent, 0)
-        standing = "exact" if is_exact and not stated.exact_directions.size else "conservative"
+        standing = "exact" if is_exact and not stated._exact_directions.size else "conservative"
         if stated.relative:
             residual = residual_freedom(space)
             freedom -= m - space.reached.shape[1]
@@ -237,7 +236,7 @@ class Likelihood:
             unit, standing = max(variance / max(mean, 1e-9) / 2, 1e-9), "approximate"
             p = chdtrc(max(mean * freedom / m, 1e-3) / unit, misfit / unit) if freedom else 1
             p = max(p, chdtrc(1, misfit))  # the moments mislead where hardly a count is expected
-        elif stated.kind == "gaussian":
+        elif stated._name == "gaussian":
             p = chdtrc(freedom, misfit) if freedom else 1
         else:  # Chernoff's bound, which any sub-Gaussian noise obeys
             ratio, freedom = max(misfit / m, 1), m
@@ -249,16 +248,16 @@ class Likelihood:
         residual = self.values - mean
         if isinstance(self.noise, Rates) and not self.noise.runs:
             return np.asarray(np.sign(residual) * np.sqrt(self.noise.misfits(self.values, mean)))
-        return residual / self.noise.spread(mean, 1)
+        return residual / self.noise._spread(mean, 1)
 
     def shortfall(self, weights: Array) -> Array:
         """For each row of weights, how many times noisier its sum is at the best signal than the
         observed counts suggest, or 1. One more event is added to both."""
         if not isinstance(self.noise, Rates):
             return np.ones(len(weights))
-        event = np.abs(weights).max(axis=1) / self.noise.level
+        event = np.abs(weights).max(axis=1) / self.noise._exposure
         fitted, seen = (
-            np.hypot(lp_norm(weights * self.noise.spread(mean, 0), 2), event)
+            np.hypot(lp_norm(weights * self.noise._spread(mean, 0), 2), event)
             for mean in (self.mean, self.values)
         )
         return np.asarray(np.maximum(fitted / nonzero(seen), 1))
@@ -273,8 +272,8 @@ class Likelihood:
         """χ², for counts over the channels that expect one, and its degrees of freedom."""
         if not isinstance(self.noise, Rates):
             return self.misfit(self.mean), len(self.mean) - self._spent
-        spread = self.noise.spread(self.mean, 0)
-        used = spread * self.noise.level >= 1
+        spread = self.noise._spread(self.mean, 0)
+        used = spread * self.noise._exposure >= 1
         chi_square = np.sum(((self.values - self.mean)[used] / spread[used]) ** 2)
         return float(chi_square), int(used.sum()) - self._spent
 
@@ -300,7 +299,7 @@ class Likelihood:
                 f"{max(freedom, 0)} residual degrees of freedom are left, and {DISPERSION_FREEDOM} "
                 "are needed. State the dispersion, as in Poisson(dispersion=2)"
             )
-        k, variances = max(chi_square / freedom, 1), self.noise.spread(self.mean, 0) ** 2
+        k, variances = max(chi_square / freedom, 1), self.noise._spread(self.mean, 0) ** 2
         for _ in range(2):  # the kurtosis of few counts costs degrees of freedom
             kurtosis = np.mean((6 * k - 6 + 1 / k) / variances[variances >= 1])
             effective = max(freedom / (1 + kurtosis / 2), DISPERSION_FREEDOM)
@@ -316,12 +315,12 @@ def residual_freedom(space: Space) -> int:
 def noisy_basis(space: Space) -> Array:
     """`space.reached`, and further such columns for the directions that have no noise at all."""
     V, noise = space.reached, space.unit_noise
-    if not noise.exact_directions.size:
+    if not noise._exact_directions.size:
         return V
-    white, exact = noise.loadings(V), noise.loadings(noise.exact_directions)
+    white, exact = noise._additive.loadings(V), noise._additive.loadings(noise._exact_directions)
     exact = np.linalg.qr(exact).Q
     U, values, _ = np.linalg.svd(exact - white @ (white.T @ exact), full_matrices=False)
-    return np.hstack([V, noise.whitened(U[:, values > 1e-2], transpose=True)])
+    return np.hstack([V, noise._additive.whitened(U[:, values > 1e-2], transpose=True)])
 
 
 def likelihood(space: Space, data: Array, share: float = 1.0) -> Likelihood:
@@ -334,7 +333,7 @@ def likelihood(space: Space, data: Array, share: float = 1.0) -> Likelihood:
     if isinstance(noise, Counts):
         runs = (values, off, space.problem._original.background.exposure) if off.size else None
         values = values if runs is None else values - off / runs[2]
-        return Likelihood(space, values, Rates(share * float(noise.level), runs))
+        return Likelihood(space, values, Rates(share * noise._exposure, runs))
     factor = share**-0.5
     if noise.relative:
         if (freedom := residual_freedom(space)) < 2:
@@ -344,7 +343,7 @@ def likelihood(space: Space, data: Array, share: float = 1.0) -> Likelihood:
                 "level, as Gaussian(sigma), or add the channels of a repeated measurement"
             )
         factor = residual_length(space, noisy_basis(space), values)[0] / np.sqrt(freedom)
-    return Likelihood(space, values, space.unit_noise.scaled(factor))
+    return Likelihood(space, values, space.unit_noise._scaled(factor))
 
 
 def observed(space: Space, measurement: Measurement) -> Likelihood:
@@ -355,8 +354,8 @@ def observed(space: Space, measurement: Measurement) -> Likelihood:
 def residual_length(space: Space, V: Array, omega: Array) -> tuple[float, Array]:
     """The distance from ω to the range of ΣV in the metric of Σ⁻¹, and the nearest combination."""
     noise = space.unit_noise
-    white, whole = noise.whitened(np.c_[space.less_background(omega), omega]).T
-    basis = noise.loadings(V)
+    white, whole = noise._additive.whitened(np.c_[space.less_background(omega), omega]).T
+    basis = noise._additive.loadings(V)
     weights = white @ basis
     weights += (white - basis @ weights) @ basis
     rounding = 1e-15 * (len(weights) + 8) * np.linalg.norm(np.r_[white, whole]) + 1e-60

@@ -57,11 +57,13 @@ class References:
         """The noise at the weakest signal. An unknown level is taken as small beside the set."""
         space, problem = self.space, self.space.problem
         if isinstance(problem.noise, Counts):
-            return Gaussian(problem.noise.spread(problem.A @ space.base, 1))
+            return Gaussian(problem.noise._spread(problem.A @ space.base, 1))
         if not problem.noise.relative:
             return space.unit_noise
-        white = space.unit_noise.whitened(problem.A * queries(problem.signal).scaling.scale)
-        return space.unit_noise.scaled(1e-3 * float(nonzero(lp_norm(white.ravel(), 2))))
+        white = space.unit_noise._additive.whitened(
+            problem.A * queries(problem.signal).scaling.scale
+        )
+        return space.unit_noise._scaled(1e-3 * float(nonzero(lp_norm(white.ravel(), 2))))
 
     def fixed_family(
         self, noise: SubGaussian, strengths: Sequence[float] = STRENGTHS
@@ -85,7 +87,9 @@ class References:
         return flat if len(sizes) == len(strengths) else middle + flat
 
     def strength(self, x: Array, noise: SubGaussian) -> float:
-        return float(lp_norm(noise.whitened((self.space.problem.A @ x)[:, None])[:, 0], 2))
+        return float(
+            lp_norm(noise._additive.whitened((self.space.problem.A @ x)[:, None])[:, 0], 2)
+        )
 
     def _shaped(self, shape: Array, strength: float, noise: SubGaussian) -> Array:
         size = strength / float(nonzero(np.array(self.strength(shape, noise))))
@@ -106,7 +110,7 @@ class References:
         if isinstance(problem.noise, Counts):
             mean, level = (
                 np.maximum(problem.A @ (x if around is None else around), 0),
-                float(problem.noise.level),
+                problem.noise._exposure,
             )
             if isinstance(background := problem._original.background, MeasuredBackground):
                 b = pilot.background(mean) if pilot else np.full(len(mean), mean.mean())
@@ -120,7 +124,7 @@ class References:
         tail = (1 - AUXILIARY) * problem.epsilon / (2 * len(problem.B) if self.simultaneous else 2)
         z = (
             np.sqrt(-2 * np.log(tail))
-            if problem.noise.kind == "subgaussian"
+            if problem.noise._name == "subgaussian"
             else -ndtri(min(tail, 0.4))
         )
         return Aim(self.space, x, noise or self.nominal_noise, float(z))

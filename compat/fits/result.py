@@ -197,7 +197,7 @@ class Fit:
         """
         fitted, mean = self._likelihood, self.problem._plain.A @ self._point
         omega, total = self.certificate.omega, mean + fitted.background(mean)
-        return omega, total, (fitted.values - mean) / fitted.noise.spread(mean, 1)
+        return omega, total, (fitted.values - mean) / fitted.noise._spread(mean, 1)
 
     def _facts(self) -> tuple[list[tuple[str, str]], list[tuple[str, ...]]]:
         """The labelled lines of `summary`, and its table under a header."""

@@ -161,7 +161,7 @@ class Selection(References):
         if (
             self.reference is None
             or self.denominators is not None
-            or problem.noise.kind != "poisson"
+            or problem.noise._name != "poisson"
         ):
             return False
         total = (problem.A @ self.first_aim.reference).sum()
@@ -190,23 +190,23 @@ class Selection(References):
         has_pilot = self.reference is None and m - 2 * rank - for_scale >= KEPT_FREEDOM
         count = for_scale + has_pilot * reached.shape[1]
         anywhere = streams.normals(b"compat residuals", m * count).reshape(m, count)
-        white = np.linalg.qr(np.c_[noise.loadings(V), anywhere]).Q[:, rank:]
-        extra = noise.whitened(white, transpose=True)
+        white = np.linalg.qr(np.c_[noise._additive.loadings(V), anywhere]).Q[:, rank:]
+        extra = noise._additive.whitened(white, transpose=True)
         sigma = np.sqrt(np.mean((signal @ extra[:, :for_scale]) ** 2)) + 1e-60
-        known = noise.scaled(sigma)
+        known = noise._scaled(sigma)
         if not has_pilot:
             family = [self.aim(x, noise=known) for x in self.fixed_family(known)]
             aimed = self.aimed(family + self.free_aims)
             return self._shared(aimed, 1 - AUXILIARY), np.c_[V, extra]
-        N, basis = extra[:, for_scale:], noise.loadings(reached)
-        pilot = noise.coloured(basis @ (signal @ (reached + streams.RATIO * N)))
+        N, basis = extra[:, for_scale:], noise._additive.loadings(reached)
+        pilot = noise._additive.coloured(basis @ (signal @ (reached + streams.RATIO * N)))
         pilot = pilot - space.less_background(np.zeros(m))
-        noisier = known.scaled(np.hypot(1, streams.RATIO))
+        noisier = known._scaled(np.hypot(1, streams.RATIO))
         aimed = self._from_pilot(Likelihood(space, pilot, noisier), known)
         chosen = self._shared(aimed, 1 - AUXILIARY)
         apart = reached - N / streams.RATIO
         return [
-            tests._replace(weights=apart @ (basis.T @ noise.loadings(tests.weights)))
+            tests._replace(weights=apart @ (basis.T @ noise._additive.loadings(tests.weights)))
             for tests in chosen
         ], np.c_[V, extra]
 
@@ -244,7 +244,7 @@ class Selection(References):
 def _skewed(tests: Chosen) -> list[Chosen]:
     """The same tests and the same tail in all, divided as `SKEW` says."""
     assert tests.aim is not None
-    is_against_low = (tests.aim.noise.level**2 * tests.weights.T).sum(axis=1) < 0
+    is_against_low = (tests.aim.noise._additive.sigma**2 * tests.weights.T).sum(axis=1) < 0
     parts = np.where(is_against_low, SKEW, 1)
     return [
         tests._replace(

@@ -48,7 +48,7 @@ class Space:
             proof["exponents"] = 1.0 * exponents
         with rigorous():
             if self.is_free.any():
-                white = self.unit_noise.whitened(A[:, self.is_free])
+                white = self.unit_noise._additive.whitened(A[:, self.is_free])
                 lengths = nonzero(np.linalg.norm(white, axis=0))
                 R, order = sl.qr(white / lengths, mode="r", pivoting=True)
                 rank = np.count_nonzero(np.abs(R.diagonal()) > 1 / DEPENDENT)
@@ -62,7 +62,7 @@ class Space:
     def unit_noise(self) -> SubGaussian:
         """Gaussian noise as it is stated, even if only up to a factor. For counts it is white."""
         noise = self.problem.noise
-        return noise if isinstance(noise, SubGaussian) and noise.level.size else Gaussian(1)
+        return noise if isinstance(noise, SubGaussian) and noise != Gaussian() else Gaussian(1)
 
     @cached_property
     def reached(self) -> Array:
@@ -84,7 +84,7 @@ class Space:
         n = self.problem._original.signal.dim
         is_unknown = np.less(*as_node(self.X)._outer_slabs.box)[:n]
         is_unknown &= self.problem.A[:, :n].any(axis=0) | (not of_seen)
-        white = noise.whitened(self.problem.A[:, :n] * is_unknown)
+        white = noise._additive.whitened(self.problem.A[:, :n] * is_unknown)
         lengths = lp_norm(white.T, 2)
         if not 0 < is_unknown.sum() <= len(self.A) or self.frame.exponents.any():
             return np.inf, lengths
@@ -132,7 +132,7 @@ class Space:
         """Units about a point, in which every unknown moves the data alike: by a standard
         deviation or, for a conic solver, by its share of the mean and so many `further` ones. With
         the matrix `A` of the problem itself, the point and the units are those of x."""
-        white = noise.whitened(self.A if A is None else A)
+        white = noise._additive.whitened(self.A if A is None else A)
         lengths, (lower, upper) = lp_norm(white.T, 2), as_node(self.X)._outer_slabs.box
         strength = 1.0
         if self.box is None:

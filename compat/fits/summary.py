@@ -37,9 +37,9 @@ def lines(result: Fit) -> list[tuple[str, str]]:
         if (counts != counts.round()).any():
             rows.append(("warning", "the proof assumes whole counts, but some in ω are fractions"))
     if problem.noise.relative:
-        space, level = result._likelihood.space, result._likelihood.noise.level
-        factor = (np.max(level) / np.max(space.unit_noise.level)) ** (0.5 if level.ndim == 2 else 1)
-        unit = " times the stated one" if problem.noise.level.size else ""
+        space, sigma = result._likelihood.space, result._likelihood.noise._additive.sigma
+        factor = sigma.max() / space.unit_noise._additive.sigma.max()
+        unit = " times the stated one" if problem.noise != Gaussian() else ""
         freedom = f"{residual_freedom(space)} residual degrees of freedom"
         rows.append(("noise level", f"about {factor:.4g}{unit}, estimated from {freedom}"))
     untested = "no degrees of freedom are left"

@@ -113,7 +113,7 @@ def _groups(
     weights, delta = chosen.weights, tail / chosen.weights.shape[1]
     is_sum = np.zeros(weights.shape[1], dtype=bool)
     if chosen.aim and counts.is_plain:
-        sums = as_sums(weights, chosen.aim.noise.level**2, counts.is_discrete)
+        sums = as_sums(weights, chosen.aim.noise._additive.sigma**2, counts.is_discrete)
         if (is_sum := np.asarray(sums.any(axis=0))).any():
             yield (exact := _sums(counts, sums[:, is_sum], delta, chosen.split)), rules(exact)
     if not is_sum.all():
@@ -125,9 +125,9 @@ def _gaussian(rules: GroupRules, space: Space, chosen: Chosen, tail: float) -> G
     """Tests with one threshold. Aimed ones are linked along a tree of least angles."""
     assert rules.gaussian is not None
     noise, H, basis = space.unit_noise, chosen.weights, rules.gaussian.basis
-    white, count, freedom = noise.loadings(H), H.shape[1], rules.gaussian.freedom or 1e15
+    white, count, freedom = noise._additive.loadings(H), H.shape[1], rules.gaussian.freedom or 1e15
     if basis is not None:
-        H = white = noise.loadings(basis).T @ white
+        H = white = noise._additive.loadings(basis).T @ white
         if not chosen.aim:  # only what sees the signal is of any use
             H[space.reached.shape[1] :] = 0
     t = float(-stdtrit(freedom, min(tail / count, 0.4)))
@@ -139,7 +139,7 @@ def _gaussian(rules: GroupRules, space: Space, chosen: Chosen, tail: float) -> G
         beyond = np.exp(-freedom / 2 * np.log1p(radii**2 / freedom))
         return np.asarray(angles * beyond.mean(axis=1) / (2 * np.pi))
 
-    if noise.kind == "subgaussian":
+    if noise._name == "subgaussian":
         t = float(np.sqrt(-2 * np.log(tail / count)))
     elif chosen.aim:
         white = white / nonzero(np.linalg.norm(white, axis=0))

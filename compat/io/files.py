@@ -5,7 +5,6 @@ import os
 import re
 import secrets
 import zipfile
-from collections.abc import Callable
 from contextlib import suppress
 from math import prod
 from pathlib import Path
@@ -14,13 +13,14 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from compat import arrays, linear_maps, model
+from compat import arrays, linear_maps
 from compat.errors import FileError, FileFormatError, InputTypeError, LimitError
 from compat.io import fits
 from compat.io.encoding import decode, encode, with_sets
 from compat.labels import Names
 from compat.limits import MAX_FILE_BYTES, adding_memory, available_memory
 from compat.model import MeasuredBackground, Noise, Norm, Problem
+from compat.model.noise import NOISES
 from compat.model.problem import as_given
 from compat.proof import Certificate
 from compat.proof.fit_certificate import FitCertificate
@@ -35,10 +35,6 @@ VERSION = 4
 _METHODS = ("conic", "coordinate", "certify", "aggregate", "central")
 #: The matrices that are entries of their own if they are dense, and else in the entry "sparse".
 _MAPS = ("A", "B", "H")
-_NOISES: dict[str, Callable[..., Noise]] = {
-    noise.kind: noise
-    for noise in (model.Gaussian, model.SubGaussian, model.Poisson, model.Discrete)
-}
 
 
 def _path(path: object) -> Path:
@@ -65,14 +61,11 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
     target = _path(path).resolve()
     loss = problem._metric.exponent or problem._metric.dual_ball
     trees |= {"signal": problem.signal, "loss": loss}
-    noise, b = problem.noise, problem.background
-    scatter: Entries = {"dispersion": noise.dispersion} if noise.dispersion != 1 else {}
-    if noise.relative and noise.level.size:
-        scatter["relative"] = True
+    b = problem.background
+    terms = [[term._name, term._parameters] for term in [problem.noise]]
+    entries["noise"], entries["noise_level"] = encode(terms)
     if isinstance(b, MeasuredBackground):
-        scatter["measured"], b = [b.counts, b.exposure], None
-    if scatter:
-        trees["scatter"] = scatter
+        trees["scatter"], b = {"measured": [b.counts, b.exposure]}, None
     if problem._extended is not problem:
         trees["model"] = [
             problem.A.imag if problem._is_complex else None,
@@ -86,7 +79,6 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
         trees["sparse"] = sparse
     for name, value in trees.items():
         entries[name], entries[f"{name}_numbers"] = encode(value)
-    entries |= {"noise": noise.kind, "noise_level": vars(noise).get("_singular", noise.level)}
     entries["format_version"] = VERSION
     if (size := sum(np.asarray(entry).nbytes for entry in entries.values())) > MAX_FILE_BYTES:
         raise LimitError(f"the file would hold {size} bytes; the limit is {MAX_FILE_BYTES}")
@@ -194,11 +186,16 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str) -> Any:
         return array
 
 
-def _noise(kind: str, level: arrays.Array, options: Entries) -> Noise:
-    if level.size and kind != "poisson":
-        name = "cov" if level.ndim == 2 else "samples" if kind == "discrete" else "sigma"
-        options = options | {name: level}
-    return _NOISES[kind](**options)
+def _noise(entries: Entries, scatter: Entries) -> Noise:
+    """The noise from the list of its terms. Up to version 3 there is one, given by its name."""
+    name, level = entries["noise"], entries["noise_level"]
+    if name not in NOISES:
+        [(name, parameters)] = decode(name, level.ravel())
+        return NOISES[name](**parameters)
+    if level.size and name != "poisson":
+        parameter = "cov" if level.ndim == 2 else "samples" if name == "discrete" else "sigma"
+        scatter = scatter | {parameter: level}
+    return NOISES[name](**scatter)
 
 
 def _labels(text: str, problem: Problem) -> Names:
@@ -218,7 +215,7 @@ def _problem(entries: Entries) -> Problem:
     scatter = dict(entries.get("scatter", {}))
     if measured := scatter.pop("measured", None):
         b = MeasuredBackground(*measured)
-    noise = _noise(entries["noise"], entries["noise_level"], scatter)
+    noise = _noise(entries, scatter)
     given = {name: entries[name] for name in ("signal", "B", "epsilon")}
     problem = Problem._stated(
         A=A, noise=noise, loss=loss, background=as_given(b, A), response_error=E, **given

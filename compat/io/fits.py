@@ -50,7 +50,7 @@ def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate,
 def _from_version_2(problem: Problem, entries: dict[str, Any]) -> FitProof:
     """The proof in today's layout. One group of tests, and multipliers for each finite limit."""
     fit, old = entries["fit"], entries["proof"]
-    whole = float(problem.noise.level) if problem.noise.kind == "discrete" else 1.0
+    whole = float(problem.noise._draws or 1)
     tests: Version2Tests = {
         "kind": "version 2",
         "H": entries["H"],

@@ -2,6 +2,6 @@
 
 from compat.model.extension import MeasuredBackground
 from compat.model.losses import Loss, LpLoss
-from compat.model.noise import Counts, Discrete, Gaussian, Noise, Poisson, SubGaussian
+from compat.model.noise import Counts, Covariance, Discrete, Gaussian, Noise, Poisson, SubGaussian
 from compat.model.norms import Norm
 from compat.model.problem import Problem

@@ -8,7 +8,6 @@ from compat import arrays, labels, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError
 from compat.model.extension import MeasuredBackground
-from compat.model.noise import Discrete
 from compat.model.problem import Problem, as_given
 from compat.sets import ConvexSet
 
@@ -34,7 +33,7 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
         omega, A = np.real(omega), A.real
     errors = problem.response_error
     E = None if errors is None else errors[kept]
-    if isinstance(problem.noise, Discrete):
+    if problem.noise._is_counts and problem.noise._draws:
         A = linear_maps.vstack([A, problem.A[missing].sum(axis=0)[None]])
         omega = np.r_[omega, max(1 - arrays.vector(omega, "omega").sum(), 0)]
         names.append("(missing)")
@@ -45,7 +44,7 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
         b = b.image(linear_maps.picking(real, b.dim))
     elif b is not None:
         b = b._picked(kept) if isinstance(b, MeasuredBackground) else as_given(b[real], A)
-    noise = problem.noise._picked(real if problem.noise.level.ndim == 2 else kept)
+    noise = problem.noise._picked(kept, real)
     fewer = problem._changed(A=A, noise=noise, background=b, response_error=E)
     fewer._labelled(problem.labels._replace(channels=tuple(names)))
     return fewer, fewer._observation(omega), tuple(missing.tolist())

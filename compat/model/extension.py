@@ -16,7 +16,8 @@ from compat.errors import InputError
 from compat.labels import Labels, labels_of
 from compat.limits import require_memory
 from compat.linear_maps import LinearMap
-from compat.model.noise import Counts, Discrete, Noise, Poisson, require_nonnegative
+from compat.model.noise import Noise
+from compat.model.noise.counts import require_nonnegative
 from compat.pickles import Rebuilt
 from compat.sets import Box, ConvexSet, Polyhedron, Product, as_node, queries
 from compat.sets.base import brief, numeric
@@ -86,10 +87,10 @@ def checked_background(value: Any, A: LinearMap, noise: Noise) -> Background:
     """A vector with an entry for each real channel, or a set of such vectors."""
     if value is None:
         return None
-    if isinstance(noise, Discrete):
+    if noise._draws:
         raise InputError(f"{noise} takes no background: give A a column for it, and x an entry")
     if isinstance(value, MeasuredBackground):
-        if not isinstance(noise, Poisson):
+        if not noise._is_counts:
             raise InputError(
                 f"a measured background is for Poisson counts, not for {noise}: subtract it, and "
                 "add its variance"
@@ -98,7 +99,7 @@ def checked_background(value: Any, A: LinearMap, noise: Noise) -> Background:
         return value
     if not isinstance(value, ConvexSet):
         b = arrays.broadcast(value, "background", A.shape[0])
-        if isinstance(noise, Counts) and b.min() < 0:
+        if noise._has_counts and b.min() < 0:
             raise InputError(f"{noise} needs a background ≥ 0, but it has the entry {b.min():g}")
         return b
     if numeric(value, "the background").dim != A.shape[0]:
@@ -132,7 +133,7 @@ def check_sets(
         require_nonnegative(X, "response_error needs signals x ≥ 0", tolerance=0)
     if isinstance(background, ConvexSet):
         queries(background).require_nonempty("the background")
-        if isinstance(noise, Counts):
+        if noise._has_counts:
             require_nonnegative(background, f"{noise} needs a background ≥ 0", tolerance=0)
             least = np.maximum(as_node(background)._outer_slabs.box[0], 0)
     noise._check_model(A, X, least)
@@ -140,7 +141,7 @@ def check_sets(
 
 def is_cut_at_zero(A: LinearMap, noise: Noise) -> bool:
     """Whether an uncertain response is taken to have no negative entry."""
-    return isinstance(noise, Counts) and bool(A.min() >= 0)
+    return noise._has_counts and bool(A.min() >= 0)
 
 
 def extended(
@@ -170,7 +171,7 @@ def extended(
     below = linear_maps.minimum(E, A) if is_cut_at_zero(A, noise) else E
     sides = [[-E, between, identity], [-below, between, -identity]]
     G = linear_maps.vstack([linear_maps.hstack(side) for side in sides])
-    if isinstance(noise, Discrete):  # the true columns sum to 1 too
+    if noise._draws:  # the true columns sum to 1 too
         G = linear_maps.vstack([G, np.outer([1, -1], np.arange(G.shape[1]) >= G.shape[1] - m)])
     limits = Polyhedron(G, 0).named("the limits of the response")
     signals = Product(*factors, Box(-np.inf, np.inf, m)) & limits

@@ -20,7 +20,7 @@ from compat.linear_maps import LinearMap, dense
 from compat.model import extension
 from compat.model.extension import MeasuredBackground
 from compat.model.losses import Loss, LpLoss
-from compat.model.noise import Counts, Noise
+from compat.model.noise import Noise
 from compat.model.norms import Norm
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, queries, walk
@@ -97,7 +97,7 @@ class Problem(Rebuilt, Typeset):
         self._labelled(labels)
         A = _fitting(linear_maps.checked_complex(A, "A"), "A", signal)
         is_complex, m = np.iscomplexobj(A), A.shape[0]
-        if is_complex and isinstance(noise, Counts):
+        if is_complex and noise._has_counts:
             raise InputError(f"A is complex, but {noise} counts events: use Gaussian noise")
         real = linear_maps.vstack([A.real, A.imag]) if is_complex else A
         if is_complex and b is not None and not isinstance(b, ConvexSet):
@@ -107,7 +107,7 @@ class Problem(Rebuilt, Typeset):
         E = extension.checked_response_error(E, A)
         B = linear_maps.identity(n) if B is None else linear_maps.checked(B, "B")
         _fitting(B, "B", signal)
-        noise._check_size(real.shape[0] if noise.level.ndim == 2 else m)
+        noise._check_size(m, real.shape[0])
         _check_magnitudes(real, B, signal)
         if isinstance(loss, ConvexSet):
             raise InputTypeError("loss is a set: pass Norm(ball=…) or Norm(dual_ball=…)")
@@ -163,9 +163,13 @@ class Problem(Rebuilt, Typeset):
     @property
     def _is_for_fit(self) -> bool:
         """Whether the model is one that only `fit` takes."""
-        noise = self.noise
-        is_unknown = noise.relative or noise.dispersion != 1 or noise.exact_directions.size > 0
-        return is_unknown or isinstance(self.background, MeasuredBackground)
+        is_measured = isinstance(self.background, MeasuredBackground)
+        return is_measured or bool(self.noise._why_only_for_fit)
+
+    @property
+    def _counted(self) -> LinearMap:
+        """For a plain problem, the matrix that gives the means of any counts in the noise."""
+        return self.A
 
     @cached_property
     def _plain(self) -> Problem:
@@ -188,8 +192,7 @@ class Problem(Rebuilt, Typeset):
         if self._is_complex:
             A = linear_maps.vstack([A.real, A.imag])
             E = None if E is None else linear_maps.vstack([E, E])
-            if noise.level.ndim == 1:
-                noise = noise._picked(np.tile(np.arange(self.A.shape[0]), 2))
+            noise = noise._picked(np.tile(np.arange(self.A.shape[0]), 2), np.arange(A.shape[0]))
         b = None if isinstance(self.background, MeasuredBackground) else self.background
         if b is not None or E is not None:
             A, X = extension.extended(A, X, b, E, noise)
@@ -338,10 +341,6 @@ def _in_order(
     channels = channels or (b._labels if is_measured else labels_of(b, 0))
     unknowns = labels_of(A, int(is_table)) or labels_of(B, len(getattr(B, "shape", (0,))) - 1)
 
-    def picked(value: Any, name: str) -> Any:
-        places = order(value._labels, channels, name)
-        return value if isinstance(places, slice) else value._picked(np.array(places))
-
     rows: Labels = unknowns
     if isinstance(B, slice):
         rows, B = unknowns and unknowns[B], linear_maps.picking(np.arange(n)[B], n)
@@ -349,9 +348,12 @@ def _in_order(
         name = getattr(B, "name", None)
         rows = labels_of(B, 0) if np.ndim(B) == 2 else None if name is None else (str(name),)
         B = aligned_vectors(B, "B", unknowns)
-    b = picked(b, "the background") if is_measured else aligned_vectors(b, "background", channels)
+    if not is_measured:
+        b = aligned_vectors(b, "background", channels)
+    elif not isinstance(places := order(b._labels, channels, "the background"), slice):
+        b = b._picked(np.array(places))
     E = aligned(E, "response_error", channels, unknowns)
-    return Names(channels, unknowns, rows), picked(noise, "the noise level"), B, b, E
+    return Names(channels, unknowns, rows), noise._ordered(channels), B, b, E
 
 
 def as_given(b: Any, A: LinearMap) -> Any:
@@ -401,14 +403,12 @@ def checked_problem(value: object, *, designable: bool = True) -> Problem:
     if not isinstance(value, Problem):
         raise InputTypeError(f"expected a Problem, not {type(value).__name__}")
     if designable:
-        if not value.noise.level.size:
-            raise InputError("a risk bound needs the noise level: pass Gaussian(sigma), or use fit")
+        if reason := value.noise._why_only_for_fit:
+            raise InputError(reason)
         if value._is_for_fit:
-            model = "a singular covariance" if value.noise.exact_directions.size else value.noise
-            is_measured = isinstance(value.background, MeasuredBackground)
             raise InputError(
-                f"{value.background if is_measured else model} is for fit only: a risk bound needs "
-                "a fully known noise law, and a background that is known or lies in a set"
+                f"{value.background} is for fit only: a risk bound needs a background that is "
+                "known or lies in a set"
             )
         remedy = "use fit, which needs no bound, or intersect it with a ball"
         with blas_threads(value.signal.dim):

@@ -15,7 +15,6 @@ from compat.checker.proofs import Argument, RiskProof
 from compat.errors import CertificateError
 from compat.model import MeasuredBackground, Problem
 from compat.model.extension import is_cut_at_zero
-from compat.model.noise import DATA_ROUNDING
 from compat.proof.trees import provable
 from compat.proof.unbounded import ADVICE
 from compat.proof.writer import Lenient, ProofWriter, with_room
@@ -26,12 +25,6 @@ from compat.sets.named import unnamed
 from compat.solvers.threads import blas_threads
 from compat.text import exactly, upwards
 
-_NOISE = {
-    "gaussian": "ω = Ax + ξ, where ξ is Gaussian with mean 0 and the stated covariance",
-    "subgaussian": "ω = Ax + ξ, where E exp(hᵀξ) ≤ exp(hᵀΣh/2) for all h, with the stated Σ",
-    "poisson": "the entries of ω are independent Poisson counts with means Ax",
-    "discrete": "ω holds the frequencies of the stated number of independent draws from Ax",
-}
 #: The estimate that each kind of proof is about, as `Claim` defines it.
 _ESTIMATE = {
     **dict.fromkeys(
@@ -52,22 +45,9 @@ _ESTIMATE = {
 def assumptions(problem: Problem) -> tuple[str, ...]:
     """The model, in words."""
     noise, b = problem.noise, problem.background
-    law = _NOISE[noise.kind].replace("Ax", "Ax" if b is None else "Ax + b")
-    if noise.relative:
-        stated = "the stated covariance"
-        scaled = (
-            f"some multiple of {stated}" if noise.level.size else "the covariance σ²I, for some σ"
-        )
-        law = law.replace(stated, scaled)
-    if noise.dispersion != 1:
-        law = law.replace("Poisson counts", "Poisson or negative binomial counts")
-        law += ", and with variances of at most the dispersion times those"
-    lines = [f"{law}: {noise}", f"x lies in {unnamed(problem.signal)}"]
-    if noise.exact_directions.size:
-        lines.append(
-            f"in the {noise.exact_directions.shape[1]} directions where that covariance is 0, the "
-            f"rounding of ω acts as noise of {DATA_ROUNDING:g} times the error bars"
-        )
+    law, *further = noise._in_words()
+    law = law if b is None else law.replace("Ax", "Ax + b")
+    lines = [law, f"x lies in {unnamed(problem.signal)}", *further]
     if isinstance(b, MeasuredBackground):
         lines.append(
             f"the counts of {b} are independent of ω and have the same kind of law. Their mean is "
@@ -78,7 +58,9 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
         lines.append(f"the background b {where}")
     if problem.response_error is not None:
         line = "x ≥ 0, and the true A is within response_error of the stated one in each entry"
-        lines.append(line + ", and has no negative entry" * is_cut_at_zero(problem.A, noise))
+        if is_cut_at_zero(problem.A, noise):
+            line += ", and has no negative entry"
+        lines.append(line)
     if problem._is_complex:
         lines.append("the real and the imaginary parts of ω count as channels of their own")
     return tuple(lines)
@@ -178,8 +160,8 @@ class Certificate(Typeset):
             B=p.B,
             H=self.H,
             signal=statement(p.signal),
-            noise=p.noise.kind,
-            level=p.noise.level,
+            noise=p.noise._law,
+            counted=p._counted,
             loss=p._metric.statement(),
             epsilon=p.epsilon,
             risk_bound=self.risk_bound,

@@ -76,13 +76,11 @@ class FitCertificate(Typeset):
     def _split(self) -> str:
         """How the data were divided between choosing the tests and being tested."""
         group = next((group for group in self.proof["tests"] if group["split"]), None)
-        is_counted = self.problem.noise.kind in ("poisson", "discrete")
+        is_counted = self.problem.noise._name in ("poisson", "discrete")
         if group is None:
             return "ω is as it was observed. All of it is tested, and no data were set aside"
         if group["kind"] == "version 2":
-            share = float(group["exposure"]) / (
-                float(self.problem.noise.level) if is_counted else 1
-            )
+            share = float(group["exposure"]) / (self.problem.noise._exposure if is_counted else 1)
             return (
                 f"the tested data in the file are a random part of ω, with {share:.6g} of its "
                 "information; a file of version 2 does not show how they were drawn"
@@ -103,10 +101,11 @@ class FitCertificate(Typeset):
     def _claim(self) -> FitClaim:
         plain, background = self.problem._plain, self.problem.background
         noise, is_measured = plain.noise, isinstance(background, MeasuredBackground)
+        level = noise._additive.sigma if noise._additive.matrix is None else noise._additive.matrix
         measurement = Measurement(
             A=plain.A,
-            noise=noise.kind,
-            level=noise.level if noise.level.size else np.ones(()),
+            noise=noise._name,
+            level=np.array(noise._exposure) if noise._is_counts else level,
             omega=self.omega,
             seed=self.seed,
             relative=noise.relative,

@@ -157,7 +157,7 @@ def test_forgeries(scheme, loss, tmp_path):
     estimate = cc.design(cc.Problem(A5, *SCHEMES[scheme], loss=loss), "central")
     estimate.save(path := tmp_path / "a.npz")
     true = dict(np.load(path))
-    assert (true["format_version"], cli.main(["verify", str(path)])) == (2, 0)
+    assert cli.main(["verify", str(path)]) == 0
     for name, factor in [
         ("risk_bound", 0.999),
         ("H", 1.01),
@@ -194,11 +194,6 @@ def test_half_a_diameter_is_no_radius():
     proof = {k: v for k, v in conic.proof.items() if k != "conic"} | {"central": conic._argument}
     with pytest.raises(cc.CertificateError):
         replace(conic, proof=proof, risk_bound=0.8).verify()
-
-
-def test_other_designs_are_saved_as_version_one(tmp_path):
-    cc.design(gallery.channel()).save(tmp_path / "a.npz")
-    assert np.load(tmp_path / "a.npz")["format_version"] == 1
 
 
 def test_what_stands_around_it():

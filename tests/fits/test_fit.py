@@ -233,9 +233,6 @@ def test_the_same_models_in_a_design(case, method, tmp_path):
     cc.design(problem, method).save(tmp_path / "a.npz")
     estimate, omega = cc.load(tmp_path / "a.npz"), truly.observe([x] * 5, 0)
     assert estimate.problem == problem
-    assert np.load(tmp_path / "a.npz")["format_version"] == 2 + (
-        "products" in estimate.certificate._argument.get("signal", {})
-    )
     found, (lower, upper) = estimate.diagnose(omega), estimate.intervals(omega[0], np.eye(4))
     assert found.signal.shape == (5, 4)
     assert (problem.norm(found.value - problem.B @ x) <= estimate.risk_bound).all()

@@ -90,15 +90,13 @@ def test_a_forged_implication_fails(tmp_path):
         return cc.Problem(np.ones((1, 9)), X, cc.Gaussian(1))
 
     cube, signs = cc.LpBall(9, inf), cc.Box(np.zeros(9), 1)
-    for version, words, X, larger in [
+    for words, X, larger in [
         (
-            2,
             "imply together",
             cube & cc.LpBall(9, 1, 3),
             [cube & cc.LpBall(9, 1, 3.1), cube & cc.LpBall(9, 2, 3)],
         ),
         (
-            3,
             "products of inequalities",
             signs & cc.Polyhedron(np.ones(9), 2),
             [signs & cc.Polyhedron(np.ones(9), 2.1)],
@@ -106,7 +104,6 @@ def test_a_forged_implication_fails(tmp_path):
     ]:
         estimate = cc.design(problem(X), "conic")
         estimate.save(tmp_path / "a.npz")
-        assert np.load(tmp_path / "a.npz")["format_version"] == version
         assert words in str(cc.explain(cc.load(tmp_path / "a.npz")))
         for Y in larger:
             with pytest.raises(cc.CertificateError):

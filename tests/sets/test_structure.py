@@ -102,29 +102,24 @@ def test_two_qubits():
     assert cc.design(problem, "central").risk_bound <= 1.75
 
 
-VERSIONS = {
-    1: [cc.Box(0, 1, 4)],
-    2: [
-        cc.Monotone(4),
-        cc.DensityMatrices(2),
-        cc.Spectrahedron([[1]], np.ones((4, 1, 1), complex)),
-    ],
-    3: [
-        BALL[:4],
-        cc.LpBall(2).on([0, 1], 4),
-        cc.AffineSubspace(np.ones(4), 1),
-        cc.Monotone((2, 2)),
-        cc.DensityMatrices(2, complex=True),
-        cc.Spectrahedron(np.eye(2), cc.real_to_hermitian(np.eye(4))),
-    ],
-}
+STRUCTURED = [
+    cc.Box(0, 1, 4),
+    cc.Monotone(4),
+    cc.DensityMatrices(2),
+    cc.Spectrahedron([[1]], np.ones((4, 1, 1), complex)),
+    BALL[:4],
+    cc.LpBall(2).on([0, 1], 4),
+    cc.AffineSubspace(np.ones(4), 1),
+    cc.Monotone((2, 2)),
+    cc.DensityMatrices(2, complex=True),
+    cc.Spectrahedron(np.eye(2), cc.real_to_hermitian(np.eye(4))),
+]
 
 
-@pytest.mark.parametrize(("X", "version"), [(X, k) for k in VERSIONS for X in VERSIONS[k]])
-def test_only_new_sets_need_the_new_format(X, version, tmp_path):
+@pytest.mark.parametrize("X", STRUCTURED)
+def test_a_structured_set_is_saved_and_typeset(X, tmp_path):
     problem = cc.Problem(np.eye(4), X & cc.LpBall(4), cc.Gaussian(0.1))
     cc.design(problem, "conic", tighten=False).save(tmp_path / "a.npz")
-    assert np.load(tmp_path / "a.npz")["format_version"] == version
     assert cc.load(tmp_path / "a.npz").problem == problem
     assert type(X).__name__ not in X._repr_latex_()
 

@@ -9,7 +9,7 @@ from flint import arb
 
 from compat.checker.fits.claim import Inequalities, LevelProof, Measurement, Version2Tests
 from compat.checker.intervals import Floats, Interval
-from compat.checker.risk import gaussian_variances
+from compat.checker.laws import Gaussian
 from compat.checker.tails import chi_square_below
 from compat.checker.tree import Reader, take
 from compat.errors import CertificateError
@@ -37,7 +37,8 @@ def inequalities(measurement: Measurement, level: LevelProof, group: Version2Tes
     else:
         if measurement.relative:
             sigma, total = take(level, "sigma", WHERE), total + _level_tail(data, level)
-        variances = gaussian_variances(h, sigma) * 2.0 * Interval.of(exposure).reciprocal()
+        law = Gaussian(cov=sigma) if sigma.ndim == 2 else Gaussian(sigma)
+        variances = law.variances(h) * 2.0 * Interval.of(exposure).reciprocal()
         scores = ((h @ data + limits) * Interval.of(variances.sqrt().upper).reciprocal()).lower
         exact = measurement.noise == "gaussian"
         chances = [

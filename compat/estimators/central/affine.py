@@ -8,7 +8,7 @@ from compat.arrays import Array
 from compat.checker.central import noise_radius
 from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Interval, concatenate, rigorous
-from compat.checker.risk import gaussian_variances, largest_norm
+from compat.checker.risk import largest_norm
 from compat.checker.support import enclose
 from compat.errors import CertificateError
 from compat.estimators.central.ellipsoid import ConfidenceEllipsoid
@@ -17,15 +17,14 @@ from compat.proof.relaxation import dual_ball_of
 from compat.proof.writer import ProofWriter
 from compat.sets import as_node
 
-#: Sub-Gaussian noise passes this many standard deviations with a probability below 1e-300, which
-#: the outward rounding of the tails leaves to spare.
-NEVER = 40.0
+#: A probability that the outward rounding of the tails leaves to spare, for any number of entries.
+NEVER = 1e-307
 #: Weights to try on the constant coordinate, which must outweigh the rounding of the offset.
 SEGMENTS = (3e-4, 1e-2)
 
 
 def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
-    """G, an offset, and a bound on the ε-risk of Gᵀω + offset, for sub-Gaussian noise.
+    """G, an offset, and a bound on the ε-risk of Gᵀω + offset, for noise without counts.
 
     With η = roots·Hᵀξ and Gᵀξ = Kᵀη, the error is linear in (x, 1, η), where the certificate bounds
     a quadratic form. What rounding leaves of Gᵀξ − Kᵀη is bounded entry by entry.
@@ -54,5 +53,7 @@ def affine_centre(certificate: Certificate) -> tuple[Array, Array, float]:
         bound = min(bounds, key=lambda bound: float(bound.upper))
         remainder = Interval.of(K.T) @ (Interval.of(certificate.H) * argument["roots"]).T - G.T
         units = 2 * problem.norm(np.eye(len(B)))
-        bound = bound + gaussian_variances(remainder, claim.level).sqrt() @ (NEVER * units)
+        variances, jumps = claim.noise.variances(remainder), claim.noise.jumps(remainder)
+        limits = problem.noise._threshold(variances.upper, jumps.upper, NEVER, False)
+        bound = bound + Interval.of(limits) @ units
     return G, offset, float(np.nan_to_num(bound.upper, nan=np.inf, posinf=np.inf))

@@ -8,9 +8,9 @@ from scipy.optimize import brentq, minimize_scalar
 from compat.arrays import Array
 from compat.checker import tails
 from compat.checker.intervals import Interval, rigorous
-from compat.checker.joint import MAX_SCALE, count_moments
+from compat.checker.joint import MAX_SCALE, Sum, moments
 from compat.checker.proofs import JointProof
-from compat.model import Counts, Gaussian, Problem
+from compat.model import Problem
 from compat.proof import provable
 from compat.sets.geometry.membership import scaled
 
@@ -30,16 +30,17 @@ class NoiseBall(NamedTuple):
 
 def noise_ball(problem: Problem, H: Array, tail: float, excess: float = FINE) -> NoiseBall:
     """The least quantile that the checker's rules give."""
+    law = problem.noise._law
     with rigorous():
-        if isinstance(problem.noise, Counts):
+        if not law.is_subgaussian:
             q, proof = _cantelli(problem, H, tail)
         else:
-            S = tails.covariance(Interval.of(H.T), problem.noise.level)
+            S = law.covariance(Interval.of(H.T))
             weights = tails.spectrum(Interval(S.mid, 8 * S.rad))
             rate = chernoff_rate(weights, tail)
             q = QUANTILE_MARGIN * float(tails.chernoff(weights, rate, tail).upper)
             proof = {"rate": rate * q}
-            if isinstance(problem.noise, Gaussian) and (exact := _ruben(weights, tail, q, excess)):
+            if law.is_gaussian and (exact := _ruben(weights, tail, q, excess)):
                 q, proof = exact
     return NoiseBall(q, proof | {"tail": tail, "columns": float(H.shape[1])})
 
@@ -73,17 +74,15 @@ def _ruben(weights: Array, tail: float, ceiling: float, excess: float) -> NoiseB
 
 
 def _cantelli(problem: Problem, H: Array, tail: float) -> NoiseBall:
-    tree, A, noise, proofs = provable(problem.signal), problem.A, problem.noise, []
+    tree, sums = provable(problem.signal), {}
 
-    def largest(rows: Interval) -> Interval:
-        values, proof = tree.support(rows.mid @ A)
-        proofs.append(proof)
+    def largest(key: Sum, rows: Interval) -> Interval:
+        values, sums[key] = tree.support(rows.mid @ problem._counted)
         return Interval.of(values)
 
-    Theta = H @ H.T
-    inner = largest(Interval.of(Theta**2))
-    moments = count_moments(noise.kind, noise.level, Interval.of(Theta.diagonal()), inner, largest)
-    q = QUANTILE_MARGIN * float(tails.cantelli(*moments, tail).upper) or 1.0
-    inner_proof = scaled(proofs[0], np.full(len(A), 1 / q / q))
-    outer_proof = scaled(proofs[1], np.array([1, 1 / q]) / q)
-    return NoiseBall(q, {"inner": inner_proof, "outer": outer_proof})
+    quantile = tails.cantelli(*moments(problem.noise._law, H, largest), tail)
+    q, proof = QUANTILE_MARGIN * float(quantile.upper) or 1.0, JointProof()
+    if sums:
+        proof["inner"] = scaled(sums["inner"], np.full(len(H), 1 / q / q))
+        proof["outer"] = scaled(sums["outer"], np.array([1, 1 / q]) / q)
+    return NoiseBall(q, proof)

@@ -18,7 +18,6 @@ from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import conic_design
 from compat.estimators.polyhedral.auxiliary import auxiliary_directions
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
-from compat.model import Counts
 from compat.proof.relaxation import Solved
 
 #: The share of ε for the auxiliary contrasts. It adds about 0.2% to the bound.
@@ -52,7 +51,7 @@ class Candidate(NamedTuple):
 def candidates(task: Task) -> Iterator[Candidate]:
     """Solve for tr Θ; to tighten, then for a cost that leans halfway towards the tangent of q."""
     problem, diagonal = task.problem, is_diagonal(task.problem)
-    U = white_basis(problem, task.largest_means() if isinstance(problem.noise, Counts) else None).H
+    U = white_basis(problem, task.largest_means()).H
     slopes = np.full(U.shape[1], GUESS)
     solved = None
     for _ in range(2 if task.tighten else 1):
@@ -73,7 +72,7 @@ def _with_quantile(task: Task, solved: Solved, U: Array, weights: Array) -> Cand
     problem, H = task.problem, U * np.sqrt(weights)
     tail = (1 - AUXILIARY) * problem.epsilon
     joint = noise_ball(problem, H, tail, COARSE).quantile
-    if problem.noise.kind == "gaussian":  # its joint quantile is exact
+    if problem.noise._law.is_gaussian:  # its joint quantile is exact
         return Candidate(solved, U, weights, joint, None)
     directions = Directions(problem, U)
     shares = conic_design.reallocated(directions, weights, directions.even)

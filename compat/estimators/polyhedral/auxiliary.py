@@ -11,7 +11,7 @@ from compat.conic.linalg import nonzero
 from compat.estimators.channels import rough_means, white_basis
 from compat.estimators.polyhedral.columns import Contrast, Directions
 from compat.estimators.polyhedral.enclosure import Enclosure
-from compat.model import Problem, SubGaussian
+from compat.model import Problem
 from compat.proof import Certificate
 from compat.proof.relaxation import dual_ball_of
 from compat.sets import queries
@@ -27,10 +27,10 @@ LEADING = 8
 
 
 def auxiliary_directions(problem: Problem) -> Array:
-    """The singular directions of A on the set, in the metric of the noise; for counts, whose
-    thresholds follow each channel's own mean, the channels and the leading few."""
+    """The singular directions of A on the set, in the metric of the noise; for noise with
+    jumps, such as counts, the channels and the leading few."""
     m, scale = len(problem.A), queries(problem.signal).scaling.scale
-    if isinstance(problem.noise, SubGaussian):
+    if problem.noise._is_subgaussian:
         return white_basis(problem, scale=scale, complete=m <= CHANNELS).H
     U = white_basis(problem, rough_means(problem), scale).H
     return np.asarray(np.c_[np.eye(m), U[:, :LEADING]] if m <= CHANNELS else U)

@@ -11,8 +11,7 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.intervals import Interval
 from compat.checker.proofs import JointProof, RiskProof
-from compat.checker.risk import gaussian_variances
-from compat.model import Counts, Problem
+from compat.model import Problem
 from compat.proof import Certificate, complete, provable
 from compat.proof.relaxation import Relaxation
 from compat.sets import queries
@@ -46,8 +45,10 @@ class Task:
         return Relaxation(X, B, loss, centred=centred, diagonal=diagonal, tighten=self.tighten)
 
     def largest_means(self) -> Array:
-        """The largest mean of each channel on the set, or more if the time is up."""
-        return queries(self.problem.signal).support(self.problem.A, timed=True)[0]
+        """The largest mean of the counts in each channel, or more if the time is up."""
+        if not self.problem.noise._has_counts:
+            return np.zeros(len(self.problem.A))
+        return queries(self.problem.signal).support(self.problem._counted, timed=True)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +65,17 @@ class Contrast:
 
 
 class Directions:
-    """The columns of U, with what their thresholds depend on: a proved variance, and ‖u‖∞."""
+    """The columns of U, with what their thresholds depend on: a proved variance, and a jump."""
 
     def __init__(self, problem: Problem, U: Array) -> None:
         self.problem, self.U, self.count = problem, U, U.shape[1]
-        self.peak, self.proof = np.abs(U).max(axis=0), None
-        if isinstance(problem.noise, Counts):
-            variance, self.proof = provable(problem.signal).support(U.T**2 @ problem.A)
-        else:
-            exact = gaussian_variances(Interval.of(U.T), problem.noise.level)
-            variance = Interval(exact.mid, 8 * exact.rad).upper
-        self.variance = np.maximum(variance, 0)
+        noise, self.proof = problem.noise, None
+        self.jump = np.abs(U.T * noise._jumps).max(axis=1)
+        additive = noise._law.variances(Interval.of(U.T))
+        self.variance = np.maximum(Interval(additive.mid, 8 * additive.rad).upper, 0)
+        if noise._has_counts:
+            sums, self.proof = provable(problem.signal).support(U.T**2 @ problem._counted)
+            self.variance += np.maximum(sums, 0) / noise._exposure
 
     @property
     def even(self) -> Array:
@@ -83,7 +84,7 @@ class Directions:
 
     def thresholds(self, delta: Array, exact: bool) -> Array:
         """For each column, a t with P(abs(uᵀξ) > t) ≤ δ. The contrast is U/t."""
-        return ROUNDED_UP * self.problem.noise.threshold(self.variance, self.peak, delta, exact)
+        return ROUNDED_UP * self.problem.noise._threshold(self.variance, self.jump, delta, exact)
 
     def allocate(
         self, cost: Callable[[Array], tuple[float, Array]], delta: Array, curvature: float = 2

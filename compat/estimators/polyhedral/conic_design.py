@@ -8,14 +8,14 @@ from scipy.fft import dct
 
 from compat import arrays
 from compat.arrays import Array
-from compat.conic import Affine
+from compat.conic import Affine, Program
 from compat.conic.terms import square_root
 from compat.errors import SolverError
 from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral.columns import ROUNDED_UP, Contrast, Directions, Task
 from compat.limits import CHEAPER_DESIGN, require_memory
-from compat.model import Counts, Problem, SubGaussian
+from compat.model import Problem
 from compat.proof import provable
 from compat.proof.relaxation import Relaxation, Solved
 from compat.sets import as_node, queries
@@ -27,12 +27,13 @@ FULL_CONTRAST = 512
 
 
 def design(task: Task) -> Iterator[Contrast]:
-    """The conic design for any scheme, and then its refinement, if there is one."""
-    noise = task.problem.noise
-    if isinstance(noise, SubGaussian):
-        return _sub_gaussian(task, noise)
-    assert isinstance(noise, Counts)
-    return _tight_counts(task, noise) if task.tighten else iter([_paper_counts(task)])
+    """The conic design for any noise, and then its refinement, if there is one."""
+    if is_diagonal(task.problem):
+        directions = Directions(task.problem, np.eye(len(task.problem.A)))
+        return fixed(task, directions, directions.even)
+    if task.problem.noise._is_subgaussian:
+        return _sub_gaussian(task)
+    return _tight_with_jumps(task) if task.tighten else iter([_paper_with_jumps(task)])
 
 
 def _solve(task: Task, relaxation: Relaxation, earlier: Solved | None = None) -> Solved:
@@ -94,20 +95,16 @@ def fixed(
             return
 
 
-def _sub_gaussian(task: Task, noise: SubGaussian) -> Iterator[Contrast]:
+def _sub_gaussian(task: Task) -> Iterator[Contrast]:
     """Here the columns of H are the eigenvectors of Θ, in a basis where the noise is white.
 
     With its own share of ε for each, the cost Σ λ_j t_j² is concave in Θ. Tightening solves the
     paper's program, and then the same at the typical threshold.
     """
     problem, (m, n) = task.problem, task.problem.A.shape
-    if is_diagonal(problem):
-        directions = Directions(problem, np.eye(m))
-        yield from fixed(task, directions, directions.even)
-        return
     basis = white_basis(problem, complete=m <= FULL_CONTRAST).H
     informative, blind = basis[:, :n], basis[:, n:]
-    threshold = ROUNDED_UP * noise.deviations(problem.epsilon / m, False)
+    threshold = ROUNDED_UP * problem.noise._deviations(problem.epsilon / m, False)
     solved = None
     for _ in range(2 if task.tighten else 1):
         solved, Theta = spectral(task, informative.T @ problem.A / threshold, earlier=solved)
@@ -122,31 +119,45 @@ def _sub_gaussian(task: Task, noise: SubGaussian) -> Iterator[Contrast]:
         threshold = np.sqrt(np.average(t**2, weights=np.maximum(weights, 0) + 1e-300))
 
 
-def _counts(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
-    """Solve with μ = max of zᵀ diag Θ over Z = a·AX + b·Δ.
+def noise_cost(task: Task, program: Program, a: float, b: float) -> tuple[Affine, Affine, Array]:
+    """μ = the largest zᵀ diag Θ over Z = a·(the variances of the channels) + (b·jumps)²·Δ.
 
-    Return D Θ D too, and the diagonal of D: the root of the largest z in each channel.
+    Return μ, the variable that stands for top·diag Θ, and `top`: the largest z in each channel.
     """
-    A, X = task.problem.A, provable(task.problem.signal).set
-    require_memory(400.0 * len(A) ** 2, "the conic design for so many counts", CHEAPER_DESIGN)
-    top = a * np.maximum(task.largest_means(), 0) + b
+    problem, X = task.problem, provable(task.problem.signal).set
+    noise, counted = problem.noise, problem._counted
+    steady, spikes = (
+        np.resize(part, len(counted))
+        for part in (a * noise._additive.sigma**2, (b * noise._jumps) ** 2)
+    )
+    top = a * np.maximum(task.largest_means(), 0) / noise._exposure + steady + spikes
+    t = program.variable(len(top), 1.0)
+    mu = (t * (steady / top)).sum() + program.above(t * (spikes / top))
+    if noise._has_counts:
+        epigraph = queries(X).epigraph if (counted < 0).any() else as_node(X)._support_epigraph
+        mu += epigraph(program, (a / noise._exposure * counted.T / top) @ t)
+    return mu, t, top
+
+
+def _with_jumps(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
+    """Solve with the `noise_cost`. Return D Θ D too, and the diagonal of D, the root of `top`."""
+    A = task.problem.A
+    require_memory(400.0 * len(A) ** 2, "the conic design for so many channels", CHEAPER_DESIGN)
     program = (relaxation := task.relaxation()).program
-    Theta, t = program.matrix(len(A)), program.variable(len(A), 1.0)
+    Theta = program.matrix(len(A))
+    mu, t, top = noise_cost(task, program, a, b)
     program.zero(t - Affine.scalars(Theta.diagonal()))
-    epigraph = queries(X).epigraph if (A < 0).any() else as_node(X)._support_epigraph
-    mu = epigraph(program, (a * A.T / top) @ t) + program.above(t * (b / top))
     relaxation.add(congruent((A / np.sqrt(top)[:, None])[None], Theta), mu)
     solved = _solve(task, relaxation)
     return solved, solved.point.values[Theta], np.sqrt(top)
 
 
 def paper_weights(problem: Problem) -> tuple[float, float]:
-    """The a and b of the paper's cone for counts, with its factor ϰ."""
-    assert isinstance(problem.noise, Counts)
+    """The a and b of the paper's cone for noise with jumps, with its factor ϰ."""
     m = len(problem.A)
     kappa = 6 * np.log(2 * np.sqrt(3) * m**2)
-    a, b = problem.noise.paper_weights(problem.epsilon / m)
-    return kappa * a, kappa * b
+    a, b = problem.noise._bernstein(problem.epsilon / m, False)
+    return kappa * a, np.sqrt(kappa) * b
 
 
 def random_contrast(problem: Problem, Q: Array, seed: object) -> tuple[Directions, float]:
@@ -155,8 +166,10 @@ def random_contrast(problem: Problem, Q: Array, seed: object) -> tuple[Direction
     All its columns pass with probability at least 1/2, so it is redrawn until they do.
     """
     (a, b), m, rng = paper_weights(problem), len(Q), arrays.generator(seed)
-    diagonal = (Q**2).sum(axis=1)
-    mu = a * problem.signal.support(diagonal @ problem.A) + b * diagonal.max()
+    noise, diagonal = problem.noise, (Q**2).sum(axis=1)
+    variance = np.sum(noise._additive.loadings(Q) ** 2)
+    variance += problem.signal.support(diagonal @ problem._counted) / noise._exposure
+    mu = a * variance + (diagonal * (b * noise._jumps) ** 2).max()
     for _ in range(64):
         H = np.sqrt(m / mu) * dct(Q * rng.choice([-1, 1], m), norm="ortho")
         directions = Directions(problem, H)
@@ -165,16 +178,16 @@ def random_contrast(problem: Problem, Q: Array, seed: object) -> tuple[Direction
     raise SolverError("64 random contrasts in a row had a column that was too long")
 
 
-def _paper_counts(task: Task) -> Contrast:
-    solved, Theta, unit = _counts(task, *paper_weights(task.problem))
+def _paper_with_jumps(task: Task) -> Contrast:
+    solved, Theta, unit = _with_jumps(task, *paper_weights(task.problem))
     directions, mu = random_contrast(task.problem, square_root(Theta).T / unit[:, None], task.seed)
     return _proved(solved, directions, np.ones(m := len(Theta)), np.full(m, mu / m))
 
 
-def _tight_counts(task: Task, noise: Counts) -> Iterator[Contrast]:
+def _tight_with_jumps(task: Task) -> Iterator[Contrast]:
     """Solve with ϰ = 1, take the eigenvectors of Θ, and bound that H."""
-    a, b = noise.bernstein(task.problem.epsilon / len(task.problem.A))
-    solved, Theta, unit = _counts(task, a, b**2)
+    a, b = task.problem.noise._bernstein(task.problem.epsilon / len(task.problem.A), True)
+    solved, Theta, unit = _with_jumps(task, a, b)
     weights, U = np.linalg.eigh(Theta)
     directions = Directions(task.problem, U[:, ::-1] / unit[:, None])
     delta = reallocated(directions, weights[::-1], directions.even)

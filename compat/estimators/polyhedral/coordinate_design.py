@@ -15,7 +15,7 @@ from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import enclosure
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.rows import best_directions, best_weights
-from compat.model import Norm, SubGaussian
+from compat.model import Norm
 from compat.proof import provable
 from compat.solvers.solution import CLOSED_FORM
 
@@ -58,13 +58,10 @@ class Coordinates:
         if not is_diagonal(problem):
             return self._solved(best_directions(self.task, B, delta))
         # Each coordinate is either read off its own channel, or left to the set.
-        assert isinstance(problem.noise, SubGaussian)
         lengths = lp_norm(problem.A, 2)
         lengths[lengths < 1e-150] = np.inf
         G = B @ (problem.A.T / lengths / lengths)
-        deviations = problem.noise.deviations(delta, self.task.tighten)
-        noise = lp_norm(problem.noise.coloured(G), 2) * deviations
-        return np.asarray(G * (noise < self.widths(B)[0])[:, None])
+        return np.asarray(G * (self._thresholds(G) < self.widths(B)[0])[:, None])
 
     def design(self) -> Iterator[Contrast]:
         """One column for each row of B whose cap the data lower. To tighten, each column then

@@ -10,7 +10,6 @@ from compat.conic.linalg import nonzero
 from compat.errors import SolverError
 from compat.estimators.channels import rough_means, white_basis
 from compat.estimators.polyhedral.columns import Task
-from compat.model import Counts, SubGaussian
 from compat.proof import provable
 from compat.sets import queries
 from compat.sets.geometry.membership import Membership
@@ -60,17 +59,15 @@ def best_weights(task: Task, H: Array) -> Array:
 
 def best_directions(task: Task, B: Array, delta: float) -> Array:
     """For each row b, the g that minimises π(g) + the largest (b − Aᵀg)ᵀz over X_s."""
-    noise = task.problem.noise
-    if isinstance(noise, SubGaussian):
-        return _sub_gaussian(task, noise, B, delta)
-    assert isinstance(noise, Counts)
-    return _counts(task, noise, B, delta)
+    rule = _sub_gaussian if task.problem.noise._is_subgaussian else _with_jumps
+    return rule(task, B, delta)
 
 
-def _sub_gaussian(task: Task, noise: SubGaussian, B: Array, delta: float) -> Array:
+def _sub_gaussian(task: Task, B: Array, delta: float) -> Array:
     """In white channels, scaled to their threshold, the ball is Euclidean."""
     A, scale = task.problem.A, queries(task.problem.signal).scaling.scale
-    channels = white_basis(task.problem, scale=scale).H / noise.deviations(delta, task.tighten)
+    deviations = task.problem.noise._deviations(delta, task.tighten)
+    channels = white_basis(task.problem, scale=scale).H / deviations
 
     def ball(program: Program, w: Affine) -> None:
         program.add(Rows("second_order", stack([1.0, w]), len(w) + 1))
@@ -78,26 +75,30 @@ def _sub_gaussian(task: Task, noise: SubGaussian, B: Array, delta: float) -> Arr
     return np.asarray(RowProblem(task, channels.T @ A, ball).multipliers(B) @ channels.T)
 
 
-def _counts(task: Task, noise: Counts, B: Array, delta: float) -> Array:
+def _with_jumps(task: Task, B: Array, delta: float) -> Array:
     """The ball dual to √(max of Σ z_i h_i² over Z) is {w: Σ w_i²/z_i ≤ 1 for some z in Z}.
 
-    Bernstein's exact threshold adds a multiple of ‖h‖∞ to such a norm, and so an ℓ1 ball to that.
+    Bernstein's exact threshold adds a multiple of the jump to such a norm, and so an ℓ1 ball to
+    that. Any correlations of the channels are left out here, and count only in the thresholds.
     """
-    A, X = task.problem.A, provable(task.problem.signal).set
-    a, b = noise.bernstein(delta) if task.tighten else noise.paper_weights(delta)
-    jump, b = (b, b**2) if task.tighten else (0.0, b)
-    top = nonzero(a * rough_means(task.problem) + b)
+    problem, X = task.problem, provable(task.problem.signal).set
+    A, noise = problem.A, problem.noise
+    a, b = noise._bernstein(delta, task.tighten)
+    per_mean, steady, jumps = a / noise._exposure, a * noise._additive.sigma**2, b * noise._jumps
+    top = nonzero(per_mean * rough_means(problem) + steady + jumps**2)
 
     def ball(program: Program, w: Affine) -> None:
-        x, _ = Membership(program).point(X, queries(X).scaling)
         corner, shares = Affine.scalars(program.weights(len(A))), program.variable(len(A))
         program.nonnegative(stack([1 - corner.sum(), 1 - shares.sum()]))
-        if jump:
+        if task.tighten:
             spike = program.variable(len(A))
             program.nonnegative(1 - program.norm(spike, 1))
-            w = w - spike * (jump / np.sqrt(top))
-        z = program.variable(len(A))
-        program.nonnegative(((a * A) @ x + corner * b) / top - z)
+            w = w - spike * (jumps / np.sqrt(top))
+        z, largest = program.variable(len(A)), corner * jumps**2 + steady
+        if noise._has_counts:
+            x, _ = Membership(program).point(X, queries(X).scaling)
+            largest += (per_mean * problem._counted) @ x
+        program.nonnegative(largest / top - z)
         program.mean(shares, z, w)
 
     return RowProblem(task, A / np.sqrt(top)[:, None], ball).multipliers(B) / np.sqrt(top)

@@ -1,0 +1,282 @@
+"""The laws of the noise ξ = ω − μ, where μ is the mean of ω. `LAWS`, at the end, is all of them.
+
+=============  ===============================  ==============  ==============
+law            log E exp(hᵀξ) is at most        variance v      jump c
+=============  ===============================  ==============  ==============
+(sub)gaussian  hᵀΣh/2                           hᵀΣh            0
+poisson        Σ μ_i(exp h_i − 1 − h_i)         Σ μ_i h_i²      ‖h‖∞/3
+discrete       Σ μ_i(K exp(h_i/K) − K − h_i)    Σ μ_i h_i²/K    2‖h‖∞/3K
+laplace        −Σ log(1 − b_i²h_i²)             2 Σ b_i²h_i²    max b_i|h_i|
+=============  ===============================  ==============  ==============
+
+Each obeys Bernstein's condition, log E exp(θhᵀξ) ≤ vθ²/2(1 − cθ) for 0 ≤ θ < 1/c. For independent
+terms the first two columns add up, and the jump is the largest. Every h is a row here.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compat.checker.intervals import Floats, Interval, expm1_above, gather, log1p_below
+from compat.errors import CertificateError
+
+WHERE = "the noise"
+
+
+class LogMoment(NamedTuple):
+    """For each row h, log E exp(hᵀξ) ≤ slopes·μ + constant, whatever the mean μ ≥ 0 of the counts.
+    Where that moment may be infinite, the row has an entry that is infinite or NaN."""
+
+    slopes: Floats
+    constant: Floats
+
+
+class Law:
+    """Noise with a covariance of at most Σ + Diag(μ)/`exposure`. As it stands, it is 0."""
+
+    #: Whether hᵀξ is Gaussian, and whether it obeys Bernstein's condition with no jump.
+    is_gaussian = False
+    is_subgaussian = False
+
+    @property
+    def terms(self) -> Sequence["Law"]:
+        """The independent terms of the noise."""
+        return [self]
+
+    @property
+    def counts(self) -> "Counts | None":
+        """The term whose variance grows with the mean."""
+        return next((term for term in self.terms if isinstance(term, Counts)), None)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the covariance is as stated, with no unknown factor and no overdispersion."""
+        return True
+
+    def covariance(self, h: Interval) -> Interval:
+        """hΣhᵀ."""
+        return Interval.of(np.zeros((len(h), len(h))))
+
+    def variances(self, h: Interval) -> Interval:
+        """Its diagonal."""
+        return Interval.of(np.zeros(len(h)))
+
+    def jumps(self, h: Interval) -> Interval:
+        return Interval.of(np.zeros(len(h)))
+
+    def log_moment(self, h: Floats) -> LogMoment:
+        return LogMoment(np.zeros(h.shape), (self.variances(Interval.of(h)) * 0.5).upper)
+
+    def kurtosis(self, h: Interval) -> Interval:
+        """How far the variance of ‖hξ‖₂² may exceed that under Gaussian noise of the covariance Σ,
+        with any counts left out."""
+        return Interval.of(0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class SubGaussian(Law):
+    """Σ is `cov`, or else Diag(`sigma`²)."""
+
+    sigma: Floats | None = None
+    cov: Floats | None = None
+
+    is_subgaussian = True
+
+    def __post_init__(self) -> None:
+        if (self.sigma is None) == (self.cov is None):
+            raise CertificateError(f"{WHERE}: it needs either sigma or cov")
+
+    def covariance(self, h: Interval) -> Interval:
+        if self.sigma is not None:
+            return (h * self.sigma) @ (h * self.sigma).T
+        return h @ np.asarray(self.cov) @ h.T
+
+    def variances(self, h: Interval) -> Interval:
+        if self.sigma is not None:
+            return (h * self.sigma * (h * self.sigma)).sum()
+        return (h @ np.asarray(self.cov) * h).sum()
+
+    def kurtosis(self, h: Interval) -> Interval:
+        """Each entry has a fourth moment of at most 16v², and Minkowski's inequality adds them."""
+        total = self.variances(h).sum()
+        return total * total * 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(SubGaussian):
+    """If `relative`, the covariance is an unknown multiple of Σ."""
+
+    relative: bool = False
+
+    is_gaussian = True
+
+    @property
+    def is_known(self) -> bool:
+        return not self.relative
+
+    def kurtosis(self, h: Interval) -> Interval:
+        return Interval.of(0.0)
+
+
+class Counts(Law):
+    """Counts, divided by their `exposure`."""
+
+    @property
+    def exposure(self) -> float:
+        raise NotImplementedError
+
+    def square_variance(self, diagonal: Interval, inner: Interval) -> Interval:
+        """A row r with Var ξᵀΘξ ≤ r·μ/exposure³, given diag Θ and bounds on Σ_j Θ_ij² μ_j."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(Counts):
+    """Independent counts. With a `dispersion` k > 1 each is negative binomial, with a variance of
+    at most k times its mean. Only `log_moment` allows for that."""
+
+    dispersion: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.dispersion >= 1:
+            raise CertificateError(f"{WHERE}: a dispersion must be at least 1")
+
+    @property
+    def exposure(self) -> float:
+        return 1.0
+
+    @property
+    def is_known(self) -> bool:
+        return self.dispersion == 1
+
+    def jumps(self, h: Interval) -> Interval:
+        return h.norm(np.inf) * Interval.of(3.0).reciprocal()
+
+    def log_moment(self, h: Floats) -> LogMoment:
+        growth = expm1_above(h)
+        if not self.is_known:  # it becomes −log(1 − c·growth)/c, which grows with c = k − 1
+            excess = Interval.of((Interval.of(self.dispersion) - 1.0).upper)
+            growth = (excess.reciprocal() * -log1p_below((-excess * growth).lower)).upper
+        return LogMoment((Interval.of(growth) - h).upper, np.zeros(len(h)))
+
+    def square_variance(self, diagonal: Interval, inner: Interval) -> Interval:
+        """With V = Diag(μ), the variance is 2 tr ΘVΘV + Σ Θ_ii² μ_i."""
+        return inner * 2.0 + diagonal * diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete(Counts):
+    """The frequencies of K = `samples` independent draws from the distribution μ."""
+
+    samples: int
+
+    def __post_init__(self) -> None:
+        if not self.samples >= 1:
+            raise CertificateError(f"{WHERE}: it needs at least one draw")
+
+    @property
+    def exposure(self) -> float:
+        return float(self.samples)
+
+    def jumps(self, h: Interval) -> Interval:
+        return h.norm(np.inf) * (Interval.of(self.exposure) * 1.5).reciprocal()
+
+    def log_moment(self, h: Floats) -> LogMoment:
+        """As log(1 + y) ≤ y, it is at most that of Poisson counts with the same means."""
+        growth = expm1_above((Interval.of(self.exposure).reciprocal() * h).upper)
+        return LogMoment((Interval.of(growth) * self.exposure - h).upper, np.zeros(len(h)))
+
+    def square_variance(self, diagonal: Interval, inner: Interval) -> Interval:
+        """For ζ one centred draw and V ⪯ Diag(μ) its covariance, the variance is
+        (Var ζᵀΘζ + 2(K − 1) tr ΘVΘV)/K³. Since ζᵀΘζ ≤ 4 max Θ_ii, its variance is at most that
+        times tr ΘV."""
+        return inner * 2.0 * (Interval.of(self.exposure) - 1.0) + diagonal * diagonal.max() * 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace(Law):
+    """Independent entries with the densities exp(−abs(ξ_i)/b_i)/2b_i, for b = `scale`."""
+
+    scale: Floats
+
+    def covariance(self, h: Interval) -> Interval:
+        return (h * self.scale) @ (h * self.scale).T * 2.0
+
+    def variances(self, h: Interval) -> Interval:
+        return (h * self.scale * (h * self.scale)).sum() * 2.0
+
+    def jumps(self, h: Interval) -> Interval:
+        return (h * self.scale).norm(np.inf)
+
+    def log_moment(self, h: Floats) -> LogMoment:
+        scaled = Interval.of(h) * self.scale
+        logarithms = log1p_below((-scaled * scaled).lower)
+        return LogMoment(np.zeros(h.shape), Interval.of(-logarithms).sum().upper)
+
+    def kurtosis(self, h: Interval) -> Interval:
+        """Σ Θ_ii² times the fourth cumulant 12b_i⁴, for Θ = hᵀh."""
+        diagonal = (h * self.scale * (h * self.scale)).T.sum()
+        return (diagonal * diagonal).sum() * 12.0
+
+
+class Sum(Law):
+    """The sum of independent terms. At most one of them is counts, and all have a known level."""
+
+    def __init__(self, terms: Sequence[Law]) -> None:
+        self._terms = [inner for term in terms for inner in term.terms]
+        is_relative = any(isinstance(term, Gaussian) and term.relative for term in self.terms)
+        if is_relative or not terms or sum(isinstance(term, Counts) for term in self.terms) > 1:
+            raise CertificateError(f"{WHERE}: these terms cannot be added")
+        self.is_gaussian = all(term.is_gaussian for term in terms)
+        self.is_subgaussian = all(term.is_subgaussian for term in terms)
+
+    @property
+    def terms(self) -> Sequence[Law]:
+        return self._terms
+
+    @property
+    def is_known(self) -> bool:
+        return all(term.is_known for term in self.terms)
+
+    def covariance(self, h: Interval) -> Interval:
+        return reduce(add, (term.covariance(h) for term in self.terms))
+
+    def variances(self, h: Interval) -> Interval:
+        return reduce(add, (term.variances(h) for term in self.terms))
+
+    def jumps(self, h: Interval) -> Interval:
+        return gather([term.jumps(h) for term in self.terms]).max()
+
+    def log_moment(self, h: Floats) -> LogMoment:
+        parts = zip(*(term.log_moment(h) for term in self.terms), strict=True)
+        return LogMoment(*(reduce(add, map(Interval.of, part)).upper for part in parts))
+
+    def kurtosis(self, h: Interval) -> Interval:
+        return reduce(add, (term.kurtosis(h) for term in self.terms))
+
+
+LAWS: dict[str, Callable[..., Law]] = {
+    "gaussian": Gaussian,
+    "subgaussian": SubGaussian,
+    "poisson": Poisson,
+    "discrete": Discrete,
+    "laplace": Laplace,
+    "sum": Sum,
+}
+
+
+def law(name: str, **parameters: Any) -> Law:
+    """The law of this name. Any that is not in the table is refused."""
+    if name not in LAWS:
+        raise CertificateError(f"{WHERE}: the checker knows no law {name!r:.60}")
+    return LAWS[name](**parameters)
+
+
+def require_listed(noise: Law) -> None:
+    """Refuse a law that was not made from the table."""
+    if not (type(noise) in LAWS.values() and all(type(t) in LAWS.values() for t in noise.terms)):
+        raise CertificateError(f"{WHERE}: the checker does not know its law")

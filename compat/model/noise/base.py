@@ -1,0 +1,247 @@
+"""What every noise model answers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar, Literal, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from compat import arrays
+from compat.arrays import Array, Indices
+from compat.checker import laws
+from compat.errors import InputError
+from compat.labels import Labels, labels_of, order
+from compat.linear_maps import LinearMap
+from compat.model.noise.covariance import Covariance
+from compat.pickles import Rebuilt
+from compat.sets import ConvexSet
+
+#: Writes a number in LaTeX.
+Typesetter = Callable[[float], str]
+
+
+class Noise(Rebuilt, ABC):
+    """A noise model: the law of ω, given its mean μ = Ax.
+
+    The rest of the library asks its members, and never its class. A law overrides those that
+    differ from the defaults here, which are for noise that is added to the mean.
+    """
+
+    #: The bound on a count's variance over its mean, or "estimate".
+    dispersion: float | Literal["estimate"] = 1.0
+
+    #: Its name in files, and in the checker's table.
+    _name: ClassVar[str]
+    #: The labels of the channels, if its parameters came with any.
+    _labels: Labels = None
+    _kept = ("_labels",)
+
+    @property
+    def relative(self) -> bool:
+        """Whether the covariance is known only up to a factor."""
+        return False
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[object, ...]:
+        return tuple(
+            (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+            for value in self._parameters.values()
+        )
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a noise scheme is immutable: build a new one")
+
+    # Moments and tails. The covariance at the mean μ is `_additive` + Diag(μ)/`_exposure`.
+
+    _additive = Covariance(0.0)
+    _exposure: float = np.inf
+    #: The jump of hᵀξ, in Bernstein's inequality, is the largest entry of `_jumps`·abs(h).
+    _jumps: Array | float = 0.0
+    #: Columns h for which hᵀξ is nothing but the rounding of the data.
+    _exact_directions: Array = arrays.frozen(np.zeros((0, 0)))
+    #: Whether ω is itself counts, divided by the exposure; and their total, if that is fixed.
+    _is_counts = False
+    _draws: int | None = None
+
+    @property
+    @abstractmethod
+    def _parameters(self) -> dict[str, Any]:
+        """The arguments that state it. Files hold these."""
+
+    @cached_property
+    def _law(self) -> laws.Law:
+        """The checker's law. It bounds variances, jumps and the log-moment function."""
+        return laws.law(self._name, **self._parameters)
+
+    @property
+    def _has_counts(self) -> bool:
+        """Whether the variance grows with the mean."""
+        return self._exposure < np.inf
+
+    @property
+    def _is_subgaussian(self) -> bool:
+        """Whether there is no jump, so that every threshold is a multiple of a deviation."""
+        return not np.any(self._jumps)
+
+    @property
+    def _splits(self) -> bool:
+        """Whether one observation can be split into two independent ones, to make a pilot."""
+        return False
+
+    @property
+    def _why_only_for_fit(self) -> str:
+        """Why it has no risk bound; nothing if it has one."""
+        return ""
+
+    def _covariance(self, mean: Array, floor: float = 1.0) -> Covariance:
+        """That of the Gaussian noise which stands in for this one at a mean. Counts are taken to
+        be `floor` more, and to have no overdispersion. An unknown factor is taken as 1."""
+        if not self._has_counts:
+            return self._additive
+        variances = (np.maximum(mean, 0) + floor / self._exposure) / self._exposure
+        return Covariance(np.sqrt(variances)) + self._additive
+
+    def _spread(self, mean: Array, floor: float) -> Array:
+        """The standard deviation of each channel under that stand-in."""
+        return np.resize(self._covariance(mean, floor).sigma, len(mean))
+
+    def _deviations(self, delta: Any, exact: bool) -> Any:
+        """The threshold of a form with the variance 1 and no jump."""
+        if exact and self._law.is_gaussian:
+            return -ndtri(delta / 2)
+        return np.sqrt(2 * np.log(2 / delta))
+
+    @staticmethod
+    def _bernstein(delta: Any, exact: bool) -> tuple[Any, Any]:
+        """The a and b for which the paper's norm is π(h) = √(a·variance + (b·jump)²). With `exact`,
+        those for which Bernstein's threshold is b·jump more than that."""
+        logarithm = np.log(2 / delta)
+        return (2 * logarithm, logarithm) if exact else (4 * logarithm, 4 * logarithm)
+
+    def _threshold(self, variance: Array, jump: Array, delta: Any, exact: bool) -> Array:
+        """A t with P(abs(hᵀξ) > t) ≤ δ, from the variance and the jump of hᵀξ.
+
+        It is the paper's norm π(h), or with `exact` the least t that the tail bound allows.
+        """
+        if self._is_subgaussian:
+            return np.asarray(np.sqrt(variance) * self._deviations(delta, exact))
+        a, b = self._bernstein(delta, exact)
+        norm = np.sqrt(a * variance + (b * jump) ** 2)
+        return np.asarray(norm + b * jump if exact else norm)
+
+    def _blur(self, epsilon: float) -> float:
+        """A distance within which no test tells two means apart, with both errors at most ε.
+
+        It is in the metric of `_additive`, or for counts between the square roots of the means.
+        """
+        raise InputError(f"no lower bound is known for {self}")
+
+    # Channels.
+
+    #: The number of channels that it was stated for, if any.
+    _size: int | None = None
+    #: Whether that counts the real and the imaginary part of a complex channel as two.
+    _is_joint = False
+
+    def _restricted(self, channels: Indices) -> Self:
+        """The noise of some of the `_size` channels, in the given order."""
+        return self
+
+    def _picked(self, channels: Indices, parts: Indices | None = None) -> Self:
+        """The noise of some of the channels. If they are complex, `parts` are their real ones."""
+        if self._size is None:
+            return self
+        return self._restricted(parts if self._is_joint and parts is not None else channels)
+
+    def _ordered(self, labels: Labels) -> Self:
+        """The noise of the channels with these labels."""
+        places = order(self._labels, labels, "the noise level")
+        return self if isinstance(places, slice) else self._restricted(np.array(places))
+
+    def _check_size(self, channels: int, parts: int) -> None:
+        """Refuse numbers of channels, and of their real parts, that it was not stated for."""
+        if self._size not in (None, needed := parts if self._is_joint else channels):
+            raise InputError(
+                f"{self} does not fit: the noise has shape ({self._size},), but there are {needed} "
+                "channels (the rows of A)"
+            )
+
+    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
+        """Refuse a model that breaks the law's assumptions, given the `least` background."""
+
+    def _check_observations(self, omega: Array) -> None:
+        """Refuse rows that the law could not have produced."""
+
+    # Drawing.
+
+    def draw(self, mean: ArrayLike, seed: int | np.random.Generator | None = None) -> Array:
+        """Draw a random observation with a given mean. `Problem.observe` does so for a signal.
+
+        Parameters
+        ----------
+        mean : array_like, shape (m,) or (count, m)
+            The mean Ax of the observation, or one in each row.
+        seed : int or numpy.random.Generator, optional
+            The source of the random numbers.
+
+        Returns
+        -------
+        ndarray
+            The observations, in the shape of `mean`.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> cc.Poisson().draw([0, 0], seed=0)
+        array([0., 0.])
+        """
+        mean = np.atleast_1d(arrays.array(mean, "the mean"))
+        self._check_size(mean.shape[-1], mean.shape[-1])
+        return self._draw(mean, arrays.generator(seed))
+
+    @abstractmethod
+    def _draw(self, mean: Array, rng: np.random.Generator) -> Array: ...
+
+    # Describing.
+
+    @abstractmethod
+    def _term_in_words(self, symbol: str) -> str:
+        """What is assumed of the term with this symbol."""
+
+    @abstractmethod
+    def _term_in_latex(self, symbol: str, number: Typesetter) -> str:
+        """The same as a formula."""
+
+    def _in_words(self) -> tuple[str, ...]:
+        """What is assumed of ω, and then any further assumptions."""
+        return (f"ω = Ax + ξ, where {self._term_in_words('ξ')}: {self}",)
+
+    def _in_latex(self, number: Typesetter) -> str:
+        return r"\omega=Ax+\xi,\quad" + self._term_in_latex(r"\xi", number)
+
+
+def checked_scales(value: ArrayLike, name: str) -> tuple[Array, Labels]:
+    """One positive number for all channels, or one for each; and the labels of those."""
+    scales = arrays.array(value, name)
+    scales = scales.reshape(()) if scales.size == 1 else arrays.vector(scales, name)
+    if not ((scales > 1e-100) & (scales < 1e100)).all():
+        worst = scales.min() if scales.min() <= 1e-100 else scales.max()
+        raise InputError(f"{name} must be positive, in (1e-100, 1e100), but is {worst:g}")
+    return scales, labels_of(value, int(np.shape(value)[:1] == (1,)))
+
+
+def log_affinity(epsilon: float) -> float:
+    """No test tells apart two laws whose Hellinger affinity has a logarithm above this, with both
+    errors at most ε."""
+    return float(np.log(2 * np.sqrt(epsilon * (1 - epsilon))))

@@ -155,7 +155,7 @@ def test_overlapping_calls_restore_the_threads_of_the_process():
 
 def test_overlapping_calls_restore_counts_that_belong_to_each_thread(monkeypatch):
     class PerThread(threading.local):
-        num_threads, threading_layer = 4, "openmp"
+        num_threads, threading_layer, internal_api = 4, "openmp", "mkl"
 
         def set_num_threads(self, count):
             self.num_threads = count

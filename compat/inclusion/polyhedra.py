@@ -48,8 +48,8 @@ def _fractions(values: Any) -> Rows:
 
 
 def floats(rows: Rows) -> Any:
-    """The nearest floats. Early versions of python-flint cannot convert a fraction themselves."""
-    return np.vectorize(lambda x: int(x.p) / int(x.q), otypes=[float])(rows)
+    """The nearest floats."""
+    return rows.astype(float)
 
 
 def has_ray(rows: Rows) -> bool:

@@ -95,7 +95,7 @@ def _column_basis(Z: Array) -> tuple[Indices, Array]:
     """Columns that span the others exactly, and C with Z = Z[:, basis]·C, rounded."""
     exact = rational(Z)
     echelon, rank = (exact.transpose() * exact).rref()
-    C = np.reshape([int(x.p) / int(x.q) for x in echelon.entries()], (Z.shape[1], -1))[:rank]
+    C = np.reshape(list(map(float, echelon.entries())), (Z.shape[1], -1))[:rank]
     return _pivots(echelon, rank), C
 
 

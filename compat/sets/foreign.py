@@ -21,7 +21,7 @@ from compat.sets.leaves import Box
 from compat.sets.named import Polyhedron
 from compat.sets.operations import intersection
 from compat.sets.recognition import Reading, recognised
-from compat.solvers.cvxpy_model import cvxpy
+from compat.solvers.cvxpy_internals import conic_form, cvxpy
 from compat.solvers.vector_programs import Compiled
 
 if TYPE_CHECKING:
@@ -138,22 +138,21 @@ def _conic_form(variable: Any, constraints: list[Any]) -> tuple[Linear, list[Blo
             numbers[kind if all(arg.is_affine() for arg in constraint.args) else "general"] += [k]
             stated.append(constraint)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [*stated, 0 * cp.sum(x) <= 1])
-    data = problem.get_problem_data("SCS", ignore_dpp=True)[0]
-    A = arrays.matrix(data["A"], "the constraints")
-    rows = np.c_[A, arrays.vector(data["b"], "the constraints", infinite=True)]
+    form = conic_form(problem)
+    A = arrays.matrix(form.A, "the constraints")
+    rows = np.c_[A, arrays.vector(form.b, "the constraints", infinite=True)]
 
     def columns(*variables: Any) -> Indices:
-        first = data["param_prob"].var_id_to_col
+        first = form.starts
         present = [v for v in variables if v.id in first]
         places = [first[v.id] + np.arange(v.size).reshape(v.shape, order="F") for v in present]
         return np.concatenate([np.zeros(0, np.intp), *map(np.ravel, places)])
 
     temporary = columns(*(u for u, _ in readings))
-    dims = data["dims"]
-    count = dims.zero + dims.nonneg
+    count = form.zero + form.nonnegative
     others = np.setdiff1d(np.arange(A.shape[1]), np.r_[columns(x), temporary])
     plain = np.flatnonzero(~A[:count, temporary].any(axis=1))
-    others = _substitute(rows, plain[plain < dims.zero], others)
+    others = _substitute(rows, plain[plain < form.zero], others)
     order, blocks = np.r_[columns(x), others, -1], []
     for u, source in readings:
         places = np.abs(A[:, columns(u)]).argmax(axis=0)
@@ -161,8 +160,8 @@ def _conic_form(variable: Any, constraints: list[Any]) -> tuple[Linear, list[Blo
         blocks.append(Block("recognised", 0, entries, np.ones((u.size, 1)), source=source))
     epigraphs = np.setdiff1d(others, columns(*problem.variables()))
     general = rows[plain][:, epigraphs].any(axis=1) & ("general" in numbers)
-    blocks += _blocks(rows[count:, order], dims)
-    return Linear(rows[plain][:, order], dims.zero - len(temporary), general, numbers), blocks
+    blocks += _blocks(rows[count:, order], form.cones)
+    return Linear(rows[plain][:, order], form.zero - len(temporary), general, numbers), blocks
 
 
 def _substitute(rows: Array, equalities: Indices, others: Indices) -> Indices:
@@ -294,22 +293,19 @@ def _epigraph_row(block: Block) -> Mask:
     return marks
 
 
-def _blocks(rows: Array, dims: Any) -> list[Block]:
-    """The cones that are not linear, which SCS lists in this order."""
-    cones = [("second_order", size, 0.5) for size in dims.soc]
-    cones += [("semidefinite", order**2, 0.5) for order in dims.psd]
-    cones += [("exponential", 3, 0.5)] * dims.exp + [("power", 3, float(a)) for a in dims.p3d]
+def _blocks(rows: Array, cones: list[tuple[str, int, float]]) -> list[Block]:
+    """The cones of a `ConicForm`, given their rows."""
     blocks = []
     for family, width, power in cones:
-        own, used = rows[:width], width
+        own, rows = rows[:width], rows[width:]
         freedom, rotated = np.ones((width, 1)), False
-        if family == "semidefinite":  # SCS has the lower triangle by columns, off-diagonals × √2
-            eye = np.eye(order := isqrt(width))
+        if family == "semidefinite":
+            eye = np.eye(order := isqrt(2 * width))
             j, i = np.triu_indices(order)
             place = np.empty((order, order), dtype=np.intp)
-            place[i, j] = place[j, i] = np.arange(used := len(i))
-            own = rows[place.ravel()] / np.where(eye, 1, np.sqrt(2)).reshape(-1, 1)
-            freedom = (eye[:, None] + eye).reshape(width, order)
+            place[i, j] = place[j, i] = np.arange(width)
+            own = own[place.ravel()] / np.where(eye, 1, np.sqrt(2)).reshape(-1, 1)
+            freedom = (eye[:, None] + eye).reshape(-1, order)
         elif family == "power":
             freedom = np.array([[1, 0], [0, 1], [power, 1 - power]])
         elif family == "exponential" and not own[1, :-1].any():  # an exp or a log
@@ -320,7 +316,6 @@ def _blocks(rows: Array, dims: Any) -> list[Block]:
                 own = np.vstack([turned, own[2:]])
                 freedom = np.vstack([2 * np.eye(2), np.ones((width - 2, 2))])
         blocks.append(Block(family, power, own, freedom, rotated))
-        rows = rows[used:]
     return blocks
 
 

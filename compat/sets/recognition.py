@@ -19,7 +19,7 @@ from compat.sets.named import Ellipsoid, SpectralBall
 from compat.sets.operations import product
 from compat.sets.shapes import Spectrahedron
 from compat.sets.sparsity import GroupBall, NuclearBall
-from compat.solvers.cvxpy_model import cvxpy
+from compat.solvers.cvxpy_internals import atom_name, cvxpy, rounded_exponent
 
 
 class Reading(NamedTuple):
@@ -62,7 +62,9 @@ def recognised(constraint: Any) -> Reading | None:
 
 def _sublevel(f: Any, level: Any) -> Reading | None:
     """f ≤ level, entry by entry. Constant terms and positive factors move to the right side."""
-    cp, kind = cvxpy(), _kind(f)
+    cp, kind = cvxpy(), atom_name(f)
+    if not all(isinstance(arg, cp.Expression) for arg in f.args):  # an indicator holds constraints
+        return None
     constants = [arrays.array(c.value, "c", infinite=True) for c in f.args if c.is_constant()]
     terms = [arg for arg in f.args if not arg.is_constant()]
     if not terms or f.size != np.size(level):
@@ -81,7 +83,7 @@ def _sublevel(f: Any, level: Any) -> Reading | None:
     match kind:
         case "abs" if not e.is_complex():
             return Reading(e, Box(-level.ravel(), level.ravel()))
-        case "power" if p := _exponent(f):
+        case "Power" if p := _exponent(f):
             return _sublevel(cp.abs(e) if e.is_affine() else e, level ** (1 / p))
         case "max" if is_whole:
             return _sublevel(e, np.full(e.shape, level.item()))
@@ -106,11 +108,6 @@ def _sublevel(f: Any, level: Any) -> Reading | None:
     return Reading(cp.hstack(vectors), product(*balls))
 
 
-def _kind(f: Any) -> str:
-    """The name of an atom, the same in every version of CVXPY."""
-    return type(f).__name__.removesuffix("Approx").replace("Power", "power")
-
-
 def _ball(e: Any, p: float, radius: Any) -> Reading:
     cp = cvxpy()
     if e.is_complex() and p == 2:
@@ -131,7 +128,11 @@ def _group_ball(terms: list[Any], radius: float) -> Reading | None:
 
 def _norms(f: Any) -> tuple[float, list[Any]]:
     """The p and the vectors whose ℓp norms are the entries of f; 0 and none if it is not so."""
-    p = float(f.p) if _kind(f) == "Pnorm" else {"norm1": 1, "norm_inf": np.inf}.get(_kind(f), 0)
+    p = (
+        float(f.p)
+        if atom_name(f) == "Pnorm"
+        else {"norm1": 1, "norm_inf": np.inf}.get(atom_name(f), 0)
+    )
     if p >= 1 and f.size == 1:
         return p, [cvxpy().vec(f.args[0], order="C")]
     if p >= 1 and f.args[0].ndim == 2 and f.axis in (0, 1):
@@ -145,8 +146,8 @@ def _exponent(f: Any) -> float:
 
     Unless p is a power of 2, CVXPY's power also says that its argument is at least 0.
     """
-    if _kind(f) != "power":
+    if atom_name(f) != "Power":
         return 0
-    p = float(getattr(f, "p_used", None) or getattr(f, "p_rational", None) or 0)
+    p = rounded_exponent(f)
     is_even = p > 1 and np.log2(p).is_integer() and f.args[0].is_affine()
     return p if is_even or (p > 1 and f.args[0].is_nonneg() and not f.args[0].is_affine()) else 0

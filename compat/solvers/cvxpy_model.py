@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import signal
 from collections.abc import Mapping
-from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,6 +14,7 @@ from compat.conic import Affine, Inequality, Program, Rows, Term, Weights
 from compat.conic.linalg import row_squares
 from compat.conic.program import triangle, triangle_places
 from compat.errors import SolverError
+from compat.solvers.cvxpy_internals import cvxpy as cvxpy, diagonal_matrix, solved
 from compat.solvers.deadlines import deadline
 from compat.solvers.failures import solver_errors
 from compat.solvers.solution import Options, Solution
@@ -25,15 +24,6 @@ if TYPE_CHECKING:
 
 #: The solvers that are told the tolerance and the time limit.
 STEERED = ("CLARABEL", "SCS", "MOSEK")
-SCS_INTERRUPTED = -5
-
-
-@cache
-def cvxpy() -> Any:
-    """CVXPY, imported when first needed: that takes longer than many a design."""
-    import cvxpy
-
-    return cvxpy
 
 
 class Multiplier(NamedTuple):
@@ -92,7 +82,7 @@ class Model:
         C = sp.csc_array((n * n, self.size))
         C = sp.csr_array(sum((term.sign * self._term(term) for term in inequality.terms), C))
         if C[:: n + 1].nnz == C.nnz:
-            linear = cvxpy().atoms.affine.diag.diag_vec(self._linear(C[:: n + 1]))
+            linear = diagonal_matrix(self._linear(C[:: n + 1]))
         else:
             linear = cvxpy().reshape(self._linear(C), (n, n), order="C")
         return linear + constant if constant.any() else linear
@@ -144,54 +134,40 @@ def _settings(solver: str, options: Options) -> dict[str, Any]:
     left = min(max(deadline().left, 1e-3), 1e9)
     tight = options.tolerance / 100  # their gaps are absolute, and the optimum may be small
     clarabel = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tight)
-    if _clarabel_accepts_stalls():
-        clarabel["accept_unknown"] = True
     mosek = {  # the default tolerance gives MOSEK its own default
         f"MSK_DPAR_INTPNT_CO_TOL_{name}": options.tolerance / 10
         for name in ("REL_GAP", "PFEAS", "DFEAS", "MU_RED")
     }
     mosek["MSK_DPAR_OPTIMIZER_MAX_TIME"] = left
     settings: dict[str, dict[str, Any]] = {
-        "CLARABEL": {"time_limit": left, **clarabel},
+        "CLARABEL": {"time_limit": left, "accept_unknown": True, **clarabel},
         "SCS": {"time_limit_secs": left, "eps": max(options.tolerance, 1e-6)},
         "MOSEK": {"mosek_params": mosek, "accept_unknown": True},
     }
     return settings.get(solver, {})
 
 
-def _clarabel_accepts_stalls() -> bool:
-    """Whether CVXPY can return the point at which Clarabel stalled. Old versions cannot."""
-    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
-
-    return hasattr(CLARABEL, "ACCEPT_UNKNOWN")
-
-
 def solve(program: Program, cost: Affine, options: Options, solver: str) -> Solution:
-    """Minimise `cost` with a named CVXPY solver.
-
-    These are the steps of CVXPY's `solve`, less its warnings: the checker judges accuracy.
-    """
-    cp, model, settings = cvxpy(), Model(program), _settings(solver, options)
+    """Minimise `cost` with a named CVXPY solver."""
+    cp, model = cvxpy(), Model(program)
     with solver_errors(solver), np.errstate(all="ignore"):
         problem = cp.Problem(cp.Minimize(cp.sum(model.expression(cost))), model.constraints)
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
-        raw = chain.solve_via_data(problem, data, solver_opts=settings)
-        if solver == "SCS" and raw["info"]["status_val"] == SCS_INTERRUPTED:
-            signal.raise_signal(signal.SIGINT)  # SCS took the Ctrl-C that was meant for Python
-        answer = chain.invert(raw, inverse)
-        if answer.status in cp.settings.SOLUTION_PRESENT:
-            problem.unpack(answer)
+        status, result = solved(problem, solver, _settings(solver, options))
     if model.variable.value is None or not np.isfinite(model.variable.value).all():
-        raise SolverError(f"{solver} ended with the status {answer.status!r} and no point")
-    values, trouble = model.values(), _trouble(solver, answer.status)
+        raise SolverError(f"{solver} ended with the status {status!r} and no point")
+    # CVXPY calls any last iterate "optimal_inaccurate", however poor. Clarabel is asked for more
+    # than the tolerance, so it may stall where it has already met it.
+    if status == "optimal" or (solver == "CLARABEL" and _meets(result, options.tolerance)):
+        trouble = ""
+    elif solver in STEERED and deadline().is_up:
+        trouble = f"{solver} reached the time limit"
+    else:
+        trouble = f"{solver} stopped with the status {status!r}"
+    values = model.values()
     return Solution(values, float(cost.at(values)[0]), np.nan, solver, trouble)
 
 
-def _trouble(solver: str, status: str) -> str:
-    """Why a solver stopped early. CVXPY calls any point of MOSEK's inaccurate, however poor."""
-    if status == "optimal":
-        return ""
-    if solver in STEERED and deadline().is_up:
-        return f"{solver} reached the time limit"
-    near = status == "optimal_inaccurate" and solver != "MOSEK"
-    return "" if near else f"{solver} stopped with the status {status!r}"
+def _meets(result: Any, tolerance: float) -> bool:
+    """Whether the residuals and the relative gap of Clarabel's result are within a tolerance."""
+    is_closed = abs(result.obj_val - result.obj_val_dual) <= tolerance * abs(result.obj_val)
+    return bool(is_closed and result.r_prim <= tolerance and result.r_dual <= tolerance)

@@ -39,8 +39,8 @@ def _apply() -> None:
     for k, (pool, _) in enumerate(_pools()):
         requests = _requests if getattr(pool, "threading_layer", "") == "pthreads" else own
         pool.set_num_threads((requests[-1][1] if requests else _callers)[k])
-        # From version 3.8, threadpoolctl ignores all other threads until this one lets go.
-        getattr(pool, "clear_controlling_thread", lambda: None)()
+        if pool.internal_api == "openblas":  # or threadpoolctl would ignore all other threads
+            pool.clear_controlling_thread()
 
 
 @contextmanager

@@ -166,3 +166,10 @@ def test_both_spellings_give_one_bound(seed):
         for Y in (X, cc.from_cvxpy(x, constraints))
     )
     assert foreign == pytest.approx(native, rel=0.02)
+
+
+@pytest.mark.parametrize("written", [lambda f: f <= 0, lambda f: 2 * f + 1 <= 3, lambda f: -f >= 0])
+def test_an_indicator_keeps_its_conic_form(written):
+    x = cp.Variable(2)
+    X = cc.from_cvxpy(x, [written(cp.transforms.indicator([cp.norm(x) <= 1]))])
+    assert X.support([3, 4]) == pytest.approx(5)

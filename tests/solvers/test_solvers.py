@@ -207,3 +207,16 @@ def test_a_near_miss_of_clarabel_is_polished():
     d = [0.014303141229109917, -0.028916481608985634, 0.01957858686770586, -0.004965246487830144]
     nuclear = np.linalg.norm(np.reshape(d, (2, 2)), "nuc")
     assert cc.SpectralBall(2, 2).support(d) == pytest.approx(nuclear, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("solver", "cut"),
+    [("SCS", {"max_iters": 10}), ("CLARABEL", {"max_iter": 6, "reduced_tol_gap_abs": 1})],
+)
+def test_a_best_guess_does_not_pass_as_solved(solver, cut, monkeypatch):
+    settings = cvxpy_model._settings
+    if solver == "CLARABEL":
+        cut = cut | dict.fromkeys(["reduced_tol_feas", "reduced_tol_ktratio"], 1)
+    monkeypatch.setattr(cvxpy_model, "_settings", lambda *given: settings(*given) | cut)
+    with pytest.warns(cc.CompatWarning, match=f"{solver} stopped .* 'optimal_inaccurate'"):
+        conic(solver=solver)

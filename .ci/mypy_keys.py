@@ -19,7 +19,7 @@ def check_key(call):
 
 class ProofKeys(Plugin):
     def get_function_hook(self, fullname):
-        return check_key if fullname == "compat.checker.tree.take" else None
+        return check_key if fullname.startswith("compat.checker.tree.take") else None
 
     def get_method_hook(self, fullname):
         owner, _, method = fullname.rpartition(".")

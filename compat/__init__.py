@@ -47,6 +47,7 @@ from compat.model import (
     Poisson as Poisson,
     Problem as Problem,
     SubGaussian as SubGaussian,
+    region_means as region_means,
 )
 from compat.proof import Certificate as Certificate, Cone as Cone
 from compat.sets import (

@@ -3,6 +3,7 @@
 import numbers
 import sys
 from contextlib import suppress
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -139,6 +140,24 @@ def rows(value: Any, name: str, size: int) -> tuple[Array, bool]:
         f"{name} must have shape ({size},) or (count, {size}), but has shape {result.shape}"
         + (_flatten_hint(result, size) or transpose_hint(result.shape, 0, size))
     )
+
+
+def flattened(value: Any, name: str, size: int, shape: tuple[int, ...] | None = None) -> Any:
+    """An image or a table of `size` entries as a vector, row by row, and a stack of them as rows.
+
+    If their `shape` is known, they must have it. Anything else is left for `rows` to judge.
+    """
+    try:
+        found = np.shape(value)
+    except ValueError:  # it is ragged
+        return value
+    own = found if prod(found) == size else found[1:]
+    if prod(own) != size or sum(side > 1 for side in own) < 2:
+        return value
+    if shape is not None and [s for s in own if s > 1] != [s for s in shape if s > 1]:
+        raise InputError(f"{name} has shape {found}, but the set is of arrays of shape {shape}")
+    value = value.toarray() if sp.issparse(value) else np.asanyarray(value)
+    return value.reshape(size if own == found else (-1, size))
 
 
 def _flatten_hint(value: Array, size: int) -> str:

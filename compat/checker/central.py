@@ -7,6 +7,7 @@ from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Floats, Interval, concatenate
 from compat.checker.norms import reach
 from compat.checker.proofs import ConicArgument, ConstantArgument
+from compat.checker.sparse import stored_like
 from compat.checker.tree import Reader, Statement, take
 from compat.errors import CertificateError
 
@@ -35,7 +36,6 @@ def constant(reader: Reader, claim: Claim, proof: ConstantArgument) -> Interval:
     """The distance from the stated centre that an ℓr ball around B·X allows, with no data."""
     if isinstance(claim.loss, Statement):
         raise CertificateError("the constant: this argument needs an ℓr loss")
-    centre, radius = reach(claim.signal, Interval.of(claim.B), claim.loss)
-    return radius + (centre - take(proof, "centre", "the constant", claim.B.shape[0])).norm(
-        claim.loss
-    )
+    centre, radius = reach(claim.signal, stored_like(claim.H, claim.B), claim.loss)
+    stated = take(proof, "centre", "the constant", len(centre))
+    return radius + (centre - stated).norm(claim.loss)

@@ -147,9 +147,9 @@ class CoordinateArgument(TypedDict, total=False):
     """A cap on each entry of Bz, and perhaps an ℓρ ball around all of them."""
 
     #: Each row of B is a combination of the rows of HᵀA with these weights, plus a remainder.
-    #: If they are sparse, so is the remainder, and the box around the set pays for it.
     weights: Matrix
-    #: Otherwise these are the proofs for half of the remainder, and for the negative of that.
+    #: The proofs for half of the remainder, and for the negative of that. If H is sparse, so is the
+    #: remainder. They are then empty, and the box around the set pays for it.
     support: SupportProof
     opposite: SupportProof
     #: The ball is a multiple of ‖gamma·Bz‖_rho ≤ 1, and `log_price` is for `norms.psi`.

@@ -9,19 +9,21 @@ Bu is then twice the largest such entry of Bz, so its midpoint errs by half as m
 from fractions import Fraction
 
 import numpy as np
+import scipy.sparse as sp
 
 from compat.checker.central import constant, ellipsoid
 from compat.checker.claim import Claim, joint, kind
 from compat.checker.cones import Cones, Quadratic, joined
-from compat.checker.intervals import Interval, concatenate, gather, rigorous
+from compat.checker.intervals import Interval, concatenate, gather, rigorous, written_out
 from compat.checker.joint import joint_tail
 from compat.checker.laws import require_listed
 from compat.checker.matrices import pencil
 from compat.checker.norms import psi, reach
 from compat.checker.proofs import ConicArgument, CoordinateArgument, NormProof, RiskProof
+from compat.checker.sparse import stored_like
 from compat.checker.support import Support, enclose
 from compat.checker.tails import two_sided
-from compat.checker.tree import Reader, Statement, take
+from compat.checker.tree import Reader, Statement, take, take_matrix
 from compat.errors import CertificateError
 
 #: What a proof of the wrong shape makes the rules raise.
@@ -50,7 +52,10 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     where, inequality, together = "the noise", "P(abs(hᵀξ) > 1) ≤ δ", joint(proof)
     if together > claim.H.shape[1]:
         raise CertificateError("the joint test: it has more columns than H")
-    apart = _tails(reader, claim, Interval.of(claim.H.T[together:]), proof)
+    if sp.issparse(claim.H) and ("conic" in proof or "central" in proof):
+        raise CertificateError("the contrast: a quadratic form needs a dense H")
+    h = stored_like(claim.H, claim.H.T)
+    apart = _tails(reader, claim, h[together:, :], proof)
     total = reader.bound(proof, "tails", apart, where, inequality).sum()
     if together:
         total = total + joint_tail(reader, claim, claim.H[:, :together], proof["joint"])
@@ -61,7 +66,7 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
         known = ellipsoid(reader, claim, proof["central"], together)
         known = known._replace(F=known.F[:, :-1])
         return largest_norm(reader, Interval.of(claim.B), claim.loss, known, proof["central"])
-    seen, midpoints = Interval.of(claim.H.T) @ claim.A, kind(proof) == "midpoints"
+    seen, midpoints = h @ claim.A, kind(proof) == "midpoints"
     if midpoints and claim.loss != np.inf and ("conic" in proof or "gamma" in proof["coordinate"]):
         raise CertificateError("the midpoints: only caps on the entries bound their error")
     if "conic" in proof:
@@ -89,7 +94,7 @@ def _conic(reader: Reader, claim: Claim, proof: ConicArgument, seen: Interval) -
     roots = Interval.of(take(proof, "roots", "the contrast", len(seen)))
     F = concatenate([seen * roots[:, None], np.zeros((len(seen), 1))], axis=1)
     signal = Cones(reader).operand(claim.signal, proof["signal"], False)
-    B = Interval.of(np.pad(claim.B, ((0, 0), (0, 1))))
+    B = Interval.of(np.pad(written_out(claim.B), ((0, 0), (0, 1))))
     return largest_norm(reader, B, claim.loss, joined([signal, Quadratic(F, roots.norm())]), proof)
 
 
@@ -120,11 +125,12 @@ def _coordinate(
     reader: Reader, claim: Claim, proof: CoordinateArgument, seen: Interval
 ) -> Interval:
     """For any y, abs(bᵀz) ≤ ‖y‖₁ + abs((b − AᵀHy)ᵀz). Ψ turns those caps into a norm."""
-    where, size = "the coordinates", len(claim.B)
+    where, size = "the coordinates", claim.B.shape[0]
     if isinstance(claim.loss, Statement):
         raise CertificateError(f"{where}: this argument needs an ℓr loss")
-    Y = Interval.of(take(proof, "weights", where, size, len(seen)))
-    d, rules = (-(Y @ seen) + claim.B) * 0.5, Support(reader)
+    Y = stored_like(claim.H, take_matrix(proof, "weights", where, size, len(seen)))
+    B = stored_like(claim.H, claim.B)
+    d, rules = (-(Y @ seen) + B) * 0.5, Support(reader)
     width = rules.total(claim.signal, proof["support"], d)
     width = width + rules.total(claim.signal, proof["opposite"], -d)
     caps = gather([Y.norm(1) + width, np.zeros(size)]).max()
@@ -134,7 +140,7 @@ def _coordinate(
     gamma, rho = take(proof, "gamma", where, size), float(take(proof, "rho", where))
     if not (rho >= 1 and (gamma > 0).all()):
         raise CertificateError(f"{where}: the enclosing ball needs ρ ≥ 1 and γ > 0")
-    D = Interval.of(claim.B) * gamma[:, None]
+    D = B * gamma[:, None]
     axes = (
         reach(claim.signal, D, rho, reader.box(claim.signal)).radius
         * Interval.of(gamma).reciprocal()

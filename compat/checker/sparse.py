@@ -31,10 +31,13 @@ class SparseInterval:
     __array_ufunc__ = None
 
     @staticmethod
-    def of(M: SparseInterval | Matrix) -> SparseInterval:
-        """A sparse interval as it is; a matrix exactly."""
+    def of(M: AnyInterval | Matrix) -> SparseInterval:
+        """The same matrix, by its entries that may not be zero."""
         if isinstance(M, SparseInterval):
             return M
+        if isinstance(M, Interval):
+            row, column = np.nonzero(~M.is_zero)
+            return SparseInterval(row, column, M[row, column], M.mid.shape)
         entries = sp.coo_array(M)
         return _summed(entries.row, entries.col, Interval.of(entries.data), entries.shape)
 
@@ -109,9 +112,9 @@ class SparseInterval:
 AnyInterval: TypeAlias = Interval | SparseInterval
 
 
-def exactly(M: Matrix) -> Any:
-    """A dense or a sparse matrix, as an interval of that kind."""
-    return SparseInterval.of(M) if sp.issparse(M) else Interval.of(M)
+def stored_like(H: Matrix, M: Matrix) -> Any:
+    """M exactly, as an interval that is sparse just if H is."""
+    return SparseInterval.of(M) if sp.issparse(H) else Interval.of(M)
 
 
 def _incidence(places: Places, count: int) -> sp.csr_array:

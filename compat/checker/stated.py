@@ -3,10 +3,13 @@
 Each step also holds for αX, with the middle times α, as `Reader` needs below a hull.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from compat.checker.intervals import Floats, Interval, Matrix, written_out
+from compat.checker.sparse import SparseInterval
 from compat.checker.tree import Statement
 
 
@@ -53,32 +56,34 @@ def _within(node: Statement, known: Floats) -> Floats:
             known = _within(part, known)
         return known
     if node.kind == "preimage":
-        M = node.data["M"]
-        return known if isinstance(M, Interval) else _narrowed(known, M, _ends(node.parts[0]))
+        return narrowed(known, node.data["M"], _ends(node.parts[0]))
     lower, upper = _ends(node)
     return np.array([np.maximum(known[0], lower), np.minimum(known[1], upper)])
 
 
-def _narrowed(ends: Floats, M: Matrix, limits: Floats) -> Floats:
-    """The ends of x, given also that M x lies within `limits`.
+def narrowed(ends: Floats, M: Interval | Matrix, limits: Floats) -> Floats:
+    """The ends of x, given also that M x lies within `limits`."""
+    G = SparseInterval.of(M)
+    return _below(_below(ends, G, limits[1]), -G, -limits[0])
 
-    Write that as inequalities Σ g_j·x_j ≤ h. Each term is at least some l_j, by the ends. If that
-    is finite for all the other terms, then g_j·x_j ≤ h − Σ l + l_j. That bounds a weighted total of
-    nonnegative entries, and the coordinates that a diagonal map scales.
+
+def _below(ends: Floats, G: SparseInterval, h: Floats) -> Floats:
+    """The ends of x, given also that each row has Σ g_j·x_j ≤ h.
+
+    Each term is at least some l_j, by the ends. If that is finite for all the other terms, then
+    g_j·x_j ≤ h − Σ l + l_j. That bounds the entries of x ≥ 0 by their total, for example, and the
+    coordinates that a diagonal map scales.
     """
-    G, h = sp.vstack([sp.csr_array(M), -sp.csr_array(M)], "csr"), np.r_[limits[1], -limits[0]]
-    G.eliminate_zeros()
-    G, h = G[np.isfinite(h)].tocoo(), h[np.isfinite(h)]
-    end = np.where(G.data > 0, ends[0, G.col], ends[1, G.col])
+    is_positive, is_negative = G.values.lower > 0, G.values.upper < 0
+    end = np.select([is_positive, is_negative], list(ends[:, G.column]), np.inf)
     is_open = ~np.isfinite(end)
-    least = Interval.of(G.data) * np.where(is_open, 0, end)
-    by_row = sp.csr_array((np.ones(G.nnz), (np.arange(G.nnz), G.row)), shape=(G.nnz, len(h)))
-    room = (-(least @ by_row) + h)[G.row] + least
-    bound = _outwards(room * Interval.of(G.data).reciprocal())
+    least = G.values * np.where(is_open, 0, end)
+    room = (-replace(G, values=least).sum() + h)[G.row] + least
+    bound = _outwards(room * G.values.reciprocal())
     is_known = np.bincount(G.row, is_open, len(h))[G.row] == is_open
     lower, upper = ends.copy()
-    np.maximum.at(lower, G.col, np.where(is_known & (G.data < 0), bound[0], -np.inf))
-    np.minimum.at(upper, G.col, np.where(is_known & (G.data > 0), bound[1], np.inf))
+    np.maximum.at(lower, G.column, np.where(is_known & is_negative, bound[0], -np.inf))
+    np.minimum.at(upper, G.column, np.where(is_known & is_positive, bound[1], np.inf))
     return np.array([lower, upper])
 
 

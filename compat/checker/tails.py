@@ -15,8 +15,10 @@ COUNT_TERMS = 512
 
 def two_sided(spreads: Floats, gaussian: bool) -> Interval:
     """P(abs(η) > 1) for a Gaussian η of each variance s; or else its bound 2·exp(−1/2s)."""
-    exponents = [1 / (2 * arb(max(s, 1e-300))) for s in spreads.tolist()]
-    return Interval.from_arb([t.sqrt().erfc() if gaussian else 2 * (-t).exp() for t in exponents])
+    distinct, places = np.unique(spreads, return_inverse=True)
+    exponents = [1 / (2 * arb(max(s, 1e-300))) for s in distinct.tolist()]
+    tails = [t.sqrt().erfc() if gaussian else 2 * (-t).exp() for t in exponents]
+    return Interval.from_arb(tails)[places]
 
 
 def spectrum(S: Interval) -> Floats:

@@ -32,8 +32,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
-from compat.checker.intervals import Floats, Interval
+from compat.checker.intervals import Floats, Interval, Matrix
 from compat.checker.matrices import Pencil
 from compat.checker.proofs import BoxProof, ConeProof, HasKappa, SupportProof
 from compat.errors import CertificateError
@@ -68,6 +69,14 @@ def take(proof: Mapping[str, Any], name: str, where: str, *shape: int | None) ->
     if not (fits and np.isfinite(value).all()):
         raise CertificateError(f"{where}: the proof has no finite '{name}' of shape {shape}")
     return value
+
+
+def take_matrix(proof: Mapping[str, Any], name: str, where: str, *shape: int) -> Matrix:
+    """The same, for a matrix that may be sparse."""
+    value = proof.get(name)
+    if isinstance(value, sp.csr_array) and value.shape == shape and np.isfinite(value.data).all():
+        return value.astype(np.float64)
+    return take(proof, name, where, *shape)
 
 
 def parts(node: Statement, proof: Tree) -> list[tuple[Statement, Tree]]:

@@ -44,7 +44,7 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
             + ", as estimated from directions that no test uses" * problem.noise.relative
             + f". The threshold t comes from {law}, with Hunter's bound for correlated tests."
         )
-    if problem._plain.signal is not problem.signal:
+    if problem._extended.signal is not problem.signal:
         data += " Here x lists all the unknowns, those of the background and the response too."
     count = sum(group["H"].shape[1] for group in certificate.proof["tests"])
     infinite = int(np.isinf([certificate.lower, certificate.upper]).sum())

@@ -110,7 +110,7 @@ def claim(certificate: Certificate | FitCertificate, failure: str) -> list[Block
 
 
 def of_certificate(certificate: Certificate) -> list[Block]:
-    transcript, problem = Transcript(certificate), certificate.problem._plain
+    transcript, problem = Transcript(certificate), certificate.problem._extended
     blocks = claim(certificate, transcript.failure)
     if transcript.failure:
         return blocks

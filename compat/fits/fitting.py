@@ -210,7 +210,9 @@ class Fitter:
             seed = arrays.generator(seed).integers(2**63)
         if reference is not None:
             reference = labels.aligned_vectors(reference, "reference", names.unknowns)
-            reference = arrays.vector(reference, "reference", problem.signal.dim)
+            reference = arrays.vector(
+                problem.signal._flattened(reference, "reference"), "reference", problem.signal.dim
+            )
         if ratio_to is not None:
             if np.ndim(ratio_to) == 2 and len(ratio_to) == problem.B.shape[0] > 1:
                 ratio_to = labels.aligned(ratio_to, "ratio_to", names.rows)

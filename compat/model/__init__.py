@@ -5,3 +5,4 @@ from compat.model.losses import Loss, LpLoss
 from compat.model.noise import Counts, Covariance, Discrete, Gaussian, Noise, Poisson, SubGaussian
 from compat.model.norms import Norm
 from compat.model.problem import Problem
+from compat.model.regions import region_means

@@ -100,6 +100,8 @@ class Problem(Rebuilt, Typeset):
         if is_complex and noise._has_counts:
             raise InputError(f"A is complex, but {noise} counts events: use Gaussian noise")
         real = linear_maps.vstack([A.real, A.imag]) if is_complex else A
+        if not isinstance(b, ConvexSet):
+            b = arrays.flattened(b, "background", m)
         if is_complex and b is not None and not isinstance(b, ConvexSet):
             halves = arrays.complex_parts(b, "background")
             b = np.concatenate([arrays.broadcast(half, "background", m) for half in halves])
@@ -224,7 +226,7 @@ class Problem(Rebuilt, Typeset):
     def _vectors(self, value: Any, name: str) -> tuple[Array, bool]:
         """One vector with an entry for each unknown, or several as rows; and whether it was one."""
         value = aligned_vectors(value, name, self.labels.unknowns)
-        return arrays.rows(value, name, self.signal.dim)
+        return arrays.rows(self.signal._flattened(value, name), name, self.signal.dim)
 
     def norm(self, w: ArrayLike) -> Any:
         """Measure an error in the norm that is the problem's loss.
@@ -254,7 +256,7 @@ class Problem(Rebuilt, Typeset):
         Parameters
         ----------
         x : array_like, shape (n,) or (count, n)
-            The signal, or one in each row.
+            The signal, or one in each row. An image may keep its own shape.
         seed : int or numpy.random.Generator, optional
             The source of the random numbers.
 
@@ -294,6 +296,7 @@ class Problem(Rebuilt, Typeset):
                 f"omega has a masked entry at {first}: state the problem without the rows of A for "
                 "those channels and pass the rest, or use fit"
             )
+        omega = arrays.flattened(omega, "omega", self.A.shape[0])
         halves = arrays.complex_parts(omega, "omega") if self._is_complex else [omega]
         rows, singles = zip(
             *[arrays.rows(h, "omega", self.A.shape[0]) for h in halves], strict=True

@@ -3,13 +3,20 @@
 import numpy as np
 
 from compat.arrays import Array
+from compat.checker.intervals import rigorous
 from compat.checker.proofs import BoxProof, SupportProof
+from compat.checker.stated import stated_box
 from compat.conic import Affine, Program, stack
-from compat.sets import as_node, queries
+from compat.limits import require_memory
+from compat.linear_maps import FACTORABLE
+from compat.sets import as_node, queries, statement, walk
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.queries import PointProgram
 from compat.sets.geometry.scaling import Scaling
+
+#: A box that needs no solver will do if it is at most this many times as large as the set.
+SLACK = 1e3
 
 
 class Boxes:
@@ -17,7 +24,7 @@ class Boxes:
 
     An unbounded operand waits for the nearest bounded set above it. It is `hopeless` if that does
     not bound it either. With an `enlargement`, a solver finds every box, and the one assumed is
-    larger by that factor.
+    larger by that factor. A large set has the box that its nodes state, if they state one.
     """
 
     def __init__(self, X: ConvexSet, enlargement: float | None = None) -> None:
@@ -44,10 +51,20 @@ class Boxes:
 
     def _settle(self, X: ConvexSet, proofs: list[BoxProof]) -> None:
         """Fill in the box of a bounded set, and those of the operands that wait for it."""
-        scaling, signs = queries(X).scaling, np.vstack([np.eye(X.dim), -np.eye(X.dim)])
+        scaling = queries(X).scaling
+        if queries(X).is_large and len(proofs) == 1 and not self.enlargement:
+            with rigorous():
+                stated = stated_box(statement(X))
+            widest = SLACK * scaling.scale if X.dim**2 <= FACTORABLE else np.inf
+            if (stated.rad < widest).all():
+                proofs[0]["stated"] = True
+                return
+        largest = max(node.dim for node in walk(X))
+        require_memory(100.0 * X.dim * largest, f"a box around {X}", "intersect it with a Box")
+        signs = np.vstack([np.eye(X.dim), -np.eye(X.dim)])
         values, support = as_node(X)._support_bound(signs)
         boxes = [(scaling, (values - signs @ scaling.centre).reshape(2, -1).max(axis=0))]
-        if self.enlargement or len(proofs) > 1 or not (boxes[0][1] <= 1e3 * scaling.scale).all():
+        if self.enlargement or len(proofs) > 1 or not (boxes[0][1] <= SLACK * scaling.scale).all():
             boxes, support = self._solved(X)
         if all((extent < np.inf).all() for _, extent in boxes):
             for proof, (scaling, extent) in zip(proofs, boxes, strict=True):

@@ -5,16 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.arrays import Array
 from compat.checker import risk
 from compat.checker.claim import Claim, joint, kind
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.proofs import Argument, RiskProof
 from compat.errors import CertificateError
+from compat.linear_maps import LinearMap
 from compat.model import MeasuredBackground, Problem
 from compat.model.extension import is_cut_at_zero
+from compat.proof.sizes import require_checkable
 from compat.proof.trees import provable
 from compat.proof.unbounded import ADVICE
 from compat.proof.writer import Lenient, ProofWriter, with_room
@@ -90,7 +93,7 @@ class Certificate(Typeset):
     """
 
     problem: Problem
-    H: Array
+    H: LinearMap
     risk_bound: float
     proof: RiskProof
 
@@ -117,7 +120,7 @@ class Certificate(Typeset):
             f"{tests}. Second, the estimate differs from Bx by at most {self.risk_bound!r} in "
             f"{norm}. The estimate meant here is {_ESTIMATE[self._kind]}"
         )
-        if self.problem._plain.signal is not self.problem.signal:
+        if self.problem._extended.signal is not self.problem.signal:
             text += " Here a signal includes its background and response, and Ax is the mean of ω."
         return text
 
@@ -154,8 +157,9 @@ class Certificate(Typeset):
         return replace(self, problem=self.problem._plain)
 
     def _claim(self) -> Claim:
-        p = self.problem._plain
-        return Claim(
+        is_quadratic = "conic" in self.proof or "central" in self.proof
+        p = self.problem._plain if is_quadratic else self.problem._extended
+        claim = Claim(
             A=p.A,
             B=p.B,
             H=self.H,
@@ -166,6 +170,8 @@ class Certificate(Typeset):
             epsilon=p.epsilon,
             risk_bound=self.risk_bound,
         )
+        require_checkable(claim, self.proof)
+        return claim
 
     def verify(self) -> float:
         """Check the proof in interval arithmetic, with no solver.
@@ -205,13 +211,14 @@ def _completed(draft: Certificate) -> Interval:
     return risk.risk(ProofWriter(), claim, proof)
 
 
-def complete(problem: Problem, H: Array, proof: RiskProof) -> Certificate:
+def complete(problem: Problem, H: LinearMap, proof: RiskProof) -> Certificate:
     """A certificate whose bound is what the checker finds for the multipliers in `proof`.
 
     Its proof is a copy, with the bounds filled in.
     """
     proof = map_arrays(lambda entry: entry, proof)
-    draft = Certificate(problem, arrays.frozen(np.ascontiguousarray(H)), np.inf, proof)
+    H = linear_maps.sparse(H) if sp.issparse(H) else arrays.frozen(np.ascontiguousarray(H))
+    draft = Certificate(problem, H, np.inf, proof)
     try:
         with rigorous():
             bound = float(with_room(_completed(draft)))

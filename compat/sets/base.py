@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import cached_property, partial
+from math import prod
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -368,11 +369,37 @@ class ConvexSet(Rebuilt, Typeset):
     def __bool__(self) -> NoReturn:
         raise InputTypeError("a set has no truth value: write X & Y for 'and', X | Y for 'or'")
 
+    # Closed forms, which spare a solver. None means that the set has none.
+
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        """Whether x is in αX, where 0·X is the recession cone. Each constraint is loosened by as
+        much as the `slack` of the coordinates can change it, so False rules out all of those."""
+        return None
+
+    def _nearest(self, x: Array) -> Array | None:
+        """The projection of x."""
+        return None
+
     # Queries
+
+    @cached_property
+    def _array_shape(self) -> tuple[int, ...] | None:
+        """The shape of the image, table or matrix that a point stands for, if the tree has one."""
+        fields = self.fields
+        own = (fields["rows"], fields["cols"]) if {"rows", "cols"} <= fields.keys() else None
+        shapes = [own, fields.get("shape"), fields.get("table")]
+        shapes += [] if "M" in fields else [X._array_shape for X in self.operands]
+        fitting = (s for s in shapes if isinstance(s, tuple) and len(s) > 1 and prod(s) == self.dim)
+        return next(fitting, None)
+
+    def _flattened(self, value: Any, name: str) -> Any:
+        """Points, with each that has a shape of its own flattened."""
+        return arrays.flattened(value, name, self.dim, self._array_shape)
 
     def __contains__(self, x: object) -> bool:
         """Whether x is in the set, to within 1e-7 of the set's extent along each coordinate."""
-        return sets.queries(self).contains(arrays.vector(x, "the point", self.dim))
+        point = arrays.vector(self._flattened(x, "the point"), "the point", self.dim)
+        return sets.queries(self).contains(point)
 
     def project(self, x: ArrayLike) -> Array:
         """Find the point of the set that is nearest to x in the 2-norm.
@@ -380,7 +407,7 @@ class ConvexSet(Rebuilt, Typeset):
         Parameters
         ----------
         x : array_like, shape (dim,) or (count, dim)
-            A point, or one in each row.
+            A point, or one in each row. An image or a matrix may keep its own shape.
 
         Returns
         -------
@@ -393,8 +420,10 @@ class ConvexSet(Rebuilt, Typeset):
         >>> cc.LpBall(2).project([3, 4]).round(3)
         array([0.6, 0.8])
         """
-        points, single = arrays.rows(x, "the point", self.dim)
+        points, single = arrays.rows(self._flattened(x, "the point"), "the point", self.dim)
         nearest = np.array([sets.queries(self).project(point) for point in points])
+        if np.ndim(x) > 1 and np.shape(x)[-1] not in (1, self.dim):
+            return nearest.reshape(np.shape(x))
         return nearest[0] if single else nearest
 
     def support(self, d: ArrayLike | Sequence[Scalar] | MatrixBase) -> Any:
@@ -421,6 +450,7 @@ class ConvexSet(Rebuilt, Typeset):
             from compat.algebra.symbolic import support_formula
 
             return support_formula(self, d)
+        d = self._flattened(d, "the direction")
         directions, single = arrays.rows(d, "the direction", self.dim)
         values = sets.queries(self).support(directions, rough=False)[0]
         return float(values[0]) if single else values

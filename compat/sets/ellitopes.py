@@ -103,6 +103,13 @@ class Leveled(Node):
         """Require the norm of each run of `size` entries to be at most its height."""
         raise NotImplementedError
 
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        if not self._levels.is_box:
+            return None
+        runs, slacks = self._runs(self.factor @ x), self._runs(np.abs(self.factor) @ slack)
+        sizes = [self._norm(y[None])[0] - lp_norm(e, 2) for y, e in zip(runs, slacks, strict=True)]
+        return bool((sizes <= alpha * np.sqrt(self._levels.top)).all())
+
     def _evidently_holds(self, points: Array) -> Mask:
         sizes = np.array([self._norm(run.T) for run in self._runs(self.factor @ points.T)]).T
         if self._levels.is_box:

@@ -24,6 +24,7 @@ from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.forms import Form, Span
 from compat.sets.calculus.record import Rule
 from compat.sets.geometry.membership import DualTree, Membership
+from compat.sets.geometry.projections import within_total
 from compat.sets.geometry.scaling import Scaling, Slabs
 from compat.sets.node import Node
 
@@ -36,7 +37,7 @@ THIN = 1e-8
 
 
 class NormBall(Node):
-    """The ball of a norm that is at least the ∞-norm."""
+    """The ball of a norm that is at least the ∞-norm, and at most the 1-norm."""
 
     radius: symbols.Scalar
     _is_symmetric = _holds_origin = _is_nonempty = _has_exact_support = True
@@ -52,6 +53,9 @@ class NormBall(Node):
 
     def _evidently_holds(self, points: Array) -> Mask:
         return np.asarray(self._norm(points) < self.radius)
+
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        return bool(self._norm(x[None])[0] <= alpha * self.radius + slack.sum())
 
 
 class LpBall(NormBall, saved=True):
@@ -112,6 +116,24 @@ class LpBall(NormBall, saved=True):
 
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
         return lp_norm(points, conjugate(self.p) if dual else self.p)
+
+    def _nearest(self, x: Array) -> Array | None:
+        if self.p == np.inf:
+            return np.asarray(np.clip(x, -self.radius, self.radius))
+        if self.p == 1:
+            return np.copysign(within_total(np.abs(x), self.radius), x)
+        if self.p == 2:
+            length = lp_norm(x, 2)
+            return x if length <= self.radius else np.asarray(x / length * self.radius)
+        return None
+
+    def _maximisers(self, d: Array) -> Array | None:
+        """The case of equality in Hölder's inequality."""
+        largest = np.abs(d).max(axis=1, keepdims=True)
+        points = np.sign(d) * (np.abs(d) / np.where(largest > 0, largest, 1)) ** (
+            conjugate(self.p) - 1
+        )
+        return np.asarray(self.radius * points / nonzero(lp_norm(points, self.p))[:, None])
 
     def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         return program.norm(w * self.radius, conjugate(self.p), signed=False)
@@ -226,6 +248,18 @@ class Box(Node, saved=True):
     def _evidently_holds(self, points: Array) -> Mask:
         return np.asarray(((self.lower < points) & (points < self.upper)).all(axis=1))
 
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        lower, upper = (end * np.where(np.isinf(end), 1, alpha) for end in (self.lower, self.upper))
+        return bool(((lower - slack <= x) & (x <= upper + slack)).all())
+
+    def _nearest(self, x: Array) -> Array | None:
+        return np.asarray(np.clip(x, self.lower, self.upper))
+
+    def _maximisers(self, d: Array) -> Array | None:
+        if not np.isfinite([self.lower, self.upper]).all():
+            return None
+        return np.select([d > 0, d < 0], [self.upper, self.lower], self.lower / 2 + self.upper / 2)
+
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
@@ -295,6 +329,9 @@ class Polytope(Node, saved=True):
 
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return (d @ self.vertices.T).max(axis=1), {}
+
+    def _maximisers(self, d: Array) -> Array | None:
+        return np.asarray(dense(self.vertices[(d @ self.vertices.T).argmax(axis=1)]))
 
     def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         return program.largest(w.mapped(self.vertices))

@@ -75,6 +75,10 @@ class Image(Operation, saved=True):
         values, proof = self._parts[0]._support_bound(d @ self.M)
         return values, {"parts": [proof]}
 
+    def _maximisers(self, d: Array) -> Array | None:
+        points = self._parts[0]._maximisers(d @ self.M)
+        return None if points is None else points @ self.M.T
+
     def _evidently_holds(self, points: Array) -> Mask:
         """By the preimage that is nearest to the middle of the operand."""
         inner = queries(self._children[0]).scaling
@@ -143,6 +147,9 @@ class Preimage(Operation, saved=True):
 
     def _evidently_holds(self, points: Array) -> Mask:
         return self._parts[0]._evidently_holds(points @ self.M.T)
+
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        return self.operand._holds(self.M @ x, abs(self.M) @ slack, alpha)
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
@@ -262,6 +269,18 @@ class Moved(Operation):
     def _evidently_holds(self, points: Array) -> Mask:
         return self._parts[0]._evidently_holds((points - self.shift) / self.factor)
 
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        y = (x - alpha * self.shift) / self.factor
+        return self.operand._holds(y, slack / abs(self.factor), alpha)
+
+    def _nearest(self, x: Array) -> Array | None:
+        y = self.operand._nearest((x - self.shift) / self.factor)
+        return None if y is None else y * self.factor + self.shift
+
+    def _maximisers(self, d: Array) -> Array | None:
+        points = self._parts[0]._maximisers(d * self.factor)
+        return None if points is None else points * self.factor + self.shift
+
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
@@ -316,6 +335,10 @@ class Symmetrized(Operation, saved=True):
         values, proof = self._parts[0]._support_bound(np.vstack([d, -d]) / 2)
         halves = [map_arrays(lambda entry, k=k: np.split(entry, 2)[k], proof) for k in (0, 1)]
         return values.reshape(2, -1).sum(axis=0), {"parts": halves[:1], "opposite": halves[1]}
+
+    def _maximisers(self, d: Array) -> Array | None:
+        points = self._parts[0]._maximisers(np.vstack([d, -d]))
+        return None if points is None else (points[: len(d)] - points[len(d) :]) / 2
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling

@@ -21,6 +21,7 @@ from compat.sets import symbols
 from compat.sets.base import SAVED, ConvexSet, bracketed, brief, checked, rewriting
 from compat.sets.ellitopes import Ellitope, Spectratope
 from compat.sets.geometry.factors import inner_factor
+from compat.sets.geometry.projections import onto_simplex
 from compat.sets.leaves import Box, Polytope
 from compat.sets.maps import Image, Moved, Preimage
 from compat.sets.operations import Associative, Product
@@ -70,6 +71,12 @@ class DefinedSet(ConvexSet):
         fields = {name: change(value) for name, value in self.fields.items()}
         DefinedSet.__init__(copy, change(self.definition), **fields)
         return copy
+
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        return self.definition._holds(x, slack, alpha)
+
+    def _nearest(self, x: Array) -> Array | None:
+        return self.definition._nearest(x)
 
 
 class Named(DefinedSet, saved=True):
@@ -155,6 +162,12 @@ class Simplex(DefinedSet, saved=True):
         dim = arrays.count(dim, "dim")
         require_memory(100.0 * dim, f"a simplex of dimension {dim}")
         super().__init__(Polytope(linear_maps.identity(dim)), dim=dim)
+
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        return bool((x >= -slack).all() and abs(x.sum() - alpha) <= slack.sum())
+
+    def _nearest(self, x: Array) -> Array | None:
+        return onto_simplex(x, 1)
 
 
 class Nonnegative(DefinedSet, saved=True):
@@ -301,6 +314,10 @@ class SpectralBall(DefinedSet, saved=True):
         unit = Spectratope([blocks])
         definition = unit if radius == 1 else Scaled(unit, radius)
         super().__init__(definition, rows=rows, cols=cols, radius=radius)
+
+    def _nearest(self, x: Array) -> Array | None:
+        U, values, Vt = np.linalg.svd(x.reshape(self.rows, -1), full_matrices=False)
+        return np.ravel(U * np.minimum(values, self.radius) @ Vt)
 
 
 class Scaled(DefinedSet, saved=True):

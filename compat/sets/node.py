@@ -90,6 +90,10 @@ class Node(ConvexSet):
         """For each row, whether it is seen to lie in the set with no solver."""
         return np.zeros(len(points), dtype=bool)
 
+    def _maximisers(self, d: Array) -> Array | None:
+        """For each row of d, a point of the set that maximises it, if a closed form gives one."""
+        return None
+
     def _inequalities(self) -> LinearMap:
         """The normals of the linear inequalities of the set that its cone rule cannot use."""
         return np.zeros((0, self.dim))

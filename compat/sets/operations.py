@@ -63,6 +63,16 @@ class Associative(ConvexSet):
         return f" {self._symbol} ".join(texts + more)
 
 
+def _all(verdicts: list[bool | None]) -> bool | None:
+    """Their conjunction, where None is an answer that is not known."""
+    return False if False in verdicts else None if None in verdicts else True
+
+
+def _side_by_side(blocks: list[Array | None]) -> Array | None:
+    known = [block for block in blocks if block is not None]
+    return np.hstack(known) if len(known) == len(blocks) else None
+
+
 class Intersection(Associative, Operation, saved=True):
     """x in every operand. The whole space is neutral."""
 
@@ -99,6 +109,9 @@ class Intersection(Associative, Operation, saved=True):
 
     def _evidently_holds(self, points: Array) -> Mask:
         return np.asarray(np.all([node._evidently_holds(points) for node in self._parts], axis=0))
+
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        return _all([X._holds(x, slack, alpha) for X in self.operands])
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
@@ -154,6 +167,15 @@ class Product(Associative, Operation, saved=True):
         verdicts = [as_node(X)._evidently_holds(points[:, run]) for X, run in self._pieces()]
         return np.asarray(np.all(verdicts, axis=0))
 
+    def _holds(self, x: Array, slack: Array, alpha: float = 1.0) -> bool | None:
+        return _all([X._holds(x[run], slack[run], alpha) for X, run in self._pieces()])
+
+    def _nearest(self, x: Array) -> Array | None:
+        return _side_by_side([X._nearest(x[run]) for X, run in self._pieces()])
+
+    def _maximisers(self, d: Array) -> Array | None:
+        return _side_by_side([as_node(X)._maximisers(d[:, run]) for X, run in self._pieces()])
+
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
@@ -192,6 +214,12 @@ class Hull(Associative, Operation, saved=True):
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         values, proofs = zip(*[node._support_bound(d) for node in self._parts], strict=True)
         return np.max(values, axis=0), {"parts": list(proofs)}
+
+    def _maximisers(self, d: Array) -> Array | None:
+        found = [points for node in self._parts if (points := node._maximisers(d)) is not None]
+        if len(found) < len(self._parts):
+            return None
+        return np.asarray(np.array(found)[np.vecdot(found, d).argmax(axis=0), np.arange(len(d))])
 
     def _evidently_holds(self, points: Array) -> Mask:
         return np.asarray(np.any([node._evidently_holds(points) for node in self._parts], axis=0))

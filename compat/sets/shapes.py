@@ -12,12 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from compat import arrays, linear_maps
+from compat.arrays import Array
 from compat.errors import InputError, LimitError
 from compat.limits import MAX_AXES, require_memory
 from compat.linear_maps import LinearMap
 from compat.sets import symbols
 from compat.sets.base import ConvexSet, brief
 from compat.sets.conic_cuts import StandardCone
+from compat.sets.geometry.projections import onto_simplex
 from compat.sets.hermitian import hermitian_to_real, real_to_hermitian
 from compat.sets.leaves import Box, LpBall
 from compat.sets.named import DefinedSet, Polyhedron
@@ -88,6 +90,12 @@ class Monotone(DefinedSet, saved=True):
 
     def _text(self, depth: int) -> str:
         return super()._text(depth).replace("table=", "dim=")
+
+    def _nearest(self, x: Array) -> Array | None:
+        from scipy.optimize import isotonic_regression
+
+        is_sequence = "table" not in self.fields
+        return isotonic_regression(x, increasing=self.increasing).x if is_sequence else None
 
 
 class ConvexSequence(DefinedSet, saved=True):
@@ -298,6 +306,12 @@ class DensityMatrices(DefinedSet, saved=True):
         cone = _positive_hermitian(size) if complex else _semidefinite(size)
         X = cone & Box([1], [1]).preimage(np.eye(size).ravel()) & _ball_of_states(size)
         super().__init__(X, size=size, **({"complex": True} if complex else {}))
+
+    def _nearest(self, x: Array) -> Array | None:
+        """The eigenvalues go to the nearest probability vector."""
+        M = x.reshape(self.size, self.size)
+        values, V = np.linalg.eigh(real_to_hermitian(x) if self.complex else (M + M.T) / 2)
+        return hermitian_to_real(V * onto_simplex(values, 1) @ V.conj().T)
 
 
 class CorrelationMatrices(DefinedSet, saved=True):

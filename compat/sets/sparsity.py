@@ -8,7 +8,7 @@ import numpy as np
 
 from compat import arrays
 from compat.arrays import Array, Indices
-from compat.conic import Affine, Rows, stack
+from compat.conic import Affine, Rows, lp_norm, stack
 from compat.conic.gauges import Blocks
 from compat.conic.program import triangle
 from compat.errors import InputError, InputTypeError
@@ -16,6 +16,7 @@ from compat.sets import symbols
 from compat.sets.calculus.builder import Builder, Pair
 from compat.sets.calculus.record import Rule
 from compat.sets.geometry.membership import DualTree, Membership
+from compat.sets.geometry.projections import within_total
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.leaves import NormBall
 
@@ -69,9 +70,31 @@ class GroupBall(NormBall, saved=True):
         """For each size of group, a table with the groups of that size as its rows."""
         return [np.array(list(alike)) for _, alike in groupby(sorted(self.groups, key=len), len)]
 
+    @cached_property
+    def _owners(self) -> Indices:
+        """For each coordinate, the place of its group among the rows of the `_tables`."""
+        widths = np.hstack([np.full(len(table), table.shape[1]) for table in self._tables])
+        order = np.argsort(np.hstack([table.ravel() for table in self._tables]))
+        return np.repeat(np.arange(len(widths)), widths)[order]
+
+    def _sizes(self, points: Array) -> Array:
+        """The 2-norm of each group of each row."""
+        return np.hstack([lp_norm(points[:, table], 2) for table in self._tables])
+
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
-        sizes = np.hstack([np.linalg.norm(points[:, table], axis=2) for table in self._tables])
-        return np.asarray((np.max if dual else np.sum)(sizes, axis=1))
+        return np.asarray((np.max if dual else np.sum)(self._sizes(points), axis=1))
+
+    def _nearest(self, x: Array) -> Array | None:
+        sizes = self._sizes(x[None])[0]
+        factors = within_total(sizes, self.radius) / np.where(sizes > 0, sizes, 1)
+        return np.asarray(x * factors[self._owners])
+
+    def _maximisers(self, d: Array) -> Array | None:
+        sizes = self._sizes(d)
+        best, largest = sizes.argmax(axis=1)[:, None], sizes.max(axis=1)[:, None]
+        return np.where(
+            self._owners == best, self.radius * (d / np.where(largest > 0, largest, 1)), 0
+        )
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
@@ -126,6 +149,14 @@ class NuclearBall(NormBall, saved=True):
     def _norm(self, points: Array, *, dual: bool = False) -> Array:
         values = np.linalg.svd(points.reshape(-1, self.rows, self.cols), compute_uv=False)
         return np.asarray((np.max if dual else np.sum)(values, axis=1))
+
+    def _nearest(self, x: Array) -> Array | None:
+        U, values, Vt = np.linalg.svd(x.reshape(self.rows, -1), full_matrices=False)
+        return np.ravel(U * within_total(values, self.radius) @ Vt)
+
+    def _maximisers(self, d: Array) -> Array | None:
+        U, _, Vt = np.linalg.svd(d.reshape(-1, self.rows, self.cols), full_matrices=False)
+        return np.reshape(self.radius * U[:, :, :1] * Vt[:, :1], d.shape)
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from compat import arrays
+from compat import arrays, linear_maps
 from compat.arrays import Array
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program, Rows, lp_norm, stack
@@ -19,7 +19,7 @@ from compat.conic.program import triangle
 from compat.errors import CompatWarning, InputError, SolverError
 from compat.linear_maps import dense, is_factorable
 from compat.sets.base import ConvexSet, numeric
-from compat.sets.geometry.membership import Membership, map_arrays
+from compat.sets.geometry.membership import CANCELLED, Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node, walk
 from compat.solvers.cvxpy_model import Model, cvxpy
@@ -98,6 +98,11 @@ class Queries:
     def __init__(self, X: ConvexSet) -> None:
         self.set, self.node = numeric(X, "the set"), as_node(X)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it is too much to treat each coordinate direction on its own."""
+        return self.set.dim**2 > linear_maps.SMALL
+
     @cached_property
     def has_inequalities(self) -> bool:
         """Whether some leaf is bounded on one side only."""
@@ -118,6 +123,8 @@ class Queries:
             if inner.is_compact:
                 M, scaling = core.fields["M"], inner.scaling
                 start = Scaling(M @ scaling.centre, abs(M) @ scaling.scale)
+        if self._evident_ray is not None or (self.is_large and self._spans_its_box):
+            return start
         best, scaling = start, start.filled()
         refinements = 0
         finest = 1e-9 * self._least_leaf  # below that, a single point shows only rounding
@@ -134,10 +141,34 @@ class Queries:
                 best = Scaling(centre, np.where(seen, scale, flat))
                 refinements += 1
             settled = refinements >= 3 and (scale[~seen] <= 1e-6 * best.scale.max()).all()
+            settled |= self.is_large and bool(seen.any())
             if seen.all() or settled or scale.max() < finest:
                 break
             scaling = Scaling(centre, scale)
         return best
+
+    def _seems_to_hold(self, x: Array) -> bool:
+        """Whether closed forms show that x is in the set, up to rounding."""
+        return bool(self.set._holds(x, CANCELLED * np.abs(x)))
+
+    @property
+    def _spans_its_box(self) -> bool:
+        """Whether the set is seen to hold two corners of the box around it. Shape constraints allow
+        the lowest and the highest, and a bound on a total allows those next to the lowest."""
+        lower, upper = self.node._outer_slabs.box
+        if not np.isfinite([lower, upper]).all():
+            return False
+        places = np.arange(self.set.dim)
+        corners = [lower, upper, *(np.where(places == k, upper, lower) for k in places[[0, -1]])]
+        return len({corner.tobytes() for corner in corners if self._seems_to_hold(corner)}) > 1
+
+    @cached_property
+    def _evident_ray(self) -> Array | None:
+        """A direction of recession that raises all the coordinates that the slabs leave free to
+        rise, or lowers all those that may fall. None proves nothing."""
+        lower, upper = self.node._outer_slabs.box
+        rays = 1.0 * (upper == np.inf), -1.0 * (lower == -np.inf)
+        return next((ray for ray in rays if ray.any() and self.set._holds(ray, 0 * ray, 0)), None)
 
     @cached_property
     def _least_leaf(self) -> float:
@@ -147,10 +178,11 @@ class Queries:
         return float(scales[scales > 0].min())
 
     def _probe(self, scaling: Scaling) -> Array | None:
-        """Extreme points in a few directions, and along each axis on which those do not differ."""
-        point_program, axes = PointProgram(self.set, scaling), np.eye(self.set.dim)
-        d, points = np.random.default_rng(0).standard_normal((3, len(axes))), axes[:0]
-        for _ in range(2):
+        """Extreme points in a few directions, and, unless the set is large, along each axis on
+        which those do not differ."""
+        point_program, dim = PointProgram(self.set, scaling), self.set.dim
+        d, points = np.random.default_rng(0).standard_normal((3, dim)), np.zeros((0, dim))
+        for _ in range(1 if self.is_large else 2):
             try:
                 values, answers = point_program.support(np.vstack([d, -d]) / scaling.scale, True)
             except SolverError:
@@ -159,7 +191,8 @@ class Queries:
             if not (np.isfinite(values).all() and np.allclose(values, -floors, SEEN, SEEN)):
                 return None
             points = np.vstack([points, *point_program.points(answers)])
-            d = axes[np.ptp(points, axis=0) / 2 <= SEEN * scaling.scale]
+            unseen = np.flatnonzero(np.ptp(points, axis=0) / 2 <= SEEN * scaling.scale)
+            d = dense(linear_maps.picking(unseen, dim))
         return points
 
     @cached_property
@@ -192,7 +225,14 @@ class Queries:
 
     @cached_property
     def is_empty(self) -> bool:
-        return not self.node._is_nonempty and self.middle.status == "infeasible"
+        if self.node._is_nonempty:
+            return False
+        centre = self.node._outer_slabs.scaling.centre
+        operands = self.node.operands if self.node._kind == "intersection" else ()
+        guesses = [centre, *(X._nearest(centre) for X in operands)]
+        if any(x is not None and self._seems_to_hold(x) for x in guesses):
+            return False
+        return self.middle.status == "infeasible"
 
     @cached_property
     def recession(self) -> Array | None:
@@ -200,8 +240,13 @@ class Queries:
         open_ended = ~np.isfinite(self.node._outer_slabs.box).all(axis=0)
         if not open_ended.any() or self.is_empty:
             return None
-        axes = np.eye(self.set.dim)[open_ended] / self.scaling.scale
-        for d in np.vstack([axes, -axes.sum(axis=0)]):
+        if self.is_large and self._evident_ray is not None:
+            return self._evident_ray
+        if self.is_large:  # almost every direction, or its negative, rises along a given ray
+            axes = np.random.default_rng(0).standard_normal((1, self.set.dim)) * open_ended
+        else:
+            axes = np.eye(self.set.dim)[open_ended]
+        for d in np.vstack([axes, -axes.sum(axis=0)]) / self.scaling.scale:
             [value], [answer] = self.point_program.support(d[None], rough=True)
             if value - d @ self.scaling.centre > UNBOUNDED:
                 ray = self.point_program.x.at(answer.values) - self.scaling.centre
@@ -286,11 +331,15 @@ class Queries:
 
     def extreme_points(self, d: Array, rough: bool = False) -> Array:
         """For each row of d, a point of the set that maximises it; if `rough`, an unchecked one."""
+        if (points := self.node._maximisers(d)) is not None:
+            return points
         return self.point_program.points(self.point_program.support(d, rough)[1])
 
     def far_points(self, d: Array) -> Array:
         """Checked points of a bounded set, which go far along the rows of d. One that fails its
         check is left out, and none need be optimal."""
+        if (points := self.node._maximisers(d)) is not None:
+            return points
         answers = self.point_program.support(d, rough=True)[1]
         feasible = [answer for answer in answers if answer.feasible]
         return self.point_program.points(feasible) if feasible else self.extreme_points(d[:1])
@@ -357,12 +406,21 @@ class Queries:
         return np.asarray(answer.duals[target.column] / self.scaling.scale)
 
     def contains(self, x: Array) -> bool:
+        if self.set._holds(x, np.zeros(len(x))):
+            return True
         scale = self.scaling.scale
         lower, upper = self.node._outer_slabs.box
         slack = FEASIBLE * scale + 1e-14 * np.abs(x)
         if ((x < lower - slack) | (x > upper + slack)).any():
             return False
         slack = (slack + DRIFT * np.abs(x - self.scaling.centre)) / scale
+        if self.set._holds(x, slack * scale) is False:
+            return False
+        if (nearest := self.set._nearest(x)) is not None:
+            if (np.abs(nearest - x) <= slack * scale).all():
+                return True
+            if lp_norm(nearest - x, 2) > lp_norm(slack * scale, 2):
+                return False
         offset = self.offset(x)
         if slack.min() < np.abs(offset).max() <= slack.max():
             # A large coordinate may be off by its own rounding, which excuses none of the others.
@@ -370,10 +428,10 @@ class Queries:
         return bool((np.abs(offset) <= slack).all()) and not self.is_empty
 
     def project(self, x: Array) -> Array:
+        if (nearest := self.set._nearest(x)) is not None:
+            return nearest
         self.require_nonempty("the set")
         box, own = self.node._outer_slabs.box, self.scaling
-        if self.node._kind == "box":
-            return np.asarray(np.clip(x, *box))
         if self.contains(x):
             return x.copy()
         distance, programs = np.abs(x - own.centre).max(), [self.point_program]

@@ -10,6 +10,8 @@ import numpy as np
 
 from compat import linear_maps
 from compat.arrays import Array, Indices
+from compat.checker.intervals import rigorous
+from compat.checker.stated import narrowed
 from compat.conic import whiten
 from compat.conic.linalg import TINY, nonzero
 from compat.linear_maps import LinearMap, dense
@@ -134,7 +136,11 @@ class Slabs:
         bounds = np.sort(np.array([self.lower, self.upper])[:, single[row]] / value, axis=0)
         np.maximum.at(lower, column, bounds[0])
         np.minimum.at(upper, column, bounds[1])
-        return self._narrowed(linear_maps.identity(size), lower, upper)
+        if linear_maps.is_factorable(self.G):
+            return self._narrowed(linear_maps.identity(size), lower, upper)
+        with rigorous():
+            ends = narrowed(np.array([lower, upper]), self.G, np.array([self.lower, self.upper]))
+        return self._narrowed(linear_maps.identity(size), *ends)
 
     @cached_property
     def _steps(self) -> Array:

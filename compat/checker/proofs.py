@@ -200,3 +200,5 @@ class RiskProof(TypedDict, total=False):
     constant: ConstantArgument
     #: The conic or the coordinate argument is for the midpoints of the ranges.
     midpoints: bool
+    #: The loss is a weighted ℓr norm. The argument is for that r, with the weights in B.
+    weighted: bool

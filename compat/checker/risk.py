@@ -6,6 +6,7 @@ columns of H add up to at most ε, and 2‖Bz‖ ≤ risk_bound for every such z
 Bu is then twice the largest such entry of Bz, so its midpoint errs by half as much.
 """
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -14,9 +15,10 @@ import scipy.sparse as sp
 from compat.checker.central import constant, ellipsoid
 from compat.checker.claim import Claim, joint, kind
 from compat.checker.cones import Cones, Quadratic, joined
-from compat.checker.intervals import Interval, concatenate, gather, rigorous, written_out
+from compat.checker.intervals import Interval, concatenate, gather, rigorous
 from compat.checker.joint import joint_tail
 from compat.checker.laws import require_listed
+from compat.checker.losses import weighted_norm
 from compat.checker.matrices import pencil
 from compat.checker.norms import psi, reach
 from compat.checker.proofs import ConicArgument, CoordinateArgument, NormProof, RiskProof
@@ -60,6 +62,8 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     if together:
         total = total + joint_tail(reader, claim, claim.H[:, :together], proof["joint"])
     reader.bound(vars(claim), "epsilon", total, where, "Σδ ≤ ε")
+    if "weighted" in proof:
+        claim = _weighted(claim)
     if kind(proof) == "constant":
         return constant(reader, claim, proof["constant"])
     if kind(proof) == "central":
@@ -72,6 +76,14 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     if "conic" in proof:
         return _conic(reader, claim, proof["conic"], seen) * (1 if midpoints else 2)
     return _coordinate(reader, claim, proof["coordinate"], seen) * (1 if midpoints else 2)
+
+
+def _weighted(claim: Claim) -> Claim:
+    """The same claim for an ℓr loss, in whose units B is known only up to rounding."""
+    if not isinstance(claim.loss, Statement) or not (norm := weighted_norm(claim.loss)):
+        raise CertificateError("the loss: it is not a weighted ℓr norm")
+    B = stored_like(claim.H, claim.B) * norm[1][:, None]
+    return replace(claim, B=B, loss=norm[0])
 
 
 def _tails(reader: Reader, claim: Claim, h: Interval, proof: RiskProof) -> Interval:
@@ -94,7 +106,8 @@ def _conic(reader: Reader, claim: Claim, proof: ConicArgument, seen: Interval) -
     roots = Interval.of(take(proof, "roots", "the contrast", len(seen)))
     F = concatenate([seen * roots[:, None], np.zeros((len(seen), 1))], axis=1)
     signal = Cones(reader).operand(claim.signal, proof["signal"], False)
-    B = Interval.of(np.pad(written_out(claim.B), ((0, 0), (0, 1))))
+    B = Interval.of(claim.B)
+    B = concatenate([B, np.zeros((len(B), 1))], axis=1)
     return largest_norm(reader, B, claim.loss, joined([signal, Quadratic(F, roots.norm())]), proof)
 
 
@@ -125,11 +138,11 @@ def _coordinate(
     reader: Reader, claim: Claim, proof: CoordinateArgument, seen: Interval
 ) -> Interval:
     """For any y, abs(bᵀz) ≤ ‖y‖₁ + abs((b − AᵀHy)ᵀz). Ψ turns those caps into a norm."""
-    where, size = "the coordinates", claim.B.shape[0]
+    where, B = "the coordinates", stored_like(claim.H, claim.B)
     if isinstance(claim.loss, Statement):
         raise CertificateError(f"{where}: this argument needs an ℓr loss")
+    size = len(B)
     Y = stored_like(claim.H, take_matrix(proof, "weights", where, size, len(seen)))
-    B = stored_like(claim.H, claim.B)
     d, rules = (-(Y @ seen) + B) * 0.5, Support(reader)
     width = rules.total(claim.signal, proof["support"], d)
     width = width + rules.total(claim.signal, proof["opposite"], -d)

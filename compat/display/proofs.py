@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 
@@ -111,6 +111,8 @@ def claim(certificate: Certificate | FitCertificate, failure: str) -> list[Block
 
 def of_certificate(certificate: Certificate) -> list[Block]:
     transcript, problem = Transcript(certificate), certificate.problem._extended
+    if "weighted" in certificate.proof:
+        problem = problem._weighted[0]
     blocks = claim(certificate, transcript.failure)
     if transcript.failure:
         return blocks
@@ -127,7 +129,7 @@ def of_certificate(certificate: Certificate) -> list[Block]:
         ]
     if "signal" in argument and problem.loss != 2:
         ball, loss = problem._metric.dual_ball, transcript._claim.loss
-        node = loss if isinstance(loss, Statement) else statement(ball)
+        node = statement(ball) if problem._metric.exponent else cast(Statement, loss)
         root = Place(ball, node, argument["dual_ball"])
         table = _parts(transcript, root, Written.loss(problem), conic)
         blocks += [Heading("The dual ball of the loss, whose matrix is U"), table]

@@ -23,6 +23,8 @@ from compat.text import downwards, upwards
 IDLE = 1e-4
 #: A bound counts as tight if two signals force this share of it.
 TIGHT = 0.8
+#: No part of the set is worth advice if it has a smaller share than this.
+MINOR = 0.01
 
 _FORMS = (
     "The bound is proportional to √(μ + τ), where μ comes from the noise, and τ from the parts "
@@ -122,7 +124,9 @@ def _row(line: str, share: float | None, idle: str) -> list[str]:
 
 def _advice(estimate: Estimate, costs: list[tuple[float, str, ConvexSet]]) -> str:
     """The part of the set with the largest share, and what would tighten the bound there."""
-    _, name, X = max(costs, key=lambda cost: cost[0])
+    share, name, X = max(costs, key=lambda cost: cost[0])
+    if share < MINOR:
+        return "No part of the set has a share that matters, so try other tests or less noise."
     remedy = (
         "If you know a ball or an ellipsoid that holds the set more closely, intersect with it."
     )

@@ -191,7 +191,9 @@ def aggregate(
             raise InputError(f"estimates 0 and {k} are for different problems")
     leader = min(estimates, key=lambda estimate: estimate.risk_bound)
     rows = leader.certificate._argument
-    ball = (1 / rows["axes"], rows["rho"]) if "axes" in rows and rows["axes"].all() else None
+    ball = None
+    if "axes" in rows and rows["axes"].all():
+        ball = leader.certificate._weights / rows["axes"], rows["rho"]
     task = _task(leader.problem, tighten, solver, n_jobs, ball)
     U = np.hstack([estimate.H for estimate in estimates])
     first = sum(estimate.H.shape[1] for estimate in estimates[: estimates.index(leader)])
@@ -212,7 +214,8 @@ def _task(
     enclosure: Any,
     tolerance: float | None = None,
 ) -> Task:
-    problem, options = checked_problem(problem)._plain, checked_options(solver, tolerance)
+    problem, weights = checked_problem(problem)._weighted
+    options = checked_options(solver, tolerance)
     (m, n), nu = problem.A.shape, len(problem.B)
     order = n if problem.loss == 2 else max(n, nu)
     require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size")
@@ -222,7 +225,7 @@ def _task(
         gamma = arrays.vector(enclosure[0], "gamma", nu if np.ndim(enclosure[0]) else None)
         if gamma.min() <= 0:
             raise InputError(f"gamma must be positive, but has the entry {gamma.min():g}")
-        enclosure = np.resize(gamma, nu), arrays.exponent(enclosure[1], "rho")
+        enclosure = np.resize(gamma, nu) / weights, arrays.exponent(enclosure[1], "rho")
     return Task(problem, bool(tighten), options, n_jobs=n_jobs, enclosure=enclosure)
 
 
@@ -230,11 +233,13 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     """Run the plan, check its winner afresh, and warn of whatever left the bound looser."""
     start, task = time.perf_counter(), plan.task
     with blas_threads(task.problem.signal.dim), interruptible():
-        method, contrast = plan.run()
-        contrast.certificate.verify()
+        winner, contrast = plan.run()
+        certificate = contrast.certificate._restated(task.problem._original)
+        certificate.verify()
         is_useless = plan.is_useless(contrast.bound * (1 + prior.SAME), QUICK)
     solution, problem = contrast.solution, task.problem
     troubles = [early_end] if (early_end := solution.trouble or plan.why_cut_short) else []
+    troubles += [plan.left_out] if plan.left_out else []
     scaling = queries(problem.signal).scaling
     resolution = 1e-6 * scaling.scale + 1e-12 * np.abs(scaling.centre)
     noise_floor = problem.norm(np.abs(problem.B) @ resolution)
@@ -250,5 +255,4 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     notes = tuple(dict.fromkeys(filter(None, [solution.note, *troubles])))
     seconds = time.perf_counter() - start
     record = Record(seconds, solution.solver, solution.gap, tuple(plan.lines), notes)
-    certificate = replace(contrast.certificate, problem=problem._original)
-    return Estimate(certificate, name or method, task.tighten, record)
+    return Estimate(certificate, name or winner.value, task.tighten, record)

@@ -106,30 +106,27 @@ class Estimate:
 
     @property
     def _prior(self) -> tuple[float, Array]:
-        bound, centre = prior(self.problem._plain)
+        problem, weights = self.problem._weighted
+        bound, centre = prior(problem)
         # A central design that falls back on no data proves the same bound, up to a solver's gap.
-        same = self._is_central and bound < self.risk_bound <= bound * (1 + SAME)
-        return self.risk_bound if same else bound, centre
-
-    @property
-    def _is_central(self) -> bool:
-        return self.certificate._is_central
+        same = self.certificate._is_central and bound < self.risk_bound <= bound * (1 + SAME)
+        return self.risk_bound if same else bound, centre / weights
 
     @cached_property
     def _polyhedral(self) -> Recovery:
-        return Recovery(self.certificate._plain, self.tighten or self._is_central)
+        return Recovery(self.certificate._plain, self.tighten or self.certificate._is_central)
 
     @cached_property
     def _recovery(self) -> Callable[[Array], Recovered]:
         typical = self._polyhedral
-        return CentralRecovery(typical, self.tighten) if self._is_central else typical
+        return CentralRecovery(typical, self.tighten) if self.certificate._is_central else typical
 
     def __getstate__(self) -> dict[str, Any]:
         """The compiled programs are large, and are made again when they are needed."""
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
-        useless = is_useless(self.problem._plain, self.risk_bound)
+        useless = is_useless(self.problem._weighted[0], self.risk_bound)
         verdict = ", no better than with no data" if useless else ""
         return (
             f"<Estimate: {self.method}, {self.H.shape[1]} columns, "
@@ -204,6 +201,7 @@ class Estimate:
         answers = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
         signals = np.reshape([answer.signal for answer in answers], (-1, problem.signal.dim))
         values = np.reshape([answer.value for answer in answers], (-1, len(problem.B)))
+        values = values / self.certificate._weights
         scalars = (
             lp_norm((observations - signals @ problem.A.T) @ self.H, np.inf),
             np.array([answer.consistent for answer in answers], dtype=bool),
@@ -279,7 +277,7 @@ class Estimate:
         >>> round(float(problem.norm(x - y)) / estimate.risk_bound, 2)
         1.0
         """
-        pair = worst_pair(self.problem._plain, self.H, self.certificate._joint)
+        pair = worst_pair(self.problem._weighted[0], self.H, self.certificate._joint)
         return pair[:, : self.problem.signal.dim]
 
     def summary(self, *, worst_pair: bool = False, lower_bound: bool = False) -> str:

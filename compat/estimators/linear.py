@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from compat.checker.joint import additive_moments
 from compat.checker.proofs import NormProof
 from compat.checker.risk import largest_norm
 from compat.conic import Affine, Congruence, Program, whiten
-from compat.errors import InputError
+from compat.errors import CompatWarning, InputError
 from compat.estimators.central import quadratic
 from compat.estimators.central.affine import affine_centre
 from compat.estimators.central.noise_ball import chernoff_rate
@@ -24,6 +25,7 @@ from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.planner import best_quadratic
 from compat.estimators.polyhedral.columns import Directions, Task
+from compat.estimators.prior import SAME, is_useless, useless_message
 from compat.model import Norm, Problem
 from compat.model.problem import checked_problem
 from compat.proof import provable
@@ -128,7 +130,7 @@ def linear_estimate(
     >>> round(rival.expected_risk_bound, 4)
     0.2
     """
-    problem = checked_problem(problem)._plain
+    problem, weights = checked_problem(problem)._weighted
     if problem.noise._has_counts:
         raise InputError(
             "the linear estimate needs sub-Gaussian noise, or other noise that does not depend on "
@@ -136,7 +138,14 @@ def linear_estimate(
         )
     designer = _Designer(Task(problem, tighten, checked_options(solver)))
     with blas_threads(problem.signal.dim):
-        return designer.central() if tighten else designer.judged(designer.paper())
+        found = designer.central() if tighten else designer.judged(designer.paper())
+        if is_useless(problem, found.risk_bound * (1 + SAME)):
+            warnings.warn(useless_message(found.risk_bound), CompatWarning, stacklevel=2)
+    if designer.left_out:
+        message = f"the bound {found.risk_bound:.6g} is proved, but may be loose: "
+        warnings.warn(message + designer.left_out, CompatWarning, stacklevel=2)
+    G, offset = (arrays.frozen(part / weights) for part in (found.G, found.offset))
+    return replace(found, G=G, offset=offset)
 
 
 class _Designer:
@@ -147,6 +156,7 @@ class _Designer:
         self.channels, self.noise = white_basis(task.problem).H, task.problem.noise
         self.seen = self.channels.T @ task.problem.A
         self.diagonal = is_diagonal(task.problem)
+        self.left_out = ""
 
     def paper(self) -> Array:
         """Minimise (s′ + τ + s″ + tr Θ)/2 with [U′, B − KᵀA; ·, W] ⪰ 0 and [U″, Kᵀ; K, Θ] ⪰ 0."""
@@ -180,6 +190,7 @@ class _Designer:
     def central(self) -> LinearEstimate:
         """The central design's, whose proof charges the bias and the noise together."""
         best = best_quadratic(self.task)
+        self.left_out = best.solved.left_out
         certificate = quadratic.proved(replace(self.task, tighten=False), best).certificate
         G, offset, bound = affine_centre(certificate)
         estimate = self.judged(G, None if as_node(self.problem.signal)._is_symmetric else offset)

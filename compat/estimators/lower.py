@@ -160,7 +160,7 @@ def lower_bound(
     """
     if not isinstance(method, str) or method not in ("pair", "best"):
         raise InputError(f"method must be 'pair' or 'best', not {method!r}")
-    plain = checked_problem(problem)._plain
+    plain = checked_problem(problem)._weighted[0]
     pair = _two_signals(plain, seed)
     many = many_signals(plain, arrays.generator(seed)) if method == "best" else 0.0
     value, winner = (many, "many") if many > pair.value else (pair.value, "pair")

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import cached_property
 from math import inf, isqrt
 from typing import NamedTuple
@@ -55,11 +56,22 @@ SECOND_SOLVE = 1.5
 NEGLIGIBLE = 1e-8
 
 
+class Design(Enum):
+    """What gets the credit for a contrast. The value is the `method` of an `Estimate`."""
+
+    COORDINATE = "coordinate"
+    CONIC = "conic"
+    QUADRATIC = "quadratic"
+    MIDPOINTS = "midpoints"
+    NO_DATA = "no data"
+
+
 class Method(NamedTuple):
     """A row of the table. Its functions take the plan, as it stands when the row is reached."""
 
-    #: What the summary calls it. Up to any comma, this is the design that gets the credit.
-    name: str
+    design: Design
+    #: What the summary calls it.
+    text: str
     #: The values of `Plan.call` that it serves.
     calls: tuple[str, ...]
     #: Its proved contrasts, of which the best counts.
@@ -73,6 +85,8 @@ class Method(NamedTuple):
     patience: Callable[[Plan], float] = lambda plan: inf
     #: A reason why it cannot win, or nothing.
     objection: Callable[[Plan], str] = lambda plan: ""
+    #: Whether it would be likely to win, so that leaving it out for its cost deserves a warning.
+    is_missed: Callable[[Plan], bool] = lambda plan: False
 
 
 @dataclass
@@ -88,19 +102,21 @@ class Plan:
     shares: list[Array] = field(default_factory=list)
     thorough: bool = False
     #: The best contrast of each design, the error of each that failed, and a line on each attempt.
-    contrasts: dict[str, Contrast] = field(default_factory=dict)
-    failures: dict[str, CompatError] = field(default_factory=dict)
+    contrasts: dict[Design, Contrast] = field(default_factory=dict)
+    failures: dict[Design, CompatError] = field(default_factory=dict)
     lines: list[str] = field(default_factory=list)
     #: Why a method was left out or ended early; empty if the time sufficed.
     why_cut_short: str = ""
+    #: What was left out for its cost, although it might have lowered the bound.
+    left_out: str = ""
 
     def __post_init__(self) -> None:
         self.problem = self.task.problem
         self.is_auto, self.is_central = self.call == "auto", self.call == "central"
         self.has_lr_loss = not isinstance(self.problem.loss, Norm)
 
-    def run(self) -> tuple[str, Contrast]:
-        """The name of the winning design, and its contrast."""
+    def run(self) -> tuple[Design, Contrast]:
+        """The winning design, and its contrast."""
         for method in METHODS:
             if self.call not in method.calls or not method.when(self):
                 continue
@@ -111,31 +127,34 @@ class Plan:
                 outcome = f"not used, as {objection}"
             else:
                 outcome = self._attempt(method)
-            self.lines.append(f"{method.name}: {outcome}")
+            self.lines.append(f"{method.text}: {outcome}")
         self.why_cut_short = deadline().reason or self.why_cut_short
         if not self.contrasts:
             raise next(iter(self.failures.values()))
-        name, contrast = min(self.contrasts.items(), key=lambda item: item[1].bound)
+        winner, contrast = min(self.contrasts.items(), key=lambda item: item[1].bound)
         if self.task.tighten and self.call in ("auto", "conic", "coordinate"):
             useless = not deadline().is_up and self.is_useless(contrast.bound, QUICK)
-            if useless or name == "coordinate":  # the conic design's H spans the data as it is
+            if useless or winner is Design.COORDINATE:  # a conic H spans the data as it is
                 contrast = with_auxiliary_contrasts(contrast, useless)
-                self.lines.append(f"{name}, with auxiliary tests: {contrast.bound:.6g}")
-        return name, contrast
+                self.lines.append(f"{winner.value}, with auxiliary tests: {contrast.bound:.6g}")
+        return winner, contrast
 
     def _attempt(self, method: Method) -> str:
         """Keep the method's best contrast. Return its bound, or why there is none, in words."""
-        design, contrasts = method.name.partition(",")[0], []
+        design, contrasts = method.design, []
         try:
             for contrast in method.run(self, self.task.solving(patience=method.patience(self))):
                 contrasts.append(contrast)
         except (LimitError, SolverError, CertificateError) as error:
             if not contrasts:
                 self.failures.setdefault(design, error)
+                if isinstance(error, LimitError) and method.is_missed(self):
+                    self.left_out = f"the {method.text} design was left out, as {error}"
                 return f"not used, as {error}"
         if not contrasts:
             return "not proved"
         best = min(contrasts, key=lambda contrast: contrast.bound)
+        self.left_out = self.left_out or best.left_out
         if design not in self.contrasts or best.bound <= self.contrasts[design].bound:
             self.contrasts[design] = best
         return f"{best.bound:.6g}"
@@ -152,7 +171,7 @@ class Plan:
     @property
     def entrywise(self) -> list[Contrast]:
         """The contrasts so far whose arguments bound each entry of the error."""
-        designs = ("coordinate", "conic") if self.problem.loss == inf else ("coordinate",)
+        designs = [Design.COORDINATE] + ([Design.CONIC] if self.problem.loss == inf else [])
         return [self.contrasts[design] for design in designs if design in self.contrasts]
 
     def is_too_late(self, seconds: float) -> bool:
@@ -255,7 +274,7 @@ def _beside_coordinates(plan: Plan) -> float:
 
 
 def _coordinates_have_won(plan: Plan) -> str:
-    return plan.why_coordinates_are_best if "coordinate" in plan.contrasts else ""
+    return plan.why_coordinates_are_best if Design.COORDINATE in plan.contrasts else ""
 
 
 def _sample_loses(plan: Plan) -> str:
@@ -311,7 +330,7 @@ def _conic(plan: Plan, task: Task) -> Iterator[Contrast]:
 
 
 def _conic_bound_of_rows(plan: Plan, task: Task) -> Iterator[Contrast]:
-    certificate = plan.contrasts["coordinate"].certificate
+    certificate = plan.contrasts[Design.COORDINATE].certificate
     directions = Directions(plan.problem, certificate.H)
     return _while_quick(conic_design.fixed(task, directions, certificate._tails))
 
@@ -340,6 +359,7 @@ def _given_by_cones(plan: Plan, task: Task) -> Iterator[Contrast]:
 METHODS = (
     # One convex problem for each row of B.
     Method(
+        Design.COORDINATE,
         "coordinate",
         calls=("coordinate", "auto", "central"),
         when=lambda plan: plan.call == "coordinate" or plan.coordinates_lead,
@@ -348,15 +368,18 @@ METHODS = (
     ),
     # The paper's semidefinite program, read as a radius.
     Method(
+        Design.QUADRATIC,
         "quadratic",
         calls=("central",),
         objection=_coordinates_have_won,
         patience=_beside_coordinates,
+        is_missed=lambda plan: not plan.coordinates_are_likely,
         run=lambda plan, task: [quadratic.proved(task, best_quadratic(task))],
     ),
     # The same program, read as a diameter. The central design needs it only for the midpoints of
     # the ∞-norm, or if the quadratic design broke down.
     Method(
+        Design.CONIC,
         "conic",
         calls=("conic", "auto", "central"),
         when=lambda plan: (
@@ -366,10 +389,12 @@ METHODS = (
         ),
         objection=_coordinates_have_won,
         patience=_beside_coordinates,
+        is_missed=lambda plan: not plan.coordinates_are_likely,
         run=_conic,
     ),
     # The coordinate design, if it did not go first, and has a chance or is all that is left.
     Method(
+        Design.COORDINATE,
         "coordinate",
         calls=("auto", "central"),
         when=lambda plan: (
@@ -384,13 +409,15 @@ METHODS = (
     # If the checker refused every proof: a point well inside the cones, which rounding harms less,
     # and then linear functionals alone.
     Method(
+        Design.CONIC,
         "conic, to a gap of 3%",
         calls=("conic", "coordinate", "auto", "central"),
         when=lambda plan: plan.has_only_failed(CertificateError),
         run=lambda plan, task: _fall_back(plan, conic_design.design(task.solving(tolerance=0.03))),
     ),
     Method(
-        "coordinate",
+        Design.COORDINATE,
+        "coordinate, as a fall-back",
         calls=("conic",),
         when=lambda plan: plan.has_lr_loss and plan.has_only_failed(CertificateError),
         cost=Plan.rows_seconds,
@@ -398,6 +425,7 @@ METHODS = (
     ),
     # The midpoint of each row's range over the polyhedral confidence set errs by half that range.
     Method(
+        Design.MIDPOINTS,
         "midpoints",
         calls=("central",),
         when=lambda plan: bool(plan.entrywise),
@@ -407,10 +435,11 @@ METHODS = (
     # The coordinate design's H can have a smaller conic bound, except for the ∞-norm or one row,
     # where its own is exact, and for a diagonal problem, where that H is part of the conic one's.
     Method(
+        Design.COORDINATE,
         "coordinate, by the conic bound of its H",
         calls=("coordinate", "auto"),
         when=lambda plan: (
-            "coordinate" in plan.contrasts
+            Design.COORDINATE in plan.contrasts
             and plan.task.tighten
             and len(plan.problem.B) > 1
             and not (plan.problem.loss == inf or is_diagonal(plan.problem))
@@ -420,15 +449,17 @@ METHODS = (
     ),
     # Where the data do not help, the set alone gives the bound.
     Method(
+        Design.COORDINATE,
         "coordinate, from the set alone",
         calls=("auto",),
         when=lambda plan: (
-            set(plan.contrasts) == {"conic"} and 1.001 * plan.blind_bound < plan.bound
+            set(plan.contrasts) == {Design.CONIC} and 1.001 * plan.blind_bound < plan.bound
         ),
         cost=None,
         run=_blind,
     ),
     Method(
+        Design.NO_DATA,
         "no data, by the cone",
         calls=("central",),
         when=lambda plan: plan.data_are_useless,
@@ -436,6 +467,7 @@ METHODS = (
         run=lambda plan, task: [arguments.cone_alone(task)],
     ),
     Method(
+        Design.NO_DATA,
         "no data, in closed form",
         calls=("central",),
         when=lambda plan: plan.has_lr_loss and plan.data_are_useless,
@@ -444,14 +476,16 @@ METHODS = (
     ),
     # The two bounds of given directions. For the ∞-norm the first is exact.
     Method(
-        "coordinate",
+        Design.COORDINATE,
+        "coordinate, for the given tests",
         calls=("certify",),
         when=lambda plan: plan.has_lr_loss,
         cost=Plan.rows_seconds,
         run=_given_by_rows,
     ),
     Method(
-        "conic",
+        Design.CONIC,
+        "conic, for the given tests",
         calls=("certify",),
         when=lambda plan: plan.problem.loss != inf,
         patience=lambda plan: inf if plan.thorough else _ten_times_the_rows(plan, QUICK),

@@ -1,5 +1,6 @@
 """The error that can be guaranteed with no observation at all."""
 
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,6 +14,7 @@ from compat.model import Norm, Problem
 from compat.proof import provable
 from compat.proof.relaxation import proved_radius
 from compat.sets import as_node, queries
+from compat.solvers import costs
 from compat.solvers.deadlines import deadline
 from compat.solvers.routing import QUICK
 from compat.solvers.solution import Options
@@ -50,25 +52,29 @@ def is_useless(problem: Problem, bound: float, patience: float = QUICK) -> bool:
 
 def useless_message(bound: float) -> str:
     return (
-        f"the risk bound {bound:.6g} is no better than with no data, though the data still serve "
-        "the estimate. The method 'central' has the least bound; to lower that, narrow the set or "
-        "estimate less of x"
+        f"the risk bound {bound:.6g} is no better than with no data. The method 'central' has the "
+        "least bound; to lower that, narrow the set or estimate less of x"
     )
 
 
 def prior(problem: Problem, patience: float | None = None) -> tuple[float, Array]:
     """A proved bound on ‖Bx − w‖ over the signals, and its centre w.
 
-    It is the least that the cone of X − c, the tree's own ℓr ball, or the ranges of the rows give.
-    Half the diameter would not do: no constant need be that close to every point. With a
-    `patience` too short for the cone, it is a `LimitError`.
+    It is the least that the cone of X − c, the tree's own ℓr ball, or the ranges of the rows give,
+    as far as the `patience` allows. Half the diameter would not do: no constant need be that close
+    to every point.
     """
-    if problem not in _known:
-        bound, centre = _least_radius(problem, patience)
-        if deadline().left < np.inf:  # a bound that may have been cut short is not kept
-            return bound, centre
+    if problem in _known:
+        return _known[problem]
+    is_hurried = patience is not None and patience < PATIENCE
+    if patience is None:
+        patience = np.inf if isinstance(problem.loss, Norm) else PATIENCE
+    with blas_threads(problem.signal.dim), rigorous():
+        radii, is_complete = _radii(problem, patience)
+    bound, centre = min(radii, key=lambda pair: pair[0])
+    if (is_complete or not is_hurried) and deadline().left == np.inf:
         _known[problem] = bound, frozen(np.array(centre))
-    return _known[problem]
+    return _known.get(problem, (bound, centre))
 
 
 def _ball(problem: Problem, r: float) -> tuple[float, Array]:
@@ -78,24 +84,21 @@ def _ball(problem: Problem, r: float) -> tuple[float, Array]:
     return float(np.nan_to_num(radius.upper, nan=np.inf, posinf=np.inf)), centre.mid
 
 
-def _least_radius(problem: Problem, patience: float | None) -> tuple[float, Array]:
-    with blas_threads(problem.signal.dim), rigorous():
-        X, B, loss = problem.signal, Interval.of(problem.B), problem.loss
-        options = Options(patience=np.inf if isinstance(loss, Norm) else PATIENCE)
-        if is_hurried := patience is not None and patience < options.patience:
-            options = Options(patience=patience or 0.0)
-        if isinstance(loss, Norm):
-            return proved_radius(X, B, None, problem._metric, options, tighten=True)
-        radii = [_ball(problem, loss)]
-        try:
-            if loss < np.inf:
-                diagonal = is_diagonal(problem)
-                radii.append(proved_radius(X, B, None, problem._metric, options, diagonal, True))
-        except (LimitError, SolverError, CertificateError) as error:
-            if is_hurried and isinstance(error, LimitError):
-                raise
-        if len(radii) == 1 or as_node(X)._has_exact_support or problem.B.size <= 1024:
-            upper, lower = (sign * provable(X).support(sign * B.mid)[0] for sign in (1, -1))
-            box = Interval.between(lower, upper)
-            radii.append((float(Interval.of(box.rad).norm(loss).upper), box.mid))
-        return min(radii, key=lambda pair: pair[0])
+def _radii(problem: Problem, patience: float) -> tuple[list[tuple[float, Array]], bool]:
+    """The bounds with their centres, and whether none was left out for time."""
+    X, B, loss = problem.signal, Interval.of(problem.B), problem.loss
+    by_cone = partial(proved_radius, X, B, None, problem._metric, Options(patience=patience))
+    if isinstance(loss, Norm):
+        return [by_cone(tighten=True)], True
+    radii, is_complete = [_ball(problem, loss)], True
+    try:
+        if loss < np.inf:
+            radii.append(by_cone(is_diagonal(problem), tighten=True))
+    except (LimitError, SolverError, CertificateError) as error:
+        is_complete = not isinstance(error, LimitError)
+    seconds = 0 if as_node(X)._has_exact_support else costs.rows(2 * len(B), X.dim, 0).seconds
+    if seconds > patience and loss < np.inf:  # for the ∞-norm, the ranges are the exact answer
+        return radii, False
+    upper, lower = (sign * provable(X).support(sign * B.mid)[0] for sign in (1, -1))
+    box = Interval.between(lower, upper)
+    return [*radii, (float(Interval.of(box.rad).norm(loss).upper), box.mid)], is_complete

@@ -20,7 +20,8 @@ class Norm(Rebuilt):
     """A norm for the error, given by its unit ball or by that of its dual norm.
 
     Pass it to `Problem` as `loss`. Give exactly one of the two sets. It must be bounded and
-    symmetric about 0, and have an interior.
+    symmetric about 0, and have an interior. An ℓp ball, stretched along the axes or not, gives the
+    same designs as its exponent does with those weights on the rows of B.
 
     Parameters
     ----------

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from compat import arrays, linear_maps
 from compat.arrays import Array
+from compat.checker.losses import weighted_norm
+from compat.checker.tree import Statement
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.labels import Labels, Names, aligned, aligned_vectors, labels_of, order
 from compat.limits import MAX_ENTRY, require_memory
@@ -199,6 +201,17 @@ class Problem(Rebuilt, Typeset):
         if b is not None or E is not None:
             A, X = extension.extended(A, X, b, E, noise)
         return self if A is self.A else self._derived(A, X, noise)
+
+    @cached_property
+    def _weighted(self) -> tuple[Problem, Array]:
+        """The plain problem as the designs take it, and the factor on each row of its B. A `Norm`
+        that is a weighted ℓr norm becomes the exponent r, with the weights as those factors."""
+        plain, loss = self._plain, self._metric.statement()
+        if not isinstance(loss, Statement) or not (norm := weighted_norm(loss)):
+            return plain, np.ones(len(plain.B))
+        weighted = plain._changed(B=arrays.frozen(norm[1].mid[:, None] * plain.B), loss=norm[0])
+        vars(weighted)["_origin"] = self._original
+        return weighted, norm[1].mid
 
     @property
     def _original(self) -> Problem:

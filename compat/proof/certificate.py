@@ -153,12 +153,28 @@ class Certificate(Typeset):
 
     @property
     def _plain(self) -> Certificate:
-        """The same, for the plain form of the problem."""
-        return replace(self, problem=self.problem._plain)
+        """The same, for the form of the problem that the argument is about."""
+        if "weighted" not in self.proof:
+            return replace(self, problem=self.problem._plain)
+        proof = self.proof.copy()
+        del proof["weighted"]
+        return replace(self, problem=self.problem._weighted[0], proof=proof)
+
+    @property
+    def _weights(self) -> Array | float:
+        """The factors on the rows of B in that form."""
+        return self.problem._weighted[1] if "weighted" in self.proof else 1.0
+
+    def _restated(self, problem: Problem) -> Certificate:
+        """A certificate of the `_weighted` form of a problem, as one of the problem itself."""
+        proof = self.proof.copy()
+        if self.problem.loss != problem.loss:
+            proof["weighted"] = True
+        return replace(self, problem=problem, proof=proof)
 
     def _claim(self) -> Claim:
-        is_quadratic = "conic" in self.proof or "central" in self.proof
-        p = self.problem._plain if is_quadratic else self.problem._extended
+        is_dense = any(name in self.proof for name in ("conic", "central", "weighted"))
+        p = self.problem._plain if is_dense else self.problem._extended
         claim = Claim(
             A=p.A,
             B=p.B,

@@ -23,41 +23,67 @@ from compat.sets.geometry.scaling import Scaling
 from compat.solvers import costs
 from compat.solvers.deadlines import deadline
 from compat.solvers.products.moments import Majorant, Moments
-from compat.solvers.products.region import Region, rounded
+from compat.solvers.products.region import MAX_FACETS, Region, is_symmetric, rounded
 
-#: The rule is left out past so many variables, before and after the equalities are eliminated, or
-#: so many inequalities. Its work grows as their cubes.
-MAX_VARIABLES, MAX_DIMENSION, MAX_ROWS = 900, 300, 5000
-#: Up to this dimension, (X − X)/2 gets the products of two points. Past it, that of X serves.
-MAX_DIFFERENCES = 40
+#: The rule is left out if it is forecast to take more seconds, unless a time limit allows them.
+PATIENCE = 60.0
+#: Past so many variables or inequalities, they are not even written out.
+MAX_VARIABLES, MAX_ROWS = 2100, 10000
 #: Each inequality is loosened by this share of its size, so that a flat set gets an interior.
 MARGIN = 1e-9
 #: The shares of the ellipsoid that are given up, in turn, to outweigh rounding.
 ROUNDING_MARGINS = (1e-6, 1e-4, 3e-3)
 
-_known = WeakKeyDictionary[Provable, dict[bool, "Products | None"]]()
+#: For a set, and for two points of it: the rule, or the forecast at which it was left out.
+_known = WeakKeyDictionary[Provable, dict[bool, "Products | float | None"]]()
 
 
 def products(X: ConvexSet, centred: bool) -> "Products | None":
     """The rule for X if `centred`, and otherwise for (X − X)/2.
 
-    It is None if it cannot help, if the set is too large, or if the time is up.
+    It is None if it cannot help, if it would take too long, or if the time is up.
+    """
+    return products_or_reason(X, centred)[0]
+
+
+def products_or_reason(X: ConvexSet, centred: bool) -> tuple["Products | None", str]:
+    """The same, with a line on what was left out for its cost, if anything was.
+
+    For (X − X)/2 the products of two points are best. Failing those, the rule for X serves.
     """
     geometry, node = queries(X), as_node(X)
     is_combined = geometry.has_inequalities or any(map(_intersects, walk(X)))
-    if not is_combined or node._spectratope_order or X.dim > MAX_VARIABLES:
-        return None
+    if not is_combined or node._spectratope_order:
+        return None, ""
     if geometry.is_empty or geometry.recession is not None:
-        return None
-    known = _known.setdefault(provable(X), {})
-    differences = not (centred or node._is_symmetric) and X.dim <= MAX_DIFFERENCES
-    if differences not in known and not deadline().is_up:
+        return None, ""
+    patience, reason = PATIENCE if deadline().end == np.inf else 2 * deadline().left, ""
+    for differences in [False] if centred or node._is_symmetric else [True, False]:
+        rule = _rule(provable(X), differences, patience if differences else max(patience, PATIENCE))
+        if isinstance(rule, Products):
+            return rule, reason
+        if rule is not None:
+            which = "the products of two points" if differences else "the products"
+            reason = f"{which} of the set's inequalities were left out, as they would take "
+            if rule < np.inf:
+                reason += f"about {rule:.0f} s. A time_limit well above that includes them"
+            else:
+                reason += "too long"
+    return None, reason
+
+
+def _rule(tree: Provable, differences: bool, patience: float) -> "Products | float | None":
+    known = _known.setdefault(tree, {})
+    rule = known.get(differences, 0.0)
+    if isinstance(rule, float) and rule <= patience:
+        if deadline().is_up:
+            return None
         rule = None
         with suppress(CertificateError, SolverError, np.linalg.LinAlgError):  # breakdowns
-            rule = _prepared(provable(X), differences)
+            rule = _prepared(tree, differences, patience)
         if rule or not deadline().is_up:
             known[differences] = rule
-    return known.get(differences) or (products(X, True) if differences else None)
+    return rule
 
 
 def _intersects(node: Node) -> bool:
@@ -83,14 +109,16 @@ def _constraints(
     return checker.Constraints(reader, tree.statement, differences, basis, frame), frames
 
 
-def _prepared(tree: Provable, differences: bool) -> "Products | None":
-    """The rule for a bounded set; None if that is too large, a point or symmetric."""
+def _prepared(tree: Provable, differences: bool, patience: float) -> "Products | float | None":
+    """The rule for a bounded set, or its forecast if that exceeds the patience. None for a point
+    or a symmetric set, where no product adds anything to the slabs."""
     geometry, dim = queries(tree.set), tree.set.dim
+    if dim > MAX_VARIABLES:
+        return np.inf
     outline = _constraints(tree, differences, np.zeros((2**30, 0)))[0]  # it only counts
     ranges = concatenate(outline.ranges)[1:]
-    most = 2 * MAX_DIFFERENCES if differences else MAX_DIMENSION
-    if len(outline.S) > MAX_ROWS or len(ranges) >= min(MAX_VARIABLES, most + len(outline.E) + 1):
-        return None
+    if len(outline.S) > MAX_ROWS or len(ranges) > MAX_VARIABLES * (1 + differences):
+        return np.inf
     centre = geometry.inner_point if geometry.has_inequalities else ranges.mid[:dim]
     auxiliary = Scaling(ranges.mid, ranges.rad).filled()[dim:]
     units = np.diag(np.r_[1, geometry.scaling.scale, auxiliary.scale])
@@ -102,7 +130,12 @@ def _prepared(tree: Provable, differences: bool) -> "Products | None":
     rows = np.arange(system._original if all(map(_is_read, walk(tree.set))) else len(system.S))
     S = (system.S.mid + MARGIN * sizes[:, None] * system.one.mid)[rows] @ hull
     stated = Region(S, system.U.mid @ hull, system.pairs, hull, rows, np.ones(len(rows)))
-    if hull.shape[1] == 1 or not (region := rounded(stated, sizes[rows])):
+    if hull.shape[1] == 1 or is_symmetric(stated):
+        return None
+    seconds = costs.products(hull.shape[1], min(len(S), MAX_FACETS) + len(stated.U)).seconds
+    if seconds > patience:
+        return seconds
+    if not (region := rounded(stated, sizes[rows])):
         return None
     draft: ProductsProof = {
         "margins": MARGIN * sizes * np.isin(np.arange(len(sizes)), region.rows),

@@ -12,7 +12,7 @@ from compat.checker.risk import largest_norm
 from compat.conic import Affine, Congruence, Program, Term, whiten
 from compat.errors import CertificateError
 from compat.model import Loss
-from compat.proof.products import Products, products
+from compat.proof.products import Products, products_or_reason
 from compat.proof.trees import provable
 from compat.proof.unbounded import with_floors
 from compat.proof.writer import Lenient
@@ -40,6 +40,8 @@ class Solved:
     ellipsoid: ProductsProof | None
     #: Why the work before the solve ended early, if it did.
     cut_short: str = ""
+    #: The rule that was left out for its cost, if any was.
+    left_out: str = ""
 
     @property
     def value(self) -> float:
@@ -162,13 +164,17 @@ class Relaxation:
         an `earlier` solve of nearly the same program, its ellipsoid serves, or its lack of one.
         """
         if earlier:
-            return self._solve(earlier.ellipsoid, options).stopped(earlier.cut_short)
+            solved = self._solve(earlier.ellipsoid, options).stopped(earlier.cut_short)
+            return replace(solved, left_out=earlier.left_out)
         if not self.tighten or self.diagonal:
             return self._solve(None, options)
         with time_limited(deadline().left / 2):
-            rule, cut_short = products(self.X, self.centred), deadline().reason
-        if rule is None:
-            return self._solve(None, options).stopped(cut_short)
+            rule, left_out = products_or_reason(self.X, self.centred)
+            cut_short = deadline().reason
+        solved = self._tightened(rule, options) if rule else self._solve(None, options)
+        return replace(solved.stopped(cut_short), left_out=left_out)
+
+    def _tightened(self, rule: Products, options: Options) -> Solved:
         options = replace(options, besides=rule.seconds)
         with time_limited(deadline().left / 4):
             first = self._solve(None, options)
@@ -186,7 +192,7 @@ class Relaxation:
         if (self.loss.exponent or 2) > 2:  # the guide's bound says nothing of the rival's
             return rule.ellipsoid(B, majorant, seen, self.centre, np.inf)
         if R is not None and (B @ R).any() and not rival.solution.trouble:
-            error = np.sqrt(np.trace(R.T @ majorant(B, R) @ R))
+            error = np.sqrt(np.trace(majorant(B @ R, np.eye(R.shape[1]))))
             if rule.allows(R * rival.value / error):
                 return None
         return rule.ellipsoid(B, majorant, seen, self.centre, rival.value)

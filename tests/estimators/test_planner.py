@@ -28,7 +28,7 @@ def designs_run(estimate):
         (BALL, 2, "auto", {"conic", "coordinate"}),
         (BALL, 2, "conic", {"conic"}),
         (BALL, 2, "central", {"quadratic"}),
-        (BALL, cc.Norm(dual_ball=SPARSE), "auto", {"conic"}),
+        (BALL, cc.Norm(dual_ball=cc.NuclearBall(2, 2)), "auto", {"conic"}),
         (SPARSE, 2, "coordinate", {"coordinate"}),
         (SPARSE, np.inf, "auto", {"coordinate"}),
         (SPARSE, np.inf, "central", {"coordinate", "midpoints"}),

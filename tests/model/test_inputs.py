@@ -152,7 +152,7 @@ REFUSED = {
     r"must be solid": lambda: cc.Norm(dual_ball=[[1], [1]] @ cc.LpBall(1)),
     r"dual ball of the norm is unbounded": lambda: cc.Norm(dual_ball=cc.Ellipsoid(np.diag([1, 0]))),
     r"needs an ℓr loss": lambda: cc.design(
-        cc.Problem(EYE, BALL, NOISE, loss=cc.Norm(dual_ball=BALL)), "coordinate"
+        cc.Problem(EYE, BALL, NOISE, loss=cc.Norm(dual_ball=BALL + BALL)), "coordinate"
     ),
     r"needs sub-Gaussian noise": lambda: cc.linear_estimate(
         cc.Problem(EYE, cc.Simplex(3), cc.Poisson())

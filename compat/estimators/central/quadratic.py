@@ -110,4 +110,4 @@ def proved(task: Task, candidate: Candidate) -> Contrast:
         joint = H / np.sqrt(quantile), proof
         roots = np.r_[np.full(len(weights), np.sqrt(quantile)), np.zeros(len(t))]
     certificate = directions.proved(t, argument(solved, roots), joint)
-    return Contrast(certificate, solved.value_with(quantile), solved.solution)
+    return Contrast(certificate, solved.value_with(quantile), solved.solution, solved.left_out)

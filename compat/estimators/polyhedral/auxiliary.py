@@ -5,7 +5,7 @@ Intervals, the recovery and the test of the model see only what H sees.
 
 import numpy as np
 
-from compat.arrays import Array
+from compat.arrays import Array, Mask
 from compat.checker.proofs import CoordinateArgument, RiskProof
 from compat.conic.linalg import nonzero
 from compat.estimators.channels import rough_means, white_basis
@@ -16,9 +16,9 @@ from compat.proof import Certificate
 from compat.proof.relaxation import dual_ball_of
 from compat.sets import queries
 
-#: The most that auxiliary contrasts add to a useful bound, as a share of it.
+#: The most that auxiliary contrasts add to a bound, as a share of it.
 COST = 0.005
-#: Their share of ε where the bound is useless anyway.
+#: Their share of ε where the bound is useless, if it hardly rests on the other tests.
 MOST = 0.9
 #: Past this many channels, singular directions stand in for them.
 CHANNELS = 1024
@@ -44,18 +44,27 @@ def with_auxiliary_contrasts(contrast: Contrast, useless: bool, cost: float = CO
     unit, old_count = both / nonzero(np.linalg.norm(both, axis=0)), H.shape[1]
     first = (np.abs(unit[:, old_count:].T @ unit) > 1 - 1e-9).argmax(axis=1)  # of those parallel
     kept = np.union1d(np.arange(old_count), first)
-    served = np.isin(kept, first) & (useless | (kept >= old_count))
-    if not served.any():
-        return contrast
     directions = Directions(problem, np.c_[H, unit[:, kept[old_count:]]])
-    for share in [MOST] if useless else 0.5 * 0.8 ** np.arange(100):
+
+    def thresholds(share: float, served: Mask) -> Array:
         delta = np.pad((1 - share) * tails, (0, len(kept) - old_count))
         delta[served] += max(problem.epsilon - delta.sum(), share * tails.sum()) / served.sum()
-        t = directions.thresholds(delta, True)
-        if (growth := t[:old_count].max(initial=1)) <= 1 + cost:
+        return directions.thresholds(delta, True)
+
+    def proved(t: Array) -> Contrast:
+        expected = t[:old_count].max(initial=1) * contrast.expected
+        return Contrast(directions.proved(t, _restated(old, t)), expected, contrast.solution)
+
+    if useless:
+        generous = proved(thresholds(MOST, np.isin(kept, first)))
+        if generous.bound <= (1 + cost) * contrast.bound:
+            return generous
+    if not (is_new := kept >= old_count).any():
+        return contrast
+    for share in 0.5 * 0.8 ** np.arange(100):
+        if (t := thresholds(share, is_new))[:old_count].max(initial=1) <= 1 + cost:
             break
-    certificate = directions.proved(t, _restated(old, t))
-    return Contrast(certificate, growth * contrast.expected, contrast.solution)
+    return proved(t)
 
 
 def capped_rows(old: CoordinateArgument) -> CoordinateArgument:

@@ -58,6 +58,8 @@ class Contrast:
     certificate: Certificate
     expected: float
     solution: Solution
+    #: The rule that its program left out for its cost, if any.
+    left_out: str = ""
 
     @property
     def bound(self) -> float:

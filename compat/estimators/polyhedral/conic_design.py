@@ -47,7 +47,8 @@ def _proved(solved: Solved, directions: Directions, t: Array, weights: Array) ->
     """The contrast U/t, where `solved` was solved with Θ = U Diag(weights) Uᵀ."""
     roots = np.sqrt(np.maximum(weights, 0)) * t
     certificate = directions.proved(t, {"conic": solved.proof() | {"roots": roots}})
-    return Contrast(certificate, 2 * solved.value_with(float(roots @ roots)), solved.solution)
+    expected = 2 * solved.value_with(float(roots @ roots))
+    return Contrast(certificate, expected, solved.solution, solved.left_out)
 
 
 def reallocated(directions: Directions, weights: Array, delta: Array) -> Array:

@@ -144,7 +144,7 @@ def _facets(region: Region) -> Mask:
     return kept
 
 
-def _is_symmetric(region: Region) -> bool:
+def is_symmetric(region: Region) -> bool:
     """Whether the origin is inside, and each inequality has its mirror image there too."""
     heads = region.S[region.pairs[0]]
     offsets = np.c_[region.U[:, 0], heads[:, 1:]]
@@ -157,9 +157,8 @@ def _is_symmetric(region: Region) -> bool:
 def rounded(region: Region, sizes: Array) -> Region | None:
     """The region about its centre and without redundant rows, given the size of each row of S.
 
-    None if no centre is found in time, or if the region is symmetric: then no product adds anything
-    to the slabs.
+    None if no centre is found in time.
     """
-    if _is_symmetric(region) or not (centred := _centred(region, _inner_point(region, sizes))):
+    if not (centred := _centred(region, _inner_point(region, sizes))):
         return None
     return _centred(centred.only(_facets(centred)), np.eye(region.S.shape[1])[0])

@@ -258,6 +258,8 @@ def proved_radius(
         if centre is None:
             F, last = known.F.mid[:, :-1], known.F.mid[:, -1]
             T = whiten(F)[0]
-            centre = shift.mid - B.mid @ T @ (last @ (F @ T))
+            least = -T @ (last @ (F @ T))
+            least -= T @ ((F @ least + last) @ (F @ T))  # a flat set leaves F T less orthonormal
+            centre = shift.mid + B.mid @ least
         B = concatenate([B, (shift - centre)[:, None]], axis=1)
         return float(largest_norm(writer, B, loss.statement(), known, proof).upper), centre

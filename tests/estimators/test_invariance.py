@@ -107,20 +107,23 @@ def test_one_more_unknown(n, method):
     assert second == pytest.approx(first, rel=0.03)
 
 
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(products, "PATIENCE", 0.01)
+    monkeypatch.setattr(products, "_known", {})
+
+
 @pytest.mark.parametrize("design", [cc.design, cc.linear_estimate])
-def test_products_that_are_left_out_are_warned_of(design, monkeypatch):
-    monkeypatch.setattr(products, "PATIENCE", 0.01)
+def test_products_that_are_left_out_are_warned_of(design, impatient):
     with pytest.warns(cc.CompatWarning, match="may be loose: the products .* were left out"):
-        design(rising(12 + (design is cc.design)))
+        design(rising(12))
 
 
-def test_a_time_limit_can_include_the_products(monkeypatch):
-    monkeypatch.setattr(products, "PATIENCE", 0.01)
-    assert "products" in str(cc.explain(cc.design(rising(11), "central", time_limit=100)))
+def test_a_time_limit_can_include_the_products(impatient):
+    assert "products" in str(cc.explain(cc.design(rising(25), "central", time_limit=100)))
 
 
-def test_products_that_cannot_help_are_not_missed(monkeypatch):
-    monkeypatch.setattr(products, "PATIENCE", 0.01)
+def test_products_that_cannot_help_are_not_missed(impatient):
     X = cc.Box(0, 1, 9) & cc.Smooth(9, 0.1, p=inf)
     assert not cc.design(cc.Problem(np.eye(9), X, cc.Gaussian(0.01)), "central")._record.notes
 

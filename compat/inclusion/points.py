@@ -27,7 +27,9 @@ DIRECTIONS, STEPS = 60, 20
 def blur(X: ConvexSet, x: Array) -> Array:
     """For each coordinate, far more than the error of a point x that a solver finds in X."""
     scaling = queries(X).scaling
-    size = scaling.scale + 1e-3 * np.abs(x - scaling.centre)
+    size = scaling.scale * np.maximum(queries(X).point_units(x), 1) + 1e-3 * np.abs(
+        x - scaling.centre
+    )
     return np.asarray(MARGIN * size + 1e-12 * np.abs(x))
 
 
@@ -56,8 +58,9 @@ def is_steady(X: ConvexSet) -> bool:
 
 def _surrounds(Y: ConvexSet, X: ConvexSet) -> bool:
     """Whether Y holds the inner point of X with slack on every side."""
-    steps = np.diag(queries(X).scaling.scale) * 1e-2 / X.dim
-    around = queries(X).inner_point + np.vstack([steps, -steps])
+    inner = queries(X).inner_point
+    steps = np.diag(np.maximum(queries(X).scaling.scale * 1e-2 / X.dim, blur(Y, inner)))
+    around = inner + np.vstack([steps, -steps])
     return all(x in Y for x in around[~as_node(Y)._evidently_holds(around)])
 
 
@@ -95,6 +98,8 @@ def is_outside(x: Array, error: Array, Y: ConvexSet) -> bool:
     """Whether every point within `error` of x lies clearly outside Y."""
     if as_node(Y)._evidently_holds(x[None])[0]:
         return False
+    units = queries(Y).point_units(x)
+    x, error = x / units, error / units
     scale, distance = queries(Y).scaling.scale, np.abs(queries(Y).offset(x)).max()
     if not (((error := error + blur(Y, x)) / scale).max() < distance < np.inf):
         return False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -11,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from compat import arrays, linear_maps
-from compat.arrays import Array
+from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
@@ -19,13 +18,14 @@ from compat.conic.program import triangle
 from compat.errors import CompatWarning, InputError, SolverError
 from compat.linear_maps import dense, is_factorable
 from compat.sets.base import ConvexSet, numeric
+from compat.sets.geometry.lengths import homogeneous, stated_lengths
 from compat.sets.geometry.membership import CANCELLED, Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.node import as_node, walk
 from compat.solvers.cvxpy_model import Model, cvxpy
 from compat.solvers.deadlines import OutOfTime
 from compat.solvers.feasibility import face, feasible_steps
-from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled
+from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled, least_squares
 
 #: A spread below this share of a coordinate's scale is not told from the solver's error.
 SEEN = 1e-3
@@ -66,16 +66,6 @@ class PointProgram:
         self, d: Array, rough: bool = False, timed: bool = False
     ) -> tuple[Array, list[Answer]]:
         return self.maximise([(self.x * row).sum() for row in d], rough, timed)
-
-    def nearest(self, x: Array) -> Array | None:
-        """The checked point of the set that is nearest to x, or None if the solver fails."""
-        size, zero = self.scaling.scale.max(), Affine.of(0.0)
-        unit = np.sqrt(size * max(size, np.abs(x - self.scaling.centre).max())) / 100
-        with suppress(SolverError):
-            answer = self.compiled.minimise(zero, squares=(self.x - x) / unit)
-            if answer.status == "solved":
-                return self.x.at(answer.values)
-        return None
 
     def points(self, answers: list[Answer]) -> Array:
         return np.array([self.x.at(answer.values) for answer in answers])
@@ -125,9 +115,9 @@ class Queries:
                 start = Scaling(M @ scaling.centre, abs(M) @ scaling.scale)
         if self._evident_ray is not None or (self.is_large and self._spans_its_box):
             return start
-        best, scaling = start, start.filled()
+        best, scaling = start, self._filled(start)
         refinements = 0
-        finest = 1e-9 * self._least_leaf  # below that, a single point shows only rounding
+        finest = 1e-9 * self._least_length  # below that, a single point shows only rounding
         first = scaling.scale
         for _ in range(16):
             if (points := self._probe(scaling)) is None:
@@ -171,11 +161,17 @@ class Queries:
         return next((ray for ray in rays if ray.any() and self.set._holds(ray, 0 * ray, 0)), None)
 
     @cached_property
-    def _least_leaf(self) -> float:
-        """The least length that a leaf states, up to 1."""
-        leaves = [node for node in walk(self.set) if not node._children]
-        scales = np.hstack([1, *(leaf._outer_slabs.scaling.scale for leaf in leaves)])
-        return float(scales[scales > 0].min())
+    def _lengths(self) -> Array:
+        return stated_lengths(self.node)
+
+    @property
+    def _least_length(self) -> float:
+        return float(np.nan_to_num(self._lengths.min(), posinf=1))
+
+    def _filled(self, extent: Scaling) -> Scaling:
+        """`extent`, with the stated lengths where it is unknown."""
+        scale = np.where(extent.scale < np.inf, extent.scale, self._lengths)
+        return replace(extent, scale=scale).filled()
 
     def _probe(self, scaling: Scaling) -> Array | None:
         """Extreme points in a few directions, and, unless the set is large, along each axis on
@@ -201,7 +197,7 @@ class Queries:
         if self.node._kind == "image" and np.isinf(self.extent.scale).any():
             inner = queries(self.node._children[0]).scaling
             return self.extent.filled(inner.mapped(self.node.fields["M"]).scale)
-        return self.node._outer_slabs.capped(self.extent.filled())
+        return self.node._outer_slabs.capped(self._filled(self.extent))
 
     @cached_property
     def point_program(self) -> PointProgram:
@@ -313,7 +309,7 @@ class Queries:
             values, proof = self.node._support_bound(d)
             return (values, proof) if np.isfinite(values).all() else self.support(d, rough=rough)
         if not np.isfinite(values).all() and self.recession is None:  # a sliver is seen from afar
-            coarse = replace(self.scaling, scale=self.scaling.scale + self._least_leaf)
+            coarse = replace(self.scaling, scale=self.scaling.scale + self._least_length)
             point_program = PointProgram(self.set, coarse)
             values, answers = point_program.support(d, rough)
             if not np.isfinite(values).all():
@@ -405,10 +401,28 @@ class Queries:
         answer = compiled.minimise(distance, {target: point}, rough=True)
         return np.asarray(answer.duals[target.column] / self.scaling.scale)
 
+    @cached_property
+    def _conic(self) -> Mask:
+        """The coordinates in which the set is a cone, whatever the others are. Beside coordinates
+        that have a size, one that is fixed at 0 shares that size."""
+        box = self.node._outer_slabs.box
+        may_be = np.isinf(box).any(axis=0) | (not np.any(box))
+        if not may_be.any():
+            return np.asarray(may_be)
+        Membership(program := Program()).point(self.set, self.scaling)
+        is_tied = ~homogeneous(program)[: self.set.dim]
+        return np.asarray(may_be & ~is_tied & (self.scaling.centre == 0))
+
+    def point_units(self, x: Array) -> Array:
+        """Divisors of x that keep it in or out of the set, and give it the set's own scale in the
+        coordinates where that is a cone."""
+        size = np.abs(x / self.scaling.scale).max(initial=0, where=self._conic)
+        return np.where(self._conic, size or 1, 1.0)
+
     def contains(self, x: Array) -> bool:
         if self.set._holds(x, np.zeros(len(x))):
             return True
-        scale = self.scaling.scale
+        x, scale = x / self.point_units(x), self.scaling.scale
         lower, upper = self.node._outer_slabs.box
         slack = FEASIBLE * scale + 1e-14 * np.abs(x)
         if ((x < lower - slack) | (x > upper + slack)).any():
@@ -431,19 +445,31 @@ class Queries:
         if (nearest := self.set._nearest(x)) is not None:
             return nearest
         self.require_nonempty("the set")
-        box, own = self.node._outer_slabs.box, self.scaling
         if self.contains(x):
             return x.copy()
-        distance, programs = np.abs(x - own.centre).max(), [self.point_program]
+        units = self.point_units(x)
+        nearest = self._solved_nearest(x / units)
+        left = np.abs(nearest / self.scaling.scale).max(initial=0, where=self._conic)
+        if left < FEASIBLE:
+            nearest[self._conic] = 0
+        elif left < SEEN:  # so near the apex, the solver's error shows on the answer's own scale
+            nearest = self.project(nearest)
+        return nearest * units
+
+    def _solved_nearest(self, x: Array) -> Array:
+        points, own = self.point_program, self.scaling
+        size, distance = own.scale.max(), np.abs(x - own.centre).max()
         if distance * DRIFT > FEASIBLE * own.scale.min() and self.recession is not None:
-            # An unbounded set has no size of its own, so try the point's as well.
-            scale = own.scale + distance * ~np.isfinite(box).all(axis=0)
-            programs.append(PointProgram(self.set, replace(own, scale=scale)))
-        found = [point for program in programs if (point := program.nearest(x)) is not None]
-        if not found:
+            # The answer may be as far out as x, so the first units must reach there.
+            is_open = np.isinf(self.node._outer_slabs.box).any(axis=0)
+            points = PointProgram(self.set, replace(own, scale=own.scale + distance * is_open))
+            answer = least_squares(points.model.program, (points.x - x) / size)
+        else:
+            squares = (points.x - x) / (np.sqrt(size) * np.sqrt(max(size, distance)) / 100)
+            answer = points.compiled.minimise(Affine.of(0.0), squares=squares)
+        if answer.status != "solved":
             raise SolverError(f"Clarabel could not find the nearest point of {self.set}")
-        finer, coarser = (lp_norm(found[k] - x, 2) for k in (0, -1))
-        return found[0] if finer <= coarser + DRIFT * distance else found[-1]
+        return points.x.at(answer.values)
 
     def constraints(self, x: Any) -> list[Any]:
         flat = cvxpy().vec(x, order="C")

@@ -40,8 +40,10 @@ from compat.fits import Fit as Fit, fit as fit, fit_each as fit_each
 from compat.inclusion import is_subset as is_subset
 from compat.loading import load as load
 from compat.model import (
+    Bounded as Bounded,
     Discrete as Discrete,
     Gaussian as Gaussian,
+    Laplace as Laplace,
     MeasuredBackground as MeasuredBackground,
     Norm as Norm,
     Poisson as Poisson,

@@ -20,6 +20,7 @@ from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+from flint import arb
 
 from compat.checker.intervals import Floats, Interval, expm1_above, gather, log1p_below
 from compat.errors import CertificateError
@@ -41,6 +42,8 @@ class Law:
     #: Whether hᵀξ is Gaussian, and whether it obeys Bernstein's condition with no jump.
     is_gaussian = False
     is_subgaussian = False
+    #: Whether log E exp(θhᵀξ) ≤ −(v/2c²)·log(1 − c²θ²), which is less than Bernstein's bound.
+    is_sublaplace = False
 
     @property
     def terms(self) -> Sequence["Law"]:
@@ -68,6 +71,14 @@ class Law:
     def jumps(self, h: Interval) -> Interval:
         return Interval.of(np.zeros(len(h)))
 
+    def spreads(self, h: Interval, counted: Interval | float = 0.0) -> Interval:
+        """An s with P(hᵀξ > 1) ≤ exp(−1/2s), given the variance that any counts add to hᵀξ."""
+        variances, jumps = self.variances(h) + counted, self.jumps(h)
+        if self.is_subgaussian or not self.is_sublaplace:
+            return variances + jumps
+        pairs = np.maximum(gather([variances, jumps]).upper, 1e-300).tolist()
+        return Interval.from_arb([_sublaplace_spread(arb(v), arb(c)) for v, c in pairs])
+
     def log_moment(self, h: Floats) -> LogMoment:
         return LogMoment(np.zeros(h.shape), (self.variances(Interval.of(h)) * 0.5).upper)
 
@@ -77,6 +88,13 @@ class Law:
         return Interval.of(0.0)
 
 
+def _sublaplace_spread(v: arb, c: arb) -> arb:
+    """Chernoff's exponent is (v/2c²)·(y − log(1 + y/2)), with y = √(1 + 4c²/v²) − 1."""
+    square = (2 * c / v) ** 2
+    y = square / (1 + (1 + square).sqrt())
+    return c * c / (v * (y - (y / 2).log1p()))
+
+
 @dataclass(frozen=True, eq=False)
 class SubGaussian(Law):
     """Σ is `cov`, or else Diag(`sigma`²)."""
@@ -84,7 +102,7 @@ class SubGaussian(Law):
     sigma: Floats | None = None
     cov: Floats | None = None
 
-    is_subgaussian = True
+    is_subgaussian = is_sublaplace = True
 
     def __post_init__(self) -> None:
         if (self.sigma is None) == (self.cov is None):
@@ -203,6 +221,8 @@ class Laplace(Law):
 
     scale: Floats
 
+    is_sublaplace = True  # as −log(1 − y) is convex in y
+
     def covariance(self, h: Interval) -> Interval:
         return (h * self.scale) @ (h * self.scale).T * 2.0
 
@@ -233,6 +253,7 @@ class Sum(Law):
             raise CertificateError(f"{WHERE}: these terms cannot be added")
         self.is_gaussian = all(term.is_gaussian for term in terms)
         self.is_subgaussian = all(term.is_subgaussian for term in terms)
+        self.is_sublaplace = all(term.is_sublaplace for term in terms)
 
     @property
     def terms(self) -> Sequence[Law]:

@@ -87,17 +87,14 @@ def _weighted(claim: Claim) -> Claim:
 
 
 def _tails(reader: Reader, claim: Claim, h: Interval, proof: RiskProof) -> Interval:
-    """For each row h, a bound on the probability that abs(hᵀξ) > 1.
-
-    By Bernstein's inequality it is at most 2·exp(−1/2s), where the spread s is the largest variance
-    over the signals, plus the jump.
-    """
-    noise = claim.noise
-    spread = noise.variances(h) + noise.jumps(h)
+    """For each row h, a bound on the probability that abs(hᵀξ) > 1, whatever the signal."""
+    noise, counted = claim.noise, Interval.of(0.0)
     if noise.counts:
         variance = Support(reader).total(claim.signal, proof["variances"], h * h @ claim.counted)
-        spread = spread + variance * Interval.of(noise.counts.exposure).reciprocal()
-    spread = reader.bound(proof, "spreads", spread, "the noise", "Var(hᵀξ) ≤ spread")
+        counted = variance * Interval.of(noise.counts.exposure).reciprocal()
+    spread = reader.bound(
+        proof, "spreads", noise.spreads(h, counted), "the noise", "Var(hᵀξ) ≤ spread"
+    )
     return two_sided(spread.mid, noise.is_gaussian)
 
 

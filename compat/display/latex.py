@@ -56,6 +56,10 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
         rf"\Pr\left\{{\|\widehat w(\omega)-Bx\|_{{{norm}}}\gt {bound}\right\}}"
         rf"\le{number(problem.epsilon)}\quad\text{{for all }}x\in\mathcal X"
     )
+    if not problem.noise._is_random:
+        goal = (
+            rf"\|\widehat w(\omega)-Bx\|_{{{norm}}}\le {bound}\quad\text{{for all }}x\in\mathcal X"
+        )
     if isinstance(thing, FitCertificate):
         target = "[Bx]_k" if thing.denominators is None else r"[Bx]_k/d_k^\top x"
         every = (r"\ \text{for all }k", "") if thing.simultaneous else ("", r"k\text{ and }")

@@ -121,6 +121,11 @@ def conic_program(problem: Problem) -> ConicProgram:
     from compat.estimators.scaled_problem import ScaledProblem
 
     cp, plain = cvxpy(), checked_problem(problem)._plain
+    if not problem.noise._is_random:
+        raise InputError(
+            f"the paper's program needs random noise, and {problem.noise} has none: add a small "
+            "Gaussian term, or use design"
+        )
     A, B, X, ball = plain.A, plain.B, plain.signal, plain._metric.dual_ball
     x_unit, u_unit = (queries(Y).scaling.scale for Y in (X, ball))
     channels = Directions(plain, np.eye(len(A)))

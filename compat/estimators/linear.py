@@ -99,7 +99,7 @@ class LinearEstimate:
     def __repr__(self) -> str:
         return (
             f"<LinearEstimate: expected error ≤ {upwards(self.expected_risk_bound, 6)}, "
-            f"risk ≤ {upwards(self.risk_bound, 6)} at ε = {self.problem.epsilon:g}>"
+            f"risk ≤ {upwards(self.risk_bound, 6)} {self.problem._confidence}>"
         )
 
 
@@ -227,7 +227,7 @@ class _Designer:
         directions, law = Directions(self.problem, G), self.noise._law
         t = directions.thresholds(directions.even, True) + 1e-150
         h = Interval.of(G.T) * Interval.of(t[:, None]).reciprocal()
-        total = tails.two_sided((law.variances(h) + law.jumps(h)).upper, law.is_gaussian).sum()
+        total = tails.two_sided(law.spreads(h).upper, law.is_gaussian).sum()
         return Interval.of(t if total.upper <= self.problem.epsilon else t + np.inf)
 
     def _metric(self, G: Array) -> Interval:

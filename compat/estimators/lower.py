@@ -16,6 +16,7 @@ from compat.errors import InputError, SolverError
 from compat.estimators.channels import rough_means
 from compat.estimators.many_signals import many_signals
 from compat.model import Problem
+from compat.model.extension import RESOLUTION
 from compat.model.problem import checked_problem
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
@@ -168,9 +169,8 @@ def lower_bound(
 
 
 def _two_signals(problem: Problem, seed: Any) -> LowerBound:
-    rule = _hellinger if problem.noise._has_counts else _whitened
     with blas_threads(0):
-        alike, distance, seen = rule(problem, problem.noise._blur(min(problem.epsilon, 0.5 - 1e-6)))
+        alike, distance, seen = _indistinguishable(problem)
         pair = _farthest(problem, from_inside(problem.signal), alike, seen, seed)
         pair = _drawn_in(pair, distance)
     if problem.epsilon >= 0.5 - 1e-6:
@@ -185,6 +185,25 @@ def _two_signals(problem: Problem, seed: Any) -> LowerBound:
 
 
 Test = tuple[Constraint, Callable[[Array, Array], float], Array]
+
+
+def _indistinguishable(problem: Problem) -> Test:
+    """When no test tells two signals apart, with both error probabilities at most ε."""
+    noise = problem._original.noise
+    if not noise._is_random:
+        return _equal(problem)
+    rule = _hellinger if noise._has_counts else _whitened
+    return rule(problem, noise._blur(min(problem.epsilon, 0.5 - 1e-6)))
+
+
+def _equal(problem: Problem) -> Test:
+    """With their errors, the signals give the same data, to a hundredth of the resolution."""
+    seen = problem.noise._additive.whitened(problem.A)
+
+    def alike(program: Program, x: Affine, y: Affine) -> None:
+        program.zero(RESOLUTION * seen @ (x - y))
+
+    return alike, lambda x, y: 100 * float(np.abs(seen @ (x - y)).max()), seen
 
 
 def _whitened(problem: Problem, blur: float) -> Test:

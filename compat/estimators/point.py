@@ -140,7 +140,7 @@ class PointRule:
             return mode(prior.R, y, P)
         # Weights from the counts favour those that fell low, so they only start Fisher's scoring.
         u, spread = None, noise._spread(omega, 1)
-        weight = np.sqrt(TOTAL / (1 + omega.mean() * noise._exposure / TOTAL))
+        weight = np.sqrt(TOTAL / (1 + max(omega.mean(), 0) * noise._exposure / TOTAL))
         steps = SCORING_STEPS if self.main.sum() <= LONG else SCORING_STEPS // 2
         for step in range(steps):
             white, data = A / spread[:, None], np.r_[residual / spread, self.slabs[:, -1]]

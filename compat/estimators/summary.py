@@ -28,6 +28,7 @@ def facts(
     style = "tightened" if estimate.tighten else plain
     source = "unchecked, from the file: " if record.hearsay else ""
     bound = upwards(estimate.risk_bound, 6)
+    chance = f"exceeded with probability ≤ {problem.epsilon:g}"
     rows = [
         ("signal set", str(problem.signal)),
         ("problem", f"{sizes(problem)}; {problem.noise}; {norm}"),
@@ -35,7 +36,7 @@ def facts(
         ("solver", f"{printable(record.solver)}, {record.seconds:.2f} s{gap}"),
         *(("tried", printable(line, 300)) for line in record.tried),
         *(("note", source + printable(note, 300)) for note in record.notes),
-        ("risk bound", f"{bound}, exceeded with probability ≤ {problem.epsilon:g}"),
+        ("risk bound", f"{bound}, {chance if problem.noise._is_random else 'which always holds'}"),
         ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
     ]
     solved = estimate.method == "conic" and not record.notes and not record.gap > 1e-3
@@ -76,7 +77,8 @@ def minimax_factor(problem: Problem) -> float | None:
     """
     dual_ball = as_node(provable(problem._metric.dual_ball).set)
     orders = [unshifted(problem.signal)._spectratope_order, dual_ball._spectratope_order]
-    if not problem.noise._is_subgaussian or problem.epsilon > 1 / 8 or 0 in orders:
+    may_be_gaussian = problem.noise._is_random and problem.noise._is_subgaussian
+    if not may_be_gaussian or problem.epsilon > 1 / 8 or 0 in orders:
         return None
     theta = 8 * np.sqrt(np.prod(2 * np.log(orders) + 10 * np.log(2)))
     return float(2 * theta * np.sqrt(2 * np.log(2 * problem.A.shape[0] / problem.epsilon)))

@@ -20,7 +20,7 @@ from compat.io.encoding import decode, encode, with_sets
 from compat.labels import Names
 from compat.limits import MAX_FILE_BYTES, adding_memory, available_memory
 from compat.model import MeasuredBackground, Noise, Norm, Problem
-from compat.model.noise import NOISES
+from compat.model.noise import NOISES, NoiseSum
 from compat.model.problem import as_given
 from compat.proof import Certificate
 from compat.proof.fit_certificate import FitCertificate
@@ -62,10 +62,12 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
     loss = problem._metric.exponent or problem._metric.dual_ball
     trees |= {"signal": problem.signal, "loss": loss}
     b = problem.background
-    terms = [[term._name, term._parameters] for term in [problem.noise]]
+    terms = [[term._name, term._parameters] for term in problem.noise._terms]
     entries["noise"], entries["noise_level"] = encode(terms)
     if isinstance(b, MeasuredBackground):
         trees["scatter"], b = {"measured": [b.counts, b.exposure]}, None
+    if not problem.noise._is_random:
+        trees["scatter"] = {"resolution": problem._extended.noise._additive.sigma}
     if problem._extended is not problem:
         trees["model"] = [
             problem.A.imag if problem._is_complex else None,
@@ -190,8 +192,11 @@ def _noise(entries: Entries, scatter: Entries) -> Noise:
     """The noise from the list of its terms. Up to version 3 there is one, given by its name."""
     name, level = entries["noise"], entries["noise_level"]
     if name not in NOISES:
-        [(name, parameters)] = decode(name, level.ravel())
-        return NOISES[name](**parameters)
+        largest, terms = 2 * entries["A"].shape[0], []
+        for law, parameters in decode(name, level.ravel()):
+            built = {key: with_sets(value, largest) for key, value in parameters.items()}
+            terms.append(NOISES[law]._stated(**built))
+        return NoiseSum(terms) if len(terms) > 1 else terms[0]
     if level.size and name != "poisson":
         parameter = "cov" if level.ndim == 2 else "samples" if name == "discrete" else "sigma"
         scatter = scatter | {parameter: level}
@@ -220,6 +225,8 @@ def _problem(entries: Entries) -> Problem:
     problem = Problem._stated(
         A=A, noise=noise, loss=loss, background=as_given(b, A), response_error=E, **given
     )
+    if not noise._is_random:
+        vars(problem)["_resolution"] = scatter["resolution"]
     return problem._labelled(_labels(entries.get("labels", "[]"), problem))
 
 

@@ -1,4 +1,4 @@
-"""A background and an uncertain response, as parts of a longer signal."""
+"""A background, an uncertain response and bounded errors, as parts of a longer signal."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from compat import arrays, linear_maps
 from compat.arrays import Array, Indices
+from compat.checker.ranges import evident_box
+from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.labels import Labels, labels_of
 from compat.limits import require_memory
@@ -19,8 +21,12 @@ from compat.linear_maps import LinearMap
 from compat.model.noise import Noise
 from compat.model.noise.counts import require_nonnegative
 from compat.pickles import Rebuilt
-from compat.sets import Box, ConvexSet, Polyhedron, Product, as_node, queries
+from compat.sets import Box, ConvexSet, Polyhedron, Product, as_node, queries, statement
 from compat.sets.base import brief, numeric
+
+#: With no random term, the tests allow for noise of the first share of the size of the errors, and
+#: of the second share of the size of the data.
+RESOLUTION, ROUNDING = 1e-5, 1e-12
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -150,6 +156,7 @@ def extended(
     background: Array | ConvexSet | None,
     E: LinearMap | None,
     noise: Noise,
+    name: str = "the background",
 ) -> tuple[LinearMap, ConvexSet]:
     """The matrix and the set of z = (x, b, η), whose mean is Ax + b + η. Nothing is rounded.
 
@@ -161,7 +168,7 @@ def extended(
     identity = linear_maps.identity(m)
     if isinstance(background, ConvexSet):
         columns.append(identity)
-        factors.append(background.named("the background"))
+        factors.append(background.named(name))
     elif background is not None:
         columns.append(background[:, None])
         factors.append(Box([1], [1]).named("the background"))
@@ -176,3 +183,24 @@ def extended(
     limits = Polyhedron(G, 0).named("the limits of the response")
     signals = Product(*factors, Box(-np.inf, np.inf, m)) & limits
     return linear_maps.hstack([*columns, identity]), signals
+
+
+def with_errors(
+    A: LinearMap, X: ConvexSet, errors: ConvexSet, noise: Noise
+) -> tuple[LinearMap, ConvexSet]:
+    """The same with bounded errors, which are a background in a set, as the last entries of z.
+
+    An error that is always 0 has no size of its own, which solvers could take as its unit. So no
+    channel sees it.
+    """
+    A, Z = extended(A, X, errors, None, noise, name="the errors")
+    is_seen = evident_box(statement(errors)).any(axis=0)
+    return A * np.r_[np.ones(X.dim), is_seen], Z
+
+
+def resolution(A: LinearMap, X: ConvexSet) -> Array:
+    """The level that stands for no noise, for a signal whose last entries are the errors."""
+    scaling, (lower, upper) = queries(X).scaling, as_node(X)._outer_slabs.box
+    sizes = np.minimum(scaling.scale, upper - lower)  # 0 for an entry that is fixed
+    means = abs(A) @ (np.abs(scaling.centre) + sizes)
+    return arrays.frozen(nonzero(RESOLUTION * sizes[-len(means) :] + ROUNDING * means))

@@ -22,7 +22,7 @@ from compat.linear_maps import LinearMap, dense
 from compat.model import extension
 from compat.model.extension import MeasuredBackground
 from compat.model.losses import Loss, LpLoss
-from compat.model.noise import Noise
+from compat.model.noise import Noise, Resolution
 from compat.model.norms import Norm
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, queries, walk
@@ -42,8 +42,8 @@ class Problem(Rebuilt, Typeset):
         have the stated noise. The signal is always real.
     signal : ConvexSet
         A nonempty set that holds x. Only `fit` takes one that is unbounded.
-    noise : SubGaussian, Gaussian, Poisson or Discrete
-        The law of ω.
+    noise : Gaussian, SubGaussian, Poisson, Discrete, Laplace or Bounded
+        The law of ω. Independent terms add up, as in ``Poisson() + Gaussian(3)``.
     B : array_like, shape (ν, n), or slice, optional
         What is wanted; by default x itself. A slice picks some of its coordinates.
     loss : float, str or Norm
@@ -78,7 +78,7 @@ class Problem(Rebuilt, Typeset):
     background: Any
     response_error: LinearMap | None
 
-    _kept = ("_origin", "_labels")
+    _kept = ("_origin", "_labels", "_resolution")
 
     def __init__(
         self,
@@ -172,8 +172,31 @@ class Problem(Rebuilt, Typeset):
 
     @property
     def _counted(self) -> LinearMap:
-        """For a plain problem, the matrix that gives the means of any counts in the noise."""
-        return self.A
+        """For an extended problem, the matrix that gives the means of any counts in the noise.
+        It is A, but for the columns of the bounded errors, which come last."""
+        if self._original._errors is None:
+            return self.A
+        m, n = self.A.shape
+        return linear_maps.hstack([self.A[:, : n - m], linear_maps.zeros(m, m)])
+
+    @cached_property
+    def _real_noise(self) -> Noise:
+        """The noise of the real channels, of which a complex one has two."""
+        if not self._is_complex:
+            return self.noise
+        m = self.A.shape[0]
+        return self.noise._picked(np.tile(np.arange(m), 2), np.arange(2 * m))
+
+    @cached_property
+    def _errors(self) -> ConvexSet | None:
+        """The set of the bounded errors of the real channels, if the noise has any."""
+        m = self.A.shape[0]
+        return self._real_noise._errors(2 * m if self._is_complex else m)
+
+    @property
+    def _confidence(self) -> str:
+        """How surely a bound holds, in a few words."""
+        return f"at ε = {self.epsilon:g}" if self.noise._is_random else "always"
 
     @cached_property
     def _plain(self) -> Problem:
@@ -192,14 +215,21 @@ class Problem(Rebuilt, Typeset):
     def _extended(self) -> Problem:
         """The same problem as real channels with the mean A z, for a z that starts with x. What
         is sparse stays so."""
-        A, X, noise, E = self.A, self.signal, self.noise, self.response_error
+        A, X, noise, E = self.A, self.signal, self._real_noise, self.response_error
         if self._is_complex:
             A = linear_maps.vstack([A.real, A.imag])
             E = None if E is None else linear_maps.vstack([E, E])
-            noise = noise._picked(np.tile(np.arange(self.A.shape[0]), 2), np.arange(A.shape[0]))
         b = None if isinstance(self.background, MeasuredBackground) else self.background
         if b is not None or E is not None:
             A, X = extension.extended(A, X, b, E, noise)
+        if self._errors is not None:
+            A, X = extension.with_errors(A, X, self._errors, noise)
+            if not noise._is_random and "_resolution" not in vars(self):
+                # A proof is for these very numbers, so files and pickles keep them.
+                vars(self)["_resolution"] = extension.resolution(A, X)
+            noise = (
+                noise._random_part if noise._is_random else Resolution(vars(self)["_resolution"])
+            )
         return self if A is self.A else self._derived(A, X, noise)
 
     @cached_property
@@ -290,7 +320,7 @@ class Problem(Rebuilt, Typeset):
             b = b.counts / b.exposure
         if b is not None:
             mean = mean + (queries(b).inner_point if isinstance(b, ConvexSet) else b)
-        omega = plain.noise.draw(mean, seed)
+        omega = self._real_noise.draw(mean, seed)
         m = self.A.shape[0]
         return np.asarray(omega[..., :m] + 1j * omega[..., m:]) if self._is_complex else omega
 

@@ -98,9 +98,7 @@ class Certificate(Typeset):
     proof: RiskProof
 
     def __repr__(self) -> str:
-        return (
-            f"<Certificate: risk ≤ {upwards(self.risk_bound, 6)} at ε = {self.problem.epsilon:g}>"
-        )
+        return f"<Certificate: risk ≤ {upwards(self.risk_bound, 6)} {self.problem._confidence}>"
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -114,13 +112,21 @@ class Certificate(Typeset):
         tests = "every residual in Hᵀ(ω − Ax) lies in [−1, 1]"
         if self._joint:
             tests += f", and the first {self._joint} of them have a 2-norm of at most 1"
+        holds = f"with probability at least 1 − {epsilon} two things hold"
+        if not self.problem.noise._is_random:
+            holds = "two things always hold"
         text = (
-            f"Whatever the signal x, with probability at least 1 − {epsilon} two things hold. "
+            f"Whatever the signal x, {holds}. "
             "First, x passes the tests that the contrast matrix H makes of the observation ω: "
             f"{tests}. Second, the estimate differs from Bx by at most {self.risk_bound!r} in "
             f"{norm}. The estimate meant here is {_ESTIMATE[self._kind]}"
         )
-        if self.problem._extended.signal is not self.problem.signal:
+        if self.problem._errors is not None:
+            text += (
+                " Here a signal includes the bounded errors, and any background and response, and "
+                "Ax is ω without its random noise."
+            )
+        elif self.problem._extended.signal is not self.problem.signal:
             text += " Here a signal includes its background and response, and Ax is the mean of ω."
         return text
 

@@ -7,6 +7,7 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import FitClaim, FitProof, Measurement
+from compat.errors import InputError
 from compat.model import Counts, MeasuredBackground, Problem
 from compat.proof.certificate import assumptions
 from compat.sets import statement
@@ -101,6 +102,8 @@ class FitCertificate(Typeset):
     def _claim(self) -> FitClaim:
         plain, background = self.problem._plain, self.problem.background
         noise, is_measured = plain.noise, isinstance(background, MeasuredBackground)
+        if not (noise._is_counts or noise._is_subgaussian):
+            raise InputError(f"fit has no tests for the noise {self.problem.noise}: use design")
         level = noise._additive.sigma if noise._additive.matrix is None else noise._additive.matrix
         measurement = Measurement(
             A=plain.A,

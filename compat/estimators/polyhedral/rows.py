@@ -79,7 +79,8 @@ def _with_jumps(task: Task, B: Array, delta: float) -> Array:
     """The ball dual to √(max of Σ z_i h_i² over Z) is {w: Σ w_i²/z_i ≤ 1 for some z in Z}.
 
     Bernstein's exact threshold adds a multiple of the jump to such a norm, and so an ℓ1 ball to
-    that. Any correlations of the channels are left out here, and count only in the thresholds.
+    that. For sub-Laplace noise the norm alone is nearer to the threshold. Any correlations of the
+    channels are left out here, and count only in the thresholds.
     """
     problem, X = task.problem, provable(task.problem.signal).set
     A, noise = problem.A, problem.noise
@@ -90,7 +91,7 @@ def _with_jumps(task: Task, B: Array, delta: float) -> Array:
     def ball(program: Program, w: Affine) -> None:
         corner, shares = Affine.scalars(program.weights(len(A))), program.variable(len(A))
         program.nonnegative(stack([1 - corner.sum(), 1 - shares.sum()]))
-        if task.tighten:
+        if task.tighten and not noise._law.is_sublaplace:
             spike = program.variable(len(A))
             program.nonnegative(1 - program.norm(spike, 1))
             w = w - spike * (jumps / np.sqrt(top))

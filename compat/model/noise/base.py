@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from compat import arrays
 from compat.arrays import Array, Indices
 from compat.checker import laws
+from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.labels import Labels, labels_of, order
 from compat.linear_maps import LinearMap
@@ -61,6 +62,29 @@ class Noise(Rebuilt, ABC):
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a noise scheme is immutable: build a new one")
+
+    def __add__(self, other: Noise) -> Noise:
+        """The sum of independent terms, such as ``Poisson() + Gaussian(3)``."""
+        from compat.model.noise.sums import NoiseSum
+
+        return NoiseSum([self, other]) if isinstance(other, Noise) else NotImplemented
+
+    # Terms. A problem makes any bounded errors part of its signal, and keeps the rest as its noise.
+
+    #: Whether any term is random. If none is, every claim holds always.
+    _is_random = True
+
+    @property
+    def _terms(self) -> tuple[Noise, ...]:
+        return (self,)
+
+    @property
+    def _random_part(self) -> Noise:
+        return self
+
+    def _errors(self, channels: int) -> ConvexSet | None:
+        """The set of the bounded errors in so many channels, if there are any."""
+        return None
 
     # Moments and tails. The covariance at the mean μ is `_additive` + Diag(μ)/`_exposure`.
 
@@ -136,6 +160,8 @@ class Noise(Rebuilt, ABC):
         """
         if self._is_subgaussian:
             return np.asarray(np.sqrt(variance) * self._deviations(delta, exact))
+        if exact and self._law.is_sublaplace:
+            return _sublaplace_threshold(variance, jump, np.log(2 / delta))
         a, b = self._bernstein(delta, exact)
         norm = np.sqrt(a * variance + (b * jump) ** 2)
         return np.asarray(norm + b * jump if exact else norm)
@@ -215,13 +241,13 @@ class Noise(Rebuilt, ABC):
 
     # Describing.
 
-    @abstractmethod
     def _term_in_words(self, symbol: str) -> str:
         """What is assumed of the term with this symbol."""
+        return f"{symbol} has the stated law"
 
-    @abstractmethod
     def _term_in_latex(self, symbol: str, number: Typesetter) -> str:
         """The same as a formula."""
+        return rf"{symbol}\sim\mathrm{{{type(self).__name__}}}"
 
     def _in_words(self) -> tuple[str, ...]:
         """What is assumed of ω, and then any further assumptions."""
@@ -231,13 +257,27 @@ class Noise(Rebuilt, ABC):
         return r"\omega=Ax+\xi,\quad" + self._term_in_latex(r"\xi", number)
 
 
-def checked_scales(value: ArrayLike, name: str) -> tuple[Array, Labels]:
+def _sublaplace_threshold(variance: Array, jump: Array, logarithm: Any) -> Array:
+    """Where Chernoff's exponent, as `compat.checker.laws` has it, reaches a logarithm L.
+
+    That is at y − log(1 + y/2) = r, for r = 2Lc²/v. Newton's method comes to this y from above.
+    """
+    r = np.maximum(2 * logarithm * (jump / nonzero(np.sqrt(variance))) ** 2, 1e-30)
+    y = 2 * r
+    for _ in range(8):
+        y = y - (y - np.log1p(y / 2) - r) * (2 + y) / (1 + y)
+    return np.asarray(np.sqrt(variance * logarithm * y * (y + 2) / (2 * r)))
+
+
+def checked_scales(value: ArrayLike, name: str, *, or_zero: bool = False) -> tuple[Array, Labels]:
     """One positive number for all channels, or one for each; and the labels of those."""
     scales = arrays.array(value, name)
     scales = scales.reshape(()) if scales.size == 1 else arrays.vector(scales, name)
-    if not ((scales > 1e-100) & (scales < 1e100)).all():
-        worst = scales.min() if scales.min() <= 1e-100 else scales.max()
-        raise InputError(f"{name} must be positive, in (1e-100, 1e100), but is {worst:g}")
+    is_allowed = ((scales > 1e-100) & (scales < 1e100)) | (or_zero & (scales == 0))
+    if not is_allowed.all():
+        allowed = "0 or positive" if or_zero else "positive"
+        wrong = scales[~is_allowed][0]
+        raise InputError(f"{name} must be {allowed}, in (1e-100, 1e100), but is {wrong:g}")
     return scales, labels_of(value, int(np.shape(value)[:1] == (1,)))
 
 

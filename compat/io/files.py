@@ -232,6 +232,8 @@ def _problem(entries: Entries) -> Problem:
 
 def _contents(entries: Entries) -> tuple[Certificate | FitCertificate, Entries]:
     problem = _problem(entries)
+    if not isinstance(entries.get("proof"), dict):
+        raise FileFormatError("the file is damaged: its proof is not a dictionary")
     if "fit" in entries:
         return fits.contents(problem, entries)
     H = entries["H"] if sp.issparse(entries["H"]) else arrays.array(entries["H"], "H")

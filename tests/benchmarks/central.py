@@ -3,7 +3,9 @@
 python -m tests.benchmarks.central
 """
 
+import itertools
 import time
+import warnings
 
 import numpy as np
 
@@ -37,5 +39,46 @@ def main():
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
 
 
+def useless_problems(n=16):
+    """Problems whose central bound may be no better than with no data, and a signal of each."""
+    t, rng = np.linspace(0, 1, n), np.random.default_rng(0)
+    x = 0.5 + 0.3 * np.sin(5 * t)
+    responses = {
+        "two dead channels": np.eye(n)[:-2],
+        "a blur": np.exp(-(((t[:, None] - t) / 0.15) ** 2)),
+        "8 random channels": np.abs(rng.standard_normal((8, n))),
+    }
+    sets = [cc.LpBall(n, 2, 3), cc.LpBall(n, 1, 12), cc.NuclearBall(4, 4, 4)]
+    sets += [cc.Box(0, 1, n), x.sum() * cc.Simplex(n)]
+    for (name, A), X, loss in itertools.product(responses.items(), sets, [1, 2, 3, np.inf]):
+        yield f"{name} | `{X}` | {loss}", cc.Problem(A, X, cc.Gaussian(0.01), loss=loss), x
+
+
+def farthest(estimate, omega, w, rng):
+    """A lower bound on the distance from w to some signal that passes the tests, by climbing."""
+    signals, loss = estimate._polyhedral.sets(omega), estimate.problem._metric
+    directions = rng.standard_normal((30, len(w))) ** 3
+    for _ in range(5):
+        errors = np.array([maximum.point for maximum in signals.maxima(directions)]) - w
+        directions = np.array([loss.subgradient(error) for error in errors])
+    return loss(errors).max()
+
+
+def useless():
+    """The last column is above 1 if the default's point would break the central bound."""
+    print("\n| response | set | loss | median error | reach of the default's point |")
+    print("| --- " * 5 + "|")
+    for name, problem, x in useless_problems():
+        central, rng = cc.design(problem, "central"), np.random.default_rng(0)
+        if central.risk_bound >= 0.999 * central.prior_bound:
+            omega = problem.observe([x] * 9, rng)
+            points = central.recover(omega), cc.design(problem).recover(omega)
+            ours, theirs = (np.median(problem.norm(w - x)) for w in points)
+            reach = farthest(central, omega[0], points[1][0], rng) / central.risk_bound
+            print(f"| {name} | {ours / theirs:.2f} | {reach:.2f} |", flush=True)
+
+
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*no better than with no data")
     main()
+    useless()

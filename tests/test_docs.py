@@ -5,8 +5,10 @@ a `console` block is one `compat` command with its output.
 """
 
 import doctest
+import importlib
 import re
 import shlex
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -67,3 +69,13 @@ def test_the_table_of_the_paper_names_real_tests():
     named = re.findall(r"`(test_\w+)`", MANUAL["paper.md"])
     assert named
     assert [name for name in named if f"def {name}(" not in source] == []
+
+
+def test_the_walkthrough_names_real_code():
+    page = MANUAL["walkthrough.md"]
+    cited = re.findall(r"`([\w.]+)`\s+in\s+`([\w/]+)\.py`", page)
+    assert len(cited) > 30
+    for name, path in cited:
+        module = importlib.import_module("compat." + path.replace("/", "."))
+        assert getattr(attrgetter(name)(module), "__module__", module.__name__) == module.__name__
+    assert all((ROOT / "compat" / path).exists() for path in re.findall(r"`([\w/]+\.py)`", page))

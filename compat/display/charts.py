@@ -70,7 +70,7 @@ def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
     for row, h in enumerate(H.T[chosen]):
         ax.axhline(-row, color="0.85", linewidth=0.8)
         peak = h[np.abs(h).argmax()] or 1.0
-        ax.plot(t, 0.45 * h / abs(peak) - row, marker="o" * (len(H) <= FEW), markersize=3)
+        ax.plot(t, 0.45 * h / abs(peak) - row, marker="o" if len(H) <= FEW else "", markersize=3)
     ax.set_yticks(-np.arange(count), [f"H[:, {j}]" for j in chosen])
     which = "the weightiest" if "roots" in argument else "evenly spaced"
     if count < H.shape[1]:

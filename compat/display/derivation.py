@@ -210,10 +210,8 @@ def _is_sharp(program: Program, step: Step, X: ConvexSet, centred: bool) -> bool
     """
     n, scaling = X.dim, queries(X).scaling
     T, kernel = whiten(step.W.root(program.start))
-    axes, lines = (
-        (Y[:n] + centred * np.outer(scaling.centre, Y[n])) / scaling.scale[:, None]
-        for Y in (T, kernel)
-    )
+    centre = scaling.centre if centred else np.zeros(n)
+    axes, lines = ((Y[:n] + np.outer(centre, Y[n])) / scaling.scale[:, None] for Y in (T, kernel))
     lines = lines[:, lines.any(axis=0)]
     values = np.linalg.svd(np.c_[axes, lines / np.abs(lines).max(axis=0)], compute_uv=False)
     return bool(len(values) == n and values[-1] > 1e-9 * np.sqrt(n))

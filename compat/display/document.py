@@ -127,10 +127,14 @@ def _row_html(tag: str, cells: Sequence[str]) -> str:
     return "<tr>" + "".join(f'<{tag} style="{_LEFT}">{_inline(c)}</{tag}>' for c in cells) + "</tr>"
 
 
+def _note_html(note: str) -> str:
+    return f'<div style="margin:0 0 0.3em 1em">{_inline(Prose(note))}</div>' if note else ""
+
+
 def _entry_html(entry: Entry) -> str:
     body = "".join(
         f'<div style="opacity:0.7">{in_html(caption)}</div>{_formula_html(formula)}'
-        + f'<div style="margin:0 0 0.3em 1em">{_inline(Prose(note))}</div>' * bool(note)
+        + _note_html(note)
         for caption, formula, note in entry.equations
     )
     title = f'<span style="font-family:monospace">{in_html(entry.title)}</span>'

@@ -96,8 +96,10 @@ def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:
     if whole:
         with rewriting():
             cut = _has_slabs(_generic(X))
-        for rule in [SLABS] * cut + [SEGMENT] * centred:
-            line = Line(X, rule, centred, [line], amends=True)
+        if cut:
+            line = Line(X, SLABS, centred, [line], amends=True)
+        if centred:
+            line = Line(X, SEGMENT, centred, [line], amends=True)
     return line
 
 

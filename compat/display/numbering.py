@@ -48,10 +48,12 @@ class Steps:
 
     def _equation(self, branch: Branch[Line]) -> Equation:
         line, rule, names = branch.node, branch.node.rule, self.names
-        operands = [names[operand.node] for operand in branch.shown] + ["…"] * bool(branch.hidden)
-        name, formula = filled(line, names[line], operands)
+        operands = [names[operand.node] for operand in branch.shown]
         remarks = ["exact" if rule.exact else "may lose", _added(line.scalars, line.orders)]
-        remarks += [f"{counted(branch.hidden, 'operand')} not shown"] * bool(branch.hidden)
+        if branch.hidden:
+            operands.append("…")
+            remarks.append(f"{counted(branch.hidden, 'operand')} not shown")
+        name, formula = filled(line, names[line], operands)
         note = "" if rule.note in self._noted else rule.note
         self._noted.add(note)
         return Equation(f"{name} ({'; '.join(filter(None, remarks))})", formula, note)
@@ -59,5 +61,5 @@ class Steps:
 
 def _added(scalars: int, orders: Counter[int]) -> str:
     sizes = [f"{counted(count, 'LMI')} of order {order}" for order, count in orders.most_common(2)]
-    more = ["…"] * (len(orders) > 2)
-    return ", ".join([counted(scalars, "scalar")] * bool(scalars) + sizes + more)
+    more = ["…"] if len(orders) > 2 else []
+    return ", ".join(([counted(scalars, "scalar")] if scalars else []) + sizes + more)

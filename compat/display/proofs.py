@@ -216,7 +216,7 @@ def _entry(name: str, value: Any) -> str:
     """A multiplier and its shape. It may be one that the checker never read."""
     value = value.get("roots", value.get("pairs")) if isinstance(value, dict) else value
     shape = "×".join(map(str, getattr(value, "shape", ())))
-    return _MULTIPLIERS[name] + f" ({shape})" * bool(shape)
+    return f"{_MULTIPLIERS[name]} ({shape})" if shape else _MULTIPLIERS[name]
 
 
 def _stated(value: Any) -> str:
@@ -236,5 +236,5 @@ def _inequalities(lines: Sequence[Confirmed]) -> Table:
     for (inequality, name), group in groups.items():
         where = plain(group[0][0], 40) if len(group) == 1 else counted(len(group), "node")
         stated = _stated(np.concatenate([np.ravel(value) for _, value in group]))
-        rows.append([where, Code(inequality), "κ: " * (name == "κ") + stated])
+        rows.append([where, Code(inequality), f"κ: {stated}" if name == "κ" else stated])
     return Table(("of", "inequality", "stated bound"), rows)

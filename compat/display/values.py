@@ -99,7 +99,7 @@ def _fields(node: Node) -> dict[str, Formula]:
         values["M"] = _both("M")
         if arrays.is_symbolic(fields["M"]):
             text, latex = _atom(fields["M"])
-            values["M"] = Formula(text + "·" * (len(text) > 1), latex)
+            values["M"] = Formula(f"{text}·" if len(text) > 1 else text, latex)
     if isinstance(node, LpBall):
         q = _exponent(conjugate(node.p / 2 if node.p > 2 else node.p))
         norm = Formula(f"‖w‖_{q.text}", rf"\|w\|_{q.latex}")

@@ -96,7 +96,7 @@ class Cone(Typeset):
             raise InputError(f"V has shape {V.shape}, but {self.set} needs ({n}, {n})")
         program, centred = Program(), not as_node(self.set)._is_symmetric
         step = compile_set(program, self.set, centred, tighten=self.tighten)
-        centre = queries(self.set).scaling.centre * centred
+        centre = queries(self.set).scaling.centre if centred else np.zeros(n)
         model = Model(program, self._named(step))
         root, added = step.W.root(program.start), None
         T = np.delete(np.eye(step.W.order), [] if centred else [n], axis=1)

@@ -117,12 +117,12 @@ def _prepared(tree: Provable, differences: bool, patience: float) -> "Products |
         return np.inf
     outline = _constraints(tree, differences, np.zeros((2**30, 0)))[0]  # it only counts
     ranges = concatenate(outline.ranges)[1:]
-    if len(outline.S) > MAX_ROWS or len(ranges) > MAX_VARIABLES * (1 + differences):
+    if len(outline.S) > MAX_ROWS or len(ranges) > MAX_VARIABLES * (2 if differences else 1):
         return np.inf
     centre = geometry.inner_point if geometry.has_inequalities else ranges.mid[:dim]
     auxiliary = Scaling(ranges.mid, ranges.rad).filled()[dim:]
     units = np.diag(np.r_[1, geometry.scaling.scale, auxiliary.scale])
-    units[1:, 0] = np.r_[centre * (not differences), auxiliary.centre]
+    units[1:, 0] = np.r_[np.zeros(dim) if differences else centre, auxiliary.centre]
     system, frames = _constraints(tree, differences, units)
     equalities = 1 / nonzero(np.linalg.norm(system.E.mid, axis=1))
     hull, normals = _affine_hull(system.E.mid * equalities[:, None])

@@ -173,7 +173,8 @@ class Compiler:
         mid, half = (upper + lower) / 2, (upper - lower) / 2
         half = np.maximum(half, np.abs(G) @ scaling.thickness * self.blur)
         index = self.program.weights(len(G))
-        slabs = weighted(G / half[:, None], index, centred * (G @ scaling.centre - mid) / half)
+        offsets = (G @ scaling.centre - mid) / half if centred else 0.0
+        slabs = weighted(G / half[:, None], index, offsets)
         W, lam = added([step.W, slabs]), Affine.scalars(index)
 
         def witness(point: Point) -> ConeProof:
@@ -201,7 +202,7 @@ class Compiler:
 
     def _with_ellipsoid(self, W: Form, F: Array, scaling: Scaling, centred: bool) -> Pair:
         """The form W + λ‖F (x, 1)‖², and the new weight λ."""
-        index, offsets = self.program.weights(1), centred * F @ np.r_[scaling.centre, 1]
+        index, offsets = self.program.weights(1), F @ np.r_[scaling.centre, 1] if centred else 0.0
         return added([W, weighted(F[:, :-1], index.repeat(len(F)), offsets)]), Affine.scalars(index)
 
     def _count(self) -> tuple[int, int]:

@@ -170,14 +170,14 @@ class Moments:
         _, gains, axes = np.linalg.svd(np.vstack([A[:, 1:], np.zeros((dim, dim))]), False)
         gains[gains**2 * self.one < 1e-4] = 0
         caps, basis = gains[gains > 0] ** -2.0, self._basis(axes.T)
-        spreads = np.r_[not free_centre, (1 + gains**2 * trace / (2 * dim)) ** -0.5]
+        spreads = np.r_[0 if free_centre else 1, (1 + gains**2 * trace / (2 * dim)) ** -0.5]
         B, region = B @ basis * (spreads > 0), self.region.through(basis)
         if not (size := np.linalg.norm(B * spreads)):
             return None
         # The repair raises Θ too, at half the cost of the enclosing ellipsoid.
-        repair, repair_cost = region.form(enclosing), trace / 2 * bool(len(caps))
+        repair, repair_cost = region.form(enclosing), trace / 2 if len(caps) else 0.0
         lift = np.diag(gains**2) * repair_cost / max(len(caps), 1) - repair[1:, 1:]
-        gap = GAP * np.clip((dim / SMALL) ** 2, 0.3 * bool(len(A)), 1)
+        gap = GAP * np.clip((dim / SMALL) ** 2, 0.3 if len(A) else 0, 1)
         wanted = (1 - (WORTH if len(A) else gap)) * (rival / size) ** 2
         bounds, values, best = [np.inf], [0.0], enclosing
         for N, Theta, C, value in self._iterates(axes.T, B / size, majorant, spreads, caps):

@@ -3,13 +3,15 @@
 The substitution x = T y must leave the signal set as it is. So T may rescale a coordinate that has
 at most a sign, and may mix the coordinates that are free. Where free columns of A depend on one
 another exactly, it may also fix some of them at 0. That changes no mean, and no functional that
-the data can determine.
+the data can determine. Where they depend on one another only up to rounding, T magnifies what the
+rounding left, so that it becomes an ordinary column.
 """
 
+from fractions import Fraction
 from typing import TypedDict
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import arb_mat, fmpq, fmpq_mat
 from numpy.typing import NDArray
 
 from compat.checker.intervals import Floats, Interval
@@ -20,17 +22,23 @@ from compat.errors import CertificateError
 WHERE = "the coordinates"
 #: The most rows times squared columns that are reduced in rational arithmetic.
 MAX_EXACT = 3e6
+#: The largest denominator of a stated combination of columns.
+MAX_DENOMINATOR = 10_000
 
 
 class SubstitutionProof(TypedDict, total=False):
     """With `relaxed`, the whole space stands for the set. Each coordinate is multiplied by 2 to
     its entry of `exponents`. The leading ones of `free` are mixed by the upper triangular `basis`,
-    and the others of `free` are fixed at 0."""
+    and the others of `free` are fixed at 0. Their columns are the `combinations` of the leading
+    ones, read as simple fractions; without that entry, row reduction finds the combinations. The
+    last so many columns of the basis are `cancelling`, and are applied in high precision."""
 
     relaxed: bool
     exponents: Floats
     free: Floats
     basis: Floats
+    combinations: Floats
+    cancelling: int
 
 
 def tied(node: Statement) -> NDArray[np.bool_]:
@@ -63,6 +71,22 @@ def rational(M: Floats) -> fmpq_mat:
     return exact
 
 
+def fractions(C: Floats) -> fmpq_mat:
+    """The nearest simple fraction to each entry."""
+    near = (Fraction(entry).limit_denominator(MAX_DENOMINATOR) for entry in C.ravel().tolist())
+    return fmpq_mat(*C.shape, [fmpq(entry.numerator, entry.denominator) for entry in near])
+
+
+def are_zero(M: fmpq_mat) -> NDArray[np.bool_]:
+    return np.array([entry == 0 for entry in M.entries()]).reshape(M.nrows(), M.ncols())
+
+
+def precise_product(M: Floats, T: Floats) -> Interval:
+    """M T, with an error that is small even where the terms cancel."""
+    product = arb_mat(*M.shape, M.ravel().tolist()) * arb_mat(*T.shape, T.ravel().tolist())
+    return Interval.from_arb(product.entries()).reshape(len(M), T.shape[1])
+
+
 class Frame:
     """The `signal` set and the matrix `A` in the coordinates y."""
 
@@ -83,32 +107,44 @@ class Frame:
             is_regular = self.basis.diagonal().all() and self.basis.shape == (len(self.kept),) * 2
             if not (is_regular and is_free[free].all() and len(set(free)) == len(free)):
                 raise CertificateError(f"{WHERE}: the set does not allow them to be mixed")
-        self._combinations = self._dependence(A) if len(self.dropped) else None
+        self.cancelling = self.kept[len(self.kept) - int(proof.get("cancelling", 0)) :]
+        self._combinations = None
+        if "combinations" in proof:
+            stated = take(proof, "combinations", WHERE, len(self.kept), len(self.dropped))
+            self._combinations = fractions(stated)
+        elif len(self.dropped):
+            self._combinations = self._dependence(A)
+        if "combinations" in proof and not self.determines(A).all():
+            raise CertificateError(f"{WHERE}: the dropped columns do not depend on the others")
         self.A = self.mapped(Interval.of(A))
 
-    def _dependence(self, A: Floats) -> list[fmpq]:
-        """The entries of the C for which the dropped columns of A are the kept ones times C."""
+    def _dependence(self, A: Floats) -> fmpq_mat:
+        """The C for which the dropped columns of A are the kept ones times C."""
         rows, rank = np.unique(A[:, np.r_[self.kept, self.dropped]], axis=0), len(self.kept)
         if rows.size * rows.shape[1] > MAX_EXACT:
             raise CertificateError(f"{WHERE}: too many free columns for exact arithmetic")
         reduced, exact_rank = rational(rows).rref()
         if exact_rank != rank or any(reduced[k, k] != 1 for k in range(rank)):
             raise CertificateError(f"{WHERE}: the dropped columns do not depend on the others")
-        return [reduced[i, j] for i in range(rank) for j in range(rank, rows.shape[1])]
+        entries = [reduced[i, j] for i in range(rank) for j in range(rank, rows.shape[1])]
+        return fmpq_mat(rank, len(self.dropped), entries)
 
     def determines(self, forms: Floats) -> NDArray[np.bool_]:
         """For each row, whether it is exactly constant along what is fixed at 0."""
         if self._combinations is None:
             return np.ones(len(forms), dtype=bool)
-        C = fmpq_mat(len(self.kept), len(self.dropped), self._combinations)
-        implied = rational(forms[:, self.kept]) * C
-        differences = (implied - rational(forms[:, self.dropped])).tolist()
-        return np.array([all(entry == 0 for entry in row) for row in differences], dtype=bool)
+        implied = rational(forms[:, self.kept]) * self._combinations
+        return np.asarray(are_zero(implied - rational(forms[:, self.dropped])).all(axis=1))
 
     def mapped(self, forms: Interval) -> Interval:
         """Functionals of x, as functionals of y."""
         mid, rad = np.ldexp(forms.mid, self.exponents), np.ldexp(forms.rad, self.exponents)
-        mixed = Interval(mid[:, self.kept], rad[:, self.kept]) @ self.basis
+        free = Interval(mid[:, self.kept], rad[:, self.kept])
+        mixed = free @ self.basis
         mid[:, self.kept], rad[:, self.kept] = mixed.mid, mixed.rad
+        if len(self.cancelling):
+            T = self.basis[:, -len(self.cancelling) :]
+            mixed = precise_product(free.mid, T) + Interval(0 * free.mid, free.rad) @ T
+            mid[:, self.cancelling], rad[:, self.cancelling] = mixed.mid, mixed.rad
         mid[:, self.dropped] = rad[:, self.dropped] = 0
         return Interval(mid, rad)

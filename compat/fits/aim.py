@@ -15,82 +15,103 @@ from compat.checker.intervals import Interval, rigorous
 from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
-from compat.fits.space import Space
-from compat.model import Discrete, SubGaussian
+from compat.fits.resolution import Resolution
+from compat.fits.space import ROUNDING, TINY, Space
+from compat.model import Covariance
 from compat.proof.confidence_set import balanced
-from compat.sets import as_node, queries
+from compat.sets import as_node
 from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.scaling import Scaling
 from compat.solvers import boxes
 from compat.solvers.deadlines import deadline
+from compat.solvers.parallel import parallel_map
 from compat.solvers.vector_programs import Compiled
 
 #: If the set stops the signal within z standard deviations, a test may still help elsewhere. It is
 #: then sought at this share of z.
 NEARER = 0.2
-#: The radius need only be met within this factor, as the limit depends on it to second order.
-ROUGHLY = 1.2
-#: The best tilt for a test of counts is about this many times z over its standard deviation, but
-#: the normal of its inequality must stay above −1.
-TILT, STEEP = 1.08, 0.8
-#: Weights that are this close to those of a plain sum of counts are made so.
-SNAP = 1e-4
-#: Noise that is this share of the set's own size hardly lets an inner signal reach the boundary.
-QUIET = 1e-5
+#: The radius need only be met within this factor, as the limit depends on it to second order. The
+#: search for it takes at most so many steps, of at most this factor each, and ends at this τ.
+ROUGHLY, SEARCHES, STRIDE, FARTHEST = 1.2, 12, 100.0, 1e12
+#: A multiplier that explains less than this share of the objective is only a solver's error.
+SLIGHT = 1e-5
+#: The normal of an inequality on counts must stay above −1, and is kept above minus this.
+STEEP = 0.8
 
 
 class Aim:
-    """The tests for one `reference` x, under a `noise` that has the variance at its mean."""
+    """The tests for one `reference` x, under Gaussian noise with the `covariance` at its mean."""
 
-    def __init__(self, space: Space, reference: Array, noise: SubGaussian, z: float) -> None:
-        self.space, self.reference, self.noise, self.z = space, reference, noise, z
-        centre = np.ldexp(reference, -space.frame.exponents) * ~space.is_free
-        self.scaling, self.H = space.scaling(noise, centre), space.directions(noise)
-        self.response = self.H.T @ space.A * self.scaling.scale
+    def __init__(self, space: Space, reference: Array, covariance: Covariance, z: float) -> None:
+        self.space, self.reference, self.covariance, self.z = space, reference, covariance, z
+        self._found: dict[bytes, Array] = {}
 
-    def __call__(self, b: Array) -> Array:
-        """Weights with a variance of 1 for the upper limit on bᵀx; 0 if no test can help, or if
-        there is no time."""
-        space, scale = self.space, self.scaling.scale
+    def __call__(self, objectives: Array, n_jobs: int | None = None) -> list[Array]:
+        """For each row b, weights with a variance of 1 for the upper limit on bᵀx. They are 0 if no
+        test can help, or if there is no time; a later call then goes on from there."""
+        new = [b for b in objectives if b.any() and b.tobytes() not in self._found]
+        solved = parallel_map(self._in_time, new, n_jobs, "Aiming the tests")
+        self._found |= {b.tobytes(): h for b, h in zip(new, solved, strict=True) if h is not None}
+        return [self._found.get(b.tobytes(), np.zeros(len(self.space.A))) for b in objectives]
+
+    def _in_time(self, b: Array) -> Array | None:
+        weights = None if deadline().is_up else self._weights(b)
+        return None if deadline().is_up else weights
+
+    @cached_property
+    def H(self) -> Array:
+        return self.space.directions(self.covariance)
+
+    @cached_property
+    def _scaling(self) -> Scaling:
+        centre = np.ldexp(self.reference, -self.space.frame.exponents) * ~self.space.is_free
+        return self.space.scaling(self.covariance, centre)
+
+    @cached_property
+    def _response(self) -> Array:
+        return self.H.T @ self.space.A * self._scaling.scale
+
+    def _weights(self, b: Array) -> Array:
+        space, scale = self.space, self._scaling.scale
         with rigorous():
             mapped = space.frame.mapped(Interval.of(b[None])).mid
         is_open = np.isinf(as_node(space.X)._outer_slabs.box)[::-1]
         [objective], [[unit]] = balanced(mapped, scale, is_open)
-        if deadline().is_up or not (b.any() and unit < 1e290 and space.frame.determines(b[None])):
+        if not (unit < 1 / TINY**2 and space.frame.determines(b[None])):
             return np.zeros(len(self.H))
         objective = objective * scale / unit
-        multiplier = None if self.space.box is None else self._by_least_squares(objective)
+        multiplier = None if space.box is None else self._by_least_squares(objective)
         multiplier = self._by_cones(objective) if multiplier is None else multiplier
         return np.asarray(-self.H @ multiplier / nonzero(lp_norm(multiplier, 2)))
 
     def _by_least_squares(self, objective: Array) -> Array | None:
         """Over a box, the minimisers of ‖Rv‖² + (bᵀv − τ)² are the maximisers for all radii, as τ
-        grows, and the multiplier is Rv itself."""
+        grows, and the multiplier is Rv itself. The radius is piecewise linear in τ."""
         assert self.space.box is not None
-        R, box = self.response, (self.space.box - self.scaling.centre) / self.scaling.scale
-        M = np.vstack([R, objective])
-        tau, radius, sides = 3 * self.z, 0.0, dict[bool, Array]()
-        for _ in range(24):
+        R, box = self._response, (self.space.box - self._scaling.centre) / self._scaling.scale
+        M, tau, radius, sides = np.vstack([R, objective]), 2 * self.z, 0.0, dict[bool, Array]()
+        multiplier = np.zeros(len(R))
+        for _ in range(SEARCHES):
             if (v := boxes.least_squares(M, np.r_[np.zeros(len(R)), tau], *box)) is None:
                 return None
             multiplier = R @ v
             before, radius = radius, float(np.linalg.norm(multiplier))
-            is_stopped = len(sides) < 2 and abs(radius - before) < 1e-9 * radius
-            if 1 / ROUGHLY < radius / self.z < ROUGHLY or is_stopped or tau > 1e12:
+            is_stopped = len(sides) < 2 and abs(radius - before) < ROUNDING * radius
+            if 1 / ROUGHLY < radius / self.z < ROUGHLY or is_stopped or tau > FARTHEST:
                 break
-            sides[radius > self.z] = np.array([tau, radius])
-            tau *= min(self.z / max(radius, 1e-300), 100)
-            if len(sides) == 2:  # the radius is piecewise linear in τ
-                (low, short), (high, long) = sides[False], sides[True]
-                tau = low + (high - low) * np.clip((self.z - short) / (long - short), 0.1, 0.9)
+            sides[radius > self.z] = np.array([radius, tau])
+            tau *= self.z / max(radius, self.z / STRIDE)
+            if len(sides) == 2:
+                tau = float(np.interp(self.z, *np.c_[sides[False], sides[True]]))
         return np.asarray(multiplier * (radius > NEARER * self.z))
 
     @cached_property
     def _program(self) -> tuple[Compiled, Affine, Affine, Affine]:
-        program, scaling = Program(), self.scaling
+        program, scaling = Program(), self._scaling
         v = (Membership(program).point(self.space.X, scaling)[0] - scaling.centre) / scaling.scale
-        w, shift = program.variable(len(self.response)), program.parameter(len(self.response))
+        w, shift = program.variable(len(self._response)), program.parameter(len(self._response))
         radius = program.parameter(1)
-        program.zero(self.response @ v + shift - w)
+        program.zero(self._response @ v + shift - w)
         program.add(Rows("second_order", stack([radius, w]), len(w) + 1))
         return Compiled(program), v, shift, radius
 
@@ -98,12 +119,13 @@ class Aim:
         compiled, v, shift, radius = self._program
         with suppress(SolverError):
             for z in np.array([[self.z], [NEARER * self.z]]):
-                answer = compiled.minimise((v * -objective).sum(), {radius: z}, rough=True)
+                cost = (v * -objective).sum()
+                answer = compiled.minimise(cost, {radius: z}, rough=True, timed=True)
                 multiplier = answer.duals[shift.column]
                 if answer.status in ("infeasible", "unbounded"):
                     break
-                effect = np.linalg.norm(multiplier) * np.linalg.norm(self.response)
-                if effect > 1e-5 * np.abs(objective).max():
+                effect = np.linalg.norm(multiplier) * np.linalg.norm(self._response)
+                if effect > SLIGHT * np.abs(objective).max():
                     return multiplier
         return np.zeros(len(shift))
 
@@ -113,10 +135,10 @@ class Aim:
         That normal is exp(w) − 1. In an ill-posed problem, even a small departure of it from the
         multiplier lets signals through that the data cannot see. The tilt suits the reference.
         """
-        noise = self.space.problem.noise
+        noise = self.space.noise
         c = 0 if isinstance(noise.dispersion, str) else noise.dispersion - 1
         lowest = STEEP * (np.log1p(c) / c if c else 1)
-        h = h * min(TILT * self.z / noise._exposure, lowest / max(-h.min(), 1e-300))
+        h = h / max(noise._exposure / self.z, -h.min() / lowest)
         return np.asarray(np.log1p(-np.expm1(-c * h) / c if c else h))
 
     def likeness(self, weights: Array, others: list[Array], given_total: bool) -> float:
@@ -125,40 +147,21 @@ class Aim:
         If the test is the best one there, the other's limit lies about 1/likeness times as far out.
         """
         H = np.column_stack([weights, *others])
-        if given_total or isinstance(self.space.problem.noise, Discrete):
-            # A constant tests nothing.
-            H = H - np.average(H, axis=0, weights=self.noise._additive.sigma**2)
-        white = self.noise._additive.loadings(H)
+        if given_total:  # a constant tests nothing
+            H = H - np.average(H, axis=0, weights=self.covariance.sigma**2)
+        white = self.covariance.loadings(H)
         white = white / nonzero(np.linalg.norm(white, axis=0))
         return float((white[:, 0] @ white[:, 1:]).max(initial=0))
 
 
-class InnerAim(Aim):
-    """The tests of least squares under the set's equalities, which lean on no inequality.
+class LeastSquaresAim(Aim):
+    """The tests of least squares, which lean on no inequality of the set. They are the best ones
+    for a signal that is far from its boundary."""
 
-    They are the best ones for a signal that is well inside the set and has very little noise.
-    """
+    def __init__(self, like: Aim, resolution: Resolution) -> None:
+        super().__init__(like.space, like.reference, like.covariance, like.z)
+        self.resolution = resolution
 
-    def __init__(self, space: Space, noise: SubGaussian, z: float) -> None:
-        geometry = queries(space.X)
-        reach = lp_norm(
-            noise._additive.whitened(space.problem.A * geometry.scaling.scale).ravel(), 2
-        )
-        self.quieter = QUIET * float(reach)
-        super().__init__(space, geometry.inner_point, noise._scaled(self.quieter), z)
-
-    def __call__(self, b: Array) -> Array:
-        return super().__call__(b) * self.quieter
-
-
-def as_sums(weights: Array, variances: Array, is_discrete: bool) -> Array:
-    """For each column that nearly is plus or minus a plain sum of counts, that sum; else 0."""
-    if is_discrete:  # the commonest weight may as well be 0
-        is_high = weights > (weights.max(axis=0) + weights.min(axis=0)) / 2
-        is_common = variances @ is_high > variances.sum() / 2
-        weights = weights - np.where(is_common, weights.max(axis=0), weights.min(axis=0))
-    weights = weights / nonzero(np.abs(weights).max(axis=0))
-    is_near = (np.abs(weights - weights.round()) < SNAP).all(axis=0)
-    return np.asarray(
-        weights.round() * (is_near & (np.ptp(np.r_[weights.round(), 0 * weights[:1]], axis=0) == 1))
-    )
+    def _weights(self, b: Array) -> Array:
+        h = self.resolution.estimators(b[None])
+        return np.asarray(-h[:, 0] / nonzero(lp_norm(self.covariance.loadings(h)[:, 0], 2)))

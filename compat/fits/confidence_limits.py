@@ -1,165 +1,205 @@
 """The proved confidence limits of a fit: for the rows of B, or for their ratios."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from compat.arrays import Array, Indices, Mask
 from compat.checker.fits import verdict
 from compat.checker.fits.claim import Attempt, Batch, FitClaim, FitProof
+from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.intervals import Interval, rigorous
+from compat.fits import least_squares
 from compat.fits.likelihood import Likelihood
-from compat.fits.space import Space
+from compat.fits.options import wanted_limits
+from compat.fits.space import ROUNDING, Space
 from compat.proof.confidence_set import MARGIN, ConfidenceSet
+from compat.proof.fit_certificate import Side
 from compat.sets import Box
 from compat.solvers.deadlines import deadline
 from compat.solvers.parallel import parallel_map
 
 #: The most steps of Dinkelbach's iteration for the limit of a ratio. It converges superlinearly.
 DINKELBACH_STEPS = 12
-
-
-class Proved(NamedTuple):
-    """A claim with its limits, and its proof. `unproved` counts the limits that are infinite only
-    for want of a proof or of time. `vanishing` marks the ratios whose denominator may be 0."""
-
-    claim: FitClaim
-    proof: FitProof
-    unproved: int
-    vanishing: Mask
+#: Gives the confidence set of a row of B, or for None the one that all rows share.
+Sets = Callable[[int | None], ConfidenceSet]
 
 
 def confidence_set(space: Space, fitted: Likelihood, M: Interval, limits: Array) -> ConfidenceSet:
     """The signals with M y ≤ limits, in the coordinates y of `space`, about the best one."""
     centre = fitted.best
     if space is not fitted.space:
-        white = fitted.noise_at(fitted.mean)._additive.whitened(np.c_[space.A, fitted.mean])
+        white = fitted.covariance(fitted.mean).whitened(np.c_[space.A, fitted.mean])
         centre = np.linalg.lstsq(white[:, :-1], white[:, -1])[0].astype(float)
-    scaling = space.scaling(fitted.noise_at(fitted.mean, 1), centre)
+    scaling = space.scaling(fitted.covariance(fitted.mean, 1), centre)
     return ConfidenceSet(space.X, M, Box(-np.inf, limits), scaling)
 
 
-def proved(
-    claim: FitClaim,
-    proof: FitProof,
-    fitted: Likelihood,
-    systems: verdict.Systems,
-    n_jobs: int | None,
-) -> Proved:
-    """The narrowest limits that the tests of `proof` imply for the rows of `claim`.
+class Limits:
+    """The narrowest limits that the tests of a proof imply for the rows of a claim. It adds their
+    multipliers to that `proof`.
 
-    Along a ray of the confidence set on which a functional is exactly constant, rounding leaves no
-    proof. A limit without a proof is tried again over the whole space, where that ray is a line to
-    drop.
+    `bounds` holds a bound on each of the checker's functionals, and `is_open` marks those whose
+    best bound lacks a proof or time.
     """
-    space, count, proof = fitted.space, len(claim.B), proof.copy()
-    sets = _sets(space, fitted, systems)
-    if claim.denominators is not None:
-        proof["signs"], proof["pivots"] = _pivots(claim, fitted, sets, n_jobs)
-    with rigorous():
-        forms = verdict.functionals(claim, proof)
-    bounds, unproved, attempt = _attempt(claim, space, sets, forms, np.arange(len(forms)), n_jobs)
-    proof["attempts"] = [attempt]
-    if unproved.any() and not space.is_free.all() and not deadline().is_up:
-        whole = Space(space.problem._original, relaxed=True)
+
+    def __init__(
+        self,
+        claim: FitClaim,
+        proof: FitProof,
+        fitted: Likelihood,
+        systems: verdict.Systems,
+        n_jobs: int | None,
+    ) -> None:
+        self.claim, self.proof, self.fitted = claim, proof, fitted
+        self.systems, self.n_jobs, self.count = systems, n_jobs, len(claim.B)
+        size = self.count * (2 if claim.denominators is None else 3)
+        self.bounds, self.is_open = np.full(size, np.inf), np.zeros(size, dtype=bool)
+        self.is_cut_short, proof["attempts"] = False, []
+
+    def prove(self, side: Side, closed_tail: float = 0.0, is_closed: bool = False) -> None:
+        """Find the limits of one side or both, and give the other side those of the set itself.
+
+        Along a ray of the confidence set on which a functional is exactly constant, rounding leaves
+        no proof. Such a limit is sought again over the whole space, where that ray is a line to
+        drop. The closed form of least squares may fail with `closed_tail`. It serves the limits
+        that are still open then, or all of them if `is_closed`.
+        """
+        space, is_wanted = self.fitted.space, np.ones(len(self.bounds), dtype=bool)
+        is_wanted[: 2 * self.count] = wanted_limits(side, self.count)
+        wanted, others = np.flatnonzero(is_wanted), np.flatnonzero(~is_wanted)
+        M, limits = self.systems[None]
+        sets = self._sets(space, self.systems)
+        alone = self._sets(space, {None: (M, np.full(len(limits), np.inf))})
+        if self.claim.denominators is not None:
+            self._find_pivots([(sets, wanted[wanted < 2 * self.count]), (alone, others)])
+        if is_closed:
+            self._by_least_squares(wanted, closed_tail, is_fixed=True)
+        self._attempt(space, sets, wanted, is_solved=np.isinf(self.bounds[wanted]))
+        if self.is_open.any() and not space.is_free.all() and not deadline().is_up:
+            whole = Space(space.stated, relaxed=True)
+            with rigorous():
+                sets = self._sets(whole, verdict.systems(self.claim, self.proof, whole.frame))
+            self._attempt(whole, sets, np.flatnonzero(self.is_open))
+        if self.is_open.any() and closed_tail and not is_closed:
+            self._by_least_squares(np.flatnonzero(self.is_open), closed_tail, is_fixed=False)
+        if others.size:
+            self._attempt(space, alone, others, is_shared=True)
+        self.is_cut_short = deadline().is_up and bool(self.is_open.any())
+
+    def ends(self) -> tuple[Array, Array]:
+        """The lower and the upper limits."""
         with rigorous():
-            sets = _sets(whole, fitted, verdict.systems(claim, proof, whole.frame))
-        again, _, attempt = _attempt(claim, whole, sets, forms, np.flatnonzero(unproved), n_jobs)
-        bounds = np.fmin(bounds, again)
-        proof["attempts"] += [attempt] * bool(attempt["batches"])
-    with rigorous():
-        values = np.nan_to_num(
-            verdict.confidence_limits(claim, proof, bounds), nan=np.inf, posinf=np.inf
+            values, exact = (
+                verdict.confidence_limits(self.claim, self.proof, bounds)
+                for bounds in (self.bounds, np.full(len(self.bounds), np.inf))
+            )
+            values = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+            values = np.fmin(values + MARGIN * np.abs(values), exact)
+        return 0.0 - values[self.count :], values[: self.count] + 0.0
+
+    @property
+    def unproved(self) -> int:
+        """How many limits are infinite only for want of a proof or of time."""
+        return int((self.is_open & (self.bounds == np.inf))[: 2 * self.count].sum())
+
+    @property
+    def vanishing(self) -> tuple[int, ...]:
+        """The ratios whose denominator may be 0."""
+        return tuple(np.flatnonzero(self.bounds[2 * self.count :] >= 0).tolist())
+
+    def _forms(self) -> Interval:
+        with rigorous():
+            return verdict.functionals(self.claim, self.proof)
+
+    def _sets(self, space: Space, systems: verdict.Systems) -> Sets:
+        return partial(_set_of_row, confidence_set(space, self.fitted, *systems[None]), systems)
+
+    def _by_row(
+        self, indices: Indices, is_shared: bool = False
+    ) -> list[tuple[int | None, Indices]]:
+        """The functionals that share a confidence set."""
+        if self.claim.simultaneous or is_shared:
+            return [(None, indices)] if indices.size else []
+        rows = indices % self.count
+        return [(row, indices[rows == row]) for row in np.unique(rows).tolist()]
+
+    def _by_least_squares(self, indices: Indices, tail: float, is_fixed: bool) -> None:
+        with rigorous():
+            rules = GaussianRules(self.claim.measurement, self.proof.get("level", {}))
+        closed = self.proof.get("least_squares") or least_squares.closed_form(
+            self.claim, rules, self.fitted, tail, indices if is_fixed else None
         )
-        exact = verdict.confidence_limits(claim, proof, np.full(len(bounds), np.inf))
-        values = np.fmin(values + MARGIN * np.abs(values), exact)
-    claim = replace(claim, upper=values[:count] + 0.0, lower=0.0 - values[count:])
-    unproved &= bounds == np.inf
-    return Proved(claim, proof, int(unproved[: 2 * count].sum()), bounds[2 * count :] >= 0)
+        if closed:
+            found = least_squares.bounds(self.claim, rules, closed, self._forms(), self.fitted)
+            self.bounds[indices] = np.fmin(self.bounds, found)[indices]
+            self.proof["least_squares"] = closed
 
+    def _attempt(
+        self,
+        space: Space,
+        sets: Sets,
+        indices: Indices,
+        is_solved: Mask | bool = True,
+        is_shared: bool = False,
+    ) -> None:
+        """Bound the functionals at `indices`: by a solver where `is_solved`, and otherwise by the
+        box around the confidence set."""
+        attempt: Attempt = {"frame": space.proof, "ranges": sets(None).ranges[1], "batches": []}
+        with rigorous():
+            forms = space.frame.mapped(self._forms())
+            is_estimable = verdict.estimable(self.claim, space.frame)[indices % self.count]
+        boxed = indices[is_estimable & np.logical_not(is_solved)]
+        self.bounds[boxed] = np.fmin(self.bounds[boxed], sets(None).by_box(forms[boxed]))
+        jobs = self._by_row(indices[is_estimable & is_solved], is_shared)
+        inner = self.n_jobs if len(jobs) == 1 else 1
+        results = parallel_map(
+            lambda job: sets(job[0]).limits(forms[job[1]], inner), jobs, self.n_jobs, "Intervals"
+        )
+        for (row, chosen), limits in zip(jobs, results, strict=True):
+            self.bounds[chosen] = np.fmin(self.bounds[chosen], limits.values)
+            is_first = space is self.fitted.space
+            self.is_open[chosen] = limits.unproved | (not is_first and np.isinf(limits.values))
+            if limits.solved.size:
+                solved = chosen[limits.solved].astype(float)
+                batch: Batch = {"functionals": solved, "support": limits.support}
+                attempt["batches"].append(batch if row is None else batch | {"row": row})
+        self.proof["attempts"].append(attempt)
 
-def _sets(
-    space: Space, fitted: Likelihood, systems: verdict.Systems
-) -> Callable[[int | None], ConfidenceSet]:
-    """A function that gives the confidence set of a row of B, or for None the shared one."""
-    return partial(_set_of_row, confidence_set(space, fitted, *systems[None]), systems)
+    def _find_pivots(self, tasks: list[tuple[Sets, Indices]]) -> None:
+        """The signs of the denominators, and the largest of each ratio and of its negative.
+
+        Dinkelbach's iteration maximises b − r·d, and takes the ratio at the maximiser as the next
+        value of r.
+        """
+        claim, best = self.claim, self.fitted.best
+        assert claim.denominators is not None
+        with rigorous():
+            frame = self.fitted.space.frame
+            B, D = (frame.mapped(Interval.of(M)).mid for M in (claim.B, claim.denominators))
+        signs = np.where(D @ best < 0, -1.0, 1.0)
+        B, D = np.r_[B * signs[:, None], -B * signs[:, None]], np.tile(D * signs[:, None], (2, 1))
+        pivots = B @ best / np.where(D @ best > 0, D @ best, np.inf)
+        for sets, indices in tasks:
+            for row, pending in self._by_row(indices):
+                signals = sets(row)
+                for _ in range(DINKELBACH_STEPS):
+                    forms = B[pending] - pivots[pending, None] * D[pending]
+                    maxima = signals.maxima(forms, self.n_jobs)
+                    points = np.array([m.point * (1 if m.is_usable else np.nan) for m in maxima])
+                    below = np.vecdot(D[pending], points)
+                    ratios = np.vecdot(B[pending], points) / np.where(below > 0, below, np.nan)
+                    has_grown = ratios > pivots[pending] + ROUNDING * np.abs(ratios)
+                    pending = pending[has_grown]
+                    pivots[pending] = ratios[has_grown]
+                    if not pending.size:
+                        break
+        self.proof["signs"], self.proof["pivots"] = signs, pivots
 
 
 def _set_of_row(shared: ConfidenceSet, systems: verdict.Systems, row: int | None) -> ConfidenceSet:
-    if row is None:
+    if row not in systems or row is None:
         return shared
     M, limits = verdict.joined(systems, [None, row])
     return shared.narrowed(M, Box(-np.inf, limits))
-
-
-def _by_row(claim: FitClaim, indices: Indices) -> list[tuple[int | None, Indices]]:
-    """The functionals that share a confidence set."""
-    if claim.simultaneous:
-        return [(None, indices)]
-    rows = indices % len(claim.B)
-    return [(row, indices[rows == row]) for row in np.unique(rows).tolist()]
-
-
-def _attempt(
-    claim: FitClaim,
-    space: Space,
-    sets: Callable[[int | None], ConfidenceSet],
-    forms: Interval,
-    indices: Indices,
-    n_jobs: int | None,
-) -> tuple[Array, Mask, Attempt]:
-    """The bounds on the functionals at `indices`, which of them lack a proof, and the proof."""
-    bounds, unproved = np.full(len(forms), np.inf), np.zeros(len(forms), dtype=bool)
-    attempt: Attempt = {"frame": space.proof, "ranges": sets(None).ranges[1], "batches": []}
-    with rigorous():
-        forms, estimable = space.frame.mapped(forms), verdict.estimable(claim, space.frame)
-    jobs = _by_row(claim, indices[estimable[indices % len(claim.B)]])
-    inner = n_jobs if len(jobs) == 1 else 1
-    results = parallel_map(
-        lambda job: sets(job[0]).limits(forms[job[1]], inner), jobs, n_jobs, "Intervals"
-    )
-    for (row, chosen), limits in zip(jobs, results, strict=True):
-        bounds[chosen], unproved[chosen] = limits.values, limits.unproved
-        if limits.solved.size:
-            batch: Batch = {
-                "functionals": chosen[limits.solved].astype(float),
-                "support": limits.support,
-            }
-            attempt["batches"].append(batch if row is None else batch | {"row": row})
-    return bounds, unproved, attempt
-
-
-def _pivots(
-    claim: FitClaim,
-    fitted: Likelihood,
-    sets: Callable[[int | None], ConfidenceSet],
-    n_jobs: int | None,
-) -> tuple[Array, Array]:
-    """The signs of the denominators, and the largest of each ratio and of its negative.
-
-    Dinkelbach's iteration maximises b − r·d, and takes the ratio at the maximiser as the next r.
-    """
-    assert claim.denominators is not None
-    with rigorous():
-        B, D = (
-            fitted.space.frame.mapped(Interval.of(M)).mid for M in (claim.B, claim.denominators)
-        )
-    signs = np.where(D @ fitted.best < 0, -1.0, 1.0)
-    B, D = np.vstack([B * signs[:, None], -B * signs[:, None]]), np.vstack([D * signs[:, None]] * 2)
-    pivots = B @ fitted.best / np.where(D @ fitted.best > 0, D @ fitted.best, np.inf)
-    for row, pending in _by_row(claim, np.arange(len(B))):
-        signals = sets(row)
-        for _ in range(DINKELBACH_STEPS):
-            maxima = signals.maxima(B[pending] - pivots[pending, None] * D[pending], n_jobs)
-            points = np.array([m.point if m.is_usable else m.point * np.nan for m in maxima])
-            below = np.vecdot(D[pending], points)
-            ratios = np.vecdot(B[pending], points) / np.where(below > 0, below, np.nan)
-            has_grown = ratios > pivots[pending] + 1e-8 * np.abs(ratios)
-            pending = pending[has_grown]
-            pivots[pending] = ratios[has_grown]
-            if not pending.size:
-                break
-    return signs, pivots

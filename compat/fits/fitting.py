@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,17 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from compat import arrays, labels
+from compat import labels
 from compat.arrays import Array
 from compat.errors import CompatError, CompatWarning, InputError
+from compat.fits.options import Options, checked_options
 from compat.fits.procedure import fitted_by
 from compat.fits.result import Fit
 from compat.fits.selection import Selection
 from compat.fits.space import Space
-from compat.fits.summary import concerns
+from compat.fits.summary import concerns, some
 from compat.model import Problem
 from compat.model.channels import usable
-from compat.model.problem import checked_problem
+from compat.proof.fit_certificate import Side
 from compat.solvers.deadlines import interruptible, time_limited
 from compat.solvers.parallel import parallel_map
 
@@ -37,6 +37,8 @@ def fit(
     time_limit: float | None = None,
     simultaneous: bool = True,
     ratio_to: ArrayLike | None = None,
+    side: Side = "both",
+    test_model: bool = True,
 ) -> Fit:
     """Estimate Bx from one measurement, with a proved confidence interval for each row of B.
 
@@ -50,7 +52,8 @@ def fit(
         One observation. Channels that are masked, or missing in a pandas object, are left out.
     reference : array_like, shape (n,), optional
         A guess at x that does not come from `omega`. A poor one widens the intervals, and never
-        makes them wrong. By default a small part of the data is spent on one, where that helps.
+        makes them wrong. The claim records it. By default a small part of the data is spent on
+        one, where that helps.
     seed : int, optional
         Fixes how the data are split for that. Choose it before you see the result. With None or a
         generator a seed is drawn, and `Fit.seed` records it.
@@ -64,6 +67,11 @@ def fit(
         With False, each interval holds with probability 1 − ε on its own, and is narrower.
     ratio_to : array_like, shape (n,) or (ν, n), optional
         A vector d, or one for each row of B. The results are then those of the ratios (Bx)ₖ / dₖᵀx.
+    side : {"both", "upper", "lower"}, optional
+        With "upper" or "lower", ε is spent on that limit alone. The other is the set's own.
+    test_model : bool, optional
+        With False, the intervals simply assume the model, as a textbook's do. The data then never
+        reject it, but the p-value and the warning of a poor fit remain.
 
     Returns
     -------
@@ -83,7 +91,8 @@ def fit(
     >>> [round(number.item()) for number in (result.lower, result.value, result.upper)]
     [81, 100, 122]
     """
-    fitter = Fitter.of(problem, reference, seed, simultaneous, ratio_to, n_jobs)
+    options = checked_options(problem, seed, ratio_to, simultaneous, reference, side, test_model)
+    fitter = Fitter(problem, options, n_jobs)
     with time_limited(time_limit), interruptible():
         result = fitter(usable(problem, omega))
     for message in concerns(result):
@@ -101,6 +110,8 @@ def fit_each(
     time_limit: float | None = None,
     simultaneous: bool = True,
     ratio_to: ArrayLike | None = None,
+    side: Side = "both",
+    test_model: bool = True,
 ) -> list[Fit | None]:
     """Fit each observation of a table, as `fit` would, and share what needs no data.
 
@@ -113,7 +124,7 @@ def fit_each(
     observations : array_like, shape (count, m) or (m, count)
         The labels of a pandas table, or else its shape, tell whether its rows or its columns are
         the observations.
-    reference, seed, simultaneous, ratio_to
+    reference, seed, simultaneous, ratio_to, side, test_model
         As in `fit`.
     n_jobs : int, optional
         joblib workers for the observations.
@@ -133,7 +144,8 @@ def fit_each(
     >>> [round(result.value.item()) for result in fit_each(problem, [[9, 21], [0, 3], [40, 80]])]
     [10, 1, 40]
     """
-    fitter = Fitter.of(problem, reference, seed, simultaneous, ratio_to, 1)
+    options = checked_options(problem, seed, ratio_to, simultaneous, reference, side, test_model)
+    fitter = Fitter(problem, options, 1)
     names, rows = _observations(problem, observations)
     with time_limited(time_limit), interruptible():
         outcomes = parallel_map(fitter.outcome, rows, n_jobs, "Fitting")
@@ -149,8 +161,9 @@ def fit_each(
     ]
     if troubled:
         head = f"{len(troubled)} of the {len(rows)} observations need a look"
-        head += f", and these have no fit: {', '.join(failed)}" * bool(failed)
-        lines = [head, *troubled[:5], *["…"] * (len(troubled) > 5)]
+        if failed:
+            head += f", and these have no fit: {', '.join(failed)}"
+        lines = [head, *some(troubled)]
         warnings.warn("\n".join(lines), CompatWarning, stacklevel=2)
     return [outcome if isinstance(outcome, Fit) else None for outcome, _ in outcomes]
 
@@ -189,52 +202,16 @@ class Fitter:
     missing channels."""
 
     problem: Problem
-    reference: Array | None
-    seed: int
-    simultaneous: bool
-    denominators: Array | None
+    options: Options
     n_jobs: int | None
     selections: dict[tuple[int, ...], Selection] = field(default_factory=dict)
-
-    @staticmethod
-    def of(
-        problem: Problem,
-        reference: Any,
-        seed: Any,
-        simultaneous: bool,
-        ratio_to: Any,
-        n_jobs: int | None,
-    ) -> Fitter:
-        names = checked_problem(problem, designable=False).labels
-        if not isinstance(seed, numbers.Integral) or seed < 0:
-            seed = arrays.generator(seed).integers(2**63)
-        if reference is not None:
-            reference = labels.aligned_vectors(reference, "reference", names.unknowns)
-            reference = arrays.vector(
-                problem.signal._flattened(reference, "reference"), "reference", problem.signal.dim
-            )
-        if ratio_to is not None:
-            if np.ndim(ratio_to) == 2 and len(ratio_to) == problem.B.shape[0] > 1:
-                ratio_to = labels.aligned(ratio_to, "ratio_to", names.rows)
-            ratio_to = problem._vectors(ratio_to, "ratio_to")[0]
-            if len(ratio_to) not in (1, problem.B.shape[0]) or not ratio_to.any(axis=1).all():
-                raise InputError(
-                    f"ratio_to must be a nonzero vector, or one for each of the "
-                    f"{problem.B.shape[0]} rows of B, but has {len(ratio_to)} rows, of which "
-                    f"{ratio_to.any(axis=1).sum()} are nonzero"
-                )
-            ratio_to = np.array(np.broadcast_to(ratio_to, problem.B.shape))
-        return Fitter(problem, reference, int(seed), bool(simultaneous), ratio_to, n_jobs)
 
     def __call__(self, observation: tuple[Problem, Array, tuple[int, ...]]) -> Fit:
         problem, omega, missing = observation
         if missing not in self.selections:
-            D = None if self.denominators is None else problem._extend(self.denominators)
-            self.selections[missing] = Selection(
-                Space(problem), D, self.simultaneous, self.reference, self.n_jobs
-            )
+            self.selections[missing] = Selection(Space(problem), self.options, self.n_jobs)
         names = tuple(labels.shown(self.problem.labels.channels, k) for k in missing)
-        return fitted_by(self.selections[missing], omega, self.seed, names)
+        return fitted_by(self.selections[missing], omega, names)
 
     def outcome(self, omega: Any) -> tuple[Fit | CompatError, list[str]]:
         """The fit or the error, and what the user should be told."""

@@ -1,121 +1,119 @@
-"""The steps of a fit: choose the tests, read them on the data, prove the limits, find the point."""
+"""The steps of a fit: choose the tests, prove the limits, find the point."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from compat.arrays import Array, frozen
-from compat.checker.fits.claim import FitProof
-from compat.checker.fits.verdict import GroupRules, Systems
-from compat.checker.intervals import Interval, concatenate, rigorous
+from compat.checker.fits import shares, streams, verdict
+from compat.checker.fits.claim import VERSION, FitProof
+from compat.checker.intervals import Interval, rigorous
 from compat.errors import SolverError
+from compat.fits import inequalities, unknown_level
 from compat.fits.best_point import best_point
-from compat.fits.confidence_limits import confidence_set, proved
-from compat.fits.likelihood import Likelihood, observed
+from compat.fits.confidence_limits import Limits, confidence_set
+from compat.fits.goodness import Goodness
+from compat.fits.inequalities import Reading
+from compat.fits.likelihood import Likelihood, likelihood
 from compat.fits.result import Fit, Gaps
-from compat.fits.selection import Selection
-from compat.fits.thresholds import Reading, level_proof, readings
+from compat.fits.selection import Plan, Selection
+from compat.fits.thresholds import TAIL_MARGIN, Tests
 from compat.proof.confidence_set import ConfidenceSet
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import Box, queries
 from compat.solvers.deadlines import deadline, time_limited
 from compat.solvers.threads import blas_threads
 
-#: The share of its usual margin by which the best-fitting signal passes an aimed test, at least.
-#: Feldman and Cousins's upper limit keeps about as much for a reading 2σ below its bound.
-AIMED_MARGIN = 1 / 3
-#: The share of a time limit that choosing the tests may take.
-CHOOSING = 0.4
 
+def fitted_by(selection: Selection, omega: Array, missing: tuple[str, ...]) -> Fit:
+    """The fit of one checked observation, from which the `missing` channels were left out.
 
-def fitted_by(selection: Selection, omega: Array, seed: int, missing: tuple[str, ...]) -> Fit:
-    """The fit of one checked observation, from which the `missing` channels were left out."""
-    with blas_threads(selection.space.X.dim):
-        space, problem = selection.space, selection.space.problem._original
-        nothing = frozen(np.full(problem.B.shape[0], np.inf))
-        proof: FitProof = {"tests": [], "attempts": []}
-        D = selection.denominators
-        D = None if D is None else frozen(D[:, : problem.signal.dim].copy())
-        certificate = FitCertificate(
-            problem, omega, frozen(-nothing), nothing, proof, seed, D, selection.simultaneous
-        )
-        claim = certificate._claim()
-        with time_limited(CHOOSING * deadline().left):
-            chosen, basis = selection(claim.measurement)
-            is_cut_short = deadline().is_up
-        fitted = observed(space, claim.measurement)
-        if problem.noise.dispersion == "estimate":
-            certificate = replace(certificate, dispersion=fitted.dispersion_limit())
-            claim = certificate._claim()
-            fitted = observed(space, claim.measurement)
-        if basis is not None:
-            proof["level"] = level_proof(space, basis, claim.measurement)
-        with rigorous():
-            rules = GroupRules(claim.measurement, proof.get("level", {}))
-            tests = [reading for group in chosen for reading in readings(rules, fitted, group)]
-        proof["tests"] = [reading.group for reading in tests]
-        spent = [sum(c.tail for c in chosen if c.row in (None, own.row)) for own in chosen]
-        proof["unused"] = max(problem.epsilon - max(spent), 0.0)
-        if D is not None:
-            proof["signs"], proof["pivots"] = np.ones(len(D)), np.zeros(2 * len(D))
-        if _is_rejected(fitted, tests):
-            point = best_point(fitted, reference=selection.reference)
-            return _checked(Fit(certificate, frozen(point), False, Gaps(missing=missing)), fitted)
-        _loosen(tests, fitted.best)
-        claim, proof, unproved, vanishing = proved(
-            claim, proof, fitted, _systems(tests), selection.n_jobs
-        )
-        certificate = replace(
-            certificate, lower=frozen(claim.lower), upper=frozen(claim.upper), proof=proof
-        )
-        gaps = Gaps(
-            unproved,
-            is_cut_short or deadline().is_up,
-            tuple(np.flatnonzero(vanishing).tolist()),
-            missing,
-        )
-        point = best_point(fitted, _passing(fitted, tests), selection.reference)
-        for candidate in point, space.to_signal(fitted.best):
-            result = Fit(certificate, frozen(candidate), True, gaps)
-            if not ((result.value < result.lower) | (result.value > result.upper)).any():
-                return _checked(result, fitted)
-        raise SolverError("Clarabel found no signal that lies within the proved intervals")
-
-
-def _loosen(tests: list[Reading], best: Array) -> None:
-    """Raise the limits that would let a misfit shrink the intervals.
-
-    The best signal uses up some share of each auxiliary test's margin, and all of those tests get
-    the largest such share as their least margin. Up to a half, as in a good fit, that changes
-    nothing. If one test barely passes, they all get their whole margin.
+    Aiming the tests gets half of the time at first, so that their limits can be proved. If that
+    was too little, and some time is left in the end, it goes on.
     """
-    used = max(reading.margin_used(best) for reading in tests if reading.is_auxiliary)
-    for reading in tests:
-        share = min(used, 1) if reading.is_auxiliary else AIMED_MARGIN
-        least = reading.M.mid @ best + share * reading.margins
-        reading.group["limits"] = np.maximum(reading.group["limits"], least)
+    with blas_threads(selection.space.X.dim):
+        draft, goodness = _draft(selection, omega)
+        plan = selection.plan(draft._claim().measurement)
+        with time_limited(deadline().left / 2):
+            aimed = [tests for source in plan.sources for tests in selection.aimed(source)]
+            gaps = Gaps(is_cut_short=deadline().is_up and bool(plan.sources), missing=missing)
+        result = _fit(draft, goodness, plan, aimed, gaps, selection.n_jobs)
+        if gaps.is_cut_short and not deadline().is_up:
+            aimed = [tests for source in plan.sources for tests in selection.aimed(source)]
+            if not deadline().is_up:
+                again = _fit(draft, goodness, plan, aimed, Gaps(missing=missing), selection.n_jobs)
+                result = result if again._gaps.is_cut_short else again
+        queries(result.problem.signal).require_faithful()
+        result.certificate.verify()
+    vars(result)["_goodness"] = goodness
+    return result
 
 
-def _systems(tests: list[Reading]) -> Systems:
-    """What `verdict.systems` would give, without checking the tests again."""
-    rows: dict[int | None, list[Reading]] = {}
-    for reading in tests:
-        rows.setdefault(reading.group.get("row"), []).append(reading)
-    return {row: (concatenate([r.M for r in own]), _limits(own)) for row, own in rows.items()}
+def _draft(selection: Selection, omega: Array) -> tuple[FitCertificate, Goodness]:
+    """A claim with no limits yet, and the best-fitting signal. A dispersion is estimated first."""
+    space, proof = selection.space, FitProof(version=VERSION, tests=[], attempts=[])
+    nothing = frozen(np.full(space.problem.B.shape[0], np.inf))
+    options = selection.options._asdict()
+    draft = FitCertificate(space.stated, omega, frozen(-nothing), nothing, proof, **options)
+    data = streams.recorded(draft._claim().measurement)
+    if tail := selection.dispersion_tail:
+        proof["dispersion_tail"] = tail
+        draft = replace(draft, dispersion=Goodness(likelihood(space, data)).dispersion_limit(tail))
+    return draft, Goodness(likelihood(space, data, 1 / float(draft._noise.dispersion)))
 
 
-def _limits(tests: list[Reading]) -> Array:
-    return np.hstack([reading.group["limits"] for reading in tests])
+def _fit(
+    draft: FitCertificate,
+    goodness: Goodness,
+    plan: Plan,
+    aimed: list[Tests],
+    gaps: Gaps,
+    n_jobs: int | None,
+) -> Fit:
+    claim, fitted, proof = draft._claim(), goodness.fitted, draft.proof.copy()
+    if plan.total_tail:
+        proof["total_tail"] = plan.total_tail
+    if plan.basis is not None:
+        proof["level"] = unknown_level.proof(fitted.space, plan.basis, claim.measurement)
+        proof["level"]["set_aside"] = plan.set_aside
+    with rigorous():
+        rules = verdict.rules_for(claim.measurement, proof)
+        tests = [r for t in aimed + plan.ready for r in inequalities.readings(rules, fitted, t)]
+    proof["tests"] = [reading.group for reading in tests]
+
+    if draft.test_model and _is_rejected(goodness, tests):
+        point, is_smoothed = best_point(fitted, draft)
+        gaps = gaps._replace(is_unsmoothed=not is_smoothed)
+        return Fit(replace(draft, proof=proof), frozen(point), False, gaps)
+    inequalities.loosen(tests, fitted.best)
+    limits = Limits(claim, proof, fitted, inequalities.systems(tests), n_jobs)
+    limits.prove(draft.side, plan.closed_tail, plan.is_closed)
+    with rigorous():
+        spent = shares.spent(claim, proof, [reading.tail for reading in tests])
+    proof["unused"] = max((1 - TAIL_MARGIN) * claim.epsilon - float(spent.upper), 0.0)
+    lower, upper = map(frozen, limits.ends())
+    certificate = replace(draft, lower=lower, upper=upper, proof=proof)
+    is_cut_short = gaps.is_cut_short or limits.is_cut_short
+
+    point, is_smoothed = best_point(fitted, draft, _passing(fitted, tests))
+    gaps = Gaps(limits.unproved, is_cut_short, limits.vanishing, gaps.missing, not is_smoothed)
+    for candidate in point, fitted.space.to_signal(fitted.best):
+        result = Fit(certificate, frozen(candidate), True, gaps)
+        if not ((result.value < result.lower) | (result.value > result.upper)).any():
+            return result
+    raise SolverError("Clarabel found no signal that lies within the proved intervals")
 
 
-def _is_rejected(fitted: Likelihood, tests: list[Reading]) -> bool:
+def _is_rejected(goodness: Goodness, tests: list[Reading]) -> bool:
     """Whether no signal passes the tests that all rows share.
 
     The aimed ones count only if the fit is poor. For a signal on the edge of the set they often
     leave none by chance, and are then loosened.
     """
-    judges = [reading for reading in tests if reading.is_auxiliary or fitted.is_poor]
-    M, limits = _systems(judges)[None]
+    fitted = goodness.fitted
+    if not (judges := [reading for reading in tests if reading.is_auxiliary or goodness.is_poor]):
+        return False
+    M, limits = inequalities.systems(judges)[None]
     if (M.mid @ fitted.best <= limits).all():
         return False
     return confidence_set(fitted.space, fitted, M, limits).is_empty()
@@ -124,14 +122,6 @@ def _is_rejected(fitted: Likelihood, tests: list[Reading]) -> bool:
 def _passing(fitted: Likelihood, tests: list[Reading]) -> ConfidenceSet:
     """The signals that pass all the tests, in their own coordinates."""
     space, M = fitted.space, np.vstack([reading.plain for reading in tests])
-    with np.errstate(over="ignore"):
-        centre = np.where(space.frame.exponents, space.base, space.to_signal(fitted.best))
-    scaling = space.scaling(fitted.noise_at(fitted.mean, 1), centre, A=space.problem.A)
-    return ConfidenceSet(space.X, Interval.of(M), Box(-np.inf, _limits(tests)), scaling)
-
-
-def _checked(result: Fit, fitted: Likelihood) -> Fit:
-    queries(result.problem.signal).require_faithful()
-    result.certificate.verify()
-    vars(result)["_likelihood"] = fitted
-    return result
+    scaling = space.scaling(fitted.covariance(fitted.mean, 1), fitted.signal, A=space.problem.A)
+    region = Box(-np.inf, inequalities.limits_of(tests))
+    return ConfidenceSet(space.X, Interval.of(M), region, scaling)

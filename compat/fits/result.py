@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from compat.arrays import Array
-from compat.checker.fits import verdict
+from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import FitProof
 from compat.checker.frames import Frame
 from compat.checker.intervals import rigorous
 from compat.errors import CompatError
-from compat.fits.confidence_limits import proved
-from compat.fits.likelihood import Likelihood, observed
+from compat.fits.confidence_limits import Limits
+from compat.fits.goodness import Goodness
+from compat.fits.likelihood import likelihood
 from compat.fits.space import Space
 from compat.io import files
 from compat.model import Problem
@@ -36,12 +37,14 @@ TOLERANCE = 1e-7
 
 class Gaps(NamedTuple):
     """What a fit lacks: so many finite limits for want of a proof, perhaps for want of time; the
-    ratios of the rows whose denominator may vanish; and the channels that were missing."""
+    ratios of the rows whose denominator may vanish; the channels that were missing; and the time to
+    smooth the estimate."""
 
     unproved: int = 0
     is_cut_short: bool = False
     vanishing: tuple[int, ...] = ()
     missing: tuple[str, ...] = ()
+    is_unsmoothed: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +57,7 @@ class Fit:
         The proof of the intervals. It has `statement`, `assumptions` and `verify()`.
     consistent : bool
         False if no signal passes the tests. The data then reject the model at level ε, and every
-        interval is infinite.
+        interval is infinite. With `test_model=False` it is always true.
 
     Examples
     --------
@@ -114,11 +117,13 @@ class Fit:
         absorbs any misfit. It is not part of the proof.
         """
         with blas_threads(len(self._point)):
-            return self._likelihood.goodness.p_value
+            return self._goodness.p.value
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return observed(Space(self.problem), self.certificate._claim().measurement)
+    def _goodness(self) -> Goodness:
+        data = streams.recorded(self.certificate._claim().measurement)
+        share = 1 / float(self.certificate._noise.dispersion)
+        return Goodness(likelihood(Space(self.problem), data, share))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -127,13 +132,17 @@ class Fit:
     def _shared(self) -> FitProof:
         """The proof, with only the tests that hold together with each of the intervals."""
         proof, is_joint = self.certificate.proof, self.certificate.simultaneous
-        return proof | {"tests": [g for g in proof["tests"] if is_joint or "row" not in g]}
+        shared = proof | {"tests": [g for g in proof["tests"] if is_joint or "row" not in g]}
+        if "threshold" in shared.get("least_squares", ()):
+            del shared["least_squares"]
+        return shared
 
     @cached_property
     def confidence_set(self) -> ConvexSet:
         """The signals that pass the tests. It holds x with probability at least 1 − ε.
 
-        If the intervals hold one at a time, it rests only on the tests that they share.
+        If the intervals hold one at a time, it rests only on the tests that they share. It also
+        leaves out the closed form that serves very many rows of B.
         """
         claim, n = self.certificate._claim(), self.problem.signal.dim
         with rigorous():
@@ -176,10 +185,12 @@ class Fit:
             return np.full(len(F), -np.inf), np.full(len(F), np.inf)
         claim = replace(self.certificate._claim(), B=F, denominators=None, simultaneous=True)
         with blas_threads(len(self._point)):
+            fitted, proof = self._goodness.fitted, self._shared
             with rigorous():
-                systems = verdict.systems(claim, self._shared, self._likelihood.space.frame)
-            claim = proved(claim, self._shared, self._likelihood, systems, n_jobs).claim
-        return claim.lower, claim.upper
+                systems = verdict.systems(claim, proof, fitted.space.frame)
+            limits = Limits(claim, proof, fitted, systems, n_jobs)
+            limits.prove("both", is_closed="least_squares" in proof)
+        return limits.ends()
 
     def residuals(self) -> tuple[Array, Array, Array]:
         """Compare the observation with the estimate, channel by channel.
@@ -195,7 +206,7 @@ class Fit:
         >>> fit(Problem([[1], [1]], Nonnegative(1), Gaussian(2)), [9, 11]).residuals()[2].round(3)
         array([-0.5,  0.5])
         """
-        fitted, mean = self._likelihood, self.problem._plain.A @ self._point
+        fitted, mean = self._goodness.fitted, self.problem._plain.A @ self._point
         omega, total = self.certificate.omega, mean + fitted.background(mean)
         return omega, total, (fitted.values - mean) / fitted.noise._spread(mean, 1)
 
@@ -216,7 +227,7 @@ class Fit:
         --------
         >>> from compat import Nonnegative, Poisson, fit
         >>> print(fit(Problem([[1]], Nonnegative(1), Poisson()), [100]).summary().splitlines()[-1])
-           0           100        81.326        121.68
+           0           100        81.363        121.63
         """
         lines, table = self._facts()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]

@@ -4,13 +4,14 @@ Each confidence limit gets a test that is aimed at it, near a reference signal. 
 where the reference comes from: the first row that applies decides.
 
 =================================================  ============================================
+one count                                          none: the tests are its two tails
+Gaussian noise, and very many rows of B            none: the limits are those of least squares
 the user gave a reference                          that one
-one Poisson count                                  none: the tests are its two tails
 very different references give the same tests      any: no data are spent
 Gaussian noise of a known level                    a pilot: ω with added noise
 an unknown level, with many degrees of freedom     a pilot, with residual directions as its noise
-plain counts in several channels and unknowns      by `ZONES` of the total: a faint flat signal
-                                                   and the fixed family, or a pilot of events
+plain counts in several channels and unknowns      a faint flat signal and a pilot of events,
+                                                   which share ε as `checker/fits/shares.py` says
 otherwise                                          the fixed family: flat signals, weak to strong
 =================================================  ============================================
 
@@ -18,214 +19,221 @@ The auxiliary tests are the same for all observations. They bound the confidence
 functionals that are asked for later, and test the model.
 """
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
 from compat.arrays import Array
-from compat.checker.fits import streams
+from compat.checker.fits import shares, streams
 from compat.checker.fits.claim import Measurement
-from compat.checker.fits.counts import CountRules, counts_of
+from compat.checker.fits.counts import CountRules
 from compat.checker.fits.gaussian import GaussianRules
+from compat.checker.intervals import rigorous
+from compat.fits import unknown_level
 from compat.fits.aim import Aim
-from compat.fits.best_point import best_point, is_clear, is_determined
-from compat.fits.likelihood import Likelihood, likelihood, noisy_basis
-from compat.fits.references import AUXILIARY, SIMILAR, Aimed, References
-from compat.fits.zones import REPEATED, ZONES, Shares, tails_of_one_count, zone
-from compat.model import Counts, Discrete, Poisson, SubGaussian
+from compat.fits.likelihood import Likelihood, likelihood
+from compat.fits.references import References
+from compat.fits.resolution import Resolution
+from compat.fits.space import TINY
+from compat.fits.thresholds import Tests
+from compat.model import Gaussian
 from compat.sets import as_node
 
-#: The share of the aimed tests' ε that goes to those of a ratio's denominator.
-DENOMINATOR = 0.01
-#: The shares where the tests are made given the total, which can then decide at no cost.
-GIVEN_TOTAL = Shares(family=0.07, pilot=0.82)
-#: The shares where the user's reference is a faint signal: one that expects fewer events than this.
-FAINT_REFERENCE, FEW_EXPECTED = Shares(total=0.2, faint=0.7), 16
-#: For few events, a test against too low a count gets this many times the share of one against too
-#: high a count. The law is skewed, so the intervals are then shorter than with equal shares.
-SKEW = 2
+#: The share of ε for the auxiliary tests, and for the limit on a dispersion that is estimated.
+AUXILIARY, DISPERSION = 0.1, 1 / 3
+#: The share for a test that only serves the others: of a denominator, of the total that divides ε,
+#: or of the closed form for the limits that are not reached in time.
+MINOR = 0.01
+#: The share of the fixed tests of few counts that goes to an upper limit on their total.
+TOTAL = 1 / 3
 #: A seeded split is a function of the observation. It acts as a random one only if no signal gives
 #: that observation a probability above this share of ε.
 RARE = 5e-4
 #: Counts with no more free channels than this are hardly ever so rare, and are never split.
 FEW_CHANNELS = 3
-#: Nor are fewer draws than this split, or fewer events whose total is given.
-FEW_DRAWS = 300
-#: The degrees of freedom that Student's tests must keep for a pilot to be worth its cost, and the
-#: most that are spent on the scale of the noise.
-KEPT_FREEDOM, SCALE_FREEDOM = 20, 20
+#: The degrees of freedom that Student's tests must keep for a pilot to be worth its cost. So many
+#: more, and at most one in so many, are spent on the scale of the noise.
+KEPT_FREEDOM, SCALE_EVERY = 20, 8
 #: Up to this many channels each is an auxiliary test; past it, half as many runs of them are.
 CHANNELS = 128
-#: How many singular directions join the channels. Three times as many join runs of channels, or all
-#: if some unknown has no bound on either side.
-LEADING = 12
+#: How many singular directions join the channels. All do if some unknown has no bound at all.
+LEADING = 24
+#: With more rows in B, a program for each limit would take too long where a closed form will do.
+#: That leaves the set out, so if the set matters, there must be so many rows for each unknown.
+MANY_ROWS, OUTNUMBER = 500, 10
 
 
-class Chosen(NamedTuple):
-    """Tests, as the columns of `weights`, that together may fail with the probability `tail`.
+class Source(NamedTuple):
+    """The tests that some `aims` are to give, and the failure probability that they share. The
+    other fields are those of `Tests`, and a matrix for their weights to pass through."""
 
-    `aim` chose them, unless they are auxiliary. With a `row`, they serve only that row of B.
-    """
-
-    weights: Array
+    aims: list[Aim]
     tail: float
-    aim: Aim | None = None
     split: bool = False
-    row: int | None = None
-    given_total: bool = False
+    is_fixed: bool = False
+    through: tuple[Array, Array] | None = None
+
+
+@dataclass
+class Plan:
+    """The tests that are `ready`, and the `sources` of the others."""
+
+    ready: list[Tests]
+    sources: list[Source] = field(default_factory=list)
+    #: The failure probabilities of the limits on the total count, and of the closed form.
+    total_tail: float = 0.0
+    closed_tail: float = 0.0
+    #: Whether the closed form gives all the limits, and not only those that lack time.
+    is_closed: bool = False
+    #: For an unknown level, the basis of all tests, and how many of its columns chose them.
+    basis: Array | None = None
+    set_aside: int = 0
 
 
 class Selection(References):
     """The choice of tests for each observation of one problem."""
 
-    def __call__(self, measurement: Measurement) -> tuple[list[Chosen], Array | None]:
-        """The tests for an observation and, for an unknown noise level, the basis that they are
-        made of. The directions outside that basis are left to estimate the level."""
-        problem, basis = self.space.problem, None
-        noise, auxiliary = problem.noise, AUXILIARY
-        is_one_count = noise == Poisson() and streams.recorded(measurement).size == 1
+    @property
+    def dispersion_tail(self) -> float:
+        is_estimated = self.space.noise.dispersion == "estimate"
+        return DISPERSION * self.space.problem.epsilon if is_estimated else 0.0
+
+    def plan(self, measurement: Measurement) -> Plan:
+        noise, epsilon = self.space.noise, self.space.problem.epsilon - self.dispersion_tail
+        is_counts = noise._is_counts and not measurement.uncounted
+        splits = noise._splits and not measurement.uncounted
+        if is_counts and streams.recorded(measurement).size == 1:
+            return Plan([Tests(self._tails, epsilon, self.first_aim.covariance)])
+        has_closed_form = noise._is_subgaussian and self.options.denominators is None
+        spare, tail = MINOR * epsilon if has_closed_form else 0.0, (1 - AUXILIARY) * epsilon
+        plan = Plan([Tests(self._auxiliary, AUXILIARY * epsilon - spare)], closed_tail=spare)
         if noise.relative:
-            aimed, basis = self._student(measurement.omega)
-        elif is_one_count and self.reference is None:
-            aimed, auxiliary = self._one_count(counts_of(measurement).item()), REPEATED
-        elif self._expects_few_events:
-            aimed = self._for_few_events(FAINT_REFERENCE)
-        elif self.reference is not None or not self.needs_reference:
-            aimed = self._shared(self.fixed_tests, 1 - AUXILIARY)
-        elif isinstance(noise, Counts):
-            aimed = self._counted(CountRules(measurement))
+            plan.basis = unknown_level.basis(self.space)
+        if has_closed_form and self._has_many_rows:
+            plan.closed_tail, plan.is_closed = tail + spare, True
+        elif noise.relative and self.needs_reference:
+            self._for_unknown_level(plan, measurement.omega, tail)
+        elif is_counts and self._expects_few_events:
+            self._for_few_events(plan, Source(self.fixed_aims, tail))
+        elif self.options.reference is not None or not (splits and self.needs_reference):
+            plan.sources = [Source(self.fixed_aims, tail)]
+        elif is_counts:
+            self._for_counts(plan, CountRules(measurement), tail)
         else:
-            aimed = self._gaussian(measurement)
-        share = auxiliary if aimed or noise.relative or self.needs_reference else 1
-        return [*aimed, Chosen(self._auxiliary, share * problem.epsilon)], basis
+            pilot = GaussianRules(measurement, {}).pilot
+            aims = self.pilot_aims(likelihood(self.space, pilot, 1 / (1 + streams.RATIO**2)))
+            plan.sources = [Source(aims, tail, split=True)]
+        return plan
 
-    def _gaussian(self, measurement: Measurement) -> list[Chosen]:
-        if measurement.noise != "gaussian":  # other laws have no independent parts
-            return self._shared(self.fixed_tests, 1 - AUXILIARY)
-        L, g = GaussianRules(measurement, {}).fresh
-        pilot = measurement.omega + streams.RATIO * (L @ g if L.ndim == 2 else L * g)
-        aimed = self._from_pilot(likelihood(self.space, pilot, 1 / (1 + streams.RATIO**2)))
-        return self._shared(aimed, 1 - AUXILIARY, split=True)
+    def _for_counts(self, plan: Plan, rules: CountRules, tail: float) -> None:
+        problem, counts, draws = self.space.problem, rules.counts, self.space.noise._draws
+        free_channels = problem.A.shape[0] - (1 if draws else 0)
+        if free_channels <= FEW_CHANNELS or self.space.stated.signal.dim == 1:
+            plan.sources = [Source(self.fixed_aims, tail)]
+            return
+        plan.total_tail = MINOR * tail
+        with rigorous():
+            for_pilot, for_fixed = shares.least(rules, plan.total_tail)
+        tail -= plan.total_tail
+        # By Stirling's formula, no mean gives a count N a probability above 1/√(2πN).
+        rarity = np.log(np.maximum(2 * np.pi * counts, 1)).sum() / 2
+        rarity -= np.log(2 * np.pi * (draws + 1)) / 2 if draws else 0
+        if for_pilot and rarity >= -np.log(RARE * problem.epsilon) and rules.pilot.any():
+            exposure = self.space.noise._exposure
+            taken = exposure - rules.tested(True)[1]
+            aims = self.pilot_aims(likelihood(self.space, rules.pilot / taken, taken / exposure))
+            plan.sources.append(Source(aims, for_pilot * tail, split=True))
+            if for_pilot == shares.MOST:  # fixed tests would add only time
+                return
+        tail *= for_fixed
+        if draws or self.options.denominators is not None or for_pilot == shares.MOST:
+            plan.sources.append(Source(self.fixed_aims, tail, is_fixed=True))
+            return
+        self._for_few_events(plan, Source(self.faint_aims, tail, is_fixed=True))
 
-    def _one_count(self, count: float) -> list[Chosen]:
-        tails = tails_of_one_count(count, self.space.problem.epsilon)
-        return [
-            Chosen(np.array([[sign]]), tail, self.first_aim)
-            for sign, tail in zip((-1.0, 1.0), tails, strict=True)
-        ]
+    def _for_few_events(self, plan: Plan, source: Source) -> None:
+        """Few events limit every flux from above by their total, which takes a part of ε."""
+        if self.options.side != "lower":
+            total, tail = -np.ones((self.space.A.shape[0], 1)), TOTAL * source.tail
+            plan.ready.append(Tests(total, tail, self.first_aim.covariance, False, source.is_fixed))
+            source = source._replace(tail=source.tail - tail)
+        plan.sources.append(source)
 
-    def _counted(self, rules: CountRules) -> list[Chosen]:
-        problem, counts = self.space.problem, rules.counts
-        is_small = len(problem.A) - rules.is_discrete <= FEW_CHANNELS
-        exposure, dim = float(rules.measurement.level), problem._original.signal.dim
-        is_total_given = rules.is_discrete or self.is_share
-        is_small |= is_total_given and counts.sum() < FEW_DRAWS
-        if is_small or dim == 1 or problem.noise.dispersion != 1:
-            return self._shared(self.fixed_tests, 1 - AUXILIARY)
-        shares = GIVEN_TOTAL
-        if not is_total_given:
-            index = zone(counts.sum(), problem.epsilon)
-            shares = ZONES[index]
-            if shares.faint and self.denominators is not None:
-                # A ratio's tests depend more on the reference, so the family takes every share. It
-                # has no test of the total to pay for, so the first three zones count as one.
-                return self._shared(self.fixed_tests, sum(ZONES[max(index, 2)]))
-            if shares.faint:
-                return self._for_few_events(shares)
-        likeliest = _log_peak(counts).sum() - rules.is_discrete * _log_peak(counts.sum())
-        is_rare = likeliest <= np.log(RARE * problem.epsilon)
-        if not (is_rare and (taken := exposure - rules.tested(True)[1])):
-            return self._shared(self.fixed_tests, shares.family)
-        pilot = likelihood(self.space, rules.pilot / taken, taken / exposure)
-        return self._shared(self._from_pilot(pilot), shares.pilot, True)
-
-    def _from_pilot(self, pilot: Likelihood, noise: SubGaussian | None = None) -> Aimed:
-        """The tests for the pilot's estimate. `noise` stands in for one of an unknown level."""
-        x, known = best_point(pilot, rough=True), noise or self.nominal_noise
-        references = [x]
-        # By chance, the pilot may put an unknown at a bound that it is far from. The tests would
-        # then lean on that bound, so those for an inner signal come first. A clear Gaussian
-        # pilot is believed, since a second set of tests costs a sparse signal 4% in width.
-        if is_determined(pilot, 0) and (isinstance(pilot.noise, Counts) or not is_clear(pilot)):
-            flat = self.fixed_family(known, [self.strength(x - self.space.base, known)])[0]
-            references.insert(0, 0.7 * x + 0.3 * flat)
-        aims = [self.aim(reference, pilot, noise, around=x) for reference in references]
-        return self.aimed(aims, x, SIMILAR)
-
-    @cached_property
+    @property
     def _expects_few_events(self) -> bool:
-        """Whether the user's reference is a faint signal, in several channels and unknowns."""
-        problem = self.space.problem
-        if (
-            self.reference is None
-            or self.denominators is not None
-            or problem.noise._name != "poisson"
-        ):
+        """Whether the user's reference is a faint signal of several unknowns, in Poisson counts."""
+        options, space = self.options, self.space
+        if options.reference is None or options.denominators is not None or space.noise._draws:
             return False
-        total = (problem.A @ self.first_aim.reference).sum()
-        return bool(total < FEW_EXPECTED and min(len(problem.A), len(self.reference)) > 1)
+        total = (space.problem.A @ self.first_aim.reference).sum()
+        return bool(total < shares.FEW and len(options.reference) > 1)
 
-    def _for_few_events(self, shares: Shares) -> list[Chosen]:
-        """The tests that need no pilot. The family serves a faint bin beside a bright one."""
-        problem = self.space.problem
-        faint = self._shared(self.faint_tests, shares.faint)
-        chosen = [part for tests in faint for part in _skewed(tests)]
-        if shares.family:
-            chosen += self._shared(self.fixed_tests, shares.family)
-        if shares.total:
-            weights = -np.ones((len(problem.A), 1))
-            chosen.append(Chosen(weights, shares.total * problem.epsilon, self.first_aim))
-        return chosen
-
-    def _student(self, omega: Array) -> tuple[list[Chosen], Array]:
+    def _for_unknown_level(self, plan: Plan, omega: Array, tail: float) -> None:
         """Directions that A cannot reach hold pure noise. Some of them tell its scale, and others,
         N, serve as the noise that splits the data, with no need to know its level."""
-        space, V, noise = self.space, noisy_basis(self.space), self.space.unit_noise
+        space, V, unit = self.space, unknown_level.basis(self.space), self.space.covariance
         (m, rank), reached, signal = V.shape, space.reached, space.less_background(omega)
-        for_scale = min((m - rank) // 8, SCALE_FREEDOM)
-        if not (for_scale and self.needs_reference):
-            return self._shared(self.fixed_tests, 1 - AUXILIARY), V
-        has_pilot = self.reference is None and m - 2 * rank - for_scale >= KEPT_FREEDOM
-        count = for_scale + has_pilot * reached.shape[1]
-        anywhere = streams.normals(b"compat residuals", m * count).reshape(m, count)
-        white = np.linalg.qr(np.c_[noise._additive.loadings(V), anywhere]).Q[:, rank:]
-        extra = noise._additive.whitened(white, transpose=True)
-        sigma = np.sqrt(np.mean((signal @ extra[:, :for_scale]) ** 2)) + 1e-60
-        known = noise._scaled(sigma)
+        if not (for_scale := min((m - rank) // SCALE_EVERY, KEPT_FREEDOM)):
+            plan.sources = [Source(self.fixed_aims, tail)]
+            return
+        is_referred = self.options.reference is not None
+        has_pilot = not is_referred and m - 2 * rank - for_scale >= KEPT_FREEDOM
+        plan.set_aside = for_scale + (reached.shape[1] if has_pilot else 0)
+        anywhere = streams.normals(b"compat residuals", m * plan.set_aside).reshape(m, -1)
+        white = np.linalg.qr(np.c_[unit.loadings(V), anywhere]).Q[:, rank:]
+        scales, N = np.split(unit.whitened(white, transpose=True), [for_scale], axis=1)
+        plan.basis = np.c_[V, scales, N]
+        known = unit.scaled(np.sqrt(np.mean((signal @ scales) ** 2) + TINY))
         if not has_pilot:
-            family = [self.aim(x, noise=known) for x in self.fixed_family(known)]
-            aimed = self.aimed(family + self.free_aims)
-            return self._shared(aimed, 1 - AUXILIARY), np.c_[V, extra]
-        N, basis = extra[:, for_scale:], noise._additive.loadings(reached)
-        pilot = noise._additive.coloured(basis @ (signal @ (reached + streams.RATIO * N)))
-        pilot = pilot - space.less_background(np.zeros(m))
-        noisier = known._scaled(np.hypot(1, streams.RATIO))
-        aimed = self._from_pilot(Likelihood(space, pilot, noisier), known)
-        chosen = self._shared(aimed, 1 - AUXILIARY)
-        apart = reached - N / streams.RATIO
-        return [
-            tests._replace(weights=apart @ (basis.T @ noise._additive.loadings(tests.weights)))
-            for tests in chosen
-        ], np.c_[V, extra]
+            aims = [self.aim(x, known) for x in self.family(known)]
+            plan.sources = [Source(aims if is_referred else self.beside_least_squares(aims), tail)]
+            return
+        basis = unit.loadings(reached)
+        values = unit.coloured(basis @ (signal @ (reached + streams.RATIO * N))) + omega - signal
+        noisier = Gaussian._of(known.scaled(np.hypot(1, streams.RATIO)))
+        aims = self.pilot_aims(Likelihood(space, values, noisier), known)
+        plan.sources = [Source(aims, tail, through=(reached - N / streams.RATIO, basis))]
 
-    def _shared(self, aimed: Aimed, share: float, split: bool = False) -> list[Chosen]:
-        """The aimed tests, with a share of ε for all of them or for those of each row."""
-        (aim, tests), problem = aimed, self.space.problem
-        count, tail, chosen = len(problem.B), share * problem.epsilon, []
-        for row in [None] if self.simultaneous else range(count):
-            own = [kept for k, kept in enumerate(tests) if row in (None, k % count)]
+    def aimed(self, source: Source) -> list[Tests]:
+        """The tests of a source, with its share of ε for all of them or for those of each row."""
+        tests, count, chosen = self.tests(source.aims), len(self.space.problem.B), []
+        for row in [None] if self.options.simultaneous else range(count):
+            own = tests if row is None else tests[row::count]
             first_denominator = 2 * count if row is None else 2
-            for_denominators = DENOMINATOR * tail if own[first_denominator:] else 0
-            for objectives, allowed in (
-                (own[:first_denominator], tail - for_denominators),
+            for_denominators = MINOR * source.tail if own[first_denominator:] else 0
+            for objectives, tail in (
+                (own[:first_denominator], source.tail - for_denominators),
                 (own[first_denominator:], for_denominators),
             ):
                 if columns := [weights for kept in objectives for weights in kept]:
                     H = np.column_stack(columns)
-                    chosen.append(Chosen(H, allowed, aim, split, row, self.is_share))
+                    if source.through:
+                        apart, basis = source.through
+                        H = apart @ (basis.T @ self.space.covariance.loadings(H))
+                    marks = source.split, source.is_fixed, row, self.is_share
+                    chosen.append(Tests(H, tail, source.aims[0].covariance, *marks))
         return chosen
+
+    @cached_property
+    def _has_many_rows(self) -> bool:
+        """Whether there are very many rows, and least squares has good limits for all of them."""
+        B = self.space.problem.B
+        if len(B) <= MANY_ROWS:
+            return False
+        resolution = Resolution(self.space, self.space.covariance)
+        is_good = resolution.is_small or resolution.is_well_posed
+        if not (is_good and (resolution.is_estimable(B)).all()):
+            return False
+        return len(B) > OUTNUMBER * B.shape[1] or not self.needs_reference
+
+    @cached_property
+    def _tails(self) -> Array:
+        """The weights for the tails of a single count that the wanted limits need."""
+        objectives = self.objectives(self.first_aim.reference)
+        slopes = objectives[objectives.any(axis=1)] @ self.space.problem.A[0]
+        return np.unique(np.where(slopes < 0, 1.0, -1.0) if slopes.size else [-1.0, 1.0])[None]
 
     @cached_property
     def _auxiliary(self) -> Array:
@@ -233,30 +241,7 @@ class Selection(References):
         m = len(self.space.A)
         runs = np.arange(m) * (m if m <= CHANNELS else CHANNELS // 2) // m
         is_open = np.isinf(as_node(self.space.X)._outer_slabs.box).all(axis=0).any()
-        singular = self.first_aim.H[
-            :, : LEADING if m <= CHANNELS else None if is_open else 3 * LEADING
-        ]
-        total = np.ones((m, int(not isinstance(self.space.problem.noise, Discrete))))
+        singular = self.first_aim.H[:, : None if is_open and m > CHANNELS else LEADING]
+        total = np.ones((m, 0 if self.space.noise._draws else 1))
         H = np.c_[total, np.equal.outer(runs, np.unique(runs)), singular]
         return np.asarray(np.c_[H, -H])
-
-
-def _skewed(tests: Chosen) -> list[Chosen]:
-    """The same tests and the same tail in all, divided as `SKEW` says."""
-    assert tests.aim is not None
-    is_against_low = (tests.aim.noise._additive.sigma**2 * tests.weights.T).sum(axis=1) < 0
-    parts = np.where(is_against_low, SKEW, 1)
-    return [
-        tests._replace(
-            weights=tests.weights[:, side], tail=tests.tail * parts[side].sum() / parts.sum()
-        )
-        for side in (is_against_low, ~is_against_low)
-        if side.any()
-    ]
-
-
-def _log_peak(counts: Array) -> Array:
-    """The logarithm of the largest Poisson probability that a count can have."""
-    few = np.minimum(counts, 1e6)
-    exact = xlogy(few, few) - few - gammaln(few + 1)
-    return np.asarray(exact - np.log(np.maximum(counts / 1e6, 1)) / 2)

@@ -1,24 +1,28 @@
 """A fit in words: its summary, and the warnings that go with it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from compat.checker.fits.counts import counts_of
 from compat.estimators.summary import sizes
-from compat.fits.likelihood import DISPERSION_FREEDOM, residual_freedom
+from compat.fits import unknown_level
+from compat.fits.goodness import DISPERSION_FREEDOM, POOR
+from compat.fits.options import wanted_limits
 from compat.fits.result import Fit
 from compat.labels import shown
-from compat.model import Counts, Discrete, Gaussian
+from compat.model import Gaussian
 from compat.sets.base import brief
 from compat.text import counted, downwards, upwards
 
-#: A summary shows this many rows of B at most.
-ROWS = 40
+#: A summary shows this many rows of B at most, and a message so many names.
+ROWS, NAMES = 40, 5
 
 
 def lines(result: Fit) -> list[tuple[str, str]]:
     """A label and a line of text for each thing worth knowing."""
     problem, gaps, certificate = result.problem, result._gaps, result.certificate
-    goodness = result._likelihood.goodness
+    p, fitted = result._goodness.p, result._goodness.fitted
     kind = "all at once" if certificate.simultaneous else "one at a time, each"
     target = "value" if certificate.denominators is None else "ratio"
     rows = [
@@ -26,21 +30,27 @@ def lines(result: Fit) -> list[tuple[str, str]]:
         ("problem", f"{sizes(problem, target)}; {problem.noise}"),
         ("intervals", f"proved to hold {kind} with probability ≥ 1 − {problem.epsilon:g}"),
     ]
+    if certificate.side != "both":
+        rows.append(("side", f"{certificate.side} limits; the others come from the set alone"))
+    if not certificate.test_model:
+        rows.append(("model", "assumed, and not tested: the data cannot reject it"))
     if problem.background is not None:
         rows.append(("background", brief(problem.background, 1)))
     if gaps.missing:
         rows.append(
-            ("missing", f"{len(gaps.missing)} of the channels, left out: {_some(gaps.missing)}")
+            (
+                "missing",
+                f"{len(gaps.missing)} of the channels, left out: {', '.join(some(gaps.missing))}",
+            )
         )
-    if isinstance(problem.noise, Counts):
+    if problem.noise._is_counts:
         counts = counts_of(certificate._claim().measurement)
         if (counts != counts.round()).any():
             rows.append(("warning", "the proof assumes whole counts, but some in ω are fractions"))
     if problem.noise.relative:
-        space, sigma = result._likelihood.space, result._likelihood.noise._additive.sigma
-        factor = sigma.max() / space.unit_noise._additive.sigma.max()
+        factor = fitted.noise._additive.sigma.max() / fitted.space.covariance.sigma.max()
         unit = " times the stated one" if problem.noise != Gaussian() else ""
-        freedom = f"{residual_freedom(space)} residual degrees of freedom"
+        freedom = f"{unknown_level.freedom(fitted.space)} residual degrees of freedom"
         rows.append(("noise level", f"about {factor:.4g}{unit}, estimated from {freedom}"))
     untested = "no degrees of freedom are left"
     if problem.noise.dispersion == "estimate":
@@ -48,13 +58,12 @@ def lines(result: Fit) -> list[tuple[str, str]]:
         rows.append(
             ("dispersion", f"assumed to be at most {limit} (an estimate from the residuals)")
         )
-    p_value = (
-        f"{goodness.p_value:.3g} ({goodness.standing}; degrees of freedom: {goodness.freedom})"
-    )
+    p_value = f"{p.value:.3g} ({p.standing}; degrees of freedom: {p.freedom})"
     untested = f"none: {untested}, so the data cannot test this model"
-    rows.append(("p-value", p_value if goodness.freedom else untested))
+    rows.append(("p-value", p_value if p.freedom else untested))
     rows += [("warning", message) for message in concerns(result)]
-    endless = np.delete([result.lower, result.upper], gaps.vanishing, axis=1)
+    endless = np.delete([result.upper, result.lower], gaps.vanishing, axis=1)
+    endless = endless[wanted_limits(certificate.side, 1)]
     if result.consistent and (count := int(np.isinf(endless).sum()) - gaps.unproved) > 0:
         why = "neither the set nor the data bound x in that direction"
         rows.append(("infinite", f"{counted(count, 'limit')}, because {why}"))
@@ -74,40 +83,46 @@ def table(result: Fit, most: int = ROWS) -> list[tuple[str, ...]]:
         digits = int(np.clip(np.ceil(np.log10(size)) + 2, 5, 16))
         name = shown(result.problem.labels.rows, k)
         rows.append((name, f"{value:.{digits}g}", downwards(low, digits), upwards(high, digits)))
-    return rows + [("…", "", "", "")] * (len(result.lower) > most)
+    return [*rows, ("…", "", "", "")] if len(result.lower) > most else rows
 
 
 def concerns(result: Fit) -> list[str]:
     """What a user must be warned of."""
-    gaps, messages = result._gaps, []
+    gaps, goodness, messages = result._gaps, result._goodness, []
     if not result.consistent:
         messages.append(
             f"the data reject the model at level {result.problem.epsilon:g}, so the intervals are "
-            f"infinite. {_diagnosis(result)}"
+            f"infinite; with test_model=False they would assume the model. {_diagnosis(result)}"
         )
-    elif result._likelihood.is_poor:
+    elif goodness.is_poor:
+        evidence = f"p-value {result.p_value:.2g}" if result.p_value < POOR else "an outlier"
         messages.append(
-            f"the fit is poor (p-value {result.p_value:.2g}), and the intervals hold only if the "
-            f"model is right. {_diagnosis(result)}"
+            f"the fit is poor ({evidence}), and the intervals hold only if the model is right. "
+            f"{_diagnosis(result)}"
         )
     if gaps.vanishing:
-        names = _some([shown(result.problem.labels.rows, k) for k in gaps.vanishing])
+        names = ", ".join(some([shown(result.problem.labels.rows, k) for k in gaps.vanishing]))
         messages.append(
             "the data allow the denominator to vanish, so the ratio has no finite interval for "
             f"these rows: {names}"
         )
     if gaps.is_cut_short:
         messages.append("the intervals are proved, but may be wide: the time ran out")
+    if gaps.is_unsmoothed:
+        messages.append(
+            "the estimate may be mostly noise: the time ran out before it could be smoothed"
+        )
     return messages
 
 
-def _some(names: tuple[str, ...] | list[str]) -> str:
-    return ", ".join([*names[:5], *["…"] * (len(names) > 5)])
+def some(names: Sequence[str]) -> list[str]:
+    return [*names[:NAMES], "…"] if len(names) > NAMES else list(names)
 
 
 def _diagnosis(result: Fit) -> str:
     """Where the model fails, why it may, and the one change that would let the user go on."""
-    fitted, problem, noise = result._likelihood, result.problem, result.problem.noise
+    goodness, problem, noise = result._goodness, result.problem, result.problem.noise
+    fitted = goodness.fitted
     scores = fitted.scores(fitted.mean)
     worst = np.argsort(-np.abs(scores))[:3].tolist()
     channels = [
@@ -118,7 +133,7 @@ def _diagnosis(result: Fit) -> str:
     if np.abs(scores[worst[0]]) > 5 * np.median(np.abs(scores)) + 1:
         causes = f"faults in those channels; or else {causes}"
     text = f"The largest residuals are in channels {', '.join(channels)}. Likely causes: {causes}"
-    chi_square, freedom = fitted.pearson()
+    chi_square, freedom = goodness.pearson()
     if (
         freedom < 1
         or (ratio := chi_square / freedom) <= 1
@@ -126,15 +141,15 @@ def _diagnosis(result: Fit) -> str:
         or noise.dispersion == "estimate"
     ):
         return text
-    if isinstance(noise, Discrete):
-        change = f"Discrete({max(int(noise.samples / ratio), 1)}), as if the draws were fewer"
-    elif isinstance(noise, Counts):
+    if noise._draws:
+        change = f"Discrete({max(int(noise._draws / ratio), 1)}), as if the draws were fewer"
+    elif noise._is_counts:
         dispersion = f"{ratio * float(noise.dispersion):.3g}"
         change = f"Poisson(dispersion={dispersion})"
-        if fitted.dispersion_freedom() >= DISPERSION_FREEDOM:
+        if goodness.dispersion_freedom() >= DISPERSION_FREEDOM:
             change = f'Poisson(dispersion="estimate"); the residuals put it near {dispersion}'
     else:
         change = f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"
-        if isinstance(noise, Gaussian) and residual_freedom(fitted.space) >= 2:
+        if noise._splits and unknown_level.freedom(fitted.space) >= 2:
             change = f"Gaussian(…, relative=True), which allows for {change}"
     return f"{text}. If the data do scatter more, use {change}"

@@ -1,137 +1,110 @@
-"""From chosen tests to the linear inequalities that one observation gives.
+"""The thresholds of chosen tests, in the form that the checker's rule for their noise reads.
 
-Here the data may be used freely: to pick the exponential tilt at which a test of counts is read,
-and to loosen a test.
+Here the data may be used freely, to pick the exponential tilt at which a test is read.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
 from flint import arb
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
-from scipy.special import betainccinv, betaincinv, gammainccinv, gammaincinv, stdtr, stdtrit
+from scipy.special import betainccinv, betaincinv, gammainccinv, gammaincinv, ndtri, stdtr, stdtrit
 
-from compat.arrays import Array
+from compat.arrays import Array, Indices
 from compat.checker import tails
 from compat.checker.fits.claim import (
     Companion,
     GaussianTests,
-    Inequalities,
-    LevelProof,
-    Measurement,
+    MomentTests,
     SumTests,
     TestGroup,
     TiltedTests,
 )
-from compat.checker.fits.counts import BERRY_ESSEEN, CountRules, observed_sums
+from compat.checker.fits.counts import CountRules, observed_sums
 from compat.checker.fits.gaussian import PIECES, GaussianRules
-from compat.checker.fits.verdict import GroupRules
-from compat.checker.intervals import Interval, rigorous
+from compat.checker.fits.moments import MomentRules
+from compat.checker.fits.verdict import Rules
 from compat.conic.linalg import nonzero
-from compat.fits.aim import as_sums
-from compat.fits.likelihood import Likelihood, residual_length
-from compat.fits.selection import Chosen
-from compat.fits.space import Space
+from compat.fits.likelihood import NEGLIGIBLE, Likelihood
+from compat.fits.space import ROUNDING
+from compat.model import Covariance, Noise
 
 #: Every failure probability is lowered by this share, so that rounding cannot undo the sum.
 TAIL_MARGIN = 1e-7
+#: No test allows less than this many standard deviations, however large ε is.
+LEAST = 0.25
 #: The shares of a test's failure probability that go to its two companions.
 VARIANCE, BACKGROUND = 0.03, 0.1
-#: Past this tilt the counts are few, and the test is read at a few other tilts as well.
-STEEP = 0.3
+#: Past this tilt the counts are few, and a test is read at these multiples of it as well.
+STEEP, OTHER_TILTS = 0.3, 2.0 ** np.array([-2, -1, 1])
 #: No tilt is larger than this.
 STEEPEST = 10.0
-#: The weights of a test are rounded to these values to choose its tilt.
-GRID = np.linspace(-1, 1, 32)
-#: A group of tests holds about so many weights at most, which bounds the checker's memory.
-GROUP_SIZE = 4e5
+#: How many values a search for a tilt or a limit tries.
+TRIALS = 7
 
 
-class Reading(NamedTuple):
-    """A group of tests, and the rows of its inequalities M x ≤ limits: in the coordinates of the
-    frame, and in those of x. Noise-free data would leave their own signal the `margins`."""
+class Tests(NamedTuple):
+    """Tests, as the columns of `weights`, that together may fail with the probability `tail`.
 
-    group: TestGroup
-    M: Interval
-    plain: Array
-    margins: Array
-    is_auxiliary: bool
+    Aimed tests have the `covariance` that they were made for, and auxiliary ones have none. The
+    other fields are those of the checker's `Group`.
+    """
 
-    def margin_used(self, y: Array) -> float:
-        """The largest share of a test's margin that the residuals of the signal y use up."""
-        left = (self.group["limits"] - self.M.mid @ y) / nonzero(self.margins)
-        return float((1 - left).max(initial=0, where=self.margins > 0))
-
-
-def level_proof(space: Space, basis: Array, measurement: Measurement) -> LevelProof:
-    """The bound on the residual, from which Student's tests take the noise level. The worse a
-    covariance is conditioned, the more rounding margin it needs."""
-    length, weights = residual_length(space, basis, measurement.omega)
-    rules = GaussianRules(replace(measurement, relative=False), {})
-    with rigorous():
-        margins = np.geomspace(1e-7, 1e3, 21).tolist()
-        margin = next((m for m in margins if rules.is_within(basis, weights, (1 + m) * length)), 0)
-    return {"basis": basis, "weights": weights, "length": (1 + 2 * margin) * length}
+    weights: Array
+    tail: float
+    covariance: Covariance | None = None
+    split: bool = False
+    is_fixed: bool = False
+    row: int | None = None
+    given_total: bool = False
 
 
-def readings(rules: GroupRules, fitted: Likelihood, chosen: Chosen) -> Iterator[Reading]:
-    """The inequalities of some tests."""
-    count, space = chosen.weights.shape[1], fitted.space
-    is_linked = chosen.aim and rules.gaussian  # Hunter's bound needs all the tests in one group
-    pieces = 1 if is_linked else int(np.ceil(min(chosen.weights.size / GROUP_SIZE, count)))
-    for weights in np.array_split(chosen.weights, pieces, axis=1):
-        tail = (1 - TAIL_MARGIN) * chosen.tail * weights.shape[1] / count
-        for group, (h, needed, _) in _groups(rules, space, chosen._replace(weights=weights), tail):
-            if chosen.row is not None:
-                group["row"] = chosen.row
-            M, linear = -(h @ space.frame.A), h.mid
-            if group["kind"] == "tilted":
-                linear = (group["H"][:, group["tests"].astype(int)] * group["tilts"]).T
-            margins = needed.mid - M.mid @ fitted.best + linear @ (fitted.values - fitted.mean)
-            margins = np.nan_to_num(np.maximum(margins, 0), posinf=0)
-            if chosen.aim:
-                margins *= fitted.shortfall(linear)
-            limits = needed.mid + 4 * needed.rad + TAIL_MARGIN * margins
-            group["limits"] = np.nan_to_num(limits, nan=np.inf, posinf=np.inf)
-            yield Reading(group, M, -(h.mid @ space.problem.A), margins, chosen.aim is None)
+def quantile(noise: Noise, tail: float) -> float:
+    """About how many standard deviations a one-sided test allows. The checker's bound for counts is
+    nearly as sharp as the normal law."""
+    is_sharp = noise._is_counts or noise._law.is_gaussian
+    return max(float(-ndtri(tail) if is_sharp else np.sqrt(-2 * np.log(tail))), LEAST)
 
 
-def _groups(
-    rules: GroupRules, space: Space, chosen: Chosen, tail: float
-) -> Iterator[tuple[TestGroup, Inequalities]]:
-    if rules.counts is None:
-        group, target = _gaussian(rules, space, chosen, tail), tail
-        while (checked := rules(group)).tail.upper > tail * (1 + TAIL_MARGIN / 2):
-            target *= 0.999 * tail / float(checked.tail.upper)  # the checker's tail is a bound
-            group = _gaussian(rules, space, chosen, target)
-        yield group, checked
-        return
-    counts = rules.given_total if chosen.given_total else rules.counts
-    weights, delta = chosen.weights, tail / chosen.weights.shape[1]
-    is_sum = np.zeros(weights.shape[1], dtype=bool)
-    if chosen.aim and counts.is_plain:
-        sums = as_sums(weights, chosen.aim.noise._additive.sigma**2, counts.is_discrete)
-        if (is_sum := np.asarray(sums.any(axis=0))).any():
-            yield (exact := _sums(counts, sums[:, is_sum], delta, chosen.split)), rules(exact)
-    if not is_sum.all():
-        tilted = _tilted(counts, chosen._replace(weights=weights[:, ~is_sum]), delta)
-        yield tilted, rules(tilted)
+@singledispatch
+def groups(rules: Rules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
+    """The tests as one group of the checker's, or as two."""
+    raise NotImplementedError
 
 
-def _gaussian(rules: GroupRules, space: Space, chosen: Chosen, tail: float) -> GaussianTests:
+@groups.register
+def _gaussian(rules: GaussianRules, tests: Tests, fitted: Likelihood) -> Iterator[GaussianTests]:
     """Tests with one threshold. Aimed ones are linked along a tree of least angles."""
-    assert rules.gaussian is not None
-    noise, H, basis = space.unit_noise, chosen.weights, rules.gaussian.basis
-    white, count, freedom = noise._additive.loadings(H), H.shape[1], rules.gaussian.freedom or 1e15
-    if basis is not None:
-        H = white = noise._additive.loadings(basis).T @ white
-        if not chosen.aim:  # only what sees the signal is of any use
+    space, H, count = fitted.space, tests.weights, tests.weights.shape[1]
+    white = space.covariance.loadings(H)
+    order: Indices = np.arange(count)
+    parents: Indices = np.full(count, -1)
+    if rules.basis is not None:
+        H = white = space.covariance.loadings(rules.basis).T @ white
+        if not tests.covariance:  # only what sees the signal is of any use
             H[space.reached.shape[1] :] = 0
-    t = float(-stdtrit(freedom, min(tail / count, 0.4)))
-    order, parents = np.arange(count), np.full(count, -1)
+    freedom = min(rules.freedom, tails.STUDENT_FREEDOM) if rules.freedom else ROUNDING**-2
+    t = max(float(-stdtrit(freedom, tests.tail / count)), LEAST)
+    if not rules.law.is_gaussian:
+        t = quantile(space.noise, tests.tail / count)
+    elif tests.covariance:
+        order, parents, t = _hunter(white, tests.tail, t, freedom)
+    yield {
+        "kind": "gaussian",
+        "H": H[:, order],
+        "limits": np.zeros(0),
+        "split": tests.split,
+        "threshold": t,
+        "parents": parents.astype(float),
+    }
+
+
+def _hunter(white: Array, tail: float, t: float, freedom: float) -> tuple[Indices, Indices, float]:
+    """An order of the tests, the earlier one that each is linked to or −1, and the threshold that
+    then replaces Bonferroni's t."""
 
     def wedges(t: float, angles: Array) -> Array:
         """What `GaussianRules.tail` adds for links with these angles, in floating point."""
@@ -139,30 +112,44 @@ def _gaussian(rules: GroupRules, space: Space, chosen: Chosen, tail: float) -> G
         beyond = np.exp(-freedom / 2 * np.log1p(radii**2 / freedom))
         return np.asarray(angles * beyond.mean(axis=1) / (2 * np.pi))
 
-    if noise._name == "subgaussian":
-        t = float(np.sqrt(-2 * np.log(tail / count)))
-    elif chosen.aim:
-        white = white / nonzero(np.linalg.norm(white, axis=0))
-        angles = np.arccos(np.clip(white.T @ white - 1e-10, -1, 1 - 1e-10))
-        order, parents = breadth_first_order(minimum_spanning_tree(angles), 0, directed=False)
-        links = angles[order, np.maximum(parents[order], 0)]
-        is_linked = (order > 0) & (wedges(t, links) < tail / count)
-        parents = np.where(is_linked, np.argsort(order)[np.maximum(parents[order], 0)], -1)
+    white = white / nonzero(np.linalg.norm(white, axis=0))
+    angles = np.arccos(np.clip(white.T @ white - ROUNDING, -1, 1 - ROUNDING))
+    order, parents = breadth_first_order(minimum_spanning_tree(angles), 0, directed=False)
+    parents = np.maximum(parents[order], 0)
+    links = angles[order, parents]
+    is_linked = (order > 0) & (wedges(t, links) < tail / len(order))
 
-        def surplus(t: float) -> float:
-            total = (~is_linked).sum() * stdtr(freedom, -t) + wedges(t, links[is_linked]).sum()
-            return float(total / tail - 1)
+    def surplus(t: float) -> float:
+        total = (~is_linked).sum() * stdtr(freedom, -t) + wedges(t, links[is_linked]).sum()
+        return float(total / tail - 1)
 
-        if surplus(t) < 0 < surplus(0.25):
-            t = brentq(surplus, 0.25, t, rtol=1e-12)
-    return {
-        "kind": "gaussian",
-        "H": H[:, order],
-        "limits": np.zeros(0),
-        "split": chosen.split,
-        "threshold": t,
-        "parents": 1.0 * parents,
-    }
+    if surplus(t) < 0 < surplus(LEAST):
+        t = brentq(surplus, LEAST, t)
+    return order, np.where(is_linked, np.argsort(order)[parents], -1), t
+
+
+@groups.register
+def _counts(rules: CountRules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
+    """Aimed tests that are plain sums of counts get their exact tails. The others are tilted."""
+    rules = rules.conditional if tests.given_total else rules
+    delta, sums = tests.tail / tests.weights.shape[1], np.zeros(tests.weights.shape)
+    if tests.covariance and rules.is_plain:
+        sums = _as_sums(tests.weights, tests.covariance.sigma**2, rules.is_discrete)
+    if (is_sum := np.asarray(sums.any(axis=0))).any():
+        yield _sums(rules, sums[:, is_sum], delta, tests.split)
+    if not is_sum.all():
+        yield _tilted(rules, tests._replace(weights=tests.weights[:, ~is_sum]), delta)
+
+
+def _as_sums(weights: Array, variances: Array, is_discrete: bool) -> Array:
+    """For each column that nearly is plus or minus a plain sum of counts, that sum; else 0."""
+    if is_discrete:  # the commonest weight may as well be 0
+        is_high = weights > (weights.max(axis=0) + weights.min(axis=0)) / 2
+        is_common = variances @ is_high > variances.sum() / 2
+        weights = weights - np.where(is_common, weights.max(axis=0), weights.min(axis=0))
+    weights = weights / nonzero(np.abs(weights).max(axis=0))
+    is_near = (np.abs(weights - (whole := weights.round())) < NEGLIGIBLE).all(axis=0)
+    return np.asarray(whole * (is_near & (np.ptp(np.r_[whole, 0 * whole[:1]], axis=0) == 1)))
 
 
 def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests:
@@ -170,10 +157,9 @@ def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests
     counts, exposure = rules.tested(split)
     draws, means = exposure if rules.is_discrete else None, []
     for w in sums.T:
-        is_upper, target, mean = w.sum() > 0, delta, np.nan
-        k = abs(float(observed_sums(w, counts)))
-        for _ in range(6):
-            target *= 1 - 1e-6
+        is_upper, k, target = w.sum() > 0, abs(float(observed_sums(w, counts))), delta
+        for margin in np.geomspace(TAIL_MARGIN, 0.1, TRIALS):
+            target *= 1 - margin
             if draws is None:
                 mean = gammaincinv(k, target) if is_upper else gammainccinv(k + 1, target)
             elif is_upper:
@@ -181,9 +167,9 @@ def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests
             else:
                 mean = draws * betainccinv(k + 1, draws - k, target)
             proved = float(tails.count_tail(k, arb(mean), draws, upper=is_upper).upper())
-            if not delta * (1 - 1e-9) < proved < 1:
+            if not delta * (1 - ROUNDING) < proved < 1:
                 break
-            target *= 0.98 * delta / proved
+            target *= delta / proved
         means.append(mean)
     return {
         "kind": "sums",
@@ -196,19 +182,21 @@ def _sums(rules: CountRules, sums: Array, delta: float, split: bool) -> SumTests
     }
 
 
-def _tilted(rules: CountRules, chosen: Chosen, delta: float) -> TiltedTests:
-    """Each test is read at the tilt that brings its inequality nearest to the observed counts.
-
-    An aimed test is also read at the tilt that it was made for, which is the size of its weights.
-    """
-    intended = nonzero(np.abs(chosen.weights).max(axis=0))
-    w = chosen.weights / intended
-    on, off = np.split(rules.tested(chosen.split)[0], [len(w)])
+def _tilted(rules: CountRules, tests: Tests, delta: float) -> TiltedTests:
+    """Each test is read at the tilt that would be best under the normal law, with the variance of
+    the observed counts. An aimed test is also read at the tilt that it was made for, which is the
+    size of its weights."""
+    intended = nonzero(np.abs(tests.weights).max(axis=0))
+    w, c = tests.weights / intended, rules.excess
+    on, off = np.split(rules.tested(tests.split)[0], [len(w)])
+    ratio = 1 / rules.measurement.off_exposure if off.size else 0
+    # Overdispersed counts have a moment generating function only up to a pole, near this tilt.
+    pole = np.log1p(0.9 / c) if c else np.inf
     group: TiltedTests = {
         "kind": "tilted",
         "H": w,
         "limits": np.zeros(0),
-        "split": chosen.split,
+        "split": tests.split,
         "given_total": rules.given_total,
         "tail": delta,
         "tests": np.zeros(0),
@@ -217,75 +205,50 @@ def _tilted(rules: CountRules, chosen: Chosen, delta: float) -> TiltedTests:
 
     def companion(counts: Array, share: float, largest: float) -> Companion:
         group["tail"] -= share * delta
-        tilts = np.sqrt(-2 * np.log(share * delta) / (1 + rules.excess) / (counts @ w**4 + 1))
+        tilts = np.sqrt(-2 * np.log(share * delta) / (1 + c) / (counts @ (w**2) ** 2 + 1))
         return {"tail": share * delta, "tilts": np.minimum(tilts, largest)}
 
-    if chosen.aim:
-        group["variance"] = companion(on, VARIANCE, min(_pole(rules.excess) / 2, 2))
+    if tests.covariance:
+        group["variance"] = companion(on, VARIANCE, min(pole / 2, 2))
+    peaks, counts = np.maximum(w.max(axis=0), ROUNDING), on
     if off.size:
         group["background"] = companion(off, BACKGROUND, STEEPEST)
-    best, caps = _best_tilts(rules, group, on, off)
-    tilts = np.minimum(np.c_[best, intended, best[:, None] * [0.25, 0.5, 2]], caps)
+        peaks, counts = np.full(len(peaks), max(1, ratio)), on + ratio**2 * off
+    centred = w - np.average(w, axis=0, weights=on + 1 / len(on)) if rules.is_discrete else w
+    variances = (1 + c) * (counts @ centred**2 + (centred**2).max(axis=0) / 2) + ROUNDING
+    is_sharp = tests.covariance and not c  # otherwise the checker's bound is nearly Chernoff's
+    z = max(-ndtri(delta), LEAST) if is_sharp else np.sqrt(-2 * np.log(delta))
+    caps = np.minimum(pole / peaks, STEEPEST / np.maximum(peaks, 1))
+    best = np.minimum(z / np.sqrt(variances), caps)
+    tilts = np.minimum(np.c_[best, intended, np.outer(best, OTHER_TILTS)], caps[:, None])
     is_used = np.zeros(tilts.shape, dtype=bool)
-    is_used[:, 0] = True
-    if chosen.aim:
+    is_used[:, 0], is_used[:, 2:] = True, best[:, None] > STEEP
+    if tests.covariance:
         is_used[:, 1] = np.abs(np.log(intended / best)) < 2
-        is_used[:, 2:] = best[:, None] > STEEP
     group["tests"], group["tilts"] = np.nonzero(is_used)[0].astype(float), tilts[is_used]
     return group
 
 
-def _best_tilts(
-    rules: CountRules, group: TiltedTests, counts: Array, off: Array
-) -> tuple[Array, Array]:
-    """For each test, about the tilt whose inequality cuts deepest, and the largest one allowed."""
-    w, c, exponent = group["H"], rules.excess, -np.log(group["tail"])
-    peaks, background, ratio = np.maximum(w.max(axis=0), 1e-9), np.zeros((w.shape[1], 1)), 0.0
-    if off.size:
-        ratio, kappa = 1 / rules.measurement.off_exposure, group["background"]["tilts"]
-        limit = np.log(group["background"]["tail"]) - kappa * (off @ w**2)
-        background, peaks = (
-            (limit / _growth(-kappa, c))[:, None],
-            np.full(len(peaks), max(1, ratio)),
-        )
-        counts = np.maximum(counts - ratio * off, 0)
-    caps = np.minimum(_pole(c) / peaks, STEEPEST / np.maximum(peaks, 1))[:, None]
-    if rules.is_discrete:  # a constant weight tests nothing
-        w = w - np.average(w, axis=0, weights=counts + 0.5 / len(counts))
-    sizes = nonzero(np.abs(w).max(axis=0))[:, None]
-    mass = _variance_by_weight(w / sizes.T, counts)
-    variance = (1 + c) * (mass.sum(axis=2) + background * ratio * (1 + ratio))
-    theta = np.minimum(np.sqrt(2 * exponent / variance) * np.geomspace(0.3, 4, 23), caps * sizes)
-    h = _growth(np.minimum(theta[..., None] * GRID, _pole(c)), c)
-    cost = exponent + (mass * (h - theta[..., None] * GRID) / GRID**2).sum(axis=2)
-    if "variance" in group:  # roughly what the checker will gain on Chernoff's bound
-        v = variance * np.exp(-theta - 4 * np.sqrt((1 + c) / variance)) / (1 + c * theta) ** 2
-        spread = 1 / (theta * np.sqrt(2 * np.pi)) + (2 * BERRY_ESSEEN * (1 + 2 * c) if c else 0.3)
-        gain = np.log(spread) - np.log(v + 1e-300) / 2
-        cost += np.minimum(np.maximum(gain, (spread**2 - v) * theta**2 / 2) if c else gain, 0)
-    if off.size:
-        cost += background * (
-            ratio * _growth(theta, c) + _growth(ratio * theta, c) - 2 * ratio * theta
-        )
-    deepest = (cost / (mass * h / GRID).sum(axis=2)).argmin(axis=1)
-    return (theta / sizes)[np.arange(len(theta)), deepest], caps
-
-
-def _variance_by_weight(w: Array, counts: Array) -> Array:
-    """For each test, how much of its variance comes from weights near each point of `GRID`. The
-    channels that happen to be empty share half a count."""
-    m, count = w.shape
-    squares = w**2 * (counts[:, None] + 0.5 / nonzero((w**2).sum(axis=0))) + 1e-12 / m
-    places = np.rint((w + 1) / 2 * (len(GRID) - 1)).astype(int) + len(GRID) * np.arange(count)
-    mass = np.bincount(places.ravel(), squares.ravel(), count * len(GRID))
-    return np.asarray(mass, dtype=float).reshape(count, 1, -1)
-
-
-def _growth(t: Array, excess: float) -> Array:
-    """`CountRules.growth`, in floating point."""
-    return np.asarray(-np.log1p(-excess * np.expm1(t)) / excess if excess else np.expm1(t))
-
-
-def _pole(excess: float) -> float:
-    """Nearly the tilt past which overdispersed counts have no moment generating function."""
-    return float(np.log1p(0.9 / excess)) if excess else np.inf
+@groups.register
+def _moments(rules: MomentRules, tests: Tests, fitted: Likelihood) -> Iterator[MomentTests]:
+    """Each test is read at the tilt that gives the best signal the lowest threshold, among some
+    between that of the normal law and that of Bernstein's inequality. An aimed test of counts is
+    also read at the tilt that it was made for."""
+    w, count, noise = tests.weights, tests.weights.shape[1], fitted.noise
+    exponent, mean = -np.log(tests.tail / count), np.maximum(fitted.mean, 0)
+    deviations = nonzero(np.linalg.norm(fitted.covariance(mean, 1).loadings(w), axis=0))
+    jumps = np.abs(w.T * noise._jumps).max(axis=1)
+    tilts = 1 / (deviations / np.sqrt(2 * exponent) + np.outer(np.linspace(0, 1, TRIALS), jumps))
+    moments = [rules.law.log_moment(w.T * theta[:, None]) for theta in tilts]
+    thresholds = np.array([exponent + slopes @ mean + constant for slopes, constant in moments])
+    best = tilts[np.nan_to_num(thresholds / tilts, nan=np.inf).argmin(axis=0), np.arange(count)]
+    is_intended = (np.abs(np.log(best)) < 2) & bool(tests.covariance and noise._has_counts)
+    yield {
+        "kind": "moments",
+        "H": w,
+        "limits": np.zeros(0),
+        "split": False,
+        "tail": tests.tail / count,
+        "tests": np.r_[np.arange(count), np.flatnonzero(is_intended)].astype(float),
+        "tilts": np.r_[best, np.ones(is_intended.sum())],
+    }

@@ -68,6 +68,8 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
         trees["scatter"], b = {"measured": [b.counts, b.exposure]}, None
     if not problem.noise._is_random:
         trees["scatter"] = {"resolution": problem._extended.noise._additive.sigma}
+    if vars(problem).get("_is_response_signed"):
+        trees["scatter"] = trees.get("scatter", {}) | {"signed": True}
     if problem._extended is not problem:
         trees["model"] = [
             problem.A.imag if problem._is_complex else None,
@@ -220,6 +222,7 @@ def _problem(entries: Entries) -> Problem:
     scatter = dict(entries.get("scatter", {}))
     if measured := scatter.pop("measured", None):
         b = MeasuredBackground(*measured)
+    is_signed = scatter.pop("signed", False)
     noise = _noise(entries, scatter)
     given = {name: entries[name] for name in ("signal", "B", "epsilon")}
     problem = Problem._stated(
@@ -227,6 +230,8 @@ def _problem(entries: Entries) -> Problem:
     )
     if not noise._is_random:
         vars(problem)["_resolution"] = scatter["resolution"]
+    if is_signed:
+        vars(problem)["_is_response_signed"] = True
     return problem._labelled(_labels(entries.get("labels", "[]"), problem))
 
 

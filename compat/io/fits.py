@@ -1,6 +1,6 @@
-"""A fit from the entries of a file, of version 3 or 2."""
+"""A fit from the entries of a file."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -8,11 +8,20 @@ from compat import arrays
 from compat.checker.fits.claim import Attempt, FitProof, Version2Tests
 from compat.errors import FileFormatError
 from compat.model import Problem
-from compat.proof.fit_certificate import FitCertificate
+from compat.proof.fit_certificate import FitCertificate, Side
 from compat.text import escaped
 
 #: The fields of a certificate that the entry "fit" holds.
-FIELDS = ("omega", "seed", "denominators", "simultaneous", "dispersion")
+FIELDS = (
+    "omega",
+    "seed",
+    "denominators",
+    "simultaneous",
+    "dispersion",
+    "reference",
+    "side",
+    "test_model",
+)
 
 
 def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate, dict[str, Any]]:
@@ -26,6 +35,9 @@ def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate,
         raise FileFormatError("the file is damaged: its tests are incomplete")
     if (D := fit.get("denominators")) is not None and np.shape(D) != problem.B.shape:
         raise FileFormatError("the file is damaged: the denominators do not fit B")
+    reference, side = fit.get("reference"), fit.get("side", "both")
+    if side not in get_args(Side):
+        raise FileFormatError("the file is damaged: it names an unknown side")
     certificate = FitCertificate(
         problem,
         arrays.vector(fit["omega"], "omega", m),
@@ -36,12 +48,16 @@ def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate,
         None if D is None else arrays.matrix(D, "the denominators"),
         bool(fit.get("simultaneous", True)),
         arrays.number(fit.get("dispersion", 1), "dispersion"),
+        None if reference is None else arrays.vector(reference, "reference", problem.signal.dim),
+        side,
+        bool(fit.get("test_model", True)),
     )
     return certificate, {
         "point": arrays.vector(fit["point"], "point", n),
         "consistent": bool(fit["consistent"]),
         "unproved": int(fit["unproved"]),
         "is_cut_short": bool(fit.get("is_cut_short")),
+        "is_unsmoothed": bool(fit.get("is_unsmoothed")),
         "vanishing": tuple(range(count)[k] for k in fit.get("vanishing", ())),
         "missing": tuple(escaped(name[:40]) for name in fit.get("missing", ())),
     }

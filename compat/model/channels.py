@@ -1,4 +1,5 @@
-"""An observation with gaps, as a complete one of a problem with fewer channels."""
+"""The channels that a fit can use: those that are not missing, and as far as floating point
+resolves their noise."""
 
 from typing import Any
 
@@ -8,8 +9,12 @@ from compat import arrays, labels, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError
 from compat.model.extension import MeasuredBackground
+from compat.model.noise import Gaussian
 from compat.model.problem import Problem, as_given
 from compat.sets import ConvexSet
+
+#: The least eigenvalue of a correlation matrix, over its largest, that can show a noise level.
+RESOLVED = 1e-9
 
 
 def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...]]:
@@ -27,9 +32,7 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
     omega, A = np.ravel(omega)[kept], problem.A[kept]
     names = [(problem.labels.channels or range(problem.A.shape[0]))[k] for k in kept]
     real = np.r_[kept, kept + problem.A.shape[0]] if linear_maps.count_nonzero(A.imag) else kept
-    if problem._is_complex and not linear_maps.count_nonzero(
-        A.imag
-    ):  # the imaginary parts that are left see no signal
+    if problem._is_complex and len(real) == len(kept):  # no imaginary part is left to see a signal
         omega, A = np.real(omega), A.real
     errors = problem.response_error
     E = None if errors is None else errors[kept]
@@ -46,5 +49,22 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
         b = b._picked(kept) if isinstance(b, MeasuredBackground) else as_given(b[real], A)
     noise = problem.noise._picked(kept, real)
     fewer = problem._changed(A=A, noise=noise, background=b, response_error=E)
+    if E is not None and not problem._is_response_nonnegative:
+        vars(fewer)["_is_response_signed"] = True
     fewer._labelled(problem.labels._replace(channels=tuple(names)))
     return fewer, fewer._observation(omega), tuple(missing.tolist())
+
+
+def resolvable(plain: Problem) -> Problem:
+    """A plain problem, in which a covariance that is known up to a factor is made singular if it
+    nearly is. In its faintest directions the residuals are rounding, and cannot show the factor."""
+    cov = plain.noise._additive.matrix
+    if cov is None or not plain.noise.relative:
+        return plain
+    sigma = np.sqrt(cov.diagonal())
+    values, vectors = np.linalg.eigh(getattr(plain.noise, "cov", cov) / sigma / sigma[:, None])
+    is_faint = values < RESOLVED * values[-1]
+    if is_faint.sum() <= plain.noise._exact_directions.shape[1]:
+        return plain
+    F = sigma[:, None] * vectors[:, ~is_faint] * np.sqrt(values[~is_faint])
+    return plain._with_model(plain.A, Gaussian(cov=F @ F.T, relative=True))

@@ -145,11 +145,6 @@ def check_sets(
     noise._check_model(A, X, least)
 
 
-def is_cut_at_zero(A: LinearMap, noise: Noise) -> bool:
-    """Whether an uncertain response is taken to have no negative entry."""
-    return noise._has_counts and bool(A.min() >= 0)
-
-
 def extended(
     A: LinearMap,
     X: ConvexSet,
@@ -157,11 +152,12 @@ def extended(
     E: LinearMap | None,
     noise: Noise,
     name: str = "the background",
+    is_nonnegative: bool = False,
 ) -> tuple[LinearMap, ConvexSet]:
     """The matrix and the set of z = (x, b, η), whose mean is Ax + b + η. Nothing is rounded.
 
     A known background is a column, whose entry of z is 1. For x ≥ 0, the responses within E of A
-    give just the η with abs(η) ≤ Ex; for counts, no response is negative either.
+    give just the η with abs(η) ≤ Ex, or fewer if the true one `is_nonnegative`.
     """
     m, n = A.shape
     columns, factors = [A], [X.named("the signal")]
@@ -175,7 +171,7 @@ def extended(
     if E is None:
         return linear_maps.hstack(columns), Product(*factors)
     between = linear_maps.zeros(m, sum(Y.dim for Y in factors) - n)
-    below = linear_maps.minimum(E, A) if is_cut_at_zero(A, noise) else E
+    below = linear_maps.minimum(E, A) if is_nonnegative else E
     sides = [[-E, between, identity], [-below, between, -identity]]
     G = linear_maps.vstack([linear_maps.hstack(side) for side in sides])
     if noise._draws:  # the true columns sum to 1 too

@@ -78,7 +78,7 @@ class Problem(Rebuilt, Typeset):
     background: Any
     response_error: LinearMap | None
 
-    _kept = ("_origin", "_labels", "_resolution")
+    _kept = ("_origin", "_labels", "_resolution", "_is_response_signed")
 
     def __init__(
         self,
@@ -165,6 +165,13 @@ class Problem(Rebuilt, Typeset):
         return np.iscomplexobj(self.A)
 
     @property
+    def _is_response_nonnegative(self) -> bool:
+        """Whether an uncertain response is taken to have no negative entry. That is so for counts
+        if A has none, and had none in any channel that was left out."""
+        is_signed = vars(self).get("_is_response_signed")
+        return self.noise._has_counts and not is_signed and bool(self.A.min() >= 0)
+
+    @property
     def _is_for_fit(self) -> bool:
         """Whether the model is one that only `fit` takes."""
         is_measured = isinstance(self.background, MeasuredBackground)
@@ -221,7 +228,8 @@ class Problem(Rebuilt, Typeset):
             E = None if E is None else linear_maps.vstack([E, E])
         b = None if isinstance(self.background, MeasuredBackground) else self.background
         if b is not None or E is not None:
-            A, X = extension.extended(A, X, b, E, noise)
+            is_nonnegative = self._is_response_nonnegative
+            A, X = extension.extended(A, X, b, E, noise, is_nonnegative=is_nonnegative)
         if self._errors is not None:
             A, X = extension.with_errors(A, X, self._errors, noise)
             if not noise._is_random and "_resolution" not in vars(self):
@@ -359,6 +367,7 @@ class Problem(Rebuilt, Typeset):
     def _key(self) -> tuple[object, ...]:
         given = self.A, self.B, self.background, self.response_error
         keys = [linear_maps.key(v) if linear_maps.is_array(v) else v for v in given]
+        keys.append(vars(self).get("_is_response_signed"))
         return (*keys, self.signal, self.noise, self.loss, self.epsilon)
 
     def __eq__(self, other: object) -> bool:

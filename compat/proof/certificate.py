@@ -16,7 +16,6 @@ from compat.checker.proofs import Argument, RiskProof
 from compat.errors import CertificateError
 from compat.linear_maps import LinearMap
 from compat.model import MeasuredBackground, Problem
-from compat.model.extension import is_cut_at_zero
 from compat.proof.sizes import require_checkable
 from compat.proof.trees import provable
 from compat.proof.unbounded import ADVICE
@@ -61,7 +60,7 @@ def assumptions(problem: Problem) -> tuple[str, ...]:
         lines.append(f"the background b {where}")
     if problem.response_error is not None:
         line = "x ≥ 0, and the true A is within response_error of the stated one in each entry"
-        if is_cut_at_zero(problem.A, noise):
+        if problem._is_response_nonnegative:
             line += ", and has no negative entry"
         lines.append(line)
     if problem._is_complex:

@@ -313,12 +313,16 @@ class ConfidenceSet:
             reach[stated[~held]] = 0
         return None
 
+    def by_box(self, d: Interval) -> Array:
+        """The upper bounds on the rows of d that the box around the set gives."""
+        with rigorous():
+            values = np.nan_to_num(self.ranges[0].by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
+            return np.asarray(values + MARGIN * np.abs(values))
+
     def limits(self, d: Interval, n_jobs: int | None = None) -> Limits:
         """Proved upper bounds on the rows of d."""
-        ranges, scale = self.ranges[0], self.scaling.scale
+        ranges, scale, values = self.ranges[0], self.scaling.scale, self.by_box(d)
         with rigorous():
-            values = np.nan_to_num(ranges.by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
-            values += MARGIN * np.abs(values)
             # A row that is 0 up to rounding is solved for as that rounding at its worst.
             worst = 4 * d.rad * _open_signs(open_sides := self._open_sides(ranges.reach))
             aims = np.where(d.mid.any(axis=1, keepdims=True), d.mid, worst)

@@ -1,19 +1,23 @@
 """The certificate of a fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from compat.arrays import Array
 from compat.checker.fits import streams, verdict
-from compat.checker.fits.claim import FitClaim, FitProof, Measurement
-from compat.errors import InputError
-from compat.model import Counts, MeasuredBackground, Problem
+from compat.checker.fits.claim import VERSION, FitClaim, FitProof, Measurement
+from compat.model import MeasuredBackground, Noise, Poisson, Problem
+from compat.model.channels import resolvable
 from compat.proof.certificate import assumptions
 from compat.sets import statement
-from compat.sets.base import Typeset
+from compat.sets.base import Typeset, brief
 from compat.solvers.threads import blas_threads
 from compat.text import exactly, upwards
+
+Side = Literal["both", "upper", "lower"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +26,8 @@ class FitCertificate(Typeset):
 
     They are for the rows of B or, with `denominators`, for ratios. `omega` is the observation in
     the channels of the plain problem, and `seed` fixes how it is split. `dispersion` is the one
-    that is assumed where the problem asks for an estimate of it.
+    that is assumed where the problem asks for an estimate of it. `reference`, `side` and
+    `test_model` are as they were passed to `fit`.
     """
 
     problem: Problem
@@ -34,6 +39,9 @@ class FitCertificate(Typeset):
     denominators: Array | None = None
     simultaneous: bool = True
     dispersion: float = 1.0
+    reference: Array | None = None
+    side: Side = "both"
+    test_model: bool = True
 
     def __repr__(self) -> str:
         return f"<FitCertificate: {len(self.lower)} intervals at ε = {self.problem.epsilon:g}>"
@@ -46,73 +54,101 @@ class FitCertificate(Typeset):
         if self.denominators is not None:
             target = "the ratio of its entry of Bx to its stated denominator"
         chance = f"Whatever the signal x, with probability at least 1 − {epsilon}"
-        if self.simultaneous:
-            return f"{chance}, every stated interval ({count} in all) contains {target}."
-        return (
-            f"Take any one stated interval ({count} in all). {chance}, it contains {target}. "
-            "The intervals need not hold all at once."
-        )
+        sentences = [f"{chance}, every stated interval ({count} in all) contains {target}."]
+        if not self.simultaneous:
+            sentences = [
+                f"Take any one stated interval ({count} in all). {chance}, it contains {target}.",
+                "The intervals need not hold all at once.",
+            ]
+        if self.side != "both":
+            sentences.append(f"Only the {self.side} limits were sought from the data.")
+        if not self.test_model:
+            sentences.append("The model is assumed, and the data were not allowed to reject it.")
+        return " ".join(sentences)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """All that the proof assumes."""
-        lines, noise = list(assumptions(self.problem)), self.problem.noise
+        noise, lines = self.problem.noise, list(assumptions(self.problem))
+        if noise.relative:
+            lines += [line for line in self._noise._in_words()[1:] if line not in lines]
         if noise.dispersion == "estimate":
-            lines.append(
-                f"the dispersion is at most {upwards(self.dispersion)}: this was estimated from "
-                "the residuals, and is assumed, not proved"
+            line = f"the dispersion is at most {upwards(self.dispersion)}: this was estimated from "
+            line += "the residuals, and is assumed, not proved"
+            if tail := self.proof.get("dispersion_tail"):
+                line += f". By the χ² approximation it fails with probability {tail:.3g}, which is "
+                line += "a part of ε"
+            lines.append(line)
+        tests = "the tests and the estimator of the noise level" if noise.relative else "the tests"
+        choice = f"{tests} were chosen without the data that they test"
+        rule = "The rule in `fit` ensures that, but the file cannot show that `fit` made it"
+        if self.reference is not None:
+            rule = (
+                f"They were aimed at the author's reference {brief(self.reference, 0)}. The author "
+                "vouches that this reference did not come from the data, which nothing can check"
             )
-        basis = " and the estimator of the noise level" if noise.relative else ""
-        choice = ", or by the counts from among a few sets of tests that share ε"
-        choice *= isinstance(noise, Counts)
-        return (
-            *lines,
-            "nobody picked this fit, its seed or its channels because of the result",
-            self._split,
-            f"the tests{basis} were chosen without the data that they test{choice}. The rule in "
-            "`fit` ensures that, but the file cannot show that `fit` made it",
-        )
+        elif self._version < VERSION:
+            if noise._is_counts:
+                choice += ", or by the counts from among a few sets of tests that share ε"
+            rule += ", or whether its author gave a reference that came from the data"
+        picked = "nobody picked this fit, its seed, its side or its channels because of the result"
+        return (*lines, picked, self._split, f"{choice}. {rule}")
+
+    @property
+    def _version(self) -> int:
+        """The file format that the proof was made for."""
+        return self.proof.get("version", VERSION - 1)
 
     @property
     def _split(self) -> str:
         """How the data were divided between choosing the tests and being tested."""
+        noise, level = self.problem.noise, self.proof.get("level", {})
         group = next((group for group in self.proof["tests"] if group["split"]), None)
-        is_counted = self.problem.noise._name in ("poisson", "discrete")
+        if count := level.get("set_aside"):
+            return (
+                f"the data were split: a part of them, in {count} directions, served to choose the "
+                "main tests. That part is independent of those tests and of the estimated level"
+            )
+        if "length" in level and "set_aside" not in level:
+            return "an independent part of the data may have served to choose the main tests"
         if group is None:
             return "ω is as it was observed. All of it is tested, and no data were set aside"
         if group["kind"] == "version 2":
-            share = float(group["exposure"]) / (self.problem.noise._exposure if is_counted else 1)
+            share = float(group["exposure"]) / (noise._draws or 1)
             return (
                 f"the tested data in the file are a random part of ω, with {share:.6g} of its "
                 "information; a file of version 2 does not show how they were drawn"
             )
         split = (
-            f"each count was set aside with probability {streams.PILOT_SHARE:g}. Those counts "
-            "served to choose the main tests, which are made on the other counts"
-            if is_counted
-            else f"simulated noise ζ, of the same law as ξ, splits ω into two independent parts. "
+            f"simulated noise ζ, of the same law as ξ, splits ω into two independent parts. "
             f"ω + {streams.RATIO:g}ζ served to choose the main tests, which are made on "
             f"ω − ζ/{streams.RATIO:g}"
+            if group["kind"] == "gaussian"
+            else f"each count was set aside with probability {streams.PILOT_SHARE:g}. Those counts "
+            "served to choose the main tests, which are made on the other counts"
         )
         return (
             f"the data were split as if at random: {split}. The checker repeats this split from "
             f"ω and the seed {self.seed}"
         )
 
+    @cached_property
+    def _noise(self) -> Noise:
+        """The law that the proof is for, in the channels of the plain problem."""
+        plain = self.problem._plain
+        if plain.noise.dispersion == "estimate":
+            return Poisson(self.dispersion)
+        return (resolvable(plain) if self._version >= VERSION else plain).noise
+
     def _claim(self) -> FitClaim:
-        plain, background = self.problem._plain, self.problem.background
-        noise, is_measured = plain.noise, isinstance(background, MeasuredBackground)
-        if not (noise._is_counts or noise._is_subgaussian):
-            raise InputError(f"fit has no tests for the noise {self.problem.noise}: use design")
-        level = noise._additive.sigma if noise._additive.matrix is None else noise._additive.matrix
+        plain, background, D = self.problem._plain, self.problem.background, self.denominators
+        is_measured = isinstance(background, MeasuredBackground)
         measurement = Measurement(
             A=plain.A,
-            noise=noise._name,
-            level=np.array(noise._exposure) if noise._is_counts else level,
+            law=self._noise._law,
             omega=self.omega,
             seed=self.seed,
-            relative=noise.relative,
-            dispersion=self.dispersion if isinstance(noise.dispersion, str) else noise.dispersion,
+            version=self._version,
             off_counts=background.counts if is_measured else None,
             off_exposure=background.exposure if is_measured else 1.0,
             known_mean=background if isinstance(background, np.ndarray) else 0.0,
@@ -122,9 +158,7 @@ class FitCertificate(Typeset):
             signal=statement(plain.signal),
             epsilon=plain.epsilon,
             B=plain.B,
-            denominators=None
-            if self.denominators is None
-            else self.problem._extend(self.denominators),
+            denominators=None if D is None else self.problem._extend(D),
             simultaneous=self.simultaneous,
             lower=self.lower,
             upper=self.upper,

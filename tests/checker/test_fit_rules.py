@@ -11,7 +11,7 @@ from flint import arb
 from scipy import integrate, special, stats
 
 import compat as cc
-from compat.checker import tails
+from compat.checker import laws, tails
 from compat.checker.fits import streams
 from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import GAIN, CountRules, _draw_factor
@@ -71,7 +71,7 @@ def failure(measurement, w, means, table, chances, sharp, given_total=False):
     }
     group |= {"tilts": np.array([0.06, 0.12, 0.3])} | ({"variance": companion} if sharp else {})
     for counts, chance in zip(table[chances > 1e-5], chances[chances > 1e-5], strict=True):
-        h, limits, _ = CountRules(measurement(counts), given_total).tilted(group)
+        h, limits, *_ = CountRules(measurement(counts), given_total).tilted(group)
         failed += chance * (-h.mid @ means > limits.mid).any()
     return failed + chances[chances <= 1e-5].sum()
 
@@ -86,7 +86,7 @@ def grid(*laws):
 def test_the_sharper_poisson_tail_by_enumeration(w):
     means = np.array([330.0, 0.7])
     problem = (
-        lambda n: Measurement(np.eye(2), "poisson", np.ones(()), n, 0),
+        lambda n: Measurement(np.eye(2), laws.Poisson(), n, 0),
         np.array(w, float),
         means,
     )
@@ -102,8 +102,8 @@ def over_chernoff(values, chances, theta):
     return (np.cumsum(chances) * np.exp(theta * values - psi)).max()
 
 
-def counted(**options):
-    return CountRules(Measurement(np.eye(1), "poisson", np.ones(()), np.ones(1), 0, **options))
+def counted(dispersion=1.0, **options):
+    return CountRules(Measurement(np.eye(1), laws.Poisson(dispersion), np.ones(1), 0, **options))
 
 
 @pytest.mark.parametrize(("mean", "theta"), [(3, 1), (50, 0.5), (330, 0.15), (1000, 0.02)])
@@ -161,7 +161,7 @@ def test_a_test_given_the_total_by_enumeration(w):
     table, chances = grid(*map(stats.poisson, means))
 
     def measurement(n):
-        return Measurement(np.eye(2), "poisson", np.ones(()), n, 0)
+        return Measurement(np.eye(2), laws.Poisson(), n, 0)
 
     problem = measurement, np.array(w), means, table, chances
     assert 0.003 < failure(*problem, True, given_total=True) <= 0.1
@@ -173,7 +173,7 @@ def test_overdispersed_tails_by_enumeration(truly, least, sign):
     law, mean = stats.nbinom(600 / (truly - 1), 1 / truly), np.array([600.0])
 
     def measurement(n):
-        return Measurement(np.eye(1), "poisson", np.ones(()), n, 0, dispersion=2.0)
+        return Measurement(np.eye(1), laws.Poisson(2.0), n, 0)
 
     assert least < failure(measurement, np.array([1.0 * sign]), mean, *grid(law), True) <= 0.1
 
@@ -183,7 +183,7 @@ def test_the_tail_of_draws_by_enumeration(w):
     table, chances = grid(stats.binom(3000, 0.4))
 
     def measurement(k):
-        return Measurement(np.eye(2), "discrete", np.array(3000.0), np.r_[k, 3000 - k] / 3000, 0)
+        return Measurement(np.eye(2), laws.Discrete(3000), np.r_[k, 3000 - k] / 3000, 0)
 
     assert (
         0.01
@@ -196,7 +196,7 @@ def test_the_tail_of_draws_by_enumeration(w):
 def test_a_measured_background_by_enumeration(sign, exposure):
     def measurement(n):
         return Measurement(
-            np.eye(1), "poisson", np.ones(()), n[:1], 0, off_counts=n[1:], off_exposure=exposure
+            np.eye(1), laws.Poisson(), n[:1], 0, off_counts=n[1:], off_exposure=exposure
         )
 
     table, chances = grid(stats.poisson(20 + 30), stats.poisson(30 * exposure))
@@ -223,7 +223,7 @@ def test_what_a_measured_background_adds_by_enumeration(w, exposure):
 def test_hunters_bound_by_quadrature(freedom):
     """The mass outside the polygon of five tests in a plane, sector by sector."""
     angles, t = np.array([0, 0.1, 0.3, 0.35, 0.8]), 2.5
-    rules = GaussianRules(Measurement(np.eye(2), "gaussian", np.ones(()), np.zeros(2), 0), {})
+    rules = GaussianRules(Measurement(np.eye(2), laws.Gaussian(np.ones(())), np.zeros(2), 0), {})
     rules.freedom = freedom
 
     def beyond(phi):
@@ -238,7 +238,7 @@ def test_hunters_bound_by_quadrature(freedom):
 @pytest.mark.parametrize("angle", [1e-6, 0.2, 1, 2.5, np.pi])
 def test_a_link_against_owens_function(t, angle):
     """That function gives the probability that a test fails and its parent does not."""
-    rules = GaussianRules(Measurement(np.eye(2), "gaussian", np.ones(()), np.zeros(2), 0), {})
+    rules = GaussianRules(Measurement(np.eye(2), laws.Gaussian(np.ones(())), np.zeros(2), 0), {})
     cosine = np.cos([angle])
     exact = 2 * special.owens_t(t, np.tan(np.arccos(cosine[0]) / 2))
     first_piece = angle / (2 * np.pi * PIECES) * np.exp(-t * t / 2)
@@ -322,7 +322,7 @@ def test_forged_tests_fail():
     refused(
         edited(one, 0, means=means * 1.001),
         edited(one, 0, means=means * 0.999),
-        edited(one, 1, tail=-1.0),
+        edited(one, 0, tail=-1.0),
     )
     refused(replace(one, problem=one.problem._changed(noise=cc.Poisson(2))))
     A = np.vander(np.linspace(0, 1, 12), 2)
@@ -381,12 +381,22 @@ def test_only_plain_counts_are_tested_given_their_total():
     )
 
 
-def test_a_kernel_must_be_exact():
-    A = np.c_[np.arange(1, 6) / 10, np.arange(1, 6) / 10 * 3]
-    assert any(Fraction(b) != 3 * Fraction(a) for a, b in A)
-    result = cc.fit(cc.Problem(A, free(2), cc.Gaussian(1), B=[[1, 3]]), np.ones(5))
-    assert np.isinf(result.intervals()).all()
-    assert "unproved" in result.summary()
+def test_a_column_that_depends_on_another_only_up_to_rounding_is_a_column_of_its_own():
+    """The limits are those of least squares in rational arithmetic, which has two columns here."""
+    A, omega = np.c_[np.arange(1, 6) / 10, np.arange(1, 6) / 10 * 3], np.sin(np.arange(5))
+    left = [Fraction(b) - 3 * Fraction(a) for a, b in A]
+    estimator = np.linalg.pinv(np.c_[A[:, 0], [float(each * 2**55) for each in left]])[0]
+    half = stats.norm.isf(0.9 * 0.025) * np.linalg.norm(estimator)
+    certificate = cc.fit(cc.Problem(A, free(2), cc.Gaussian(1), B=[[1, 3]]), omega).certificate
+    limits = np.r_[certificate.lower, certificate.upper]
+    assert limits == pytest.approx(estimator @ omega + [-half, half], rel=1e-5)
+    [attempt] = certificate.proof["attempts"]
+    frame = attempt["frame"]
+    for dropped in {}, {"combinations": np.array([[3.0 if frame["free"][0] == 0 else 1 / 3]])}:
+        forged = {"free": frame["free"], "basis": frame["basis"][:1, :1]} | dropped
+        proof = certificate.proof | {"attempts": [attempt | {"frame": forged}]}
+        with pytest.raises(cc.CertificateError, match="do not depend on the others"):
+            replace(certificate, proof=proof).verify()
 
 
 def test_tests_of_version_2_cannot_hide_behind_newer_ones():
@@ -404,6 +414,6 @@ def test_tests_of_version_2_cannot_hide_behind_newer_ones():
         )
     )
     nothing = replace(certificate, lower=np.full(1, -np.inf), upper=np.full(1, np.inf))
-    alone = replace(nothing, proof=certificate.proof | {"tests": [old], "attempts": []})
+    alone = replace(nothing, proof={"tests": [old], "attempts": []})
     alone.verify()
     assert "does not show how they were drawn" in alone.assumptions[-2]

@@ -67,36 +67,24 @@ def test_few_counts_with_a_kernel_by_enumeration(empty):
     )
 
 
-@pytest.mark.parametrize(
-    ("reference", "factor"), [(None, 1), (np.ones(6), 1.3), (np.full(6, 2), 1.3)]
-)
-def test_no_event_limits_every_flux_nearly_as_garwood_does(reference, factor):
-    """A signal that is all in one bin gives no event with the chance exp(−flux)."""
+@pytest.mark.parametrize("reference", [None, np.ones(6)])
+@pytest.mark.parametrize("events", [0, 1, 2, 5, 8])
+def test_few_events_limit_every_flux_by_the_exact_limit_on_their_total(events, reference):
+    """That test has a third of the aimed tests' ε. A signal that is all in one bin needs it."""
     problem = cc.Problem(cases.smear(6, 0.3), cc.Nonnegative(6), cc.Poisson())
-    upper = cc.fit(problem, np.zeros(6), reference=reference).upper
-    assert (-np.log(0.05) <= upper).all() and (upper <= factor * -np.log(0.025)).all()
+    counts = np.bincount(np.arange(events) % 6, minlength=6)
+    upper = cc.fit(problem, counts, reference=reference).upper
+    assert upper.max() <= stats.gamma.isf(0.99 * 0.9 * 0.05 / 3, events + 1) * (1 + 1e-6)
+    assert events or upper.min() >= -np.log(0.05)
 
 
-@pytest.mark.parametrize("events", [1, 2, 5, 8])
-def test_a_few_events_limit_every_flux_as_garwood_limits_their_total(events):
-    problem = cc.Problem(cases.smear(6, 0.3), cc.Nonnegative(6), cc.Poisson())
-    upper = cc.fit(problem, np.bincount(np.arange(events) % 6, minlength=6)).upper
-    assert upper.max() <= stats.gamma.isf(0.025, events + 1)
-
-
-def test_one_count_gets_garwoods_interval_and_a_count_of_zero_a_shorter_one():
-    problem, counts = cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), np.arange(1, 30)
-    lower, upper = np.array([np.ravel(cc.fit(problem, [k]).intervals()) for k in counts]).T
-    low, high = stats.gamma.ppf(0.025, counts), stats.gamma.isf(0.025, counts + 1)
-    assert (lower <= low).all() and (high <= upper).all()
-    assert upper == pytest.approx(high, rel=0.003)
-    assert lower[8:] == pytest.approx(low[8:], rel=0.003)
-    assert cc.fit(problem, [0]).upper == pytest.approx(-np.log(0.66 * 0.05), rel=1e-4)
-
-
-def test_a_reference_of_zero_gives_one_count_a_nearly_one_sided_limit():
-    result = cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [3], reference=[0])
-    assert result.upper == pytest.approx(stats.gamma.isf(0.9 * 0.05, 4), rel=1e-4)
+@pytest.mark.parametrize("reference", [None, [0]])
+def test_one_count_gets_garwoods_interval(reference):
+    problem, counts = cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), np.arange(30)
+    limits = np.array([cc.fit(problem, [k], reference=reference).intervals() for k in counts])
+    low, high = np.nan_to_num(stats.gamma.ppf(0.025, counts)), stats.gamma.isf(0.025, counts + 1)
+    assert (limits[:, 0, 0] <= low).all() and (high <= limits[:, 1, 0]).all()
+    assert limits[..., 0] == pytest.approx(np.c_[low, high], rel=1e-5)
 
 
 @pytest.mark.parametrize(("bound", "sign"), [(0, 1), (1e5, 1), (1e5, -1)])
@@ -151,7 +139,7 @@ def test_a_small_share_behind_a_blur():
     fits = cc.fit_each(problem, problem.observe([x] * 100, 0), ratio_to=d)
     truth = np.array([[b @ x / (d @ x)]])
     assert misses(fits, truth).mean() <= 0.05 < misses(fits, truth, 0.5).mean()
-    assert np.mean([width(f) for f in fits]) <= 0.027
+    assert np.mean([width(f) for f in fits]) <= 1.25 * 0.022
 
 
 BLUR = cases.smear(40, 0.25)[:, ::13]
@@ -262,5 +250,5 @@ def test_scattered_counts():
     A, x, table = cases.scattered_counts(60)
     fits = cc.fit_each(cc.Problem(A, cc.Nonnegative(4), cc.Poisson("estimate")), table)
     assert misses(fits, x[None]).mean() <= 0.1 < misses(fits, x[None], 0.5).mean()
-    assert np.mean([width(f).sum() for f in fits if f.consistent]) <= 5600
+    assert np.mean([width(f).sum() for f in fits if f.consistent]) <= 1.1 * 5600
     assert "assumed, not proved" in fits[0].certificate.assumptions[2]

@@ -12,36 +12,33 @@ from typing import Literal, NamedTuple, NotRequired, TypedDict
 
 from compat.checker.frames import SubstitutionProof
 from compat.checker.intervals import Floats, Interval
+from compat.checker.laws import Law
 from compat.checker.proofs import SupportProof
 from compat.checker.ranges import RangeProof
 from compat.checker.tree import Statement
 
+#: The file format that today's proofs are for. Earlier ones state no version.
+VERSION = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """An observation `omega` with the mean Ax, and its law.
-
-    =====================  =================================================================
-    gaussian, subgaussian  Σ is `level`, or that holds the roots of its diagonal. If
-                           `relative`, the covariance is an unknown multiple of Σ
-    poisson                independent counts; with a `dispersion` k > 1, each is negative
-                           binomial, with a variance of at most k times its mean
-    discrete               the frequencies of `level` independent draws
-    =====================  =================================================================
+    """An observation `omega` with the mean Ax, and the `law` of its noise.
 
     With `off_counts`, Poisson counts have the means Ax + b for an unknown b ≥ 0, and those of a
-    second run have the means `off_exposure`·b. The `seed` fixes the split of the data.
+    second run have the means `off_exposure`·b. The `seed` fixes the split of the data, in the way
+    of a format `version`. The last so many `uncounted` entries of x are errors that are added to
+    any counts, and so are no part of their mean.
     """
 
     A: Floats
-    noise: str
-    level: Floats
+    law: Law
     omega: Floats
     seed: int
-    relative: bool = False
-    dispersion: float = 1.0
+    version: int = VERSION
     off_counts: Floats | None = None
     off_exposure: float = 1.0
+    uncounted: int = 0
     #: A part of the mean that is known. Only the estimate of an unknown level has a use for it.
     known_mean: Floats | float = 0.0
 
@@ -67,13 +64,15 @@ class FitClaim:
 class Group(TypedDict):
     """Tests whose weights are the columns of H. They see all of the observation or, if `split`,
     what the pilot leaves of it. With a `row`, they serve the interval of that row of B alone.
-    Tests of Poisson counts that are `given_total` are made conditionally on the total count."""
+    Tests of Poisson counts that are `given_total` are made conditionally on the total count.
+    Tests of counts that share ε with those of a pilot are marked `is_fixed`."""
 
     H: Floats
     limits: Floats
     split: bool
     row: NotRequired[int]
     given_total: NotRequired[bool]
+    is_fixed: NotRequired[bool]
 
 
 class GaussianTests(Group):
@@ -114,13 +113,24 @@ class TiltedTests(Group):
     background: NotRequired[Companion]
 
 
+class MomentTests(Group):
+    """Like `TiltedTests`, with Chernoff's bound on each p-value."""
+
+    kind: Literal["moments"]
+    tail: float
+    tests: Floats
+    tilts: Floats
+
+
 class LevelProof(TypedDict, total=False):
     """The residual ω − known_mean − Σ·basis·weights has at most the `length`, in the metric of Σ⁻¹.
+    The last so many columns of the basis were `set_aside` to choose the tests.
     In version 2, `sigma` is a limit on the noise level that fails with the probability `tail`."""
 
     basis: Floats
     weights: Floats
     length: float
+    set_aside: int
     sigma: float
     tail: float
 
@@ -134,15 +144,16 @@ class Version2Tests(Group):
     exposure: float
 
 
-TestGroup = GaussianTests | SumTests | TiltedTests | Version2Tests
+TestGroup = GaussianTests | SumTests | TiltedTests | MomentTests | Version2Tests
 
 
 class Inequalities(NamedTuple):
-    """The signal obeys −h·Ax ≤ limits, for the rows of h, but with the probability `tail`."""
+    """The signal obeys −h·Ax + `extra`·x ≤ limits, row by row, but with the probability `tail`."""
 
     h: Interval
     limits: Interval
     tail: Interval
+    extra: Interval | None = None
 
 
 class Batch(TypedDict):
@@ -161,12 +172,28 @@ class Attempt(TypedDict):
     batches: list[Batch]
 
 
+class LeastSquaresProof(TypedDict):
+    """The columns of H estimate the coordinates that the `frame` keeps. All their combinations are
+    within `radius` standard deviations, and those of some `functionals` within `threshold`."""
+
+    frame: SubstitutionProof
+    H: Floats
+    radius: float
+    threshold: NotRequired[float]
+    functionals: NotRequired[Floats]
+
+
 class FitProof(TypedDict):
-    """`unused` is the failure probability of the tests that other data would have called for. For
+    """Three failure probabilities belong to no group of tests: that of the limits on the total
+    count, that of an estimated dispersion, and what was set aside for tests but is `unused`. For
     ratios, `pivots` holds a guess at each limit, and `signs` the denominators' signs."""
 
+    version: NotRequired[int]
     tests: list[TestGroup]
     attempts: list[Attempt]
+    least_squares: NotRequired[LeastSquaresProof]
+    total_tail: NotRequired[float]
+    dispersion_tail: NotRequired[float]
     unused: NotRequired[float]
     level: NotRequired[LevelProof]
     pivots: NotRequired[Floats]

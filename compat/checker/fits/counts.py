@@ -13,9 +13,17 @@ from functools import cached_property
 import numpy as np
 from flint import arb
 
-from compat.checker import tails
+from compat.checker import laws, tails
 from compat.checker.fits import streams
-from compat.checker.fits.claim import Companion, Inequalities, Measurement, SumTests, TiltedTests
+from compat.checker.fits.claim import (
+    Companion,
+    Inequalities,
+    Measurement,
+    MomentTests,
+    SumTests,
+    TestGroup,
+    TiltedTests,
+)
 from compat.checker.intervals import Floats, Interval, expm1_above, log1p_below
 from compat.checker.tree import take
 from compat.errors import CertificateError
@@ -31,7 +39,8 @@ ROUNDING = 0.05
 
 def counts_of(measurement: Measurement) -> Floats:
     """All the counts. One that misses a whole number only by rounding stands for it."""
-    counts = streams.recorded(measurement) * measurement.level
+    assert measurement.law.counts is not None
+    counts = streams.recorded(measurement) * measurement.law.counts.exposure
     is_near = np.abs(counts - counts.round()) <= ROUNDING + 2e-7 * counts
     return np.where(is_near, counts.round(), counts)
 
@@ -47,16 +56,31 @@ class CountRules:
     """The inequalities and the failure probability of a group of tests."""
 
     def __init__(self, measurement: Measurement, given_total: bool = False) -> None:
+        law = measurement.law
+        assert isinstance(law, laws.Counts)
         self.measurement, self.counts = measurement, counts_of(measurement)
-        self.given_total = given_total
-        self.is_discrete = measurement.noise == "discrete" or given_total
+        self.exposure, self.given_total = law.exposure, given_total
+        self.is_discrete = isinstance(law, laws.Discrete) or given_total
         #: The variance of a count is at most 1 + excess times its mean.
-        self.excess = float((Interval.of(measurement.dispersion) - 1.0).upper)
-        if not (self.excess >= 0 and (self.counts >= 0).all()):
-            raise CertificateError(f"{WHERE}: counts must be at least 0, and their dispersion 1")
+        self.excess = float((Interval.of(getattr(law, "dispersion", 1.0)) - 1.0).upper)
+        if not (self.counts >= 0).all() or measurement.uncounted:
+            raise CertificateError(f"{WHERE}: counts must be at least 0, with nothing added")
         self.is_plain = not self.excess and measurement.off_counts is None
         if given_total and not self.is_plain:
             raise CertificateError(f"{WHERE}: only plain counts are draws, given their total")
+
+    @cached_property
+    def conditional(self) -> "CountRules":
+        """The rules for the same counts, given their total."""
+        return CountRules(self.measurement, given_total=True)
+
+    def __call__(self, group: TestGroup) -> Inequalities:
+        rules = self.conditional if group.get("given_total") else self
+        if group["kind"] == "sums":
+            return rules.sums(group)
+        if group["kind"] == "tilted":
+            return rules.tilted(group)
+        raise CertificateError(f"{WHERE}: their kind does not fit the noise")
 
     @cached_property
     def pilot(self) -> Floats:
@@ -64,11 +88,13 @@ class CountRules:
         and so are those of draws, given their number."""
         if self.excess:
             raise CertificateError(f"{WHERE}: overdispersed counts have no independent parts")
-        return streams.pilot_counts(streams.split_key(self.measurement), self.counts)
+        return streams.pilot_counts(
+            streams.split_key(self.measurement, 1 / self.exposure), self.counts
+        )
 
     def tested(self, split: bool) -> tuple[Floats, float]:
         """The counts to test, and the factor by which their means exceed Ax."""
-        exposure = float(self.counts.sum() if self.given_total else self.measurement.level)
+        exposure = float(self.counts.sum() if self.given_total else self.exposure)
         if not split:
             return self.counts, exposure
         taken = float(self.pilot.sum()) if self.is_discrete else streams.PILOT_SHARE
@@ -76,7 +102,7 @@ class CountRules:
 
     def sums(self, group: SumTests) -> Inequalities:
         """A sum of channels is Poisson or binomial, and its p-value is monotone in its mean."""
-        (counts, exposure), tail = self.tested(group["split"]), _tail(group)
+        (counts, exposure), tail = self.tested(group["split"]), tail_of(group)
         w = take(group, "H", WHERE, len(self.measurement.omega), None).T
         signs, means = np.sign(w.sum(axis=1)), np.array(group["means"], dtype=float).reshape(len(w))
         if not (self.is_plain and ((w == 0) | (w == signs[:, None])).all()):
@@ -98,14 +124,14 @@ class CountRules:
         tilts = take(group, "tilts", WHERE, len(tests))
         if not (np.abs(w).max(initial=0) <= 1 and (tilts > 0).all()):
             raise CertificateError(f"{WHERE}: weights must lie in [−1, 1], and tilts be positive")
-        delta = _tail(group)
+        delta = tail_of(group)
         total, sums = delta, Interval.of(w) @ counts[:m]
         variances, backgrounds = [arb(0)] * len(w), [arb(0)] * len(w)
         if "variance" in group:
-            total += _tail(group["variance"])
+            total += tail_of(group["variance"])
             variances = self._squares(group["variance"], w, counts[:m], 1)
         if measurement.off_counts is not None:
-            total += _tail(group["background"])
+            total += tail_of(group["background"])
             backgrounds = self._squares(group["background"], w, counts[m:], -1)
             sums = sums - Interval.of(w) @ counts[m:] * self._off_weight
         limits, observed = [], _balls(sums)
@@ -143,7 +169,7 @@ class CountRules:
 
         It is Chernoff's bound for the weights side·w², as growth(κw²) ≤ w²·growth(κ).
         """
-        tilts, tail = take(companion, "tilts", WHERE, len(w)), _tail(companion)
+        tilts, tail = take(companion, "tilts", WHERE, len(w)), tail_of(companion)
         if not (tilts > 0).all():
             raise CertificateError(f"{WHERE}: tilts must be positive")
         observed = _balls((Interval.of(w) * w) @ counts * side)
@@ -189,7 +215,7 @@ class CountRules:
         return (spread / v.sqrt()).max((-(theta**2) * (v - spread**2) / 2).exp())
 
 
-def _tail(tests: SumTests | TiltedTests | Companion) -> arb:
+def tail_of(tests: SumTests | TiltedTests | MomentTests | Companion) -> arb:
     if not (tail := float(take(tests, "tail", WHERE))) > 0:
         raise CertificateError(f"{WHERE}: a failure probability must be positive")
     return arb(tail)

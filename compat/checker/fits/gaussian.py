@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from flint import arb
 
-from compat.checker import tails
+from compat.checker import laws, tails
 from compat.checker.fits import streams
-from compat.checker.fits.claim import GaussianTests, Inequalities, LevelProof, Measurement
+from compat.checker.fits.claim import Inequalities, LevelProof, Measurement, TestGroup
 from compat.checker.intervals import Floats, Interval, concatenate
 from compat.checker.matrices import is_definite
 from compat.checker.tree import take
@@ -27,31 +27,17 @@ class GaussianRules:
     """
 
     def __init__(self, measurement: Measurement, level: LevelProof) -> None:
-        self.measurement, self.basis, self.unit = measurement, None, Interval.of(1.0)
+        self.measurement, self.law = measurement, measurement.law
+        self.basis, self.unit = None, Interval.of(1.0)
         self.freedom: int | None = None
-        if measurement.relative:
+        if not self.law.is_known:
             self.basis = take(level, "basis", "the noise level", len(measurement.omega), None)
             self.freedom = len(self.basis) - self.basis.shape[1]
             weights = take(level, "weights", "the noise level", self.basis.shape[1])
             length = float(take(level, "length", "the noise level"))
-            if not (self.freedom > 0 and self.is_within(self.basis, weights, length)):
+            if not (self.freedom > 0 and is_within(measurement, self.basis, weights, length)):
                 raise CertificateError("the noise level: the bound on the residual fails")
             self.unit = Interval.of(self.freedom).sqrt().reciprocal() * length
-
-    def covariance_times(self, h: Interval) -> Interval:
-        """hΣ."""
-        level = self.measurement.level
-        return h @ level if level.ndim == 2 else h * level * level
-
-    def is_within(self, basis: Floats, weights: Floats, length: float) -> bool:
-        """Whether the residual r has rᵀΣ⁻¹r ≤ length²; for a matrix, by Schur's complement."""
-        level = self.measurement.level
-        r = -self.covariance_times(Interval.of(basis) @ weights) + self.measurement.omega
-        r = (r - self.measurement.known_mean) * Interval.of(length).reciprocal()
-        if level.ndim < 2:
-            return bool(length > 0 and (r * Interval.of(level).reciprocal()).norm().upper <= 1)
-        last = concatenate([r, np.ones(1)])[None]
-        return length > 0 and is_definite(concatenate([concatenate([level, r[:, None]], 1), last]))
 
     @cached_property
     def fresh(self) -> tuple[Floats, Floats]:
@@ -59,17 +45,29 @@ class GaussianRules:
 
         The tests hold for any L. It is near a factor of Σ so that the two parts are independent.
         """
-        level = self.measurement.level
-        g = streams.normals(streams.split_key(self.measurement), len(self.measurement.omega))
+        level = _level(self.measurement)
+        sigma = np.sqrt(level.diagonal()) if level.ndim == 2 else level
+        g = streams.normals(streams.split_key(self.measurement, sigma), len(self.measurement.omega))
         return np.asarray(np.linalg.cholesky(level), float) if level.ndim == 2 else level, g
 
-    def __call__(self, group: GaussianTests) -> Inequalities:
+    @property
+    def pilot(self) -> Floats:
+        """The part of the data that may choose the tests which are `split`."""
+        L, g = self.fresh
+        return self.measurement.omega + streams.RATIO * (L @ g if L.ndim == 2 else L * g)
+
+    def weights(self, H: Floats) -> Interval:
+        """The rows h that the columns of H stand for."""
+        return Interval.of(H.T) if self.basis is None else Interval.of(H.T) @ self.basis.T
+
+    def __call__(self, group: TestGroup) -> Inequalities:
+        if group["kind"] != "gaussian":
+            raise CertificateError(f"{WHERE}: their kind does not fit the noise")
         measurement, t = self.measurement, float(take(group, "threshold", WHERE))
-        if not t > 0 or (group["split"] and (measurement.noise != "gaussian" or self.freedom)):
+        if not t > 0 or (group["split"] and (not self.law.is_gaussian or self.freedom)):
             raise CertificateError(f"{WHERE}: their threshold or their split is not allowed")
-        h = Interval.of(take(group, "H", WHERE, None, None).T)
-        h = h if self.basis is None else h @ self.basis.T
-        statistics, left, right = h @ measurement.omega, self.covariance_times(h), h
+        h = self.weights(take(group, "H", WHERE, None, None))
+        statistics, left, right = h @ measurement.omega, _covariance_times(measurement, h), h
         if group["split"]:
             L, g = self.fresh
             added = (h @ L if L.ndim == 2 else h * L) * Interval.of(streams.RATIO).reciprocal()
@@ -92,7 +90,7 @@ class GaussianRules:
         integral of `_beyond`(t/cos θ)/π over θ from 0 to α/2. The integrand falls, so its value at
         the start of a piece bounds it on that piece.
         """
-        if self.measurement.noise != "gaussian":
+        if not self.law.is_gaussian:
             return Interval.from_arb([(-(arb(t) ** 2) / 2).exp() * (roots + len(cosines))])[0]
         single = tails.student(t, self.freedom) if self.freedom else (t / arb(2).sqrt()).erfc() / 2
         steps = [arb(c).acos() / (2 * PIECES) for c in np.clip(cosines, -1, 1).tolist()]
@@ -101,9 +99,48 @@ class GaussianRules:
         )
         return Interval.from_arb([roots * single + links / arb.pi()])[0]
 
+    def ball_tail(self, t: float, rank: int) -> Interval:
+        """The probability that any combination of so many tests fails. It is the tail of χ², that
+        of Fisher's F, or Chernoff's bound."""
+        square, half = arb(t) ** 2, arb(rank) / 2
+        if self.freedom:
+            freedom = arb(min(self.freedom, tails.STUDENT_FREEDOM))
+            tail = (freedom / (freedom + square)).beta_lower(freedom / 2, half, regularized=True)
+        elif self.law.is_gaussian:
+            tail = (square / 2).gamma_upper(half, regularized=True)
+        else:
+            ratio = (square / rank).max(arb(1))
+            tail = (half * (1 - ratio + ratio.log())).exp()
+        return Interval.from_arb([tail])[0]
+
     def _beyond(self, radius: arb) -> arb:
         """The probability that the noise in a plane is longer than the radius. For Student's tests,
         that is averaged over the estimate of σ."""
         if self.freedom:
             return (1 + radius**2 / self.freedom) ** (-arb(self.freedom) / 2)
         return (-(radius**2) / 2).exp()
+
+
+def _level(measurement: Measurement) -> Floats:
+    """Σ, or the root of its diagonal."""
+    law = measurement.law
+    assert isinstance(law, laws.SubGaussian)
+    return np.asarray(law.cov if law.sigma is None else law.sigma)
+
+
+def _covariance_times(measurement: Measurement, h: Interval) -> Interval:
+    """hΣ."""
+    level = _level(measurement)
+    return h @ level if level.ndim == 2 else h * level * level
+
+
+def is_within(measurement: Measurement, basis: Floats, weights: Floats, length: float) -> bool:
+    """Whether the residual r of `LevelProof` has rᵀΣ⁻¹r ≤ length²; for a matrix Σ, by Schur's
+    complement."""
+    level = _level(measurement)
+    r = -_covariance_times(measurement, Interval.of(basis) @ weights) + measurement.omega
+    r = (r - measurement.known_mean) * Interval.of(length).reciprocal()
+    if level.ndim < 2:
+        return bool(length > 0 and (r * Interval.of(level).reciprocal()).norm().upper <= 1)
+    last = concatenate([r, np.ones(1)])[None]
+    return length > 0 and is_definite(concatenate([concatenate([level, r[:, None]], 1), last]))

@@ -15,6 +15,8 @@ from compat.checker.intervals import Floats
 #: The pilot of Gaussian data is ω + RATIO·ζ, for fresh noise ζ. It holds a tenth of the
 #: information, and is independent of the tested ω − ζ/RATIO.
 RATIO = 3.0
+#: The key of a split resolves so many steps in a standard deviation, or in a count.
+STEPS = 2.0**20
 #: An event joins the pilot if it wins so many tosses of a coin.
 TOSSES = 4
 PILOT_SHARE = 0.5**TOSSES
@@ -22,10 +24,16 @@ PILOT_SHARE = 0.5**TOSSES
 COINS = 4096
 
 
-def split_key(measurement: Measurement) -> bytes:
-    """The key of the split. With the seed alone, every observation would be split alike."""
-    text = f"compat split {measurement.seed} ".encode()
-    return hashlib.sha256(text + recorded(measurement).astype("<f8").tobytes()).digest()
+def split_key(measurement: Measurement, unit: Floats | float = 1.0) -> bytes:
+    """The key of the split. With the seed alone, every observation would be split alike.
+
+    The data enter in fine steps of a `unit`, so that the key does not depend on how they are
+    written. Before version 4 they entered as they were.
+    """
+    text, data = f"compat split {measurement.seed} ", recorded(measurement)
+    if measurement.version >= 4:
+        text, data = f"{text}in steps", np.rint(data / unit * STEPS) + 0.0
+    return hashlib.sha256(text.encode() + data.astype("<f8").tobytes()).digest()
 
 
 def recorded(measurement: Measurement) -> Floats:

@@ -1,23 +1,24 @@
 """A fit as a whole: its tests fail with at most ε in all, and imply its confidence limits."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from compat.checker.fits import version2
+from compat.checker import laws
+from compat.checker.fits import least_squares, shares, version2
 from compat.checker.fits.claim import (
     Attempt,
     FitClaim,
     FitProof,
     Inequalities,
-    LevelProof,
     Measurement,
     TestGroup,
 )
 from compat.checker.fits.counts import CountRules
 from compat.checker.fits.gaussian import GaussianRules
+from compat.checker.fits.moments import MomentRules
 from compat.checker.frames import Frame
 from compat.checker.intervals import Floats, Interval, concatenate, gather, rigorous
 from compat.checker.ranges import Ranges, below, evident_limits
@@ -28,45 +29,39 @@ from compat.errors import CertificateError
 #: A matrix M and the limits of M x ≤ limits, for each row of B that has tests of its own. None
 #: stands for the tests that serve all rows.
 Systems = Mapping[int | None, tuple[Interval, Floats]]
+#: What a group of tests implies, under the law of one measurement.
+Rules = Callable[[TestGroup], Inequalities]
 
 
-class GroupRules:
-    """What each group of tests implies, under the law of one measurement."""
-
-    def __init__(self, measurement: Measurement, level: LevelProof) -> None:
-        self.measurement, self.level = measurement, level
-        is_counted = measurement.noise in ("poisson", "discrete")
-        self.counts = CountRules(measurement) if is_counted else None
-        is_current = not is_counted and "sigma" not in level
-        self.gaussian = GaussianRules(measurement, level) if is_current else None
-
-    @cached_property
-    def given_total(self) -> CountRules:
-        return CountRules(self.measurement, given_total=True)
-
-    def __call__(self, group: TestGroup) -> Inequalities:
-        if group["kind"] == "version 2":
-            return version2.inequalities(self.measurement, self.level, group)
-        if group["kind"] == "gaussian" and self.gaussian:
-            return self.gaussian(group)
-        counts = self.given_total if self.counts and group.get("given_total") else self.counts
-        if group["kind"] == "sums" and counts:
-            return counts.sums(group)
-        if group["kind"] == "tilted" and counts:
-            return counts.tilted(group)
-        raise CertificateError("the tests: their kind does not fit the noise")
+def rules_for(measurement: Measurement, proof: FitProof) -> Rules:
+    """The sharpest rules for a law. One that is not in the checker's table is refused."""
+    laws.require_listed(law := measurement.law)
+    if any(group["kind"] == "version 2" for group in proof["tests"]):
+        if len(proof["tests"]) > 1 or measurement.version >= 4:
+            raise CertificateError("the tests: those of version 2 must stand alone")
+        return partial(version2.inequalities, measurement, proof.get("level", {}))
+    if isinstance(law, laws.SubGaussian):
+        return GaussianRules(measurement, proof.get("level", {}))
+    if isinstance(law, laws.Counts) and not measurement.uncounted:
+        return CountRules(measurement)
+    return MomentRules(measurement)
 
 
 def verify(claim: FitClaim, proof: FitProof) -> None:
     """Raise `CertificateError` unless the proof establishes the claim."""
     try:
         with rigorous():
-            forms, bounds = functionals(claim, proof), []
+            laws.require_listed(claim.measurement.law)
+            forms = functionals(claim, proof)
+            bounds = [np.full(len(forms), np.inf)]
             for attempt in proof["attempts"]:
                 frame = Frame(claim.signal, claim.measurement.A, attempt["frame"])
                 bounds.append(_bounds(claim, frame, systems(claim, proof, frame), forms, attempt))
-            least = np.fmin.reduce([np.full(len(forms), np.inf), *bounds])
-            needed = confidence_limits(claim, proof, least)
+            if "least_squares" in proof and proof["attempts"]:  # those have added up the tails
+                rules = GaussianRules(claim.measurement, proof.get("level", {}))
+                terms = least_squares.terms(claim, rules, proof["least_squares"], forms)
+                bounds.append(gather(terms).sum().upper)
+            needed = confidence_limits(claim, proof, np.fmin.reduce(bounds))
     except MISFITS as error:
         raise CertificateError(f"the proof does not fit the problem: {error!r}") from error
     stated = np.r_[claim.upper, -claim.lower]
@@ -77,25 +72,27 @@ def verify(claim: FitClaim, proof: FitProof) -> None:
 
 def systems(claim: FitClaim, proof: FitProof, frame: Frame) -> Systems:
     """The inequalities of the tests, once those that serve any one interval fit within ε."""
-    rules, A = GroupRules(claim.measurement, proof.get("level", {})), frame.A
-    blocks: dict[int | None, list[tuple[Interval, Floats, Interval]]] = {}
-    if len(proof["tests"]) > 1 and any(group["kind"] == "version 2" for group in proof["tests"]):
-        raise CertificateError("the tests: those of version 2 must stand alone")
+    rules, tails = rules_for(claim.measurement, proof), []
+    blocks: dict[int | None, list[tuple[Interval, Floats]]] = {}
     for group in proof["tests"]:
-        h, needed, tail = rules(group)
-        limits = np.asarray(group["limits"], dtype=float).reshape(len(h))
-        if not ((needed.upper <= limits) | (limits == np.inf)).all():
+        found = rules(group)
+        limits = np.asarray(group["limits"], dtype=float).reshape(len(found.h))
+        if not ((found.limits.upper <= limits) | (limits == np.inf)).all():
             raise CertificateError("the tests: the limit of an inequality fails")
         row = None if claim.simultaneous else group.get("row")
-        blocks.setdefault(row, []).append((-(h @ A), limits, tail))
-    for row, own in blocks.items():
-        total = gather([tail for *_, tail in blocks[None] + own * (row is not None)]).sum()
-        total = total + abs(float(proof.get("unused", 0)))
-        Reader().bound(vars(claim), "epsilon", total, "the tests", "Σδ ≤ ε")
+        blocks.setdefault(row, []).append((left_sides(found, frame), limits))
+        tails.append(found.tail)
+    Reader().bound(vars(claim), "epsilon", shares.spent(claim, proof, tails), "the tests", "Σδ ≤ ε")
     return {
-        row: (concatenate([M for M, *_ in own]), np.hstack([limits for _, limits, _ in own]))
+        row: (concatenate([M for M, _ in own]), np.hstack([limits for _, limits in own]))
         for row, own in blocks.items()
     }
+
+
+def left_sides(found: Inequalities, frame: Frame) -> Interval:
+    """The M for which some inequalities say that M y ≤ limits, in the coordinates of a frame."""
+    M = -(found.h @ frame.A)
+    return M if found.extra is None else M + frame.mapped(found.extra)
 
 
 def joined(inequalities: Systems, rows: Sequence[int | None]) -> tuple[Interval, Floats]:

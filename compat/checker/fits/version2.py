@@ -7,9 +7,9 @@ can refuse only data that cannot be a part of it.
 import numpy as np
 from flint import arb
 
-from compat.checker.fits.claim import Inequalities, LevelProof, Measurement, Version2Tests
+from compat.checker import laws
+from compat.checker.fits.claim import Inequalities, LevelProof, Measurement, TestGroup
 from compat.checker.intervals import Floats, Interval
-from compat.checker.laws import Gaussian
 from compat.checker.tails import chi_square_below
 from compat.checker.tree import Reader, take
 from compat.errors import CertificateError
@@ -19,30 +19,33 @@ WHERE = "the tests"
 NEVER = 8.0
 
 
-def inequalities(measurement: Measurement, level: LevelProof, group: Version2Tests) -> Inequalities:
+def inequalities(measurement: Measurement, level: LevelProof, group: TestGroup) -> Inequalities:
     """The stated inequalities, once each is seen to fail with at most its stated probability."""
+    assert group["kind"] == "version 2"
     h = Interval.of(take(group, "H", WHERE, len(measurement.omega), None).T)
     data, exposure = take(group, "data", WHERE, h.mid.shape[1]), float(group["exposure"])
-    limits, sigma = take(group, "limits", WHERE, len(h)), measurement.level
+    limits, law = take(group, "limits", WHERE, len(h)), measurement.law
     total = Interval.of(take(group, "tails", WHERE, len(h))).sum()
-    is_new = measurement.dispersion != 1 or measurement.off_counts is not None
-    if is_new or (measurement.relative and sigma.ndim):
+    is_plain = isinstance(law, laws.Counts) and law.is_known and measurement.off_counts is None
+    is_white = isinstance(law, laws.SubGaussian) and law.sigma is not None and not law.sigma.ndim
+    if not (is_plain or is_white or (isinstance(law, laws.SubGaussian) and law.is_known)):
         raise CertificateError(f"{WHERE}: those of version 2 do not serve this noise")
     if not _is_part(measurement, data, exposure, group["split"]):
         raise CertificateError(f"{WHERE}: the tested data are no part of the observation")
-    if measurement.noise in ("poisson", "discrete"):
+    if is_plain:
         # E exp(Σ n_i log(1 + h_i)) ≤ exp(exposure·hᵀAx), and then Markov's inequality.
         slack = _evidence(h.mid, data) + Interval.of(limits) * exposure
         chances = [(-arb(value)).exp() for value in slack.lower.tolist()]
     else:
-        if measurement.relative:
-            sigma, total = take(level, "sigma", WHERE), total + _level_tail(data, level)
-        law = Gaussian(cov=sigma) if sigma.ndim == 2 else Gaussian(sigma)
+        if not law.is_known:
+            law, total = (
+                laws.Gaussian(take(level, "sigma", WHERE)),
+                total + _level_tail(data, level),
+            )
         variances = law.variances(h) * 2.0 * Interval.of(exposure).reciprocal()
         scores = ((h @ data + limits) * Interval.of(variances.sqrt().upper).reciprocal()).lower
-        exact = measurement.noise == "gaussian"
         chances = [
-            (t.erfc() / 2 if exact else (-t * t).exp()) if t > 0 else arb(1)
+            (t.erfc() / 2 if law.is_gaussian else (-t * t).exp()) if t > 0 else arb(1)
             for t in map(arb, scores.tolist())
         ]
     Reader().bound(group, "tails", Interval.from_arb(chances), WHERE, "P(a test fails) ≤ δ")
@@ -58,20 +61,17 @@ def _evidence(h: Floats, counts: Floats) -> Interval:
 
 
 def _is_part(measurement: Measurement, data: Floats, exposure: float, split: bool) -> bool:
-    level, is_counted = measurement.level, measurement.noise in ("poisson", "discrete")
-    whole = float(level) if is_counted else 1.0
+    law, omega = measurement.law, measurement.omega
+    whole = law.counts.exposure if law.counts else 1.0
     if not split:
-        return exposure == whole and np.array_equal(data, whole * measurement.omega)
-    if (
-        measurement.relative
-        or measurement.noise == "subgaussian"
-        or not 0.89 * whole < exposure < whole
-    ):
+        return exposure == whole and np.array_equal(data, whole * omega)
+    if not (law.is_known and 0.89 * whole < exposure < whole):
         return False
-    if is_counted:
-        return bool(((data > -1e-5) & (data < whole * measurement.omega + 0.5)).all())
-    deviations = np.sqrt(level.diagonal()) if level.ndim == 2 else level
-    return bool((np.abs(data - measurement.omega) <= NEVER / 3 * deviations).all())
+    if law.counts:
+        return bool(((data > -1e-5) & (data < whole * omega + 0.5)).all())
+    assert isinstance(law, laws.SubGaussian)
+    deviations = np.asarray(law.sigma) if law.cov is None else np.sqrt(law.cov.diagonal())
+    return law.is_gaussian and bool((np.abs(data - omega) <= NEVER / 3 * deviations).all())
 
 
 def _level_tail(data: Floats, level: LevelProof) -> Interval:

@@ -80,7 +80,7 @@ class Poisson(Counts):
     dispersion : float or "estimate", optional
         For `fit`, counts may scatter more than Poisson's do. Each is then taken to be negative
         binomial, with a variance of at most this multiple of its mean. "estimate" takes an
-        approximate upper 95% confidence limit from Pearson's χ², which the claim then assumes.
+        approximate upper confidence limit from Pearson's χ², with a third of ε as its level.
 
     Examples
     --------

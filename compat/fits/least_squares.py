@@ -1,0 +1,74 @@
+"""The limits of least squares, in closed form; `checker/fits/least_squares.py` has the argument."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from compat.arrays import Array, Indices
+from compat.checker.fits import least_squares
+from compat.checker.fits.claim import FitClaim, LeastSquaresProof
+from compat.checker.fits.gaussian import GaussianRules
+from compat.checker.intervals import Interval, rigorous
+from compat.fits.coordinates import coordinates
+from compat.fits.inequalities import AIMED_MARGIN
+from compat.fits.likelihood import Likelihood
+from compat.fits.thresholds import LEAST, TAIL_MARGIN
+
+#: If Bonferroni's threshold is the lower one, Scheffé's test keeps this share of their ε.
+KEPT = 0.01
+
+
+def closed_form(
+    claim: FitClaim, rules: GaussianRules, fitted: Likelihood, tail: float, wanted: Indices | None
+) -> LeastSquaresProof | None:
+    """The proof, if A has one. Only if the `wanted` functionals were fixed in advance may they get
+    Bonferroni's threshold in place of Scheffé's."""
+    A, covariance = claim.measurement.A, fitted.space.covariance
+    frame, substitution = coordinates(least_squares.unfixed(claim.signal), A, covariance, False)
+    if not len(frame.kept):
+        return None
+    white = np.linalg.pinv(covariance.whitened(frame.A.mid[:, frame.kept])).T.astype(float)
+    H = covariance.whitened(white, transpose=True)
+    if rules.basis is not None:
+        H = covariance.loadings(rules.basis).T @ white
+    rank, tail = H.shape[1], (1 - TAIL_MARGIN) * tail
+    with rigorous():
+        radius = _quantile(lambda t: rules.ball_tail(t, rank), tail)
+        proof: LeastSquaresProof = {"frame": substitution, "H": H, "radius": radius}
+        if wanted is not None:
+            count = least_squares.tests_per_interval(claim, wanted.astype(float))
+            threshold = _quantile(lambda t: rules.tail(t, count, np.zeros(0)), (1 - KEPT) * tail)
+            if threshold < radius:
+                proof["radius"] = _quantile(lambda t: rules.ball_tail(t, rank), KEPT * tail)
+                proof["threshold"], proof["functionals"] = threshold, wanted.astype(float)
+    return proof
+
+
+def _quantile(tail_at: Callable[[float], Interval], tail: float) -> float:
+    """A threshold at which the checker's bound on a tail is just below the given one."""
+
+    def surplus(t: float) -> float:
+        return float(np.fmin(tail_at(t).upper, 1) / tail - 1)
+
+    high = LEAST
+    while surplus(high) > 0:
+        high *= 2
+    return (1 + TAIL_MARGIN) * (high if high == LEAST else float(brentq(surplus, high / 2, high)))
+
+
+def bounds(
+    claim: FitClaim,
+    rules: GaussianRules,
+    proof: LeastSquaresProof,
+    forms: Interval,
+    fitted: Likelihood,
+) -> Array:
+    """The checker's bounds on the functionals, with room for another machine's rounding. Like an
+    aimed test, each leaves the best-fitting signal a share of its usual margin."""
+    with rigorous():
+        middle, margin, charge = least_squares.terms(claim, rules, proof, forms)
+        total = middle + margin + charge * 2.0
+        least = forms.mid @ fitted.signal + AIMED_MARGIN * margin.mid
+        values = np.maximum(total.upper + 2 * total.rad + TAIL_MARGIN * margin.mid, least)
+    return np.nan_to_num(values, nan=np.inf, posinf=np.inf)

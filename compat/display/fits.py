@@ -88,6 +88,8 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
         Prose(
             f"There are {counted(count, 'test')}. The chance that the true signal fails any test "
             f"that an interval uses is at most {problem.epsilon:g}."
+            if problem.noise._is_random
+            else f"There are {counted(count, 'test')}, and the true signal always passes them."
         ),
         Heading("The confidence limits"),
         f"{limits}:",

@@ -25,7 +25,10 @@ def closed_form(
     """The proof, if A has one. Only if the `wanted` functionals were fixed in advance may they get
     Bonferroni's threshold in place of Scheffé's."""
     A, covariance = claim.measurement.A, fitted.space.covariance
-    frame, substitution = coordinates(least_squares.unfixed(claim.signal), A, covariance, False)
+    signal = least_squares.unfixed(claim.signal)
+    if np.isinf(signal.data["lower"]).sum() > len(A):
+        return None
+    frame, substitution = coordinates(signal, A, covariance, False)
     if not len(frame.kept):
         return None
     white = np.linalg.pinv(covariance.whitened(frame.A.mid[:, frame.kept])).T.astype(float)

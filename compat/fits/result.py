@@ -263,7 +263,7 @@ class Fit:
     def __repr__(self) -> str:
         kind = "" if self.certificate.simultaneous else ", one at a time,"
         verdict = "" if self.consistent else "; the data reject the model"
-        return f"<Fit: {len(self.lower)} intervals{kind} at ε = {self.problem.epsilon:g}{verdict}>"
+        return f"<Fit: {len(self.lower)} intervals{kind} {self.problem._confidence}{verdict}>"
 
     def _repr_html_(self) -> str:
         from compat import display

@@ -102,9 +102,7 @@ class Selection(References):
 
     def plan(self, measurement: Measurement) -> Plan:
         noise, epsilon = self.space.noise, self.space.problem.epsilon - self.dispersion_tail
-        is_counts = noise._is_counts and not measurement.uncounted
-        splits = noise._splits and not measurement.uncounted
-        if is_counts and streams.recorded(measurement).size == 1:
+        if noise._is_counts and streams.recorded(measurement).size == 1:
             return Plan([Tests(self._tails, epsilon, self.first_aim.covariance)])
         has_closed_form = noise._is_subgaussian and self.options.denominators is None
         spare, tail = MINOR * epsilon if has_closed_form else 0.0, (1 - AUXILIARY) * epsilon
@@ -115,11 +113,11 @@ class Selection(References):
             plan.closed_tail, plan.is_closed = tail + spare, True
         elif noise.relative and self.needs_reference:
             self._for_unknown_level(plan, measurement.omega, tail)
-        elif is_counts and self._expects_few_events:
+        elif noise._is_counts and self._expects_few_events:
             self._for_few_events(plan, Source(self.fixed_aims, tail))
-        elif self.options.reference is not None or not (splits and self.needs_reference):
+        elif self.options.reference is not None or not (noise._splits and self.needs_reference):
             plan.sources = [Source(self.fixed_aims, tail)]
-        elif is_counts:
+        elif noise._is_counts:
             self._for_counts(plan, CountRules(measurement), tail)
         else:
             pilot = GaussianRules(measurement, {}).pilot
@@ -218,9 +216,10 @@ class Selection(References):
 
     @cached_property
     def _has_many_rows(self) -> bool:
-        """Whether there are very many rows, and least squares has good limits for all of them."""
+        """Whether there are very many rows, and least squares has good limits for all of them. It
+        has none beside an uncertain background, response or error."""
         B = self.space.problem.B
-        if len(B) <= MANY_ROWS:
+        if len(B) <= MANY_ROWS or self.space.stated.signal.dim + 1 < self.space.X.dim:
             return False
         resolution = Resolution(self.space, self.space.covariance)
         is_good = resolution.is_small or resolution.is_well_posed

@@ -24,11 +24,12 @@ def lines(result: Fit) -> list[tuple[str, str]]:
     problem, gaps, certificate = result.problem, result._gaps, result.certificate
     p, fitted = result._goodness.p, result._goodness.fitted
     kind = "all at once" if certificate.simultaneous else "one at a time, each"
+    chance = f"{kind} with probability ≥ 1 − {problem.epsilon:g}"
     target = "value" if certificate.denominators is None else "ratio"
     rows = [
         ("signal set", str(problem.signal)),
         ("problem", f"{sizes(problem, target)}; {problem.noise}"),
-        ("intervals", f"proved to hold {kind} with probability ≥ 1 − {problem.epsilon:g}"),
+        ("intervals", f"proved to hold {chance if problem.noise._is_random else 'always'}"),
     ]
     if certificate.side != "both":
         rows.append(("side", f"{certificate.side} limits; the others come from the set alone"))
@@ -90,8 +91,9 @@ def concerns(result: Fit) -> list[str]:
     """What a user must be warned of."""
     gaps, goodness, messages = result._gaps, result._goodness, []
     if not result.consistent:
+        level = f" at level {result.problem.epsilon:g}" if result.problem.noise._is_random else ""
         messages.append(
-            f"the data reject the model at level {result.problem.epsilon:g}, so the intervals are "
+            f"the data reject the model{level}, so the intervals are "
             f"infinite; with test_model=False they would assume the model. {_diagnosis(result)}"
         )
     elif goodness.is_poor:
@@ -138,6 +140,7 @@ def _diagnosis(result: Fit) -> str:
         freedom < 1
         or (ratio := chi_square / freedom) <= 1
         or noise.relative
+        or not noise._is_random
         or noise.dispersion == "estimate"
     ):
         return text

@@ -44,7 +44,7 @@ class FitCertificate(Typeset):
     test_model: bool = True
 
     def __repr__(self) -> str:
-        return f"<FitCertificate: {len(self.lower)} intervals at ε = {self.problem.epsilon:g}>"
+        return f"<FitCertificate: {len(self.lower)} intervals {self.problem._confidence}>"
 
     @property
     def statement(self) -> str:
@@ -54,8 +54,10 @@ class FitCertificate(Typeset):
         if self.denominators is not None:
             target = "the ratio of its entry of Bx to its stated denominator"
         chance = f"Whatever the signal x, with probability at least 1 − {epsilon}"
+        if not self.problem.noise._is_random:
+            chance = "Whatever the signal x and the error, always"
         sentences = [f"{chance}, every stated interval ({count} in all) contains {target}."]
-        if not self.simultaneous:
+        if not self.simultaneous and self.problem.noise._is_random:
             sentences = [
                 f"Take any one stated interval ({count} in all). {chance}, it contains {target}.",
                 "The intervals need not hold all at once.",
@@ -70,6 +72,8 @@ class FitCertificate(Typeset):
     def assumptions(self) -> tuple[str, ...]:
         """All that the proof assumes."""
         noise, lines = self.problem.noise, list(assumptions(self.problem))
+        if not noise._is_random:  # a noise of 0 passes any test, however it was chosen
+            return tuple(lines)
         if noise.relative:
             lines += [line for line in self._noise._in_words()[1:] if line not in lines]
         if noise.dispersion == "estimate":
@@ -143,6 +147,7 @@ class FitCertificate(Typeset):
     def _claim(self) -> FitClaim:
         plain, background, D = self.problem._plain, self.problem.background, self.denominators
         is_measured = isinstance(background, MeasuredBackground)
+        has_errors = self.problem._errors is not None and plain.noise._has_counts
         measurement = Measurement(
             A=plain.A,
             law=self._noise._law,
@@ -151,6 +156,7 @@ class FitCertificate(Typeset):
             version=self._version,
             off_counts=background.counts if is_measured else None,
             off_exposure=background.exposure if is_measured else 1.0,
+            uncounted=len(self.omega) if has_errors else 0,
             known_mean=background if isinstance(background, np.ndarray) else 0.0,
         )
         return FitClaim(

@@ -1,6 +1,7 @@
 """The tests hᵀ(ω − Ax) ≤ t standard deviations, under Gaussian or sub-Gaussian noise."""
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 from flint import arb
@@ -28,6 +29,8 @@ class GaussianRules:
 
     def __init__(self, measurement: Measurement, level: LevelProof) -> None:
         self.measurement, self.law = measurement, measurement.law
+        if not self.law.is_subgaussian:
+            raise CertificateError(f"{WHERE}: their kind does not fit the noise")
         self.basis, self.unit = None, Interval.of(1.0)
         self.freedom: int | None = None
         if not self.law.is_known:
@@ -45,7 +48,7 @@ class GaussianRules:
 
         The tests hold for any L. It is near a factor of Σ so that the two parts are independent.
         """
-        level = _level(self.measurement)
+        level = _level(self.law)
         sigma = np.sqrt(level.diagonal()) if level.ndim == 2 else level
         g = streams.normals(streams.split_key(self.measurement, sigma), len(self.measurement.omega))
         return np.asarray(np.linalg.cholesky(level), float) if level.ndim == 2 else level, g
@@ -64,7 +67,7 @@ class GaussianRules:
         if group["kind"] != "gaussian":
             raise CertificateError(f"{WHERE}: their kind does not fit the noise")
         measurement, t = self.measurement, float(take(group, "threshold", WHERE))
-        if not t > 0 or (group["split"] and (not self.law.is_gaussian or self.freedom)):
+        if not t > 0 or (group["split"] and (type(self.law) is not laws.Gaussian or self.freedom)):
             raise CertificateError(f"{WHERE}: their threshold or their split is not allowed")
         h = self.weights(take(group, "H", WHERE, None, None))
         statistics, left, right = h @ measurement.omega, _covariance_times(measurement, h), h
@@ -121,23 +124,23 @@ class GaussianRules:
         return (-(radius**2) / 2).exp()
 
 
-def _level(measurement: Measurement) -> Floats:
+def _level(law: laws.Law) -> Floats:
     """Σ, or the root of its diagonal."""
-    law = measurement.law
-    assert isinstance(law, laws.SubGaussian)
+    if not isinstance(law, laws.SubGaussian):
+        raise CertificateError(f"{WHERE}: their kind does not fit the noise")
     return np.asarray(law.cov if law.sigma is None else law.sigma)
 
 
 def _covariance_times(measurement: Measurement, h: Interval) -> Interval:
-    """hΣ."""
-    level = _level(measurement)
-    return h @ level if level.ndim == 2 else h * level * level
+    """hΣ, where Σ is summed over the terms of the noise."""
+    levels = map(_level, measurement.law.terms)
+    return reduce(add, (h @ level if level.ndim == 2 else h * level * level for level in levels))
 
 
 def is_within(measurement: Measurement, basis: Floats, weights: Floats, length: float) -> bool:
     """Whether the residual r of `LevelProof` has rᵀΣ⁻¹r ≤ length²; for a matrix Σ, by Schur's
     complement."""
-    level = _level(measurement)
+    level = _level(measurement.law)
     r = -_covariance_times(measurement, Interval.of(basis) @ weights) + measurement.omega
     r = (r - measurement.known_mean) * Interval.of(length).reciprocal()
     if level.ndim < 2:

@@ -40,7 +40,7 @@ def rules_for(measurement: Measurement, proof: FitProof) -> Rules:
         if len(proof["tests"]) > 1 or measurement.version >= 4:
             raise CertificateError("the tests: those of version 2 must stand alone")
         return partial(version2.inequalities, measurement, proof.get("level", {}))
-    if isinstance(law, laws.SubGaussian):
+    if law.is_subgaussian:
         return GaussianRules(measurement, proof.get("level", {}))
     if isinstance(law, laws.Counts) and not measurement.uncounted:
         return CountRules(measurement)

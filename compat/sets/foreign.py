@@ -201,7 +201,8 @@ def _conic_set(linear: Linear, blocks: list[Block], n: int) -> ConvexSet:
     }
     for kind, group in groups.items():
         numbers = ", ".join(map(str, linear.numbers[kind]))
-        name = f"constraint{'s' * (',' in numbers)} {numbers}" if numbers else "implied"
+        noun = "constraints" if "," in numbers else "constraint"
+        name = f"{noun} {numbers}" if numbers else "implied"
         operands += [intersection(*group).named(f"{name} ({kind})")] if group else []
     X = intersection(*operands or [Box(-np.inf, np.inf, lifted)])
     return X.image(np.eye(n, lifted) * units[:-1]) if lifted > n else X
@@ -255,7 +256,9 @@ def _recentred(linear: Linear, blocks: list[Block]) -> list[Block]:
     exponents = np.array([blocks[k].rows[0] / blocks[k].rows[1, -1] for k in places]) @ v
     program.nonnegative(s - exponents)
     answer = Compiled(program).minimise(Affine.of(0.0), squares=s, rough=True)
-    shifts = s.at(answer.values).round().clip(0, 200) * (answer.status == "solved")
+    if answer.status != "solved":
+        return blocks
+    shifts = s.at(answer.values).round().clip(0, 200)
     blocks = list(blocks)
     for k, shift in compress(zip(places, shifts, strict=True), shifts):
         t, one, z = blocks[k].rows

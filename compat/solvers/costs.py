@@ -71,19 +71,23 @@ def _structured(program: Program) -> Forecast:
     local = presolve.local_scalars(program.rows, presolve.uses(program)[:-1] == 0)
     equalities = sum(len(rows.expression) for rows in program.rows if rows.kind == "zero")
     order = float(program.size - local.sum() - (choice.saving if choice else 0) + equalities)
-    pivoted = bool(equalities or (choice and len(choice.copied)))
-    system = (1 + pivoted) * order**3 / 3 + 100 * order**2
+    is_pivoted = equalities or (choice and len(choice.copied))
+    system = (2 if is_pivoted else 1) * order**3 / 3 + 100 * order**2
     numbers = 3 * order**2
     constraints = 1 + len({(rows.kind, rows.width) for rows in program.rows})
     row_work = matrix_work = 0.0
     for rows in program.rows:
         count, entries = len(rows.expression), len(rows.expression.row)
-        row_work += 4e4 * count * (rows.kind == "power") + 2e3 * entries
-        row_work += min(entries, count * order) * order * (entries > order**2 / 100)
+        row_work += 2e3 * entries
+        if rows.kind == "power":
+            row_work += 4e4 * count
+        if entries > order**2 / 100:
+            row_work += min(entries, count * order) * order
         numbers += 20 * entries
     for inequality in program.inequalities:
         N, factors = len(inequality.constant), sum(term.factor.size for term in inequality.terms)
-        constraints += N > 1
+        if N > 1:
+            constraints += 1
         matrix_work += 70 * N**3 + 20 * factors * N
         numbers += 45 * N**2 + 5 * factors
         if choice and inequality is choice.host:
@@ -109,8 +113,8 @@ def _newton_blocks(terms: Sequence[Term], N: int, k: int) -> float:
     return (
         min(by_slabs, len(rows) ** 2 * (N + 30 * k))
         + narrow * (narrow + 500) * N**2 / 2
-        + wide**2 * (200 + 2 * N * (k > 0))
-        + 4 * (weights + narrow) * N**3 * (wide > 0)
+        + wide**2 * (200 + 2 * N if k else 200)
+        + (4 * (weights + narrow) * N**3 if wide else 0)
     )
 
 

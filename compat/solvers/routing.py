@@ -190,7 +190,8 @@ def _solve_diagonal(program: Program, cost: Affine) -> Solution:
     if answer.status in ("infeasible", "unbounded"):
         raise SolverError(f"Clarabel found the diagonal program {answer.status}")
     gap = abs(objective - answer.floor) / max(objective, 1e-300)
-    return Solution(answer.values, objective, gap, "diagonal")
+    trouble = "" if answer.status == "solved" else "Clarabel stalled on the diagonal program"
+    return Solution(answer.values, objective, gap, "diagonal", trouble)
 
 
 def _inside(program: Program, cost: Affine, solution: Solution) -> Solution:

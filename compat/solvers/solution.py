@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from compat.arrays import Array
-from compat.conic.linalg import Sparse
 
 Status = Literal["solved", "infeasible", "unbounded", "inaccurate"]
 
@@ -20,10 +19,6 @@ class Trial(NamedTuple):
     v: Array
     z: Array
     verdict: Literal["infeasible", "unbounded"] | None = None
-
-    @staticmethod
-    def failed(A: Sparse) -> "Trial":
-        return Trial(np.inf, np.zeros(A.shape[1]), np.zeros(A.shape[0]))
 
 
 @dataclass(frozen=True)

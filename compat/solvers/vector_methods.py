@@ -85,10 +85,7 @@ def quick_solve(q: Array, A: Sparse, b: Array, rows: list[Rows]) -> Array:
 def _by_clarabel(
     A: Sparse, rows: list[Rows], settings: Settings, P: Sparse, q: Array, b: Array
 ) -> Trial:
-    try:
-        result = _clarabel(P, q, A, b, rows, settings)
-    except SolverError:  # a panic in an eigenvalue routine may not recur with other settings
-        return Trial.failed(A)
+    result = _clarabel(P, q, A, b, rows, settings)
     v, z, name = np.array(result.x), np.array(result.z), str(result.status)
     # A near miss counts only if z shows that no point of a plausible size is feasible.
     refuted = name == "AlmostPrimalInfeasible" and -b @ z > 1e3 * np.abs(A.T @ z).sum()
@@ -99,7 +96,7 @@ def _by_clarabel(
     gap = abs(result.obj_val - result.obj_val_dual) / max(1, abs(result.obj_val))
     error = np.max([result.r_prim, result.r_dual, gap])
     if np.isnan(error) or not np.abs(np.r_[v, z]).max(initial=0) < 1e100:
-        return Trial.failed(A)
+        return Trial(np.inf, 0 * q, 0 * b)
     return Trial(float(error), v, z)
 
 
@@ -108,7 +105,8 @@ def _clarabel(P: Sparse, q: Array, A: Sparse, b: Array, rows: list[Rows], change
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, deadline().left
     settings.chordal_decomposition_enable = False
-    settings.direct_solve_method = "qdldl" if len(q) < 1500 else "auto"  # as measured
+    if len(q) < 1500:  # measured to be faster than the default up to there
+        settings.direct_solve_method = "qdldl"
     for name, value in {**dict.fromkeys(_TOLERANCES, REQUESTED), **changes}.items():
         setattr(settings, name, value)
     cones = [cone for block in rows for cone in _cones(block)]

@@ -84,15 +84,16 @@ class Compiled:
         self.rows, self.free = program.grouped_rows(), program.free
         entries = stack(rows.expression for rows in self.rows)
         matrix, self._constant = entries.matrix(program.size), entries.constant
-        self._variables, self._on_parameters = matrix[:, self.free], matrix[:, ~self.free].T
-        self._parameters, self._magnitudes = matrix[:, ~self.free], abs(self._variables)
+        self._variables, self._parameters = matrix[:, self.free], matrix[:, ~self.free]
+        self._magnitudes = abs(self._variables)
         self._yardstick = Yardstick(program, self.rows, self._variables)
         ones = np.ones(self._variables.shape[1])
         self._needed = _worth_refining(ones if finest is None else finest[self.free])
         self._finest = _worth_refining(self._yardstick.resolution) * self._needed
         self._own_units = self._units(ones, self._constant)
         self.A, self.b = self._own_units.A, self._constant / self._own_units.sizes
-        # SciPy takes as long to make this as Clarabel takes for a step of a small program.
+        # SciPy takes as long to make these as Clarabel takes for a step of a small program.
+        self._on_parameters = self._parameters.T
         self._no_squares = sp.csc_array((len(ones),) * 2)
 
     def minimise(
@@ -192,7 +193,12 @@ class Compiled:
         for method in scaled.units.methods:
             if deadline().is_up:
                 raise OutOfTime
-            trial = method(scaled.P, scaled.q, scaled.b)
+            try:
+                trial = method(scaled.P, scaled.q, scaled.b)
+            except SolverError:  # a panic in an eigenvalue routine may not recur
+                if trials or method is not scaled.units.methods[-1]:
+                    continue
+                raise
             passes = trial.error <= OPTIMAL and (not is_last or self._holds(scaled, trial))
             if trial.verdict or (passes and trial.error < ENOUGH):
                 return trial

@@ -331,7 +331,7 @@ class Polytope(Node, saved=True):
         return (d @ self.vertices.T).max(axis=1), {}
 
     def _maximisers(self, d: Array) -> Array | None:
-        return np.asarray(dense(self.vertices[(d @ self.vertices.T).argmax(axis=1)]))
+        return np.array(dense(self.vertices[(d @ self.vertices.T).argmax(axis=1)]))
 
     def _support_epigraph(self, program: Program, w: Affine) -> Affine:
         return program.largest(w.mapped(self.vertices))

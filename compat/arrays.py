@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from compat.errors import InputError, InputTypeError
+from compat.limits import require_memory
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -34,6 +35,8 @@ def _first(mask: Mask) -> str:
 
 def array(value: Any, name: str, *, infinite: bool = False) -> Array:
     """A read-only float64 copy of `value`, whose entries are real and, by default, finite."""
+    if sp.issparse(value) or hasattr(value, "matmat"):
+        require_memory(24.0 * prod(map(int, value.shape)), f"{name} as a dense array")
     if sp.issparse(value):
         value = value.toarray()
     elif isinstance(value, list | tuple) and any(map(sp.issparse, value)):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from compat.errors import InputError
+from compat.limits import require_memory
 from compat.linear_maps import dense
 from compat.model.losses import SetLoss
 from compat.pickles import Rebuilt
@@ -79,6 +80,7 @@ def _unit_ball(value: object, role: str) -> ConvexSet:
     geometry.require_faithful()
     if node._kind == "ball" and node._outer_slabs.upper.min() > 0:
         return S
+    require_memory(100.0 * S.dim**2, f"checking {role}", "an ℓr norm, or a lower dimension")
     d = np.random.default_rng(0).standard_normal((S.dim + 8, S.dim))
     d = d if node._is_symmetric else np.vstack([d, np.eye(S.dim), -np.eye(S.dim)])
     points = geometry.extreme_points(d / geometry.scaling.scale)

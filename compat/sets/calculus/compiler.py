@@ -8,6 +8,7 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.proofs import ConeProof, ProductsProof, SupportProof
 from compat.conic import Affine, Program, whiten
+from compat.limits import require_memory
 from compat.linear_maps import dense
 from compat.sets.base import ConvexSet
 from compat.sets.calculus.builder import Builder, Pair
@@ -78,6 +79,7 @@ def compile_set(
     diagonal, and rules may leave out their matrix variables. With `tighten`, the cone gains what
     an ℓ1 ball implies beside other operands. An `ellipsoid` is one that `proof.products` found.
     """
+    require_memory(50.0 * max(node.dim for node in walk(X)) ** 2, f"the cone of {X}")
     return Compiler(program, diagonal, tighten).whole(X, queries(X).scaling, centred, ellipsoid)
 
 

@@ -21,8 +21,13 @@ from compat.model.problem import checked_problem
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.sets.roundings import from_inside
+from compat.solvers.first_order import VectorSolver
+from compat.solvers.first_order.solver import GAP
 from compat.solvers.threads import blas_threads
-from compat.solvers.vector_programs import Compiled
+from compat.solvers.vector_programs import Answer
+
+#: The relative accuracy of a first-order step in the search for a pair.
+SEARCH_GAP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,9 @@ Constraint = Callable[[Program, Affine, Affine], None]
 def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, seed: Any) -> Array:
     """Points x and y of X that are `alike`, with ‖B(x − y)‖ at a local maximum.
 
-    The norm is convex, so maximising its tangent never lowers it. `seen` guides the starts.
+    The norm is convex, so maximising its tangent never lowers it. `seen` guides the starts. Exact
+    steps are dear in a large matrix cone, so there the first-order solver searches, for as long as
+    it converges, and only the last steps are exact.
     """
     program, geometry, B = Program(), queries(X), problem.B
     scaling, rng = geometry.scaling, arrays.generator(seed)
@@ -76,13 +83,24 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     mirrored = as_node(X)._is_symmetric and not problem.noise._has_counts
     y = -x if mirrored else Membership(program).point(X, scaling)[0]
     alike(program, x, y)
-    compiled = Compiled(program)
+    solver = VectorSolver(program)
+    is_rough = may_be_rough = (
+        "semidefinite" in program.kinds and solver.forecast.favours_first_order(GAP)
+    )
+
+    def minimise(cost: Affine) -> Answer:
+        nonlocal is_rough
+        if is_rough:
+            [answer] = solver.first_order.minimise_each([cost], gap=SEARCH_GAP)
+            if is_rough := answer.status == "solved":
+                return answer
+        return solver.exact.minimise(cost)
 
     def climb(u: Array, steps: int) -> Ascent:
         best = Ascent(0.0, u, geometry.middle.values[None])
         for _ in range(steps):
             try:
-                answer = compiled.minimise(((y - x) * (u @ B)).sum())
+                answer = minimise(((y - x) * (u @ B)).sum())
             except SolverError:
                 break
             w = B @ (x - y).at(answer.values)
@@ -99,7 +117,11 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     starts += list(rng.standard_normal((6, shape.shape[1])) @ shape.T)
     early = sorted((climb(u, 3) for u in starts), key=lambda ascent: -ascent.length)[:3]
     late = [climb(ascent.tangent, 30) for ascent in early]
-    centre, steps = geometry.repaired(max(early + late, key=lambda ascent: ascent.length).lifted)
+    best = max(early + late, key=lambda ascent: ascent.length)
+    if may_be_rough:
+        is_rough = False
+        best = climb(best.tangent, 3)
+    centre, steps = geometry.repaired(best.lifted)
     return np.asarray(steps[0] * [[1], [-1]] if mirrored else centre + steps[[0, -1]])
 
 

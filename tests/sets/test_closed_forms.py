@@ -112,3 +112,11 @@ def test_region_means():
     for bad, cause in (image, "whole numbers"), (0 * labels, "no region"):
         with pytest.raises(cc.InputError, match=cause):
             cc.region_means(bad)
+
+
+def test_the_lower_bound_on_a_nuclear_ball_is_a_spectral_norm():
+    """The data see nothing, so the farthest pair is that of the leading singular vectors."""
+    b, X = np.random.default_rng(0).standard_normal((10, 20)), cc.NuclearBall(10, 20)
+    bound = cc.lower_bound(cc.Problem(np.zeros((1, 200)), X, cc.Gaussian(1), B=b.ravel()))
+    assert bound.value == pytest.approx(np.linalg.norm(b, 2), rel=1e-6)
+    assert all(x in X for x in bound.signals)

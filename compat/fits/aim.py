@@ -92,8 +92,9 @@ class Aim:
         M, tau, radius, sides = np.vstack([R, objective]), 2 * self.z, 0.0, dict[bool, Array]()
         multiplier = np.zeros(len(R))
         for _ in range(SEARCHES):
-            if (v := boxes.least_squares(M, np.r_[np.zeros(len(R)), tau], *box)) is None:
-                return None
+            v = boxes.least_squares(M, np.r_[np.zeros(len(R)), tau], *box, timed=True)
+            if v is None:
+                return multiplier if deadline().is_up else None
             multiplier = R @ v
             before, radius = radius, float(np.linalg.norm(multiplier))
             is_stopped = len(sides) < 2 and abs(radius - before) < ROUNDING * radius

@@ -1,6 +1,7 @@
 """The box around a set that its nodes state, in time proportional to their nonzeros.
 
-Each step also holds for αX, with the middle times α, as `Reader` needs below a hull.
+Each step also holds for αX, with the middle times α, as `Reader` needs below a hull. The ends are
+rounded outwards, unlike those of `ranges.evident_box`, which therefore looks through no map.
 """
 
 from dataclasses import replace

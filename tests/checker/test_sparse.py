@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 import compat as cc
 from compat.checker.intervals import Interval, rigorous
+from compat.checker.ranges import Ranges, below
 from compat.checker.sparse import SparseInterval
 from compat.checker.stated import stated_box
 from compat.io import files
@@ -92,6 +93,16 @@ def test_stated_boxes(X, lower, upper):
 def test_a_large_set_has_a_box_at_once(name):
     with in_little_memory():
         assert provable(LARGE[name]()).boxes["stated"]
+
+
+def test_a_test_of_the_total_bounds_a_large_confidence_set():
+    """The weights are known to lie in [1, 3], so an entry can take all of the total 6."""
+    signal, weights = LARGE["isotropic"](), Interval(np.full((1, N), 2.0), np.ones((1, N)))
+    proof = {"boxes": {"stated": True}, "mid": np.zeros(N)}
+    with in_little_memory(), rigorous():
+        ranges = Ranges(statement(signal), weights, below(np.array([6.0])), proof)
+    assert (ranges.box[0] == 0).all()
+    assert ((ranges.box[1] >= 6) & (ranges.box[1] < 12)).all()
 
 
 SIGMA, EPSILON = 1e-3, 0.05

@@ -21,7 +21,7 @@ class WhiteBasis(NamedTuple):
 def rough_means(problem: Problem) -> Array:
     """About the largest mean of each channel on the set, as a unit, with no solve for each."""
     scaling = queries(problem.signal).scaling
-    return np.asarray(np.abs(problem.A) @ (np.abs(scaling.centre) + scaling.scale))
+    return np.asarray(abs(problem.A) @ (np.abs(scaling.centre) + scaling.scale))
 
 
 def white_basis(

@@ -14,22 +14,24 @@ from numpy.typing import ArrayLike
 from compat import arrays
 from compat.conic import lp_norm
 from compat.errors import CompatWarning, InputError, InputTypeError
-from compat.estimators import prior
+from compat.estimators import prior, size
 from compat.estimators.estimate import Estimate, Record
 from compat.estimators.planner import Plan
 from compat.estimators.polyhedral.columns import RESERVE, Task
 from compat.labels import aligned
-from compat.limits import require_memory
+from compat.linear_maps import count_nonzero
 from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.proof import provable
 from compat.sets import queries
 from compat.solvers import costs
-from compat.solvers.deadlines import interruptible, time_limited
+from compat.solvers.deadlines import deadline, interruptible, time_limited
 from compat.solvers.routing import QUICK, checked_options
 from compat.solvers.threads import blas_threads
 
 METHODS = ("auto", "conic", "coordinate", "central")
+#: The seconds that the proofs of a large design take for each nonzero of A. An unknown counts as 100.
+LARGE_PROOF = 2e-7
 
 
 def design(
@@ -94,9 +96,10 @@ def design(
     """
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}")
-    size = max(checked_problem(problem)._plain.B.shape)
-    with time_limited(time_limit, reserve=costs.proof(size).seconds):
-        task = _task(problem, tighten, solver, n_jobs, enclosure, tolerance)
+    with time_limited(time_limit):  # which starts the clock
+        task = _task(problem, tighten, solver, n_jobs, enclosure, tolerance, method == "conic")
+        left = None if time_limit is None else deadline().left
+    with time_limited(left, reserve=_proof_seconds(task.problem)):
         task = replace(task, seed=arrays.generator(seed))
         return _estimate(Plan(task, method), method if method == "central" else None)
 
@@ -136,7 +139,7 @@ def certify(
     0.63
     """
     task = _task(problem, tighten, solver, n_jobs, enclosure)
-    U, m = arrays.array(aligned(H, "H", problem.labels.channels), "H"), len(task.problem.A)
+    U, m = arrays.array(aligned(H, "H", problem.labels.channels), "H"), task.problem.A.shape[0]
     U = U[:, None] if U.ndim == 1 else U
     if U.ndim != 2 or len(U) != m:
         raise InputError(
@@ -194,7 +197,8 @@ def aggregate(
     ball = None
     if "axes" in rows and rows["axes"].all():
         ball = leader.certificate._weights / rows["axes"], rows["rho"]
-    task = _task(leader.problem, tighten, solver, n_jobs, ball)
+    thorough = any(estimate.certificate._kind == "conic" for estimate in estimates)
+    task = _task(leader.problem, tighten, solver, n_jobs, ball, by_cones=thorough)
     U = np.hstack([estimate.H for estimate in estimates])
     first = sum(estimate.H.shape[1] for estimate in estimates[: estimates.index(leader)])
     own = np.pad(leader.certificate._tails, (first, U.shape[1] - first - leader.H.shape[1]))
@@ -202,8 +206,13 @@ def aggregate(
     if tighten and own.any():  # start from the best one too, with the others nearly switched off
         own = own / own.sum() + RESERVE / len(own)
         shares.append(leader.problem.epsilon * own / own.sum())
-    thorough = any(estimate.certificate._kind == "conic" for estimate in estimates)
     return _estimate(Plan(task, "certify", U, shares, thorough), "aggregate")
+
+
+def _proof_seconds(problem: Problem) -> float:
+    if size.is_large(problem):
+        return LARGE_PROOF * (count_nonzero(problem.A) + 100 * problem.signal.dim)
+    return costs.proof(max(problem.B.shape)).seconds
 
 
 def _task(
@@ -213,12 +222,12 @@ def _task(
     n_jobs: int | None,
     enclosure: Any,
     tolerance: float | None = None,
+    by_cones: bool = False,
 ) -> Task:
-    problem, weights = checked_problem(problem)._weighted
+    """The task for the form of the problem that its size allows."""
     options = checked_options(solver, tolerance)
-    (m, n), nu = problem.A.shape, len(problem.B)
-    order = n if problem.loss == 2 else max(n, nu)
-    require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size")
+    problem, weights = size.working(checked_problem(problem), by_cones or solver is not None)
+    nu = problem.B.shape[0]
     if enclosure is not None:
         if not isinstance(enclosure, tuple | list) or len(enclosure) != 2:
             raise InputTypeError("enclosure must be a pair (gamma, rho)")
@@ -242,7 +251,7 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     troubles += [plan.left_out] if plan.left_out else []
     scaling = queries(problem.signal).scaling
     resolution = 1e-6 * scaling.scale + 1e-12 * np.abs(scaling.centre)
-    noise_floor = problem.norm(np.abs(problem.B) @ resolution)
+    noise_floor = problem.norm(abs(problem.B) @ resolution)
     if contrast.bound > 1.001 * contrast.expected + noise_floor:
         troubles.append(f"the solver expected {contrast.expected:.6g}, which the checker refused")
     if provable(problem.signal).set is not problem.signal:

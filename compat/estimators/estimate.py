@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.errors import CompatWarning
+from compat.estimators import size
+from compat.estimators.least_squares import LeastSquaresRecovery
 from compat.estimators.central.centres import CentralRecovery
 from compat.estimators.lower import worst_pair
 from compat.estimators.prior import SAME, is_useless, prior
@@ -106,15 +108,24 @@ class Estimate:
 
     @property
     def _prior(self) -> tuple[float, Array]:
-        problem, weights = self.problem._weighted
+        problem, weights = self._working
         bound, centre = prior(problem)
         # A central design that falls back on no data proves the same bound, up to a solver's gap.
         same = self.certificate._is_central and bound < self.risk_bound <= bound * (1 + SAME)
         return self.risk_bound if same else bound, centre / weights
 
+    @property
+    def _working(self) -> tuple[Problem, Array | float]:
+        """The form of the problem to compute with, and the factor on each row of its B."""
+        by_cones = "conic" in self.certificate.proof or "central" in self.certificate.proof
+        large = None if by_cones else size.large(self.problem)
+        return (large, 1.0) if large else self.problem._weighted
+
     @cached_property
     def _polyhedral(self) -> Recovery:
-        return Recovery(self.certificate._plain, self.tighten or self.certificate._is_central)
+        if not size.is_large(problem := self._working[0]):
+            return Recovery(self.certificate._plain, self.tighten or self.certificate._is_central)
+        return LeastSquaresRecovery(replace(self.certificate, problem=problem))
 
     @cached_property
     def _recovery(self) -> Callable[[Array], Recovered]:
@@ -126,7 +137,7 @@ class Estimate:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
-        useless = is_useless(self.problem._weighted[0], self.risk_bound)
+        useless = is_useless(self._working[0], self.risk_bound)
         verdict = ", no better than with no data" if useless else ""
         return (
             f"<Estimate: {self.method}, {self.H.shape[1]} columns, "
@@ -197,11 +208,11 @@ class Estimate:
         >>> cc.design(problem).diagnose([[0.5, -0.3], [5, 0]]).consistent
         array([ True, False])
         """
-        problem, n = self.problem._plain, self.problem.signal.dim
+        problem, n = self._working[0], self.problem.signal.dim
         observations, single = self.problem._observations(omega)
         answers = parallel_map(self._recovery, list(observations), n_jobs, "Recovering")
         signals = np.reshape([answer.signal for answer in answers], (-1, problem.signal.dim))
-        values = np.reshape([answer.value for answer in answers], (-1, len(problem.B)))
+        values = np.reshape([answer.value for answer in answers], (-1, problem.B.shape[0]))
         values = values / self.certificate._weights
         scalars = (
             lp_norm((observations - signals @ problem.A.T) @ self.H, np.inf),
@@ -278,7 +289,7 @@ class Estimate:
         >>> round(float(problem.norm(x - y)) / estimate.risk_bound, 2)
         1.0
         """
-        pair = worst_pair(self.problem._weighted[0], self.H, self.certificate._joint)
+        pair = worst_pair(self._working[0], self.H, self.certificate._joint)
         return pair[:, : self.problem.signal.dim]
 
     def summary(self, *, worst_pair: bool = False, lower_bound: bool = False) -> str:

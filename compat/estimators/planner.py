@@ -32,6 +32,8 @@ from compat.estimators.polyhedral import conic_design
 from compat.estimators.polyhedral.auxiliary import COST, with_auxiliary_contrasts
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.coordinate_design import Coordinates
+from compat.estimators.size import is_large
+from compat.linear_maps import count_nonzero
 from compat.model import Norm
 from compat.sets import walk
 from compat.sets.maps import unshifted
@@ -54,6 +56,8 @@ GAP, LARGE, LARGE_GAP = 1e-5, 200, 1e-3
 SECOND_SOLVE = 1.5
 #: What auxiliary contrasts may add to the ∞-norm's central bound, which is half the polyhedral one.
 NEGLIGIBLE = 1e-8
+#: The seconds that a row of a large problem takes for each nonzero of A. An unknown counts as 20.
+LARGE_ROW = 4e-7
 
 
 class Design(Enum):
@@ -87,6 +91,8 @@ class Method(NamedTuple):
     objection: Callable[[Plan], str] = lambda plan: ""
     #: Whether it would be likely to win, so that leaving it out for its cost deserves a warning.
     is_missed: Callable[[Plan], bool] = lambda plan: False
+    #: Whether it needs no matrix of the order of the signal, and so serves a large problem.
+    scales: bool = False
 
 
 @dataclass
@@ -119,6 +125,8 @@ class Plan:
         """The winning design, and its contrast."""
         for method in METHODS:
             if self.call not in method.calls or not method.when(self):
+                continue
+            if is_large(self.problem) and not method.scales:
                 continue
             if self.contrasts and method.cost and self.is_too_late(method.cost(self)):
                 self.why_cut_short = "the time limit ruled out a design"
@@ -183,6 +191,8 @@ class Plan:
         A, X = self.problem.A, self.problem.signal
         if is_diagonal(self.problem):
             return 0.0
+        if is_large(self.problem):
+            return len(self.problem.B) * LARGE_ROW * (count_nonzero(A) + 20 * X.dim)
         leaves = [node for node in walk(X) if not node._children]
         size = sum(node.dim for node in leaves)
         for node in leaves:  # a matrix inequality costs the cube of its order
@@ -208,7 +218,7 @@ class Plan:
     def why_coordinates_are_best(self) -> str:
         """The theorem by which no other design can win, or nothing."""
         problem = self.problem
-        if problem.loss == inf and len(problem.A) >= len(problem.B):
+        if problem.loss == inf and problem.A.shape[0] >= len(problem.B):
             return "no design with as many tests beats the coordinate design for the ∞-norm"
         if len(problem.B) == 1 and not problem.noise._is_subgaussian:
             return "B has one row, and for such noise a single test is then best"
@@ -231,6 +241,8 @@ class Plan:
         """
         if not (self.is_auto or self.is_central) or not self.has_lr_loss:
             return False
+        if is_large(self.problem):
+            return True
         is_likely = self.coordinates_are_likely if self.is_auto else self.problem.loss == inf
         is_sure, seconds = bool(self.why_coordinates_are_best), self.rows_seconds()
         return (is_sure or (is_likely and seconds <= SLOW)) and not self.is_too_late(seconds)
@@ -365,6 +377,7 @@ METHODS = (
         when=lambda plan: plan.call == "coordinate" or plan.coordinates_lead,
         cost=Plan.rows_seconds,
         run=_coordinate,
+        scales=True,
     ),
     # The paper's semidefinite program, read as a radius.
     Method(
@@ -431,6 +444,7 @@ METHODS = (
         when=lambda plan: bool(plan.entrywise),
         cost=None,
         run=lambda plan, task: map(arguments.midpoints, plan.entrywise),
+        scales=True,
     ),
     # The coordinate design's H can have a smaller conic bound, except for the ∞-norm or one row,
     # where its own is exact, and for a diagonal problem, where that H is part of the conic one's.
@@ -473,6 +487,7 @@ METHODS = (
         when=lambda plan: plan.has_lr_loss and plan.data_are_useless,
         cost=None,
         run=lambda plan, task: arguments.closed_forms(task),
+        scales=True,
     ),
     # The two bounds of given directions. For the ∞-norm the first is exact.
     Method(
@@ -482,6 +497,7 @@ METHODS = (
         when=lambda plan: plan.has_lr_loss,
         cost=Plan.rows_seconds,
         run=_given_by_rows,
+        scales=True,
     ),
     Method(
         Design.CONIC,

@@ -4,6 +4,8 @@ from contextlib import suppress
 from functools import cached_property
 from typing import cast
 
+import numpy as np
+
 from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.proofs import BoxProof, ConeProof, SupportProof
@@ -12,8 +14,9 @@ from compat.errors import CertificateError
 from compat.proof.boxes import Boxes
 from compat.proof.unbounded import has_unbounded_operand, pruned
 from compat.proof.writer import ProofWriter, with_room
-from compat.sets import Operation, queries, statement, walk
+from compat.sets import Operation, as_node, queries, statement, walk
 from compat.sets.base import ConvexSet, rewriting
+from compat.sets.geometry.membership import map_arrays
 
 
 def _has_implied(proof: ConeProof) -> bool:
@@ -85,12 +88,22 @@ class Provable:
             enclose(writer := ProofWriter(), self.statement, self._boxes.proof)
         return writer, self._boxes.proof
 
-    def support(self, d: Array) -> tuple[Array, SupportProof]:
+    def support(self, d: Array, given: SupportProof | None = None) -> tuple[Array, SupportProof]:
         """Proved upper bounds on the support function at each row of d, and their proof.
 
-        Past the deadline they come from the rules, without a solver, and may be loose.
+        Past the deadline they come from the rules, without a solver, and may be loose. If a proof
+        is `given`, no solver runs, and each row gets the better of that one and the rules'.
         """
-        proof = queries(self.set).support(d, timed=True)[1]
+        if given is None:
+            proof = queries(self.set).support(d, timed=True)[1]
+            return self._bounds(d, proof), proof
+        bounds, (values, own) = self._bounds(d, given), as_node(self.set)._support_bound(d)
+        if not (is_better := values < bounds).any():
+            return bounds, given
+        proof = map_arrays(lambda one, other: np.where(is_better[:, None], one, other), own, given)
+        return self._bounds(d, proof), proof
+
+    def _bounds(self, d: Array, proof: SupportProof) -> Array:
         with rigorous():
             bounds = Support(self.writer(self.boxes)).total(self.statement, proof, Interval.of(d))
-        return with_room(bounds), proof
+        return with_room(bounds)

@@ -14,9 +14,11 @@ from compat.errors import CompatWarning, InputError
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import enclosure
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
-from compat.estimators.polyhedral.rows import best_directions, best_weights
+from compat.estimators.polyhedral.rows import RowSolutions, best_directions, best_weights
+from compat.estimators.size import is_large
 from compat.model import Norm
 from compat.proof import provable
+from compat.solvers.deadlines import time_limited
 from compat.solvers.solution import CLOSED_FORM
 
 Widths = tuple[Array, CoordinateArgument]
@@ -29,7 +31,7 @@ class Coordinates:
         if isinstance(task.problem.loss, Norm):
             raise InputError("the coordinate design needs an ℓr loss: pass method='conic'")
         self.task, self.problem, self.r = task, task.problem, task.problem.loss
-        self.missed = 0
+        self.missed, self.is_first_order = 0, False
 
     @cached_property
     def enclosures(self) -> list[enclosure.Enclosure]:
@@ -41,34 +43,39 @@ class Coordinates:
                 warnings.warn(message, CompatWarning, stacklevel=2)
         return balls
 
-    def _solved(self, multipliers: Array) -> Array:
+    def _solved(self, solutions: RowSolutions) -> tuple[Array, CoordinateArgument | None]:
         """A row that was not solved makes no use of the data."""
-        self.missed += int(np.isnan(multipliers).any(axis=1).sum())
-        return np.nan_to_num(multipliers)
+        self.missed += solutions.unfinished + int(np.isnan(solutions.multipliers).any(axis=1).sum())
+        self.is_first_order |= solutions.is_first_order
+        return np.nan_to_num(solutions.multipliers), solutions.proof
 
-    def widths(self, d: Array) -> Widths:
-        """The largest d·z over X_s, for each row d, with its proof."""
-        tree = provable(self.problem.signal)
-        (plus, support), (minus, opposite) = tree.support(d / 2), tree.support(-d / 2)
+    def widths(self, d: Array, proof: CoordinateArgument | None = None) -> Widths:
+        """The largest d·z over X_s, for each row d, with its proof. A proof that is given takes the
+        place of a solver, in the rows where the rules alone do not beat it."""
+        tree, given = provable(self.problem.signal), proof or {}
+        plus, support = tree.support(d / 2, given.get("support"))
+        minus, opposite = tree.support(-d / 2, given.get("opposite"))
         return np.maximum(plus + minus, 0), {"support": support, "opposite": opposite}
 
-    def directions(self, B: Array) -> Array:
-        """The g of each given row, for the share ε/ν."""
+    def directions(self, B: Array) -> tuple[Array, CoordinateArgument | None]:
+        """The g of each given row, for the share ε/ν, and any proof of the width of b − Aᵀg."""
         problem, delta = self.problem, self.problem.epsilon / len(self.problem.B)
-        if not is_diagonal(problem):
+        if is_large(problem) or not is_diagonal(problem):
             return self._solved(best_directions(self.task, B, delta))
         # Each coordinate is either read off its own channel, or left to the set.
         lengths = lp_norm(problem.A, 2)
         lengths[lengths < 1e-150] = np.inf
         G = B @ (problem.A.T / lengths / lengths)
-        return np.asarray(G * (self._thresholds(G) < self.widths(B)[0])[:, None])
+        return G * (self._thresholds(G) < self.widths(B)[0])[:, None], None
 
     def design(self) -> Iterator[Contrast]:
         """One column for each row of B whose cap the data lower. To tighten, each column then
         serves every row."""
         problem, tighten = self.problem, self.task.tighten
-        G = self.directions(problem.B)
-        alone, biases = self.widths(problem.B)[0], self.widths(problem.B - G @ problem.A)
+        G, proof = self.directions(problem.B)
+        biases = self.widths(problem.B - G @ problem.A, proof)
+        with time_limited(None if proof is None else 0):  # a row's own solve has weighed g = 0
+            alone = self.widths(problem.B)[0]
         useful = self._thresholds(G) + biases[0] < (1 - 1e-7) * alone
         if not useful.any():
             yield self.blind()
@@ -77,14 +84,17 @@ class Coordinates:
         directions = Directions(self.problem, G[useful].T / lengths)
         delta = directions.even if tighten else np.full(len(lengths), problem.epsilon / len(G))
         weights = np.eye(len(G))[:, useful] * lengths
-        contrast = self._bound(directions, delta, weights, biases if useful.all() else None)
+        if proof is not None and not useful.all():
+            biases = self.widths(problem.B - G * useful[:, None] @ problem.A, biases[1])
+        is_known = proof is not None or useful.all()
+        contrast = self._bound(directions, delta, weights, biases if is_known else None)
         yield contrast
-        if tighten and not is_diagonal(problem):
+        if tighten and not (is_diagonal(problem) or self.is_first_order):
             yield self.fixed(directions, contrast.certificate._tails)
 
     def blind(self) -> Contrast:
         """The bound of the set alone. H keeps one column all the same, which no row uses."""
-        first = Directions(self.problem, np.eye(len(self.problem.A), 1))
+        first = Directions(self.problem, np.eye(self.problem.A.shape[0], 1))
         return self._bound(first, first.even, np.zeros((len(self.problem.B), 1)))
 
     def _thresholds(self, G: Array) -> Array:
@@ -94,8 +104,8 @@ class Coordinates:
 
     def caps(self, B: Array) -> Array:
         """Roughly the caps that `design` gives these rows."""
-        G = self.directions(B)
-        return self._thresholds(G) + self.widths(B - G @ self.problem.A)[0]
+        G, proof = self.directions(B)
+        return self._thresholds(G) + self.widths(B - G @ self.problem.A, proof)[0]
 
     def bound_from(self, caps: Array) -> float:
         """Roughly the bound that these caps give."""
@@ -104,8 +114,9 @@ class Coordinates:
     def fixed(self, directions: Directions, delta: Array) -> Contrast:
         """The bound of given directions, with every column serving every row."""
         t = directions.thresholds(delta, self.task.tighten)
-        weights = self._solved(best_weights(self.task, directions.U / t)) / t
-        return self._bound(directions, delta, weights)
+        weights, proof = self._solved(best_weights(self.task, directions.U / t))
+        missed = self.problem.B - weights / t @ (directions.U.T @ self.problem.A)
+        return self._bound(directions, delta, weights / t, self.widths(missed, proof))
 
     def _bound(
         self, directions: Directions, delta: Array, weights: Array, biases: Widths | None = None
@@ -127,8 +138,11 @@ class Coordinates:
             t = directions.thresholds(delta, True)
         argument |= {"weights": weights * t} | ball.proof(widths + sizes @ t, self.r)
         certificate = directions.proved(t, {"coordinate": argument})
-        is_closed = is_diagonal(problem) or not weights.any()
-        solution = CLOSED_FORM if is_closed else replace(CLOSED_FORM, solver="CLARABEL")
+        solution = CLOSED_FORM
+        if self.is_first_order:
+            solution = replace(solution, solver="first-order")
+        elif weights.any() and (is_large(problem) or not is_diagonal(problem)):
+            solution = replace(solution, solver="CLARABEL")
         if self.missed:
             trouble = f"{self.missed} rows of B were not solved, for lack of time or by a failure"
             solution = replace(solution, trouble=trouble)

@@ -5,7 +5,7 @@ however long, and for a few dense rows. It is large for a grid, and for many ray
 A first-order step costs only the nonzeros, but moves information by one constraint at a time.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.errors import SolverError
+from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
 from compat.solvers.first_order.solver import FINE, FirstOrder
 from compat.solvers.vector_programs import Answer, Compiled
 
@@ -113,28 +114,37 @@ class VectorSolver:
         *,
         gap: float = FINE,
         rough: bool = False,
+        timed: bool = False,
     ) -> Answer:
         """Minimise cost + ‖squares‖²/2, at a point that is checked to be feasible."""
         if not self.is_large(gap, squares):
-            return self.exact.minimise(cost, fixed, squares, rough=rough)
-        answers = self.first_order.minimise_each([cost], fixed, squares, gap=gap, inside=True)
+            return self.exact.minimise(cost, fixed, squares, rough=rough, timed=timed)
+        with obeying(deadline() if timed else Deadline()):
+            answers = self.first_order.minimise_each([cost], fixed, squares, gap=gap, inside=True)
         return _accepted(answers, rough)[0]
 
     def minimise_each(
         self,
-        costs: Sequence[Affine],
+        costs: list[Affine],
         fixed: Mapping[Affine, Array] | None = None,
         *,
         gap: float = FINE,
         rough: bool = False,
+        timed: bool = False,
+        inside: bool = False,
         n_jobs: int | None = None,
     ) -> list[Answer]:
-        """Minimise each cost, with duals for the checker. A point may be off by about the gap."""
+        """Minimise each cost, with duals for the checker. A first-order solve that is under way at
+        the deadline answers with what it has."""
+        if timed and deadline().is_up:
+            raise OutOfTime
         if not self.is_large(gap):
-            return [self.exact.minimise(cost, fixed, rough=rough) for cost in costs]
-        return _accepted(
-            self.first_order.minimise_each(costs, fixed, gap=gap, n_jobs=n_jobs), rough
-        )
+            return self.exact.minimise_each(costs, fixed or {}, rough=rough, timed=timed)
+        with obeying(deadline() if timed else Deadline()):
+            answers = self.first_order.minimise_each(
+                costs, fixed, gap=gap, inside=inside, n_jobs=n_jobs
+            )
+        return _accepted(answers, rough)
 
 
 def _accepted(answers: list[Answer], rough: bool) -> list[Answer]:

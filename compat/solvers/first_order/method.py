@@ -193,7 +193,7 @@ def maximise(saddle: Saddle, c: Array, start: Array, goal: Goal) -> list[Result]
     for step in count(1):
         state.step()
         is_last = step >= goal.steps or limit.is_up
-        if step % CHECK and not is_last:
+        if step % CHECK and not (is_last or (step == 1 and not c.any())):
             continue
         statuses, violations = _verdicts(saddle, state, start, goal)
         is_done = is_last | (np.array(statuses) != "inaccurate")
@@ -202,7 +202,7 @@ def maximise(saddle: Saddle, c: Array, start: Array, goal: Goal) -> list[Result]
             results[pending[k]] = Result(statuses[k], x, duals, float(violations[k]), step)
         if is_done.all():
             break
-        if state.age >= RESTART * step:
+        if state.age >= max(RESTART * step, CHECK):
             state.restart()
         if is_done.any():
             state.keep(~is_done)

@@ -48,38 +48,40 @@ class FirstOrder:
         """Minimise each cost + ‖squares‖²/2, with the parameters in `fixed` at the given values.
 
         The duals are always fit for the checker. The point may violate a constraint by about the
-        `gap`, unless it is wanted `inside`. The gap is a share of the gain over v = 0; with
-        squares, of their value or of 1.
+        `gap`, unless it is wanted `inside`. The gap is a share of the gain over a feasible point
+        near v = 0; with squares, of their value or of 1.
         """
         values = np.zeros(len(self.free))
         for parameter, value in (fixed or {}).items():
             values[parameter.column] = value
         instance = Instance(self.form, values, squares)
+        saddle, empty = instance.saddle, Answer("infeasible", values, 0 * values, np.inf)
         if instance.clash > FEASIBLE:
-            return [Answer("infeasible", values, 0 * values, np.inf)] * len(costs)
-        saddle = instance.saddle
+            return [empty] * len(costs)
+        start = saddle.domain.project(np.zeros((1, len(saddle.domain.lower))))[0]
         goal = Goal(gap, FEASIBLE / 2, STEPS, margin=gap) if inside else Goal(gap, 2 * gap, STEPS)
         if squares is not None:
             goal = replace(goal, least=1 / instance.unit)
         elif any(cost.coefficient.any() for cost in costs):
-            goal = replace(goal, cover=_cover(saddle))
+            # The gain is measured from a feasible point, and one search for it serves all.
+            [first] = maximise(saddle, np.zeros((1, len(start))), start, Goal(gap, GAP, STEPS))
+            if first.status == "infeasible":
+                return [empty] * len(costs)
+            start = first.x
+            goal = replace(goal, cover=_cover(saddle, start))
         size = len(saddle.domain.lower) + sum(len(block.offset) for block in saddle.blocks)
         width = LANES * max(BLOCK // (LANES * size), 1)
         blocks = [costs[k : k + width] for k in range(0, len(costs), width)]
-        solved = parallel_map(partial(_answers, instance, goal), blocks, n_jobs, "Solving")
+        solved = parallel_map(partial(_answers, instance, start, goal), blocks, n_jobs, "Solving")
         return [answer for block in solved for answer in block]
 
 
-def _start(saddle: Saddle) -> Array:
-    return np.asarray(np.clip(0, saddle.domain.lower, saddle.domain.upper))
-
-
-def _cover(saddle: Saddle) -> Cover | None:
+def _cover(saddle: Saddle, start: Array) -> Cover | None:
     """The multipliers of a rough bound on the sum of the coordinates that are open on one side."""
     sides = saddle.domain.open_sides
     if not sides.any():
         return None
-    [result] = maximise(saddle, sides[None], _start(saddle), Goal(10 * GAP, 10 * GAP, STEPS // 10))
+    [result] = maximise(saddle, sides[None], start, Goal(10 * GAP, 10 * GAP, STEPS // 10))
     duals = [y[None] for y in result.duals]
     pull = saddle.pull(duals, sides[None])[0]
     if not (pull * sides > 0)[sides != 0].all():
@@ -87,7 +89,7 @@ def _cover(saddle: Saddle) -> Cover | None:
     return Cover(result.duals, pull, float(np.sum(saddle.cost(duals))))
 
 
-def _answers(instance: Instance, goal: Goal, costs: Sequence[Affine]) -> list[Answer]:
+def _answers(instance: Instance, start: Array, goal: Goal, costs: Sequence[Affine]) -> list[Answer]:
     scalars, saddle = instance.form.scalars, instance.saddle
     gradients = np.array([cost.gradient(scalars.K.shape[0]) for cost in costs])
     c = -gradients @ scalars.K
@@ -95,7 +97,7 @@ def _answers(instance: Instance, goal: Goal, costs: Sequence[Affine]) -> list[An
     units = np.full(len(c), instance.unit) if is_quadratic else nonzero(np.abs(c).max(axis=1))
     c = np.ascontiguousarray(c / units[:, None])
     with np.errstate(over="ignore", invalid="ignore"):
-        results = maximise(saddle, c, _start(saddle), goal)
+        results = maximise(saddle, c, start, goal)
     answers = []
     for k, result in enumerate(results):
         duals, remainder, bound = _completed(saddle, c[k], result, goal.cover)

@@ -1,0 +1,48 @@
+"""The recovery of a large problem: the most probable signal that passes the tests."""
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.conic import Affine, stack
+from compat.errors import SolverError
+from compat.estimators.point import UNIFORM
+from compat.estimators.recovery import Recovery
+from compat.sets import queries
+from compat.sets.geometry.queries import PointProgram
+from compat.solvers.first_order import GAP
+from compat.solvers.vector_programs import Answer
+
+
+class LeastSquaresRecovery(Recovery):
+    """It minimises χ² over all channels, plus the fixed penalty of a uniform law on each unknown.
+
+    The tests seldom bind, so they join the program only if its first answer fails them.
+    """
+
+    def _point(self, omega: Array) -> Array:
+        problem, mean = self.certificate.problem, omega
+        points = queries(problem.signal).point_program
+        if problem.noise._has_counts:  # weights from the counts would favour those that fell low
+            mean = problem.A @ points.x.at(self._mode(points, omega, omega).values)
+        answer = self._mode(points, omega, mean)
+        if not answer.feasible:
+            raise SolverError("the first-order solver found no point of the signal set")
+        if self._passes(omega, u := points.x.at(answer.values)):
+            return u
+        points = self.sets(omega).points
+        answer = self._mode(points, omega, mean)
+        if answer.status == "infeasible":
+            return u
+        if not answer.feasible:
+            raise SolverError("the first-order solver could not tell whether any signal passes")
+        return points.x.at(answer.values)
+
+    def _mode(self, points: PointProgram, omega: Array, mean: Array) -> Answer:
+        problem, scaling = self.certificate.problem, points.scaling
+        covariance = problem.noise._covariance(mean)
+        misfit = points.x.mapped(covariance.whitened(problem.A))
+        misfit -= covariance.whitened(omega[:, None])[:, 0]
+        penalty = (points.x - scaling.centre) * (np.sqrt(UNIFORM) / scaling.scale)
+        return points.compiled.minimise(
+            Affine.of(0.0), points.fixed, stack([misfit, penalty]), gap=GAP / 10, rough=True
+        )

@@ -1,0 +1,73 @@
+"""Which problems are too large for the methods that factor matrices of the order of the signal.
+
+Those keep their sparse matrices. They get the coordinate design, which needs only products with
+them, and a recovery by least squares.
+"""
+
+from typing import cast
+
+from compat.arrays import Array
+from compat.estimators.diagonal import is_diagonal
+from compat.limits import require_memory
+from compat.linear_maps import count_nonzero, dense
+from compat.model import Norm, Problem
+from compat.solvers.first_order.choice import FEW
+
+#: Past so many unknowns a semidefinite program takes minutes. Past half as many it still takes far
+#: longer than the coordinate design of a sparse problem.
+MANY = 2000
+#: B has few rows if it has at most one for so many unknowns.
+UNKNOWNS_PER_ROW = 16
+
+REMEDY = (
+    "estimate a few functionals, such as the `region_means` of an image, and not every unknown"
+)
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether a problem is the form that `large` has made."""
+    return "_is_large" in vars(problem)
+
+
+def _is_beyond_cones(problem: Problem) -> bool:
+    (m, n), nu = problem.A.shape, problem.B.shape[0]
+    if isinstance(problem.loss, Norm) or n <= FEW:
+        return False
+    if nu * UNKNOWNS_PER_ROW > n:
+        return n > MANY and is_diagonal(problem)
+    is_sparse = 4 * count_nonzero(problem.A) <= m * n
+    # For one row or the ∞-norm, no cone can beat the coordinate design.
+    return nu == 1 or problem.loss == float("inf") or n > (MANY / 2 if is_sparse else MANY)
+
+
+def working(problem: Problem, by_cones: bool = False) -> tuple[Problem, Array | float]:
+    """The form of a problem that a design computes with, and the factor on each row of its B.
+
+    That is the large form or, if there is none or a design `by_cones` is wanted, the dense one. A
+    problem that has too many rows for the one and too many unknowns for the other is refused.
+    """
+    if not by_cones and (form := large(problem)):
+        return form, 1.0
+    (m, n), nu = problem._extended.A.shape, problem.B.shape[0]
+    order = n if problem._metric.exponent == 2 else max(n, nu)
+    require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size", REMEDY)
+    return problem._weighted
+
+
+def large(problem: Problem) -> Problem | None:
+    """The form to compute with, if the problem is large. Its A is as the user gave it, and its B is
+    dense if it has few rows."""
+    if "_large" not in vars(problem):
+        vars(problem)["_large"] = _large(problem) if _is_beyond_cones(problem._extended) else None
+    return cast(Problem | None, vars(problem)["_large"])
+
+
+def _large(problem: Problem) -> Problem:
+    extended = problem._extended
+    (m, n), B = extended.A.shape, extended.B
+    if B.shape[0] * UNKNOWNS_PER_ROW <= n:
+        require_memory(500.0 * B.shape[0] * (m + n), f"a design for {B.shape[0]} rows of B", REMEDY)
+        B = dense(B)
+    form = extended._changed(B=B)._labelled(extended.labels)
+    vars(form).update(_origin=problem._original, _is_large=True)
+    return form

@@ -30,7 +30,7 @@ from compat.solvers.routing import QUICK, checked_options
 from compat.solvers.threads import blas_threads
 
 METHODS = ("auto", "conic", "coordinate", "central")
-#: The seconds that the proofs of a large design take for each nonzero of A. An unknown counts as 100.
+#: The seconds of the proofs of a large design, for each nonzero of A. An unknown counts as 100.
 LARGE_PROOF = 2e-7
 
 
@@ -211,7 +211,7 @@ def aggregate(
 
 def _proof_seconds(problem: Problem) -> float:
     if size.is_large(problem):
-        return LARGE_PROOF * (count_nonzero(problem.A) + 100 * problem.signal.dim)
+        return LARGE_PROOF * int(count_nonzero(problem.A) + 100 * problem.signal.dim)
     return costs.proof(max(problem.B.shape)).seconds
 
 

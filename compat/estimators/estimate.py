@@ -10,14 +10,16 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.errors import CompatWarning
 from compat.estimators import size
-from compat.estimators.least_squares import LeastSquaresRecovery
 from compat.estimators.central.centres import CentralRecovery
+from compat.estimators.diagonal_recovery import DiagonalRecovery
+from compat.estimators.least_squares import LeastSquaresRecovery
 from compat.estimators.lower import worst_pair
 from compat.estimators.prior import SAME, is_useless, prior
 from compat.estimators.recovery import Diagnosis, Recovered, Recovery
@@ -125,7 +127,8 @@ class Estimate:
     def _polyhedral(self) -> Recovery:
         if not size.is_large(problem := self._working[0]):
             return Recovery(self.certificate._plain, self.tighten or self.certificate._is_central)
-        return LeastSquaresRecovery(replace(self.certificate, problem=problem))
+        rule = DiagonalRecovery if sp.issparse(self.H) else LeastSquaresRecovery
+        return rule(replace(self.certificate, problem=problem), True)
 
     @cached_property
     def _recovery(self) -> Callable[[Array], Recovered]:
@@ -259,13 +262,16 @@ class Estimate:
                [0.7]])
         """
         observations, single = self.problem._observations(omega)
-        F = dense(self.problem.B)
+        F = (
+            self._working[0].B
+            if sp.issparse(self.H)
+            else self.problem._extend(dense(self.problem.B))
+        )
         if functionals is not None:
-            F = self.problem._vectors(functionals, "functionals")[0]
-        F = self.problem._extend(F)
+            F = self.problem._extend(self.problem._vectors(functionals, "functionals")[0])
         work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
         pairs = parallel_map(work, list(observations), n_jobs, "Intervals")
-        limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), len(F))
+        limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), F.shape[0])
         lower, upper = limits[:, 0] if single else limits
         return lower, upper
 

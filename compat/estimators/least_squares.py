@@ -19,6 +19,8 @@ class LeastSquaresRecovery(Recovery):
     The tests seldom bind, so they join the program only if its first answer fails them.
     """
 
+    is_large = True
+
     def _point(self, omega: Array) -> Array:
         problem, mean = self.certificate.problem, omega
         points = queries(problem.signal).point_program
@@ -29,13 +31,18 @@ class LeastSquaresRecovery(Recovery):
             raise SolverError("the first-order solver found no point of the signal set")
         if self._passes(omega, u := points.x.at(answer.values)):
             return u
-        points = self.sets(omega).points
-        answer = self._mode(points, omega, mean)
+        if (passing := self._passing(omega)) is None:
+            return u
+        answer = self._mode(passing, omega, mean)
         if answer.status == "infeasible":
             return u
         if not answer.feasible:
             raise SolverError("the first-order solver could not tell whether any signal passes")
-        return points.x.at(answer.values)
+        return passing.x.at(answer.values)
+
+    def _passing(self, omega: Array) -> PointProgram | None:
+        """A point of the confidence set; None if that is seen to be empty."""
+        return self.sets(omega).points
 
     def _mode(self, points: PointProgram, omega: Array, mean: Array) -> Answer:
         problem, scaling = self.certificate.problem, points.scaling

@@ -15,6 +15,7 @@ from compat.conic.linalg import nonzero
 from compat.errors import InputError, SolverError
 from compat.estimators.channels import rough_means
 from compat.estimators.many_signals import many_signals
+from compat.estimators.size import is_large
 from compat.model import Problem
 from compat.model.extension import RESOLUTION
 from compat.model.problem import checked_problem
@@ -23,6 +24,7 @@ from compat.sets.geometry.membership import Membership
 from compat.sets.roundings import from_inside
 from compat.solvers.first_order import VectorSolver
 from compat.solvers.first_order.solver import GAP
+from compat.solvers.first_order import GAP, VectorSolver
 from compat.solvers.threads import blas_threads
 from compat.solvers.vector_programs import Answer
 
@@ -125,13 +127,35 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     return np.asarray(steps[0] * [[1], [-1]] if mirrored else centre + steps[[0, -1]])
 
 
+def _far_apart(problem: Problem, alike: Constraint) -> Array:
+    """The same for a large problem, roughly: the best of a few starts, and one step of ascent."""
+    program, X, B = Program(), problem.signal, problem.B
+    x, y = (Membership(program).point(X, queries(X).scaling)[0] for _ in range(2))
+    alike(program, x, y)
+    solver, rows = VectorSolver(program), B.shape[0]
+
+    def best(tangents: Array) -> Array:
+        costs = [((y - x) * (u @ B)).sum() for u in tangents]
+        answers = solver.minimise_each(costs, gap=GAP, rough=True, inside=True)
+        pairs = [np.array([x.at(a.values), y.at(a.values)]) for a in answers if a.feasible]
+        if not pairs:
+            raise SolverError("the solver found no two signals that the tests cannot tell apart")
+        return max(pairs, key=lambda pair: problem.norm(B @ (pair[0] - pair[1])))
+
+    if problem.loss == np.inf and rows <= 8:
+        return best(np.eye(rows))
+    first, second = best(np.random.default_rng(0).standard_normal((2, rows)))
+    return best(problem._metric.subgradient(B @ (first - second))[None])
+
+
 def worst_pair(problem: Problem, H: Array, joint: int) -> Array:
     """Two signals with ‖HᵀA(x − y)‖∞ ≤ 2, in the 2-norm too on the first `joint` columns, and
     B(x − y) nearly as long as that allows."""
     seen = H.T @ problem.A
 
     def alike(program: Program, x: Affine, y: Affine) -> None:
-        program.nonnegative(stack([2 - seen[joint:] @ (x - y), 2 + seen[joint:] @ (x - y)]))
+        apart = (x - y).mapped(seen[joint:])
+        program.nonnegative(stack([2 - apart, 2 + apart]))
         if joint:
             program.add(Rows("second_order", stack([2.0, seen[:joint] @ (x - y)]), joint + 1))
 
@@ -140,6 +164,8 @@ def worst_pair(problem: Problem, H: Array, joint: int) -> Array:
         return float(max(np.abs(r).max(initial=0), np.linalg.norm(r[:joint])) / 2)
 
     with blas_threads(0):
+        if is_large(problem):
+            return _drawn_in(_far_apart(problem, alike), distance)
         return _drawn_in(_farthest(problem, problem.signal, alike, seen, 0), distance)
 
 

@@ -22,13 +22,14 @@ from math import inf, isqrt
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from compat.arrays import Array
 from compat.errors import CertificateError, CompatError, LimitError, SolverError
 from compat.estimators import prior
 from compat.estimators.central import arguments, quadratic
 from compat.estimators.diagonal import is_diagonal
-from compat.estimators.polyhedral import conic_design
+from compat.estimators.polyhedral import conic_design, diagonal_design
 from compat.estimators.polyhedral.auxiliary import COST, with_auxiliary_contrasts
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.coordinate_design import Coordinates
@@ -192,7 +193,7 @@ class Plan:
         if is_diagonal(self.problem):
             return 0.0
         if is_large(self.problem):
-            return len(self.problem.B) * LARGE_ROW * (count_nonzero(A) + 20 * X.dim)
+            return len(self.problem.B) * LARGE_ROW * int(count_nonzero(A) + 20 * X.dim)
         leaves = [node for node in walk(X) if not node._children]
         size = sum(node.dim for node in leaves)
         for node in leaves:  # a matrix inequality costs the cube of its order
@@ -218,9 +219,9 @@ class Plan:
     def why_coordinates_are_best(self) -> str:
         """The theorem by which no other design can win, or nothing."""
         problem = self.problem
-        if problem.loss == inf and problem.A.shape[0] >= len(problem.B):
+        if problem.loss == inf and problem.A.shape[0] >= problem.B.shape[0]:
             return "no design with as many tests beats the coordinate design for the ∞-norm"
-        if len(problem.B) == 1 and not problem.noise._is_subgaussian:
+        if problem.B.shape[0] == 1 and not problem.noise._is_subgaussian:
             return "B has one row, and for such noise a single test is then best"
         return ""
 
@@ -330,6 +331,9 @@ def best_quadratic(task: Task) -> quadratic.Candidate:
 
 
 def _coordinate(plan: Plan, task: Task) -> Iterator[Contrast]:
+    if sp.issparse(task.problem.B):
+        yield diagonal_design.design(task, Coordinates(task).enclosures)
+        return
     contrast = min(_while_quick(Coordinates(task).design()), key=lambda contrast: contrast.bound)
     if plan.is_central and task.tighten:  # the midpoints will need the auxiliary contrasts too
         cost = NEGLIGIBLE if plan.problem.loss == inf else COST
@@ -455,7 +459,7 @@ METHODS = (
         when=lambda plan: (
             Design.COORDINATE in plan.contrasts
             and plan.task.tighten
-            and len(plan.problem.B) > 1
+            and plan.problem.B.shape[0] > 1
             and not (plan.problem.loss == inf or is_diagonal(plan.problem))
         ),
         patience=lambda plan: max(0.5, plan.rows_seconds() / 2),
@@ -484,7 +488,9 @@ METHODS = (
         Design.NO_DATA,
         "no data, in closed form",
         calls=("central",),
-        when=lambda plan: plan.has_lr_loss and plan.data_are_useless,
+        when=lambda plan: (
+            plan.has_lr_loss and not sp.issparse(plan.problem.B) and plan.data_are_useless
+        ),
         cost=None,
         run=lambda plan, task: arguments.closed_forms(task),
         scales=True,

@@ -4,18 +4,21 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
 from compat.arrays import Array, frozen
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.norms import reach
+from compat.checker.sparse import stored_like
 from compat.errors import CertificateError, CompatError, LimitError, SolverError
 from compat.estimators.diagonal import is_diagonal
+from compat.estimators.size import is_large
 from compat.model import Norm, Problem
 from compat.proof import provable
 from compat.proof.relaxation import proved_radius
 from compat.sets import as_node, queries
 from compat.solvers import costs
-from compat.solvers.deadlines import deadline
+from compat.solvers.deadlines import deadline, time_limited
 from compat.solvers.routing import QUICK
 from compat.solvers.solution import Options
 from compat.solvers.threads import blas_threads
@@ -40,9 +43,9 @@ def is_useless(problem: Problem, bound: float, patience: float = QUICK) -> bool:
                 return True
             if not patience:
                 return False
-            w = np.random.default_rng(0).standard_normal(len(B))
+            w = np.random.default_rng(0).standard_normal(B.shape[0])
             for _ in range(3):
-                x, y = geometry.extreme_points(np.array([w @ B, -w @ B]))
+                x, y = geometry.far_points(np.array([w @ B, -w @ B]))[[0, -1]]
                 if problem.norm(w := B @ (x - y)) > 2.001 * bound:
                     return False
         return bound >= prior(problem, patience)[0]
@@ -78,27 +81,42 @@ def prior(problem: Problem, patience: float | None = None) -> tuple[float, Array
 
 
 def _ball(problem: Problem, r: float) -> tuple[float, Array]:
+    """The bound that the tree gives with no solver. A large one has no time to invert its maps."""
+    if is_large(problem) and not sp.issparse(problem.B):
+        with time_limited(0), rigorous():
+            return _ranges(problem, r)
     with rigorous():
-        centre, radius = reach(provable(problem.signal).statement, Interval.of(problem.B), r)
+        centre, radius = reach(
+            provable(problem.signal).statement, stored_like(problem.B, problem.B), r
+        )
         radius = radius + Interval.of(centre.rad).norm(r)
     return float(np.nan_to_num(radius.upper, nan=np.inf, posinf=np.inf)), centre.mid
 
 
 def _radii(problem: Problem, patience: float) -> tuple[list[tuple[float, Array]], bool]:
     """The bounds with their centres, and whether none was left out for time."""
+    if sp.issparse(problem.B):  # a large diagonal problem
+        return [_ball(problem, problem._metric.exponent or 2)], True
     X, B, loss = problem.signal, Interval.of(problem.B), problem.loss
     by_cone = partial(proved_radius, X, B, None, problem._metric, Options(patience=patience))
     if isinstance(loss, Norm):
         return [by_cone(tighten=True)], True
     radii, is_complete = [_ball(problem, loss)], True
     try:
-        if loss < np.inf:
+        if loss < np.inf and not is_large(problem):
             radii.append(by_cone(is_diagonal(problem), tighten=True))
     except (LimitError, SolverError, CertificateError) as error:
         is_complete = not isinstance(error, LimitError)
     seconds = 0 if as_node(X)._has_exact_support else costs.rows(2 * len(B), X.dim, 0).seconds
     if seconds > patience and loss < np.inf:  # for the ∞-norm, the ranges are the exact answer
         return radii, False
-    upper, lower = (sign * provable(X).support(sign * B.mid)[0] for sign in (1, -1))
+    return [*radii, _ranges(problem, loss)], is_complete
+
+
+def _ranges(problem: Problem, r: float) -> tuple[float, Array]:
+    """The bound of the midpoints of the rows' ranges."""
+    upper, lower = (
+        sign * provable(problem.signal).support(sign * problem.B)[0] for sign in (1, -1)
+    )
     box = Interval.between(lower, upper)
-    return [*radii, (float(Interval.of(box.rad).norm(loss).upper), box.mid)], is_complete
+    return float(Interval.of(box.rad).norm(r).upper), box.mid

@@ -113,9 +113,15 @@ class Nearest:
 class Recovery:
     """The polyhedral recovery rule, compiled once."""
 
+    #: Whether the problem is too large for dense matrices of the order of the signal.
+    is_large = False
+
     def __init__(self, certificate: Certificate, tighten: bool) -> None:
         self.certificate, self.tighten = certificate, tighten
-        self.sets = ConfidenceSets(certificate)
+
+    @cached_property
+    def sets(self) -> ConfidenceSets:
+        return ConfidenceSets(self.certificate)
 
     @cached_property
     def nearest(self) -> Nearest:
@@ -129,12 +135,7 @@ class Recovery:
             return limits
         if (least := self.sets.statistic(omega, self.nearest(omega))) < 1 - 1e-4:
             raise SolverError("Clarabel could not find the limits of an interval")
-        raise InputError(
-            "the observation is inconsistent with the model: no signal of the set explains it, so "
-            f"the confidence set is empty (the least residual is {least:.4g}, above 1). The data "
-            f"reject the model at level {self.sets.problem.epsilon:g}; check A, the noise and "
-            "the set"
-        )
+        raise inconsistency(self.sets.problem, f" (the least residual is {least:.4g}, above 1)")
 
     def __call__(self, omega: Array) -> Recovered:
         u, B = self._point(omega), self.certificate.problem.B
@@ -182,6 +183,15 @@ class Recovery:
 
     def _passes(self, omega: Array, u: Array) -> bool:
         return self.sets.statistic(omega, u) <= 1 + SLACK
+
+
+def inconsistency(problem: Problem, evidence: str = "") -> InputError:
+    """The error for an observation whose confidence set is empty."""
+    return InputError(
+        "the observation is inconsistent with the model: no signal of the set explains it, so "
+        f"the confidence set is empty{evidence}. The data reject the model at level "
+        f"{problem.epsilon:g}; check A, the noise and the set"
+    )
 
 
 def main_factor(problem: Problem) -> Mask:

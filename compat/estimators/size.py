@@ -19,9 +19,7 @@ MANY = 2000
 #: B has few rows if it has at most one for so many unknowns.
 UNKNOWNS_PER_ROW = 16
 
-REMEDY = (
-    "estimate a few functionals, such as the `region_means` of an image, and not every unknown"
-)
+REMEDY = "estimate a few functionals, such as the `region_means` of an image, and not every unknown"
 
 
 def is_large(problem: Problem) -> bool:

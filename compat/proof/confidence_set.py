@@ -24,11 +24,12 @@ from compat.proof.unbounded import has_unbounded_operand
 from compat.proof.writer import ProofWriter
 from compat.sets import Box, ConvexSet, Intersection, as_node, statement
 from compat.sets.geometry.membership import DualTree, Membership, map_arrays
-from compat.sets.geometry.queries import PointProgram
+from compat.sets.geometry.queries import PointProgram, queries
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.maps import Preimage
 from compat.solvers import boxes, vector_programs
 from compat.solvers.deadlines import Deadline, deadline, obeying
+from compat.solvers.first_order import GAP
 from compat.solvers.parallel import parallel_map
 from compat.solvers.solution import Status
 
@@ -142,7 +143,7 @@ class _Passing(Preimage):
     ) -> DualTree:
         perturbation, middle = model.program.parameter(len(self.M)), self.M @ scaling.centre
         steps = model.program.variable(len(self.M))
-        model.program.zero(self.M @ (x - scaling.centre) - steps)
+        model.program.define(steps, self.M @ (x - scaling.centre))
         # In the equality, a large shift would swamp a faint row, and cause needless refinement.
         rows = steps + middle + perturbation
         proof = model.member(self.operand, rows, alpha, scaling.mapped(self.M))
@@ -182,7 +183,7 @@ class ConfidenceSet:
             point = least_squares(self.signal, self.scaling, N, target) if is_quick else None
         if point is not None and self.passes(point):
             return point
-        points = PointProgram(self.set, self.scaling) if self._is_loose else self._program
+        points = PointProgram(self.set, self.scaling) if self._is_loose else self.points
         return _conic_least_squares(points, self.signal, N, target)
 
     def is_empty(self) -> bool:
@@ -196,25 +197,33 @@ class ConfidenceSet:
         return self.box is None and has_unbounded_operand(self.signal)
 
     @cached_property
-    def _program(self) -> PointProgram:
+    def points(self) -> PointProgram:
         return PointProgram(provable(self.set).set if self._is_loose else self.set, self.scaling)
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether its limits are left to the first-order solver."""
+        return queries(self.signal).is_large and self.points.compiled.is_large(GAP)
 
     def maxima(self, d: Array, n_jobs: int | None = None) -> list[Maximum]:
         """A solver's maximum of each row of d, as far as there is time."""
+        if self.is_large:
+            return self._conic_maxima(d, n_jobs)
         work, length = (self._conic_maxima, 1) if self.box is None else (self._linear_maxima, RUN)
         runs = [d[first : first + length] for first in range(0, len(d), length)]
         return [one for run in parallel_map(work, runs, n_jobs, "Intervals") for one in run]
 
-    def _conic_maxima(self, d: Array) -> list[Maximum]:
+    def _conic_maxima(self, d: Array, n_jobs: int | None = None) -> list[Maximum]:
         maxima = [Maximum("inaccurate", self.scaling.centre, {})] * len(d)
         if deadline().is_up:  # even compiling the program takes a while
             return maxima
         with suppress(SolverError):
-            for k, answer in enumerate(self._program.support(d, rough=True, timed=True)[1]):
-                proof = self._program.proof([answer])
+            answers = self.points.support(d, rough=True, timed=True, gap=GAP, n_jobs=n_jobs)[1]
+            for k, answer in enumerate(answers):
+                proof = self.points.proof([answer])
                 own, tests = proof["parts"]
                 own["share"] = d[k] - tests["share"]  # exactly 0 where neither has a part
-                maxima[k] = Maximum(answer.status, self._program.x.at(answer.values), proof)
+                maxima[k] = Maximum(answer.status, self.points.x.at(answer.values), proof)
         return maxima
 
     def _linear_maxima(self, d: Array) -> list[Maximum]:
@@ -346,7 +355,8 @@ class ConfidenceSet:
                     values[k], proofs[k] = bound, maximum.support
                 # A limit from the set's own box may be far from the solver's: then try on.
                 pending[k] = values[k] > aims[k] @ maximum.point + FAR * sizes[k]
-            if not open_sides.any():  # no perturbation would change anything
+            # With no open side no perturbation matters, and a first-order solve makes its own.
+            if self.is_large or not open_sides.any():
                 break
         support = _stacked(list(proofs.values())) if proofs else {}
         unproved = is_bounded & pending & ~np.isin(np.arange(len(d)), list(proofs))
@@ -366,11 +376,11 @@ class MovedSet(ConfidenceSet):
         self.original, self.shift = original, shift
 
     @cached_property
-    def _program(self) -> PointProgram:
+    def points(self) -> PointProgram:
         reach = 1 + np.abs(self.M.mid) @ self.scaling.scale
         if self._is_loose or (np.abs(self.shift) > FAR_SHIFT * reach).any():
-            return super()._program
-        program = copy(shared := self.original._program)
+            return super().points
+        program = copy(shared := self.original.points)
         program.set, program.compiled = self.set, shared.compiled
         program.fixed = {shared.perturbations["parts"][1]["dual"]: -self.shift}
         return program

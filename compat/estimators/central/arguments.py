@@ -16,6 +16,7 @@ from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral.auxiliary import auxiliary_directions, capped_rows
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.coordinate_design import Coordinates
+from compat.estimators.size import is_large
 from compat.model import Problem
 from compat.proof import complete, provable
 from compat.solvers.solution import CLOSED_FORM
@@ -50,14 +51,12 @@ def cone_alone(task: Task) -> Contrast:
 def closed_forms(task: Task) -> Iterator[Contrast]:
     """The midpoints of the rows' ranges over the set, and the centre of its own ℓr ball."""
     problem, (directions, t), B = task.problem, _auxiliary(task.problem), task.problem.B
-    with rigorous():
-        tree, r = provable(problem.signal).statement, problem._metric.exponent or 2
-        centre = reach(tree, Interval.of(B), r).centre.mid
     rows = Coordinates(task).widths(B)[1] | {"weights": np.zeros((len(B), len(t)))}
-    proofs: list[RiskProof] = [
-        {"coordinate": rows, "midpoints": True},
-        {"constant": {"centre": centre}},
-    ]
+    proofs: list[RiskProof] = [{"coordinate": rows, "midpoints": True}]
+    if not is_large(problem):  # that ball would invert the maps of the set
+        with rigorous():
+            tree, r = provable(problem.signal).statement, problem._metric.exponent or 2
+            proofs.append({"constant": {"centre": reach(tree, Interval.of(B), r).centre.mid}})
     for proof in proofs:
         with suppress(CertificateError):
             yield Contrast(directions.proved(t, proof), np.inf, CLOSED_FORM)

@@ -69,12 +69,12 @@ class CentralRecovery:
         """The arguments that can serve, with that of the certificate first."""
         is_quadratic = self.certificate._kind == "central"
         # For the ∞-norm or a single row, the intervals tell the exact distance from all of C.
-        is_entrywise = self.problem.loss == np.inf or len(self.problem.B) == 1
+        is_entrywise = self.problem.loss == np.inf or self.problem.B.shape[0] == 1
         if is_quadratic:
             yield self._by_ellipsoid(omega, mode)
         if is_entrywise or not is_quadratic:
             yield self._by_intervals(omega, mode)
-        if not (is_entrywise or is_quadratic):
+        if not (is_entrywise or is_quadratic or self.typical.is_large):
             yield self._by_ellipsoid(omega, mode)
 
     @cached_property
@@ -149,7 +149,7 @@ class CentralRecovery:
             return
         if self.certificate._kind == "constant":
             yield self._from_constant(ends, mode)
-        if self.tighten:
+        if self.tighten and not self.typical.is_large:
             yield self._by_chords(omega, ends, mode)
 
     def _by_chords(self, omega: Array, ends: Array, mode: Recovered) -> ErrorBall:

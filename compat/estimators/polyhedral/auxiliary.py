@@ -11,6 +11,8 @@ from compat.conic.linalg import nonzero
 from compat.estimators.channels import rough_means, white_basis
 from compat.estimators.polyhedral.columns import Contrast, Directions
 from compat.estimators.polyhedral.enclosure import Enclosure
+from compat.estimators.size import is_large
+from compat.linear_maps import SMALL
 from compat.model import Problem
 from compat.proof import Certificate
 from compat.proof.relaxation import dual_ball_of
@@ -24,22 +26,36 @@ MOST = 0.9
 CHANNELS = 1024
 #: How many singular directions join the channels of counts, for the forms that sum many.
 LEADING = 8
+#: The least and the most runs of channels that a large problem tests. Each costs a dense row.
+RUNS = 8, 64
 
 
 def auxiliary_directions(problem: Problem) -> Array:
     """The singular directions of A on the set, in the metric of the noise; for noise with
     jumps, such as counts, the channels and the leading few."""
-    m, scale = len(problem.A), queries(problem.signal).scaling.scale
+    m, scale = problem.A.shape[0], queries(problem.signal).scaling.scale
+    if is_large(problem):
+        return _sums_of_runs(problem)
     if problem.noise._is_subgaussian:
         return white_basis(problem, scale=scale, complete=m <= CHANNELS).H
     U = white_basis(problem, rough_means(problem), scale).H
     return np.asarray(np.c_[np.eye(m), U[:, :LEADING]] if m <= CHANNELS else U)
 
 
+def _sums_of_runs(problem: Problem) -> Array:
+    """Sums over runs of channels, weighted for the noise. They need no decomposition of A."""
+    m = problem.A.shape[0]
+    count = min(m, int(np.clip(SMALL // max(problem.A.shape), *RUNS)))
+    runs = np.equal.outer(np.arange(m) * count // m, np.arange(count))
+    return np.asarray(runs / problem.noise._spread(rough_means(problem), 1)[:, None])
+
+
 def with_auxiliary_contrasts(contrast: Contrast, useless: bool, cost: float = COST) -> Contrast:
     """The same contrast and argument, with a share of ε moved to the directions that H lacks."""
     old = contrast.certificate
     problem, H, tails = old.problem, old.H, old._tails
+    if not isinstance(H, np.ndarray):  # a diagonal H tests every channel already
+        return contrast
     both = np.c_[H, auxiliary_directions(problem)]
     unit, old_count = both / nonzero(np.linalg.norm(both, axis=0)), H.shape[1]
     first = (np.abs(unit[:, old_count:].T @ unit) > 1 - 1e-9).argmax(axis=1)  # of those parallel

@@ -19,7 +19,7 @@ def design(task: Task, enclosures: list[Enclosure]) -> Contrast:
     """To tighten, the channels that lower no cap are tested too, with a small share of ε."""
     problem, tree = task.problem, provable(task.problem.signal)
     A, B, noise = sp.csr_array(problem.A), sp.csr_array(problem.B), problem.noise
-    m, epsilon = A.shape[0], problem.epsilon
+    m, epsilon, r = A.shape[0], problem.epsilon, problem._metric.exponent or 2
     variance, jump = (np.broadcast_to(v, m) for v in (noise._additive.sigma**2, noise._jumps))
     gains = nonzero(linear_maps.largest(A, 1))
     G = (B @ (A.T / gains)) / gains  # the weights that reproduce each row exactly
@@ -36,9 +36,9 @@ def design(task: Task, enclosures: list[Enclosure]) -> Contrast:
     t = ROUNDED_UP * noise._threshold(variance, jump, delta, task.tighten)
     weights = linear_maps.sparse((G @ sp.diags_array(t))[:, is_used])
     caps = np.where(is_read, abs(G) @ t, alone)
-    value, ball = min(((b.psi(caps, problem.loss)[0], b) for b in enclosures), key=lambda p: p[0])
+    value, ball = min(((b.psi(caps, r)[0], b) for b in enclosures), key=lambda p: p[0])
     argument: CoordinateArgument = {"weights": weights, "support": {}, "opposite": {}}
-    argument |= ball.proof(caps, problem.loss)
+    argument |= ball.proof(caps, r)
     H = sp.diags_array(1 / t, format="csr")[:, is_used]
     certificate = complete(problem, H, {"boxes": tree.boxes, "coordinate": argument})
     return Contrast(certificate, 2 * value, CLOSED_FORM)

@@ -33,7 +33,9 @@ def _is_symmetric_about(X: ConvexSet, centre: Array, scale: Array) -> bool:
     slack = CANCELLED * (np.abs(centre) + scale)
     if node._kind == "box":
         is_free = np.isinf(node.lower) & np.isinf(node.upper)
-        middle = np.where(is_free, centre, node.lower) / 2 + np.where(is_free, centre, node.upper) / 2
+        middle = (
+            np.where(is_free, centre, node.lower) / 2 + np.where(is_free, centre, node.upper) / 2
+        )
         return bool((np.abs(middle - centre) <= slack).all())
     if node._kind == "intersection":
         return all(_is_symmetric_about(Y, centre, scale) for Y in node.operands)

@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from compat.arrays import Array
-from compat.checker.intervals import Interval, rigorous
+from compat.checker.intervals import rigorous
 from compat.checker.norms import reach
 from compat.checker.proofs import CoordinateArgument
+from compat.checker.sparse import stored_like
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
+from compat.estimators.size import is_large
 from compat.model import Problem
 from compat.proof import provable
 from compat.sets import as_node, walk
@@ -65,20 +67,26 @@ def prove(problem: Problem, gamma: Array, rho: float) -> Enclosure:
     tree = provable(problem.signal)
     box = tree.writer(tree.boxes).box(tree.statement)
     with rigorous():
-        ball = reach(tree.statement, Interval.of(problem.B) * gamma[:, None], rho, box)
+        ball = reach(tree.statement, stored_like(problem.B, problem.B) * gamma[:, None], rho, box)
     return Enclosure(gamma, rho, float(ball.radius.upper))
 
 
 def derive(problem: Problem) -> list[Enclosure]:
     """Balls worth trying: for the exponent of each leaf, even and scaled to the rows' extents."""
     X, B = provable(problem.signal).set, problem.B
-    trivial = Enclosure(np.ones(len(B)), np.inf, np.inf)
+    trivial = Enclosure(np.ones(B.shape[0]), np.inf, np.inf)
     exponents = {node._exponent for node in walk(X)}
-    if problem.loss == np.inf or exponents == {np.inf}:
+    kinds = {node._kind for node in walk(X)}
+    is_slow = is_large(problem) and isinstance(B, np.ndarray) and "preimage" in kinds  # to invert
+    if problem.loss == np.inf or exponents == {np.inf} or is_slow:
         return [trivial]
-    extents = as_node(X)._support_bound(B)[0] + as_node(X)._support_bound(-B)[0]
+    if isinstance(B, np.ndarray):
+        extents = as_node(X)._support_bound(B)[0] + as_node(X)._support_bound(-B)[0]
+    else:
+        lower, upper = as_node(X)._outer_slabs.box
+        extents = abs(B) @ (upper - lower)
     known = np.isfinite(extents) & (extents > 0)
-    shapes = [np.ones(len(B))]
+    shapes = [np.ones(B.shape[0])]
     if known.any() and np.ptp(extents[known]) > 0:
         shapes.append(1 / np.where(known, extents, extents[known].max()))
     rhos = sorted(exponents - {np.inf})[:4]

@@ -22,7 +22,7 @@ from compat.proof import provable
 from compat.sets import queries
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.solvers.deadlines import deadline
-from compat.solvers.first_order import GAP, VectorSolver
+from compat.solvers.first_order import VectorSolver
 from compat.solvers.first_order.choice import FEW
 from compat.solvers.parallel import parallel_map
 
@@ -139,7 +139,7 @@ def _nearly_euclidean(task: Task, B: Array, delta: float) -> RowSolutions:
         if not len(G):
             return 1.0
         thresholds = Directions(problem, G.T).thresholds(np.full(len(G), delta), task.tighten)
-        return float(nonzero(np.median(thresholds / lp_norm(G * spread, 2))))
+        return float(np.median(thresholds / lp_norm(G * spread, 2))) or 1.0
 
     spread = spread * factor(B @ problem.A.T / spread**2)
     for _ in range(CALIBRATIONS):

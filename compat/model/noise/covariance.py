@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg as sl
 from numpy.typing import ArrayLike
 
 from compat.arrays import Array
+from compat.linear_maps import LinearMap, dense
 from compat.sets.geometry.factors import inner_factor
 
 
@@ -42,11 +44,13 @@ class Covariance:
         """A triangular L with LLᵀ just below Σ, so that whitening never hides a distance."""
         return inner_factor(self._dense(self.sigma.size), "cov", triangular=True).F.T
 
-    def whitened(self, M: Array, *, transpose: bool = False) -> Array:
+    def whitened(self, M: LinearMap, *, transpose: bool = False) -> Any:
         """L⁻¹M, or L⁻ᵀM: L⁻¹ξ is white, and so is hᵀξ for h = L⁻ᵀu."""
         if self.matrix is None:
-            return np.asarray(M / self.sigma.reshape(-1, 1))
-        return np.asarray(sl.solve_triangular(self._cholesky, M, lower=True, trans=int(transpose)))
+            return M / self.sigma.reshape(-1, 1)
+        return np.asarray(
+            sl.solve_triangular(self._cholesky, dense(M), lower=True, trans=int(transpose))
+        )
 
     def coloured(self, white: Array) -> Array:
         """Each row times Lᵀ."""

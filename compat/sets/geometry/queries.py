@@ -25,6 +25,7 @@ from compat.sets.node import as_node, walk
 from compat.solvers.cvxpy_model import Model, cvxpy
 from compat.solvers.deadlines import OutOfTime
 from compat.solvers.feasibility import face, feasible_steps
+from compat.solvers.first_order import FINE, GAP, VectorSolver
 from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled, least_squares
 
 #: A spread below this share of a coordinate's scale is not told from the solver's error.
@@ -48,24 +49,29 @@ class PointProgram:
         self.fixed: dict[Affine, Array] = {}
 
     @cached_property
-    def compiled(self) -> Compiled:
-        return Compiled(self.model.program)
+    def compiled(self) -> VectorSolver:
+        return VectorSolver(self.model.program)
 
     def maximise(
-        self, objectives: list[Affine], rough: bool, timed: bool = False
+        self, objectives: list[Affine], rough: bool, timed: bool = False, **options: Any
     ) -> tuple[Array, list[Answer]]:
         """Each maximum, which is −∞ if the set is empty. If `timed`, the deadline raises
-        `OutOfTime`."""
+        `OutOfTime`. The `options` are for a first-order solver."""
         costs = [-objective for objective in objectives]
-        answers = self.compiled.minimise_each(costs, self.fixed, rough=rough, timed=timed)
+        answers = self.compiled.minimise_each(
+            costs, self.fixed, rough=rough, timed=timed, **options
+        )
         special = {"unbounded": np.inf, "infeasible": -np.inf}
-        pairs = zip(answers, objectives, strict=True)
-        return np.array([special.get(a.status, e.at(a.values)[0]) for a, e in pairs]), answers
+        values = [e.at(a.values)[0] for a, e in zip(answers, objectives, strict=True)]
+        if self.compiled.is_large(options.get("gap", FINE)):  # its dual value is on the safe side
+            values = [-answer.floor for answer in answers]
+        pairs = zip(answers, values, strict=True)
+        return np.array([special.get(answer.status, value) for answer, value in pairs]), answers
 
     def support(
-        self, d: Array, rough: bool = False, timed: bool = False
+        self, d: Array, rough: bool = False, timed: bool = False, **options: Any
     ) -> tuple[Array, list[Answer]]:
-        return self.maximise([(self.x * row).sum() for row in d], rough, timed)
+        return self.maximise([(self.x * row).sum() for row in d], rough, timed, **options)
 
     def points(self, answers: list[Answer]) -> Array:
         return np.array([self.x.at(answer.values) for answer in answers])
@@ -180,7 +186,8 @@ class Queries:
         d, points = np.random.default_rng(0).standard_normal((3, dim)), np.zeros((0, dim))
         for _ in range(1 if self.is_large else 2):
             try:
-                values, answers = point_program.support(np.vstack([d, -d]) / scaling.scale, True)
+                both = np.vstack([d, -d]) / scaling.scale
+                values, answers = point_program.support(both, True, gap=GAP)
             except SolverError:
                 return None
             floors = np.array([answer.floor for answer in answers])
@@ -243,7 +250,7 @@ class Queries:
         else:
             axes = np.eye(self.set.dim)[open_ended]
         for d in np.vstack([axes, -axes.sum(axis=0)]) / self.scaling.scale:
-            [value], [answer] = self.point_program.support(d[None], rough=True)
+            [value], [answer] = self.point_program.support(d[None], rough=True, gap=GAP)
             if value - d @ self.scaling.centre > UNBOUNDED:
                 ray = self.point_program.x.at(answer.values) - self.scaling.centre
                 return np.asarray(ray / np.abs(ray).max())
@@ -304,7 +311,7 @@ class Queries:
         self.require_nonempty("the set")
         point_program = self.point_program
         try:
-            values, answers = point_program.support(d, rough, timed)
+            values, answers = point_program.support(d, rough, timed, gap=GAP if timed else FINE)
         except OutOfTime:
             values, proof = self.node._support_bound(d)
             return (values, proof) if np.isfinite(values).all() else self.support(d, rough=rough)
@@ -329,14 +336,14 @@ class Queries:
         """For each row of d, a point of the set that maximises it; if `rough`, an unchecked one."""
         if (points := self.node._maximisers(d)) is not None:
             return points
-        return self.point_program.points(self.point_program.support(d, rough)[1])
+        return self.point_program.points(self.point_program.support(d, rough, inside=True)[1])
 
     def far_points(self, d: Array) -> Array:
         """Checked points of a bounded set, which go far along the rows of d. One that fails its
         check is left out, and none need be optimal."""
         if (points := self.node._maximisers(d)) is not None:
             return points
-        answers = self.point_program.support(d, rough=True)[1]
+        answers = self.point_program.support(d, rough=True, gap=GAP, inside=True)[1]
         feasible = [answer for answer in answers if answer.feasible]
         return self.point_program.points(feasible) if feasible else self.extreme_points(d[:1])
 
@@ -435,11 +442,25 @@ class Queries:
                 return True
             if lp_norm(nearest - x, 2) > lp_norm(slack * scale, 2):
                 return False
+        if self.is_large and self.point_program.compiled.is_large():
+            return self._meets_box(x, slack)
         offset = self.offset(x)
         if slack.min() < np.abs(offset).max() <= slack.max():
             # A large coordinate may be off by its own rounding, which excuses none of the others.
             offset = self.offset(x + scale * offset * (np.abs(offset) <= slack - FEASIBLE))
         return bool((np.abs(offset) <= slack).all()) and not self.is_empty
+
+    def _meets_box(self, x: Array, slack: Array) -> bool:
+        """Whether a first-order solver finds a point within `slack` units of x, or rules one out."""
+        program = Program()
+        u, _ = Membership(program).point(self.set, Scaling(x, self.scaling.scale))
+        step = (u - x) / self.scaling.scale
+        program.nonnegative(stack([slack - step, slack + step]))
+        solver = VectorSolver(program).first_order
+        [answer] = solver.minimise_each([Affine.of(0.0)], gap=FEASIBLE, inside=True)
+        if not answer.feasible and answer.status != "infeasible":
+            raise SolverError(f"the point is too near the boundary of {self.set} to tell its side")
+        return answer.feasible
 
     def project(self, x: Array) -> Array:
         if (nearest := self.set._nearest(x)) is not None:
@@ -459,7 +480,8 @@ class Queries:
     def _solved_nearest(self, x: Array) -> Array:
         points, own = self.point_program, self.scaling
         size, distance = own.scale.max(), np.abs(x - own.centre).max()
-        if distance * DRIFT > FEASIBLE * own.scale.min() and self.recession is not None:
+        is_far = distance * DRIFT > FEASIBLE * own.scale.min() and self.recession is not None
+        if is_far and not points.compiled.is_large():
             # The answer may be as far out as x, so the first units must reach there.
             is_open = np.isinf(self.node._outer_slabs.box).any(axis=0)
             points = PointProgram(self.set, replace(own, scale=own.scale + distance * is_open))
@@ -486,7 +508,7 @@ class Queries:
         With x = centre + scale·v[:dim] and b + A v in K, the maximum of wᵀx is the minimum of
         wᵀcentre + bᵀz over the z in K* with Aᵀz + (scale·w, 0) = 0.
         """
-        compiled, scaling = self.point_program.compiled, self.scaling
+        compiled, scaling = self.point_program.compiled.exact, self.scaling
         unit = float(nonzero(np.abs(w.at(program.start) * scaling.scale).max()))
         z = stack([np.zeros(0), *(_dual_point(program, rows) for rows in compiled.rows)])
         pull = stack([w * scaling.scale / unit, np.zeros(compiled.A.shape[1] - len(w))])

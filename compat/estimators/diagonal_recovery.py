@@ -1,4 +1,4 @@
-"""The confidence sets of a large diagonal problem. Each is the signal set, cut by a box."""
+"""The recovery of a large diagonal problem. Its confidence set is the signal set, cut by a box."""
 
 from functools import cached_property
 
@@ -8,21 +8,39 @@ import scipy.sparse as sp
 from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.sparse import SparseInterval
+from compat.estimators.least_squares import LeastSquaresRecovery
+from compat.estimators.point import UNIFORM
+from compat.estimators.recovery import SLACK, inconsistency
 from compat.linear_maps import LinearMap
-from compat.proof import Certificate, provable
-from compat.sets import Box, ConvexSet, as_node, queries
+from compat.model import Problem
+from compat.proof import provable
+from compat.sets import Box, queries
 from compat.sets.geometry.queries import PointProgram
 
 
-class DiagonalSets:
-    """What `ConfidenceSets` answers, where each test sees at most one unknown."""
+class DiagonalRecovery(LeastSquaresRecovery):
+    """The recovery where H is sparse, and each test sees at most one unknown."""
 
-    def __init__(self, certificate: Certificate) -> None:
-        self.certificate, self.problem = certificate, certificate.problem
+    def _passes(self, omega: Array, u: Array) -> bool:
+        residuals = (omega - self.certificate.problem.A @ u) @ self.certificate.H
+        return bool(np.abs(residuals).max() <= 1 + SLACK)
 
-    def statistic(self, omega: Array, u: Array) -> float:
-        """The number that is at most 1 if u passes the tests."""
-        return float(np.abs((omega - self.problem.A @ u) @ self.certificate.H).max())
+    def _point(self, omega: Array) -> Array:
+        """If the data and the prior weigh all unknowns alike, the mode is a projection."""
+        problem, scaling = self.problem, queries(self.problem.signal).scaling
+        covariance, prior = problem.noise._additive, UNIFORM / scaling.scale**2
+        white = covariance.whitened(problem.A)
+        precision = (white * white).sum(axis=0) + prior
+        if np.ptp(precision) == 0:
+            pull = (omega / covariance.sigma) @ white + prior * scaling.centre
+            u = problem.signal._nearest(pull / precision)
+            if u is not None and self._passes(omega, u):
+                return u
+        return super()._point(omega)
+
+    @property
+    def problem(self) -> Problem:
+        return self.certificate.problem
 
     @cached_property
     def _tests(self) -> tuple[SparseInterval, SparseInterval, Interval]:
@@ -49,20 +67,19 @@ class DiagonalSets:
         nearest = np.clip(queries(X).scaling.centre, lower, upper)
         return Box(lower, upper) if nearest in X else None
 
-    def points(self, omega: Array) -> PointProgram | None:
-        """A point of the confidence set; None if that is seen to be empty."""
+    def _passing(self, omega: Array) -> PointProgram | None:
         X, box = self.problem.signal, self._cut(omega)
         return None if box is None else PointProgram(X & box, queries(X).scaling)
 
     def intervals(
-        self, omega: Array, F: LinearMap, *, narrow: bool, n_jobs: int | None = None
-    ) -> Array | None:
-        """Proved lower and upper limits, as rows, for the rows of F; None if the set is empty.
+        self, omega: Array, F: LinearMap, narrow: bool = True, n_jobs: int | None = None
+    ) -> Array:
+        """Proved lower and upper limits, as rows, for the rows of F.
 
         A sparse F has many rows, and gets the limits of the box.
         """
         if (box := self._cut(omega)) is None:
-            return None
+            raise inconsistency(self.problem)
         if sp.issparse(F):
             with rigorous():
                 ranges = SparseInterval.of(F) @ Interval.between(box.lower, box.upper)

@@ -82,7 +82,7 @@ class DiagonalRecovery(LeastSquaresRecovery):
             raise inconsistency(self.problem)
         if sp.issparse(F):
             with rigorous():
-                ranges = SparseInterval.of(F) @ Interval.between(box.lower, box.upper)
+                ranges = (SparseInterval.of(F) * Interval.between(box.lower, box.upper)).sum()
                 return np.array([ranges.lower, ranges.upper])
         values = provable(self.problem.signal & box).support(np.vstack([-F, F]))[0]
         return np.asarray(values.reshape(2, -1) * [[-1], [1]])

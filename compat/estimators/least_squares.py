@@ -3,7 +3,7 @@
 import numpy as np
 
 from compat.arrays import Array
-from compat.conic import Affine, stack
+from compat.conic import stack
 from compat.errors import SolverError
 from compat.estimators.point import UNIFORM
 from compat.estimators.recovery import Recovery
@@ -50,6 +50,4 @@ class LeastSquaresRecovery(Recovery):
         misfit = points.x.mapped(covariance.whitened(problem.A))
         misfit -= covariance.whitened(omega[:, None])[:, 0]
         penalty = (points.x - scaling.centre) * (np.sqrt(UNIFORM) / scaling.scale)
-        return points.compiled.minimise(
-            Affine.of(0.0), points.fixed, stack([misfit, penalty]), gap=GAP / 10, rough=True
-        )
+        return points.compiled.least_squares(stack([misfit, penalty]), points.fixed, gap=GAP / 10)

@@ -19,8 +19,7 @@ from compat.sets import Product, as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.maps import unshifted
-from compat.solvers.first_order import GAP, VectorSolver
-from compat.solvers.vector_programs import OPTIMAL
+from compat.solvers.vector_programs import OPTIMAL, Compiled
 
 #: How far past 1 a residual may be, for the solver's tolerance.
 SLACK = 1e-6
@@ -83,13 +82,13 @@ class Nearest:
         program, self.scaling = Program(), queries(problem.signal).scaling
         self.u, _ = Membership(program).point(problem.signal, self.scaling)
         r, self.data = program.variable(len(sets.M)), program.parameter(len(sets.M))
-        program.define(r, self.data - (sets.M.mid / unit) @ (self.u - self.scaling.centre))
+        program.zero(self.data - (sets.M.mid / unit) @ (self.u - self.scaling.centre) - r)
         self.limit = limit = Affine.scalars(program.weights(1))
         if joint:
             program.add(Rows("second_order", stack([limit, r[:joint]]), joint + 1))
         if joint < len(r):
             program.nonnegative(stack([limit - r[joint:], limit + r[joint:]]))
-        self.solver = VectorSolver(program)
+        self.compiled = Compiled(program)
 
     def __call__(self, omega: Array) -> Array:
         sets = self.sets
@@ -97,8 +96,7 @@ class Nearest:
         data = (omega - sets.problem.A @ self.scaling.centre) @ sets.certificate.H
         # Data far beyond the reach of the set are drawn in, which keeps the program solvable.
         data = data / max(1, np.abs(data).max(initial=0) / (1e6 * span))
-        fixed = {self.data: data / self.unit}
-        [answer] = self.solver.minimise_each([self.limit], fixed, gap=GAP, rough=True)
+        answer = self.compiled.minimise(self.limit, {self.data: data / self.unit}, rough=True)
         if answer.status != "solved" and self.unit < span:  # the residuals may be huge
             return Nearest(sets, span)(omega)
         if answer.status != "solved":
@@ -133,6 +131,8 @@ class Recovery:
         """Proved lower and upper limits, as rows; an error if no signal explains ω."""
         if (limits := self.sets.intervals(omega, F, narrow=narrow, n_jobs=n_jobs)) is not None:
             return limits
+        if self.is_large:
+            raise inconsistency(self.sets.problem)
         if (least := self.sets.statistic(omega, self.nearest(omega))) < 1 - 1e-4:
             raise SolverError("Clarabel could not find the limits of an interval")
         raise inconsistency(self.sets.problem, f" (the least residual is {least:.4g}, above 1)")

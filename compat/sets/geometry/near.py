@@ -6,13 +6,13 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.checker.proofs import SupportProof
-from compat.conic import Affine, Program, Rows, stack
+from compat.conic import Program, Rows, stack
 from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
 from compat.solvers.first_order import GAP, VectorSolver
-from compat.solvers.vector_programs import Status
+from compat.solvers.vector_programs import OPTIMAL, Status
 
 
 class Extremes(NamedTuple):
@@ -66,5 +66,9 @@ def best_fit(
     program = Program()
     x, _ = Membership(program).point(X, scaling)
     residuals = x.mapped(W) - data
-    answer = VectorSolver(program).minimise(Affine.of(0.0), None, residuals, gap=gap, rough=True)
-    return x.at(answer.values), max(2 * answer.floor, 0.0)
+    solver = VectorSolver(program)
+    answer = solver.least_squares(residuals, gap=gap)
+    least = 2 * answer.floor
+    if not solver.is_large(gap, residuals):
+        least = np.sum(residuals.at(answer.values) ** 2) * (1 - OPTIMAL)
+    return x.at(answer.values), max(least, 0.0)

@@ -459,7 +459,7 @@ class Queries:
         solver = VectorSolver(program).first_order
         [answer] = solver.minimise_each([Affine.of(0.0)], gap=FEASIBLE, inside=True)
         if not answer.feasible and answer.status != "infeasible":
-            raise SolverError(f"the point is too near the boundary of {self.set} to tell its side")
+            raise SolverError(f"the point is too near the boundary of {self.set} to tell")
         return answer.feasible
 
     def project(self, x: Array) -> Array:

@@ -18,7 +18,7 @@ from compat.conic import Affine, Program
 from compat.errors import SolverError
 from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
 from compat.solvers.first_order.solver import FINE, FirstOrder
-from compat.solvers.vector_programs import Answer, Compiled
+from compat.solvers.vector_programs import Answer, Compiled, least_squares
 
 #: A program whose points have no more coordinates than this is always solved exactly.
 FEW = 512
@@ -122,6 +122,15 @@ class VectorSolver:
         with obeying(deadline() if timed else Deadline()):
             answers = self.first_order.minimise_each([cost], fixed, squares, gap=gap, inside=True)
         return _accepted(answers, rough)[0]
+
+    def least_squares(
+        self, residuals: Affine, fixed: Mapping[Affine, Array] | None = None, *, gap: float
+    ) -> Answer:
+        """Minimise ‖residuals‖²/2. The answer is rough; a first-order one obeys the deadline."""
+        if not self.is_large(gap, residuals):
+            return least_squares(self.program, residuals, fixed)
+        zero = Affine.of(0.0)
+        return self.first_order.minimise_each([zero], fixed, residuals, gap=gap, inside=True)[0]
 
     def minimise_each(
         self,

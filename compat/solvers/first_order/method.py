@@ -26,6 +26,8 @@ ADAPTATION = 10.0
 STABLE = 0.99
 #: Variables are of order 1, so past this size they have diverged.
 DIVERGED = 1e9
+#: A program is called infeasible if it has no point within so many times the variables' size.
+FAR = 1e6
 #: A gap below this share of the sum of an objective's sizes counts as none.
 NEGLIGIBLE = 1e-9
 #: The precision in which a solve starts. It halves the traffic with memory.
@@ -179,8 +181,11 @@ def _verdicts(
     for k, block in enumerate(saddle.blocks):
         if isinstance(block.shape, Squares):
             pull, duals[k] = pull - block.operator.backward(duals[k]), 0 * duals[k]
-    (inner, doubt), true_cost = domain.support(-pull, x), saddle.cost(duals)
-    is_empty = true_cost + inner + 100 * doubt < -1e-4 * (np.abs(true_cost) + np.abs(inner))
+    (inner, doubt), true_cost = (
+        domain.support(-pull, np.where(abs(x) > 1, x, 1)),
+        saddle.cost(duals),
+    )
+    is_empty = true_cost + inner + FAR * doubt < -1e-4 * (np.abs(true_cost) + np.abs(inner))
     cases = [is_solved, is_empty & (violation > 0), ~(np.abs(x).max(axis=1) < DIVERGED)]
     return np.select(cases, ["solved", "infeasible", "unbounded"], "inaccurate").tolist(), violation
 

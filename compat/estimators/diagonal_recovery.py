@@ -30,7 +30,7 @@ class DiagonalRecovery(LeastSquaresRecovery):
         problem, scaling = self.problem, queries(self.problem.signal).scaling
         covariance, prior = problem.noise._additive, UNIFORM / scaling.scale**2
         white = covariance.whitened(problem.A)
-        precision = (white * white).sum(axis=0) + prior
+        precision = np.ravel((white * white).sum(axis=0)) + prior
         if np.ptp(precision) == 0:
             pull = (omega / covariance.sigma) @ white + prior * scaling.centre
             u = problem.signal._nearest(pull / precision)

@@ -6,10 +6,12 @@ them, and a recovery by least squares.
 
 from typing import cast
 
+import numpy as np
+
 from compat.arrays import Array
 from compat.estimators.diagonal import is_diagonal
 from compat.limits import require_memory
-from compat.linear_maps import count_nonzero, dense
+from compat.linear_maps import compact, count_nonzero, dense, sparse
 from compat.model import Norm, Problem
 from compat.solvers.first_order.choice import FEW
 
@@ -35,7 +37,7 @@ def _is_beyond_cones(problem: Problem) -> bool:
         return n > MANY and is_diagonal(problem)
     is_sparse = 4 * count_nonzero(problem.A) <= m * n
     # For one row or the ∞-norm, no cone can beat the coordinate design.
-    return nu == 1 or problem.loss == float("inf") or n > (MANY / 2 if is_sparse else MANY)
+    return nu == 1 or problem.loss == np.inf or n > (MANY / 2 if is_sparse else MANY)
 
 
 def working(problem: Problem, by_cones: bool = False) -> tuple[Problem, Array | float]:
@@ -53,8 +55,8 @@ def working(problem: Problem, by_cones: bool = False) -> tuple[Problem, Array | 
 
 
 def large(problem: Problem) -> Problem | None:
-    """The form to compute with, if the problem is large. Its A is as the user gave it, and its B is
-    dense if it has few rows."""
+    """The form to compute with, if the problem is large. Its B is dense if it has few rows, and sparse
+    if the problem is diagonal."""
     if "_large" not in vars(problem):
         vars(problem)["_large"] = _large(problem) if _is_beyond_cones(problem._extended) else None
     return cast(Problem | None, vars(problem)["_large"])
@@ -66,6 +68,9 @@ def _large(problem: Problem) -> Problem:
     if B.shape[0] * UNKNOWNS_PER_ROW <= n:
         require_memory(500.0 * B.shape[0] * (m + n), f"a design for {B.shape[0]} rows of B", REMEDY)
         B = dense(B)
-    form = extended._changed(B=B)._labelled(extended.labels)
+    else:
+        B = sparse(B)
+    A = compact(extended.A) if isinstance(extended.A, np.ndarray) else extended.A
+    form = extended._changed(A=A, B=B)._labelled(extended.labels)
     vars(form).update(_origin=problem._original, _is_large=True)
     return form

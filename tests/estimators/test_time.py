@@ -165,7 +165,7 @@ def test_slow_rows_are_not_solved_for_the_trivial_bound(monkeypatch):
     """So few samples leave the diameter of the simplex, which the set gives alone."""
     A = large_cases.readout(4).A
     with_slow_rows(monkeypatch)
-    solved = counting(monkeypatch, rows.RowProblem, "__call__")
+    solved = counting(monkeypatch, rows.RowProblem, "_exact_duals")
     estimate = cc.design(cc.Problem(A, cc.Simplex(16), cc.Discrete(50), loss=1))
     assert estimate.risk_bound == pytest.approx(2, rel=1e-6) and len(solved) < A.shape[1]
 

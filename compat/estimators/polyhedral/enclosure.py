@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from compat.arrays import Array
 from compat.checker.intervals import rigorous
@@ -45,7 +44,7 @@ class Enclosure:
         for _ in range(60):  # at the right multiplier, the ball's constraint is active
             log_multiplier = (low + high) / 2
             shares = np.minimum((ratios - log_multiplier) / max(1 - theta, 1e-12), 0)
-            if logsumexp(shares, b=weights[used]) > 0:
+            if np.exp(shares) @ weights[used] > 1:
                 low = log_multiplier
             else:
                 high = log_multiplier

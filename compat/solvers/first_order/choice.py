@@ -70,7 +70,7 @@ def forecast(program: Program, matrices: list[sp.csr_array]) -> Forecast:
     return Forecast(
         float(EXACT_PRODUCT * products + EXACT_ROW * size),
         STEP_ENTRY * K.nnz + STEP_ROW * sum(K.shape) + STEP_BLOCK * len(matrices),
-        float(np.sum(1 / widths[widths > 0])),
+        float(np.count_nonzero(widths) ** 2 / max(widths.sum(), 1)),
     )
 
 

@@ -1,0 +1,172 @@
+"""Large sparse problems, and the same route against the dense one on small problems."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.special import ndtri
+
+import compat as cc
+from compat.estimators import size
+from compat.solvers.first_order import VectorSolver
+from tests import images, trees
+
+pytestmark = pytest.mark.filterwarnings("ignore:the risk bound .* is no better than with no data")
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    """A function after which every new problem takes the route of a large one."""
+
+    def switch(first_order=True, diagonal=False):
+        monkeypatch.setattr(size, "_is_beyond_cones", lambda problem: True)
+        monkeypatch.setattr(size, "UNKNOWNS_PER_ROW", 16 if diagonal else 0)
+        monkeypatch.setattr(VectorSolver, "is_large", lambda *_: first_order)
+
+    return switch
+
+
+def on_a_tree(seed):
+    rng = np.random.default_rng(seed)
+    X, (A, B) = trees.random_tree(seed, depth=1 + seed % 2), rng.standard_normal((2, 3, 3))
+    return cc.Problem(A, X, cc.Gaussian(0.03), B=B[:2], loss=np.inf)
+
+
+@pytest.mark.thinned(3)
+@pytest.mark.parametrize("first_order", [True, False])
+@pytest.mark.parametrize("seed", range(18))
+def test_the_routes_agree_on_small_trees(seed, first_order, as_large):
+    problem = on_a_tree(seed)
+    exact = cc.design(problem, "coordinate", tighten=False).risk_bound
+    as_large(first_order)
+    estimate = cc.design(problem._changed(), "coordinate", tighten=False)
+    assert exact * (1 - 1e-5) <= estimate.risk_bound <= exact * 1.02
+
+
+NOISES = {
+    "gaussian": cc.Gaussian(np.linspace(2, 4, 144)),
+    "correlated": cc.Gaussian(cov=4 * np.eye(144) + 0.1),
+    "poisson": cc.Poisson(),
+    "camera": cc.Poisson() + cc.Gaussian(5),
+    "laplace": cc.Laplace(2),
+    "bounded": cc.Gaussian(2) + cc.Bounded(1),
+}
+
+
+@pytest.mark.thinned(2)
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_routes_agree_on_a_small_image(noise, as_large, monkeypatch):
+    case = images.deblurring(12)
+    B = cc.region_means(1 + (np.arange(144) % 12 >= 5))
+    problem = cc.Problem(300 * case.A, case.signal, NOISES[noise], B=B, loss=np.inf)
+    exact = cc.design(problem, "coordinate", tighten=False).risk_bound
+    as_large()
+    monkeypatch.setattr("compat.estimators.polyhedral.rows.FEW", 0)
+    estimate = cc.design(problem._changed(), "coordinate", tighten=False)
+    assert exact * 0.99 <= estimate.risk_bound <= exact * 1.1
+
+
+@pytest.fixture(scope="module", params=["gaussian", "poisson"])
+def image(request):
+    case = images.deblurring(40)
+    noise = cc.Poisson() if request.param == "poisson" else cc.Gaussian(20)
+    problem = cc.Problem(1000 * case.A, case.signal, noise, B=case.B, loss=np.inf)
+    return cc.design(problem, "central"), case.x
+
+
+def test_an_image_is_recovered_within_its_bound(image):
+    estimate, x = image
+    problem, omega = estimate.problem, estimate.problem.observe(x, 0)
+    report, (lower, upper) = estimate.diagnose(omega), estimate.intervals(omega)
+    assert "first-order" in estimate.summary()
+    assert estimate.risk_bound < 0.6 * estimate.prior_bound
+    assert report.consistent and report.signal in problem.signal
+    assert problem.norm(report.value - problem.B @ x) <= report.error_bound <= estimate.risk_bound
+    assert (lower <= problem.B @ x).all() and (problem.B @ x <= upper).all()
+    assert (upper - lower <= 2 * estimate.risk_bound * (1 + 1e-9)).all()
+
+
+def test_the_bound_of_an_image_is_nearly_attained(image):
+    estimate, _ = image
+    x, y = estimate.worst_pair()
+    distance = estimate.problem.norm(estimate.problem.B @ (x - y))
+    assert x in estimate.problem.signal and y in estimate.problem.signal
+    assert 0.95 * estimate.risk_bound <= distance / 2 <= estimate.risk_bound
+
+
+def test_an_image_that_breaks_the_model_is_rejected(image):
+    estimate, x = image
+    omega = estimate.problem.observe(x, 0) + 2000
+    assert not estimate.diagnose(omega).consistent
+    with pytest.raises(cc.InputError, match="inconsistent"):
+        estimate.intervals(omega)
+
+
+def test_the_estimate_of_an_image_is_saved_and_verified(image, tmp_path):
+    estimate, _ = image
+    estimate.save(tmp_path / "image.npz")
+    assert cc.load(tmp_path / "image.npz").certificate.verify() == estimate.risk_bound
+
+
+def test_given_tests_of_an_image_are_certified(image):
+    estimate, _ = image
+    again = cc.certify(estimate.problem, estimate.H[:, :4])
+    assert again.risk_bound == pytest.approx(2 * estimate.risk_bound, rel=0.03)
+
+
+def test_a_design_that_has_no_time_is_still_proved():
+    with pytest.warns(cc.CompatWarning, match="may be loose"):
+        estimate = cc.design(images.deblurring(40).problem(), "central", time_limit=0)
+    assert estimate.certificate.verify() <= 0.5001
+
+
+def test_the_error_of_a_whole_large_image_is_refused():
+    with pytest.raises(cc.LimitError, match="region_means"):
+        cc.design(images.deblurring(200).problem(B=None, loss=2))
+
+
+@pytest.mark.parametrize("tighten", [False, True])
+def test_a_sparse_signal_gets_the_closed_form(tighten, tmp_path):
+    n, sigma = 5000, 1e-3
+    problem = cc.Problem(sp.eye_array(n), cc.LpBall(n, 1), cc.Gaussian(sigma))
+    estimate = cc.design(problem, tighten=tighten)
+    deviations = -ndtri(0.025 / n) if tighten else np.sqrt(2 * np.log(2 * n / 0.05))
+    assert estimate.risk_bound == pytest.approx(2 * np.sqrt(sigma * deviations), rel=0.002)
+    x = np.pad([0.6, -0.4], (0, n - 2))
+    omega = problem.observe(x, 0)
+    assert problem.norm(estimate.recover(omega) - x) < 0.1 * estimate.risk_bound
+    lower, upper = estimate.intervals(omega)
+    assert (lower <= x).all() and (x <= upper).all() and (upper - lower).max() < 11 * sigma
+    [lower], [upper] = estimate.intervals(omega, [np.ones(n)])
+    assert lower <= 0.2 <= upper < lower + 0.1
+    assert not estimate.diagnose(2 * omega).consistent
+    estimate.save(tmp_path / "sparse.npz")
+    assert cc.load(tmp_path / "sparse.npz").risk_bound == estimate.risk_bound
+
+
+@pytest.mark.parametrize("loss", [1, 2, np.inf])
+@pytest.mark.parametrize("p", [1, 1.5, np.inf])
+def test_the_diagonal_closed_form_agrees_with_the_dense_one(p, loss, as_large):
+    gains = np.geomspace(1, 1e-3, 30)
+    A, B = np.diag(gains)[::-1], np.diag(np.sqrt(gains))
+    problem = cc.Problem(A, cc.LpBall(30, p), cc.Gaussian(0.01), B=B, loss=loss)
+    exact = cc.design(problem, "coordinate", tighten=False).risk_bound
+    as_large(first_order=False, diagonal=True)
+    estimate = cc.design(problem._changed(), "coordinate", tighten=False)
+    assert sp.issparse(estimate.H)
+    assert estimate.risk_bound == pytest.approx(exact, rel=1e-5)
+    x = cc.sample(problem.signal, 1)[0]
+    assert problem.norm(estimate.recover(problem.observe(x, 0)) - B @ x) <= estimate.risk_bound
+
+
+def test_queries_of_a_large_set_agree_with_an_exact_solver(monkeypatch):
+    case, rng = images.deblurring(24), np.random.default_rng(0)
+    y, d = case.x + 0.3 * rng.standard_normal(576), rng.standard_normal(576)
+    nearest, support = case.signal.project(y), case.signal.support(d)
+    monkeypatch.setattr(VectorSolver, "is_large", lambda *_: True)
+    X = images.deblurring(24).signal
+    assert support * (1 - 1e-6) <= X.support(d) <= support * 1.001
+    assert (point := X.project(y)) in X
+    assert np.linalg.norm(point - nearest) <= 0.01 * np.linalg.norm(y - nearest)
+    distance = np.linalg.norm(y - nearest)
+    assert y in X + cc.LpBall(576, 2, 1.02 * distance)
+    assert y not in X + cc.LpBall(576, 2, 0.98 * distance)

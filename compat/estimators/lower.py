@@ -22,8 +22,6 @@ from compat.model.problem import checked_problem
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.sets.roundings import from_inside
-from compat.solvers.first_order import VectorSolver
-from compat.solvers.first_order.solver import GAP
 from compat.solvers.first_order import GAP, VectorSolver
 from compat.solvers.threads import blas_threads
 from compat.solvers.vector_programs import Answer

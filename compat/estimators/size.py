@@ -55,8 +55,10 @@ def working(problem: Problem, by_cones: bool = False) -> tuple[Problem, Array | 
 
 
 def large(problem: Problem) -> Problem | None:
-    """The form to compute with, if the problem is large. Its B is dense if it has few rows, and sparse
-    if the problem is diagonal."""
+    """The form to compute with, if the problem is large.
+
+    Its B is dense if it has few rows, and sparse if the problem is diagonal.
+    """
     if "_large" not in vars(problem):
         vars(problem)["_large"] = _large(problem) if _is_beyond_cones(problem._extended) else None
     return cast(Problem | None, vars(problem)["_large"])

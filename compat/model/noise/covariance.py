@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sl
@@ -44,10 +44,10 @@ class Covariance:
         """A triangular L with LLᵀ just below Σ, so that whitening never hides a distance."""
         return inner_factor(self._dense(self.sigma.size), "cov", triangular=True).F.T
 
-    def whitened(self, M: LinearMap, *, transpose: bool = False) -> Any:
+    def whitened(self, M: LinearMap, *, transpose: bool = False) -> Array:
         """L⁻¹M, or L⁻ᵀM: L⁻¹ξ is white, and so is hᵀξ for h = L⁻ᵀu."""
-        if self.matrix is None:
-            return M / self.sigma.reshape(-1, 1)
+        if self.matrix is None:  # a sparse M stays so
+            return cast(Array, M / self.sigma.reshape(-1, 1))
         return np.asarray(
             sl.solve_triangular(self._cholesky, dense(M), lower=True, trans=int(transpose))
         )

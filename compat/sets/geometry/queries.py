@@ -451,7 +451,7 @@ class Queries:
         return bool((np.abs(offset) <= slack).all()) and not self.is_empty
 
     def _meets_box(self, x: Array, slack: Array) -> bool:
-        """Whether a first-order solver finds a point within `slack` units of x, or rules one out."""
+        """Whether the set has a point within `slack` units of x, by the first-order solver."""
         program = Program()
         u, _ = Membership(program).point(self.set, Scaling(x, self.scaling.scale))
         step = (u - x) / self.scaling.scale

@@ -209,10 +209,10 @@ class Form:
                 if len(alike) > BLOCKS:
                     alike = [replace(alike[0], expression=stack(r.expression for r in alike))]
                 self.curved += [_cones(rows, substitute) for rows in alike]
-        is_signal = np.zeros(program.size + 1, dtype=bool)
+        is_signal = np.zeros(program.size)
         for point, _ in program.points:
-            is_signal[point] = True
-        self.is_signal = is_signal[substitute.kept]
+            is_signal[point] = 1
+        self.is_signal = is_signal @ abs(self.scalars.K) > 0
         #: The balls that join the domain.
         self.own: list[Curved] = []
         is_taken = np.isin(np.arange(len(self.is_signal)), self.linear.variables)

@@ -31,8 +31,8 @@ class OwnBall(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A product of sides and balls, on which x is projected. `is_signal` marks the coordinates of
-    points of sets, as opposed to auxiliary variables."""
+    """A product of sides and balls, on which x is projected. `is_signal` marks the variables that
+    make up the points of sets, as opposed to auxiliary ones."""
 
     lower: Array
     upper: Array

@@ -126,7 +126,9 @@ class Iteration:
             change = np.nan_to_num(np.sqrt(dual / primal / self.sigma), nan=1)
         self.sigma *= np.clip(change, 1 / ADAPTATION, ADAPTATION)
         # Single precision serves until its rounding is a visible part of the move.
-        blur = self.age * np.finfo(SINGLE).eps * lengths(self.latest[0])
+        blur = (
+            self.age * np.finfo(SINGLE).eps * (lengths(self.latest[0]) + lengths(self.tau * self.c))
+        )
         if (lengths(dx) < blur).any():
             self.c = self.c.astype(float)
         self.point = self.anchor = [part.astype(self.c.dtype) for part in self.latest]
@@ -148,6 +150,18 @@ def _reflected(old: Array, new: Array) -> Array:
 def shortfall(remainder: Array, sides: Array, cover: Cover) -> Array:
     """The least multiple of the cover that leaves each row no part along an open side."""
     return np.asarray((remainder[:, sides != 0] / cover.pull[sides != 0]).max(axis=1, initial=0))
+
+
+def _refutes(saddle: Saddle, x: Array, duals: list[Array], pull: Array) -> Mask:
+    """Whether the duals bound the objective 0 by a negative number, so that there is no point."""
+    is_penalty = [isinstance(block.shape, Squares) for block in saddle.blocks]
+    if any(is_penalty):
+        duals = [0 * y if dropped else y for y, dropped in zip(duals, is_penalty, strict=True)]
+        pull = saddle.pull(duals, x)
+    inner, doubt = saddle.domain.support(-pull, np.where(abs(x) > 1, x, 1))
+    cost = saddle.cost(duals)
+    sizes = np.abs(cost) + np.abs(inner) + sum(np.abs(y).sum(axis=1) for y in duals)
+    return np.asarray(cost + inner + FAR * doubt < -100 * np.finfo(x.dtype).eps * sizes)
 
 
 def _verdicts(
@@ -177,16 +191,8 @@ def _verdicts(
     allowed = goal.gap * np.maximum(gain, price) + NEGLIGIBLE * np.abs(c).sum(axis=1)
     is_idle = ~c.any(axis=1) & (not goal.least)  # any point will do
     is_solved = (is_idle | (bound - value <= allowed)) & (violation <= goal.violation)
-    # With no objective, the bound is at least 0 if there is any point.
-    for k, block in enumerate(saddle.blocks):
-        if isinstance(block.shape, Squares):
-            pull, duals[k] = pull - block.operator.backward(duals[k]), 0 * duals[k]
-    (inner, doubt), true_cost = (
-        domain.support(-pull, np.where(abs(x) > 1, x, 1)),
-        saddle.cost(duals),
-    )
-    is_empty = true_cost + inner + FAR * doubt < -1e-4 * (np.abs(true_cost) + np.abs(inner))
-    cases = [is_solved, is_empty & (violation > 0), ~(np.abs(x).max(axis=1) < DIVERGED)]
+    is_empty = (violation > goal.violation) & _refutes(saddle, x, duals, pull)
+    cases = [is_solved, is_empty, ~(np.abs(x).max(axis=1) < DIVERGED)]
     return np.select(cases, ["solved", "infeasible", "unbounded"], "inaccurate").tolist(), violation
 
 

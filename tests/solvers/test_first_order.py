@@ -101,6 +101,7 @@ def test_empty_and_unbounded_programs_are_recognised():
 def test_remainder_has_the_harmless_sign_where_no_box_can_pay_for_it():
     rng = np.random.default_rng(0)
     W, b = sp.random_array((30, 40), density=0.3, rng=rng).tocsr(), rng.standard_normal(40)
+    W, b[0] = W @ sp.diags_array(np.arange(40.0).clip(0, 1)), -1  # an unknown that is not seen
     points, _ = solver_of(cc.Nonnegative(40))
     program = points.model.program
     shift = program.parameter(30)
@@ -110,7 +111,7 @@ def test_remainder_has_the_harmless_sign_where_no_box_can_pay_for_it():
     g = answer.duals[shift.column]
     assert (b - g @ W < 0).all()
     exact = -Compiled(program).minimise(cost).floor
-    assert exact <= np.linalg.norm(g) + g @ W.sum(axis=1) <= exact + 0.02 * (exact - b.sum())
+    assert exact <= np.linalg.norm(g) + g @ W.sum(axis=1) <= exact + 0.02 * (exact - b[1:].sum())
 
 
 def test_deadline_leaves_a_true_bound():

@@ -3,6 +3,7 @@
 Each objective is a row of one block of arrays, with steps of its own, and leaves when it is done.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from compat.arrays import Array, Mask
 from compat.conic.linalg import nonzero
 from compat.solvers.deadlines import deadline
+from compat.solvers.first_order.repair import Repaired, as_they_are
 from compat.solvers.first_order.saddle import Saddle
 from compat.solvers.first_order.shapes import Squares, lengths
 from compat.solvers.vector_programs import Status
@@ -34,15 +36,6 @@ NEGLIGIBLE = 1e-9
 SINGLE: Any = np.float32
 
 
-class Cover(NamedTuple):
-    """Dual variables whose `pull` is positive on each side of the domain that is open. A multiple
-    of them repairs a remainder of the wrong sign, at that multiple of their `cost`."""
-
-    duals: list[Array]
-    pull: Array
-    cost: float
-
-
 @dataclass(frozen=True)
 class Goal:
     """When an objective is done: at a relative `gap`, and a relative `violation` of the shapes.
@@ -57,7 +50,7 @@ class Goal:
     steps: int
     least: float = 0.0
     margin: float = 0.0
-    cover: Cover | None = None
+    repair: Callable[[Saddle, list[Array], Array, Array], Repaired] = as_they_are
 
 
 class Result(NamedTuple):
@@ -147,11 +140,6 @@ def _reflected(old: Array, new: Array) -> Array:
     return beyond
 
 
-def shortfall(remainder: Array, sides: Array, cover: Cover) -> Array:
-    """The least multiple of the cover that leaves each row no part along an open side."""
-    return np.asarray((remainder[:, sides != 0] / cover.pull[sides != 0]).max(axis=1, initial=0))
-
-
 def _refutes(saddle: Saddle, x: Array, duals: list[Array], pull: Array) -> Mask:
     """Whether the duals bound the objective 0 by a negative number, so that there is no point."""
     is_penalty = [isinstance(block.shape, Squares) for block in saddle.blocks]
@@ -168,16 +156,9 @@ def _verdicts(
     saddle: Saddle, state: Iteration, start: Array, goal: Goal
 ) -> tuple[list[Status], Array]:
     """The status of each objective at the latest point, and the violation of the true shapes."""
-    (x, *duals), c, domain = state.latest, state.c, saddle.domain
-    pull, cost = saddle.pull(duals, x), state.saddle.cost(duals)
-    remainder, repair = c - pull, np.zeros(len(c))
-    if goal.cover is not None:
-        multiple = shortfall(remainder, domain.open_sides, goal.cover)
-        remainder, repair = (
-            remainder - np.outer(multiple, goal.cover.pull),
-            multiple * goal.cover.cost,
-        )
-    bound = cost + repair + sum(domain.support(remainder, x))
+    (x, *duals), c = state.latest, state.c
+    pull = saddle.pull(duals, x)
+    bound = goal.repair(state.saddle, duals, c - pull, x).bound
     value = np.vecdot(c, x, dtype=float)
     gain = np.maximum(value - c @ start, goal.least)
     price, violation = np.zeros((2, len(c)))

@@ -46,11 +46,6 @@ class Domain:
             return dict.fromkeys("fd", (float(self.lower[0]), float(self.upper[0])))
         return {code: (self.lower.astype(code), self.upper.astype(code)) for code in "fd"}
 
-    @cached_property
-    def open_sides(self) -> Array:
-        """1 for a coordinate of a signal that has only a lower bound, −1 for only an upper one."""
-        return np.asarray((1.0 * np.isinf(self.upper) - np.isinf(self.lower)) * self.is_signal)
-
     def rounded(self, steps: Array) -> Array:
         """Steps that are no longer, and in whose metric each ball is round."""
         for places, factors, _, _ in self.balls:
@@ -90,6 +85,14 @@ class Domain:
 class Saddle:
     domain: Domain
     blocks: list[Block]
+
+    @cached_property
+    def open_sides(self) -> Array:
+        """1 for a variable of a signal that has only a lower bound, and −1 for only an upper one,
+        if any block sees it."""
+        is_seen = np.any([block.operator.curvature for block in self.blocks], axis=0)
+        sides = 1.0 * np.isinf(self.domain.upper) - np.isinf(self.domain.lower)
+        return np.asarray(sides * (self.domain.is_signal & is_seen))
 
     def pull(self, duals: list[Array], like: Array) -> Array:
         """Σ Kᵀy, in an array `like` the given one."""

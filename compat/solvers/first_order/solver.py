@@ -10,8 +10,9 @@ from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.conic.linalg import nonzero
 from compat.solvers.first_order.form import Form, Instance
-from compat.solvers.first_order.method import Cover, Goal, Result, maximise, shortfall
+from compat.solvers.first_order.method import Goal, maximise
 from compat.solvers.first_order.operators import LANES
+from compat.solvers.first_order.repair import Repair, as_they_are
 from compat.solvers.first_order.saddle import Saddle
 from compat.solvers.parallel import parallel_map
 from compat.solvers.vector_programs import FEASIBLE, Answer
@@ -68,7 +69,7 @@ class FirstOrder:
             if first.status == "infeasible":
                 return [empty] * len(costs)
             start = first.x
-            goal = replace(goal, cover=_cover(saddle, start))
+            goal = replace(goal, repair=_repair(saddle, start) or as_they_are)
         size = len(saddle.domain.lower) + sum(len(block.offset) for block in saddle.blocks)
         width = LANES * max(BLOCK // (LANES * size), 1)
         blocks = [costs[k : k + width] for k in range(0, len(costs), width)]
@@ -76,17 +77,14 @@ class FirstOrder:
         return [answer for block in solved for answer in block]
 
 
-def _cover(saddle: Saddle, start: Array) -> Cover | None:
-    """The multipliers of a rough bound on the sum of the coordinates that are open on one side."""
-    sides = saddle.domain.open_sides
+def _repair(saddle: Saddle, start: Array) -> Repair | None:
+    """That from a rough bound on the sum of the coordinates that are open on one side."""
+    sides = saddle.open_sides
     if not sides.any():
         return None
     [result] = maximise(saddle, sides[None], start, Goal(10 * GAP, 10 * GAP, STEPS // 10))
-    duals = [y[None] for y in result.duals]
-    pull = saddle.pull(duals, sides[None])[0]
-    if not (pull * sides > 0)[sides != 0].all():
-        return None
-    return Cover(result.duals, pull, float(np.sum(saddle.cost(duals))))
+    pull = saddle.pull([y[None] for y in result.duals], sides[None])[0]
+    return Repair(saddle, result.duals, pull) if (pull * sides > 0)[sides != 0].all() else None
 
 
 def _answers(instance: Instance, start: Array, goal: Goal, costs: Sequence[Affine]) -> list[Answer]:
@@ -100,8 +98,11 @@ def _answers(instance: Instance, start: Array, goal: Goal, costs: Sequence[Affin
         results = maximise(saddle, c, start, goal)
     answers = []
     for k, result in enumerate(results):
-        duals, remainder, bound = _completed(saddle, c[k], result, goal.cover)
-        derivatives = units[k] * instance.derivatives(duals, remainder)
+        duals, aim = [y[None] for y in result.duals], c[k, None] + SLIVER * saddle.open_sides
+        duals, [remainder], [bound] = goal.repair(
+            saddle, duals, aim - saddle.pull(duals, aim), result.x[None]
+        )
+        derivatives = units[k] * instance.derivatives([y[0] for y in duals], remainder)
         derivatives += (gradients[k] @ scalars.P)[:-1]
         floor = costs[k].at(instance.values(0 * result.x))[0] - units[k] * bound
         x = saddle.domain.project(result.x[None].copy())[0]
@@ -109,17 +110,3 @@ def _answers(instance: Instance, start: Array, goal: Goal, costs: Sequence[Affin
         feasible = result.violation <= FEASIBLE
         answers.append(Answer(result.status, instance.values(x), derivatives, floor, feasible))
     return answers
-
-
-def _completed(
-    saddle: Saddle, c: Array, result: Result, cover: Cover | None
-) -> tuple[list[Array], Array, float]:
-    """The duals with the repair that open sides need, what they leave of c, and their bound."""
-    sides, duals = saddle.domain.open_sides, [y[None] for y in result.duals]
-    remainder = c + SLIVER * sides - saddle.pull(duals, c[None])
-    if cover is not None:
-        multiple = shortfall(remainder, sides, cover)[0]
-        duals = [y + multiple * more for y, more in zip(duals, cover.duals, strict=True)]
-        remainder -= multiple * cover.pull
-    bound = saddle.cost(duals) + sum(saddle.domain.support(remainder, result.x[None]))
-    return [y[0] for y in duals], remainder[0], float(np.sum(bound))

@@ -1,0 +1,63 @@
+"""Dual variables that prove a bound although the domain is open on one side, as for x ≥ 0.
+
+No box can pay there for a remainder of the wrong sign. So the duals are raised until none is left.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from compat.arrays import Array
+from compat.solvers.first_order.saddle import Saddle
+from compat.solvers.first_order.shapes import Discs
+
+
+class Repaired(NamedTuple):
+    """Duals, what they leave of each objective, and the bounds that they give."""
+
+    duals: list[Array]
+    remainder: Array
+    bound: Array
+
+
+def as_they_are(saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:
+    inner, doubt = saddle.domain.support(remainder, x)
+    return Repaired(duals, remainder, saddle.cost(duals) + inner + doubt)
+
+
+class Repair:
+    """A `cover` is duals whose pull is positive towards every open side, such as those that bound
+    the total of x. Its least multiple that suffices is the price of the worst coordinate, paid
+    for all. A ball on a matrix K ≥ 0 can instead pull at each coordinate on its own."""
+
+    def __init__(self, saddle: Saddle, cover: list[Array], pull: Array) -> None:
+        self.cover, self.pull, self.sides = cover, pull, saddle.open_sides
+        self.local: tuple[int, Array] | None = None
+        for k, (operator, _, shape) in enumerate(saddle.blocks):
+            K = operator.matrix
+            if isinstance(shape, Discs) and (K.data * self.sides[K.indices] >= 0).all():
+                squares = np.bincount(K.indices, K.data**2, K.shape[1])
+                self.local = k, np.abs(self.sides) / np.where(squares > 0, squares, np.inf)
+
+    def __call__(self, saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:
+        """For each objective, the cheaper of the two repairs."""
+        whole = self._covered(saddle, duals, remainder, x)
+        if self.local is None:
+            return whole
+        k, weights = self.local
+        operator, wrong = saddle.blocks[k].operator, remainder * (remainder * self.sides > 0)
+        change = operator.forward((wrong * weights).astype(remainder.dtype))
+        duals = [y + change if j == k else y for j, y in enumerate(duals)]
+        local = self._covered(saddle, duals, remainder - operator.backward(change), x)
+        is_local = (local.bound < whole.bound)[:, None]
+        return Repaired(
+            [np.where(is_local, *pair) for pair in zip(local.duals, whole.duals, strict=True)],
+            np.where(is_local, local.remainder, whole.remainder),
+            np.minimum(local.bound, whole.bound),
+        )
+
+    def _covered(self, saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:
+        is_open = self.sides != 0
+        multiple = (remainder[:, is_open] / self.pull[is_open]).max(1, initial=0, keepdims=True)
+        duals = [y + multiple * more for y, more in zip(duals, self.cover, strict=True)]
+        return as_they_are(saddle, duals, remainder - multiple * self.pull, x)

@@ -155,9 +155,8 @@ def solve(program: Program, cost: Affine, options: Options, solver: str) -> Solu
         status, result = solved(problem, solver, _settings(solver, options))
     if model.variable.value is None or not np.isfinite(model.variable.value).all():
         raise SolverError(f"{solver} ended with the status {status!r} and no point")
-    # CVXPY calls any last iterate "optimal_inaccurate", however poor. Clarabel is asked for more
-    # than the tolerance, so it may stall where it has already met it.
-    if status == "optimal" or (solver == "CLARABEL" and _meets(result, options.tolerance)):
+    # CVXPY calls any last iterate "optimal_inaccurate", however poor. Clarabel tells how poor.
+    if status == "optimal" or (solver == "CLARABEL" and _meets(result, options.harmless)):
         trouble = ""
     elif solver in STEERED and deadline().is_up:
         trouble = f"{solver} reached the time limit"

@@ -41,6 +41,12 @@ class Options:
     ceiling: float = float("inf")
     besides: float = 0.0
 
+    @property
+    def harmless(self) -> float:
+        """The gap at which a solver may stall without a warning. It is near the tolerance, or too
+        small to show in the six digits of a printed bound."""
+        return max(10 * self.tolerance, 1e-6)
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:

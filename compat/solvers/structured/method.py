@@ -52,7 +52,7 @@ def solve(program: Program, cost: Affine, options: Options) -> Solution:
     with blas_threads(order), strict_floats():
         layout = Layout(program, cost)
         best, trouble = _iterate(layout, options)
-    if not best.violation and best.gap <= max(10 * options.tolerance, 1e-6):
+    if not best.violation and best.gap <= options.harmless:
         trouble = ""
     values = layout.values(best.v, best.theta)
     return Solution(values, best.objective, best.gap, "structured", trouble, dual=best.dual)

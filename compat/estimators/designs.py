@@ -31,7 +31,7 @@ from compat.solvers.threads import blas_threads
 
 METHODS = ("auto", "conic", "coordinate", "central")
 #: The seconds of the proofs of a large design, for each nonzero of A. An unknown counts as 100.
-LARGE_PROOF = 2e-7
+LARGE_PROOF = 1e-7
 
 
 def design(

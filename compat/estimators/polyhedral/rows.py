@@ -22,7 +22,7 @@ from compat.proof import provable
 from compat.sets import queries
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.solvers.deadlines import deadline
-from compat.solvers.first_order import VectorSolver
+from compat.solvers.first_order import VectorSolver, outside_cones
 from compat.solvers.first_order.choice import FEW
 from compat.solvers.parallel import parallel_map
 
@@ -65,9 +65,8 @@ class RowProblem:
             self.z, self.halves = half_difference(program, X)
         else:
             self.z, _ = Membership(program).point(Xs := X.symmetrized(), queries(Xs).scaling)
-        w, self.perturbation = program.variable(seen.shape[0]), program.parameter(seen.shape[0])
-        program.define(w, self.z.mapped(seen) + self.perturbation)
-        ball(program, w)
+        self.perturbation = program.parameter(seen.shape[0])
+        ball(program, outside_cones(program, self.z.mapped(seen) + self.perturbation))
         self.solver = VectorSolver(program)
 
     def _exact_duals(self, b: Array) -> Array:

@@ -11,7 +11,7 @@ from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
-from compat.solvers.first_order import GAP, VectorSolver
+from compat.solvers.first_order import GAP, VectorSolver, outside_cones
 from compat.solvers.vector_programs import OPTIMAL, Status
 
 
@@ -42,7 +42,7 @@ def extremes(
     program = Program()
     x, perturbations = Membership(program).point(X, scaling)
     step, shift = x - scaling.centre, program.parameter(W.shape[0])
-    program.define(seen := program.variable(W.shape[0]), (step.mapped(W) + shift) / radius)
+    seen = outside_cones(program, (step.mapped(W) + shift) / radius)
     program.add(Rows("second_order", stack([1.0, seen]), len(seen) + 1))
     costs = [(step * -b).sum() for b in B]
     answers = VectorSolver(program).minimise_each(costs, gap=gap, rough=True, n_jobs=n_jobs)

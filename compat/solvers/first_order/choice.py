@@ -48,7 +48,8 @@ class Forecast(NamedTuple):
 def _envelope(K: sp.csr_array) -> Array:
     """For each column of KᵀK, in an order that keeps it narrow, how far back its entries reach."""
     (m, n), pattern = K.shape, sp.csr_array((np.ones(K.nnz, bool), K.indices, K.indptr), K.shape)
-    graph = sp.block_array([[None, pattern.T], [pattern, None]], format="csr")
+    top, bottom = (sp.csr_array((size, size), dtype=bool) for size in (n, m))
+    graph = sp.block_array([[top, pattern.T.tocsr()], [pattern, bottom]], format="csr")
     order = reverse_cuthill_mckee(graph, symmetric_mode=True)
     place = np.argsort(order[order < n])
     first = np.minimum.reduceat(place[K.indices], K.indptr[:-1]) if m else place[:0]
@@ -154,6 +155,15 @@ class VectorSolver:
                 costs, fixed, gap=gap, inside=inside, n_jobs=n_jobs
             )
         return _accepted(answers, rough)
+
+
+def outside_cones(program: Program, e: Affine) -> Affine:
+    """`e` or, if its rows are few or dense, variables that equal it. An exact solver is several
+    times faster when such rows enter it once, and outside any cone."""
+    if len(e) > FEW and 4 * len(e.column) < len(e) * np.count_nonzero(program.free):
+        return e
+    program.define(variables := program.variable(len(e)), e)
+    return variables
 
 
 def _accepted(answers: list[Answer], rough: bool) -> list[Answer]:

@@ -18,11 +18,11 @@ POWER_STEPS, POWER_ROOM = 15, 1.05
 
 
 class Product:
-    """The map from each row u of a block to M u."""
+    """The map from each row u of a block to M u, in single precision."""
 
-    def __init__(self, M: sp.sparray, dtype: type) -> None:
+    def __init__(self, M: sp.sparray) -> None:
         rows, columns = M.shape
-        self.matrix: Any = sp.csc_array(M, dtype=dtype)
+        self.matrix: Any = sp.csc_array(M, dtype=np.float32)
         if rows * columns <= CONTIGUOUS * M.nnz:
             self.matrix = self.matrix.toarray()
             return
@@ -30,7 +30,7 @@ class Product:
         offsets = entries.col - entries.row + rows
         taken = np.bincount(offsets, minlength=rows + columns) > 0
         if np.count_nonzero(taken) * columns <= CONTIGUOUS * M.nnz:
-            diagonals: Array = np.zeros((np.count_nonzero(taken), columns), dtype)
+            diagonals: Array = np.zeros((np.count_nonzero(taken), columns), np.float32)
             diagonals[(np.cumsum(taken) - 1)[offsets], entries.col] = entries.data
             self.matrix = sp.dia_array((diagonals, np.flatnonzero(taken) - rows), shape=M.shape)
 
@@ -53,20 +53,21 @@ class Operator:
         self.matrix = sp.csr_array(
             (K.data, K.indices.astype(index), K.indptr.astype(index)), K.shape
         )
+        self._transpose = self.matrix.T
 
     @cached_property
     def _single(self) -> tuple[Product, Product]:
-        return Product(self.matrix, np.float32), Product(self.matrix.T, np.float32)
-
-    @cached_property
-    def _double(self) -> tuple[Product, Product]:
-        return Product(self.matrix, np.float64), Product(self.matrix.T, np.float64)
+        return Product(self.matrix), Product(self._transpose)
 
     def forward(self, x: Array) -> Array:
-        return (self._single if x.dtype == np.float32 else self._double)[0](x)
+        if x.dtype == np.float32:
+            return self._single[0](x)
+        return np.array([self.matrix @ row for row in x])
 
     def backward(self, y: Array) -> Array:
-        return (self._single if y.dtype == np.float32 else self._double)[1](y)
+        if y.dtype == np.float32:
+            return self._single[1](y)
+        return np.array([self._transpose @ row for row in y])
 
     @cached_property
     def curvature(self) -> Array:

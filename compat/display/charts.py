@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
-from compat.display.canvas import axes, legend
+from compat.display.canvas import axes, legend, level
 from compat.errors import InputError
 from compat.estimators import Estimate, Simulation
 from compat.fits import Fit
@@ -122,7 +122,7 @@ def _band(
             finite = finite[np.isfinite(finite)] if np.isfinite(finite).any() else np.zeros(1)
             margin = 0.2 * (np.ptp(finite) or 1)
             limits = np.clip(limits, *ax.set_ylim(finite.min() - margin, finite.max() + margin))
-        label = f"intervals, {100 * (1 - problem.epsilon):g}% {kind}"
+        label = f"intervals, {level(problem)} {kind}"
         draw, width = (ax.vlines, 7) if few else (ax.fill_between, 0)
         draw(
             t, *np.asarray(limits), color=line.get_color(), alpha=0.25, linewidth=width, label=label
@@ -180,13 +180,16 @@ def fit_axes(figure: Figure | SubFigure) -> list[Axes]:
 def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
     ax, errors, estimate = axes(ax), simulation.errors, simulation.estimate
     bound = estimate.risk_bound
-    level = f"{100 * (1 - estimate.problem.epsilon):g}%"
+    problem = estimate.problem
     top = 1.05 * max(bound, errors.max()) or 1.0
     trials = f"{counted(len(simulation.signals), 'signal')} × {counted(errors.shape[-1], 'trial')}"
     ax.hist(errors.ravel(), bins=60, range=(0, top), alpha=0.6, label=f"errors: {trials}")
-    quantile = f"{level} quantile of the worst signal: {simulation.quantile:.3g}"
+    quantile = (
+        f"{100 * (1 - problem.epsilon):g}% quantile of the worst signal: {simulation.quantile:.3g}"
+    )
     ax.axvline(simulation.quantile, ymax=0.75, color="black", ls="--", lw=1, label=quantile)
-    ax.axvline(bound, ymax=0.75, color="C3", label=f"proved {level} bound: {upwards(bound, 3)}")
+    proved = f"proved bound, {level(problem)}: {upwards(bound, 3)}"
+    ax.axvline(bound, ymax=0.75, color="C3", label=proved)
     ax.set(xlim=(0, top), xlabel="error", ylabel="trials")
     ax.margins(y=0.35)
     legend(ax, "upper right")

@@ -94,7 +94,7 @@ def _with_symbols(X: ConvexSet, root: lines.Line, tighten: bool) -> tuple[Convex
         else sympy.Symbol(f"{old}_user", **old.assumptions0)
         for old in values.clashes(root)
     }
-    left_out = "the implied operands, " * tighten
+    left_out = "the implied operands, " if tighten else ""
     return X.subs(renamed), [
         "This holds where the radii are positive, no factor is 0 and the set is not empty. Give "
         f"the symbols values with subs to see {left_out}the size, and whether the cone is sharp.",
@@ -112,14 +112,18 @@ def of_problem(problem: Problem) -> list[Block]:
     step, derived = _halved(problem.signal, Written.signal(problem), steps, tighten=True)
     k, order = steps.count, n + step.W.hidden
     scalars, orders = step.scalars, list(step.inequalities)
-    longer = " Here x and z list all the unknowns, those of the background and the response too."
+    longer = ""
+    if problem.signal is not stated.signal:
+        longer = (
+            " Here x and z list all the unknowns, those of the background and the response too."
+        )
     blocks: list[Block] = [
         Heading("The conic design"),
         Formula(repr(stated), formula(stated)),
         Heading("The signal set"),
         Prose(
             "Two signals differ by 2z, with z in the symmetrised set (X − X)/2. These steps prove "
-            f"W_{k}(z) ≤ τ_{k} there." + longer * (problem.signal is not stated.signal)
+            f"W_{k}(z) ≤ τ_{k} there.{longer}"
         ),
         *derived,
     ]
@@ -191,8 +195,9 @@ def _sharpness(program: Program, step: Step, X: ConvexSet, centred: bool) -> str
         else f"Not sharp: some V ≠ 0 gets the bound 0, as {which} lies in a proper subspace. "
         "To keep the multipliers finite, the program gives the set a sliver of thickness."
     )
-    unbounded = queries(X).recession is not None
-    return text + " The set is unbounded, so every V of the cone is singular." * unbounded
+    if queries(X).recession is not None:
+        text += " The set is unbounded, so every V of the cone is singular."
+    return text
 
 
 def _size(scalars: int, orders: Sequence[int]) -> str:

@@ -207,7 +207,8 @@ class _Writer:
                 condition = rf"{self.array(X.M, 'M')}x={self.vector(X.b, 'b')}"
             case sets.Monotone():
                 condition = r"x_i\le x_{i+1}" if X.increasing else r"x_i\ge x_{i+1}"
-                condition += r"\text{ along each axis}" * ("table" in X.fields)
+                if "table" in X.fields:
+                    condition += r"\text{ along each axis}"
             case sets.ConvexSequence():
                 condition = r"x_{i-1}-2x_i+x_{i+1}\ge0"
             case sets.Smooth():
@@ -229,8 +230,8 @@ class _Writer:
             case sets.Simplex():
                 condition = r"x\ge0,\ \textstyle\sum_ix_i=1"
             case sets.Ellitope() | sets.Spectratope():
-                level = "r_k" if inner else "1"
-                square = rf"R_k[x]^2\preceq {level * bool(inner)}I"
+                level, matrix = ("r_k", "r_kI") if inner else ("1", "I")
+                square = rf"R_k[x]^2\preceq {matrix}"
                 condition = rf"x^\top R_kx\le {level}" if isinstance(X, sets.Ellitope) else square
                 condition += rf",\ k\le{len(X.sizes)}" + "".join(rf",\ r\in {T}" for T in inner)
             case sets.AbsoluteNormBall():

@@ -161,6 +161,6 @@ def _sum(line: Line) -> Line:
     if product.amends or any(operand.set.dim != line.set.dim for operand in product.operands):
         return replace(line, rule=_ADDED)
     rule = _SHIFTED_SUM if shifted else _SUM
-    scalars = line.scalars + below.scalars + shifted * product.scalars
+    scalars = line.scalars + below.scalars + (product.scalars if shifted else 0)
     line = replace(line, rule=rule, operands=product.operands)
     return replace(line, scalars=scalars, multipliers=below.multipliers)

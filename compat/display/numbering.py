@@ -40,7 +40,7 @@ class Steps:
                 self.names[earlier.node] = f"{self.count}{letter}"
             self.names[line] = str(self.count)
             halved = not line.centred and not as_node(line.set)._is_symmetric
-            title = Code(written.label(line.set) + ", symmetrised" * halved)
+            title = Code(written.label(line.set) + (", symmetrised" if halved else ""))
             entries.append(Entry(self.count, title, [self._equation(b) for b in own]))
 
         add(pruned(root, lambda line: line.operands))

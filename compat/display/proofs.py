@@ -150,8 +150,9 @@ def _last_step(certificate: Certificate) -> list[Block]:
     if "signal" not in argument or certificate.problem.loss != 2:
         return []
     mu = float(noise_radius(argument["roots"], certificate._joint).mid) ** 2
+    factor = "2" if certificate._kind == "conic" else ""
     return [
-        f"The bound is {'2' * (certificate._kind == 'conic')}√(κ(μ + τ)). The weights of the tests "
+        f"The bound is {factor}√(κ(μ + τ)). The weights of the tests "
         f"give μ = {mu:.6g}, and τ is the whole cost of the signal set."
     ]
 
@@ -162,12 +163,14 @@ def _parts(transcript: Transcript, root: Place[Any], written: Written, conic: bo
         proof, own = ({}, []) if place is None else (place.proof, place.split(written)[0])
         entries = [entry for inner in own for entry in inner.proof.items()]
         held = [_entry(name, value) for name, value in entries if name in _MULTIPLIERS]
-        held += ["none: the subset rule leaves it out"] * ("ignored" in proof)
+        if "ignored" in proof:
+            held.append("none: the subset rule leaves it out")
         radius = _stated(proof.get("radius"))
         if place is not None and (slabs := transcript.slabs(place)):
             radius += f"; slabs {upwards(slabs, 6)}"
-        rows.append([Code(line), *[radius] * conic, ", ".join(dict.fromkeys(held))])
-    return Table(["node", *["√τ"] * conic, "multipliers"], rows)
+        listed = ", ".join(dict.fromkeys(held))
+        rows.append([Code(line), radius, listed] if conic else [Code(line), listed])
+    return Table(["node", "√τ", "multipliers"] if conic else ["node", "multipliers"], rows)
 
 
 _PAIRS = "Let z be half the difference of two signals that the tests cannot tell apart. "

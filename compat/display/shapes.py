@@ -68,7 +68,7 @@ def _projection(dim: int, onto: ArrayLike | None) -> tuple[Array, list[str]]:
             f"onto must be two coordinates below {dim}, or a matrix of shape (2, {dim})"
         )
     chosen = P.astype(int) % dim
-    return 1.0 * (chosen[:, None] == np.arange(dim)), [f"$x_{{{k}}}$" for k in chosen]
+    return (chosen[:, None] == np.arange(dim)).astype(float), [f"$x_{{{k}}}$" for k in chosen]
 
 
 def _forms(ellipses: ArrayLike, unit: Array) -> list[Array]:

@@ -79,7 +79,9 @@ def _centres(node: Node, centred: bool) -> dict[str, Formula]:
     shifted = centred and not node._is_symmetric
     return {
         "side": Formula("(x_i − m_i)", "(x_i-m_i)") if shifted else _both("x_i"),
-        "cut": Formula("g_kᵀx" + " − m_k" * shifted, r"g_k^\top x" + "-m_k" * shifted),
+        "cut": Formula("g_kᵀx − m_k", r"g_k^\top x-m_k")
+        if shifted
+        else Formula("g_kᵀx", r"g_k^\top x"),
         "shifted": Formula("x − a", "x-a") if shifted else _both("x"),
         "entries": _both("Gx + g" if centred else "Gx"),
         "own": _both("x" if node._is_symmetric else f"(x, {int(centred)})"),

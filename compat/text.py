@@ -8,7 +8,7 @@ from math import floor, log10
 # fmt: off
 _SYMBOLS = {
     "‖": "||", "−": "-", "–": "-", "±": "+/-", "×": "x", "·": "*", "∘": "o", "½": "1/2",
-    "≤": "<=", "≥": ">=", "≠": "!=", "⪯": "<=", "⪰": ">=", "≺": "<", "≻": ">",
+    "≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "⪯": "<=", "⪰": ">=", "≺": "<", "≻": ">",
     "∈": "in", "⊆": "within",
     "→": "->", "↦": "->", "⟨": "<", "⟩": ">", "√": "sqrt", "∞": "inf", "ℓ": "l", "ℝ": "R",
     "…": "...", "“": '"', "”": '"', "′": "'", "″": "''", "‴": "'''", "\u0303": "~",
@@ -42,7 +42,7 @@ def downwards(bound: float, digits: int = 4) -> str:
     return f"{-float(upwards(-bound, digits)) + 0:.{digits}g}"
 
 
-def _script(c: str) -> str:
+def script(c: str) -> str:
     """The mark of a superscript or a subscript, and otherwise nothing."""
     return _SCRIPTS.get(unicodedata.decomposition(c).partition(" ")[0], "")
 
@@ -50,8 +50,8 @@ def _script(c: str) -> str:
 def _word(c: str) -> str:
     if c in _SYMBOLS:
         return _SYMBOLS[c]
-    if _script(c):
-        return _script(c) + unicodedata.normalize("NFKC", c).replace("−", "-")
+    if script(c):
+        return script(c) + unicodedata.normalize("NFKC", c).replace("−", "-")
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(c, "")):
         return greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
     return c
@@ -65,7 +65,7 @@ def spelled_at(text: str, k: int) -> str:
         return word
     if c == "∞" and before in "‖ℓ":
         word = "_inf"
-    if _script(c) and _script(c) == _script(before):
+    if script(c) and script(c) == script(before):
         word = word[1:]
     elif word[0].isalnum() and before.isascii() and before.isalnum():
         word = " " + word

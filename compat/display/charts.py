@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from compat import arrays
 from compat.arrays import Array
 from compat.display.canvas import axes, legend, level
+from compat.display.plane import plot_plane
 from compat.errors import InputError
 from compat.estimators import Estimate, Simulation
 from compat.fits import Fit
@@ -32,22 +33,26 @@ def plot_estimate(
     omega: Vector = None,
     signal: Vector = None,
     grid: Vector = None,
+    onto: Vector = None,
     columns: int = 6,
     n_jobs: int | None = None,
 ) -> Axes:
     """Some columns of the contrast or, given an observation, the recovery with its intervals."""
     if omega is None and signal is not None:
         raise InputError("a signal is drawn beside its estimate: pass the observation omega too")
+    if omega is None and onto is not None:
+        raise InputError("the confidence set is that of an observation: pass omega too")
     if omega is None:
         count = arrays.count(columns, "columns")
         return _contrast(estimate, axes(ax), grid, count)
     problem = estimate.problem
-    if not problem._is_complex:
-        omega = aligned_vectors(omega, "omega", problem.labels.channels)
-        omega = arrays.vector(omega, "omega", problem.A.shape[0])
+    estimate._observation(omega)
+    x = _signal(problem, signal)
+    if onto is not None:
+        return plot_plane(estimate, ax, omega, x, onto)
     diagnosis = estimate.diagnose(omega)
     limits = estimate.intervals(omega, n_jobs=n_jobs) if diagnosis.consistent else None
-    return _band(axes(ax), problem, diagnosis.value, limits, _truth(problem, signal), grid)
+    return _band(axes(ax), problem, diagnosis.value, limits, _truth(problem, x), grid)
 
 
 def _abscissae(ax: Axes, grid: Vector, size: int, name: str) -> Array:
@@ -81,11 +86,16 @@ def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
     return ax
 
 
-def _truth(problem: Problem, signal: Vector, denominators: Array | None = None) -> Array | None:
+def _signal(problem: Problem, signal: Vector) -> Array | None:
     if signal is None:
         return None
     signal = aligned_vectors(signal, "signal", problem.labels.unknowns)
-    x = arrays.vector(signal, "signal", problem.signal.dim)
+    return arrays.vector(problem.signal._flattened(signal, "signal"), "signal", problem.signal.dim)
+
+
+def _truth(problem: Problem, x: Array | None, denominators: Array | None = None) -> Array | None:
+    if x is None:
+        return None
     return problem.B @ x / (1 if denominators is None else denominators @ x)
 
 
@@ -142,7 +152,7 @@ def plot_fit(
     problem, certificate = result.problem, result.certificate
     limits = (result.lower, result.upper) if result.consistent else None
     kind = "for all at once" if certificate.simultaneous else "for each on its own"
-    truth = _truth(problem, signal, certificate.denominators)
+    truth = _truth(problem, _signal(problem, signal), certificate.denominators)
     _band(main, problem, result.value, limits, truth, grid, kind)
     if result.consistent:  # above the axes, where it covers no interval
         main.legend(

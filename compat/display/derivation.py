@@ -3,23 +3,36 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from compat import arrays
 from compat.checker.proofs import ProductsProof
 from compat.conic import Affine, Program, whiten
 from compat.conic.gauges import Blocks, Gauge
 from compat.display import lines, values
 from compat.display.document import Block, Formula, Heading, Prose
-from compat.display.latex import formula
+from compat.display.latex import formula, number
 from compat.display.numbering import Steps
 from compat.display.written import Written
 from compat.model import Problem
-from compat.proof import provable
+from compat.proof import Cone, provable
+from compat.proof.cone import Gap
 from compat.proof.products import products
-from compat.sets import ConvexSet, as_node, queries
+from compat.sets import ConvexSet, as_node, queries, walk
+from compat.sets.base import numeric
 from compat.sets.calculus.compiler import PRODUCTS, compile_set
 from compat.sets.calculus.record import Step
 from compat.solvers.cvxpy_model import Multiplier
-from compat.text import counted
+from compat.text import counted, downwards, upwards
+
+#: A solver's variable is shown as 0 if it is below this share of the cost.
+NEGLIGIBLE = 1e-5
+#: A bound is tight if a point comes within this share of it.
+TIGHT = 1e-4
+
+_SPARE = (
+    "A hull pays only for its dearest operand, so the others may state a τ larger than they need."
+)
 
 
 class _Counted(Program):
@@ -64,6 +77,58 @@ def of_set(X: ConvexSet, tighten: bool) -> list[Block]:
         _exactness(root),
         *remarks,
     ]
+
+
+def of_bound(cone: Cone, V: ArrayLike) -> list[Block]:
+    """The derivation with its optimal multipliers for V."""
+    X, V = numeric(cone.set, "the set"), arrays.matrix(V, "V")
+    queries(X).require_nonempty("the set")
+    gap = cone.gap(V) if queries(X).recession is None else None
+    bound = gap.upper if gap else cone.bound(V)
+    opening: list[Block] = [
+        Heading("A bound on xᵀVx"),
+        Formula(repr(X), formula(X)),
+        values.stated(Formula("V", "V"), V),
+    ]
+    if bound == np.inf:
+        return [*opening, "The set is unbounded, and the rules prove no finite bound for this V."]
+    solved = cone._optimum(V)
+    point, written = solved.point.values, Written(X)
+    point = np.where(np.abs(point) > NEGLIGIBLE * solved.point.cost, point * solved.unit**2, 0)
+    root = lines.compiled(solved.signal, X, not as_node(X)._is_symmetric)
+    steps = Steps(point)
+    entries, k = steps.entries(lines.folded(root, written), written), steps.count
+    upper = upwards(bound, 5)
+    spare = [_SPARE] if any(node._kind == "hull" for node in walk(X)) else []
+    return [
+        *opening,
+        *entries,
+        *spare,
+        Prose(f"These rounded multipliers make W_{k}(x) at least xᵀVx for all x. So on the set"),
+        Formula(
+            f"xᵀVx ≤ W_{k}(x) ≤ τ_{k} ≤ {upper}",
+            rf"x^\top Vx\le W_{{{k}}}(x)\le\tau_{{{k}}}\le{number(upper)}",
+        ),
+        *(_attained(gap) if gap else []),
+    ]
+
+
+def _attained(gap: Gap) -> list[Block]:
+    lower, upper = downwards(gap.lower, 5), upwards(gap.upper, 5)
+    point = values.stated(Formula("x", "x"), gap.point)
+    return [
+        "The best point of the set that was found is",
+        Formula(
+            f"{point.text}, xᵀVx ≥ {lower}", rf"{point.latex},\quad x^\top Vx\ge{number(lower)}"
+        ),
+        f"So the maximum lies between {lower} and {upper}: {slack(gap)}.",
+    ]
+
+
+def slack(gap: Gap) -> str:
+    """How much of a bound may be due to the rules."""
+    share = 1 - gap.lower / gap.upper if gap.upper else 0
+    return f"up to {upwards(100 * share, 2)}% is slack" if share > TIGHT else "the bound is tight"
 
 
 def named_multipliers(step: Step, X: ConvexSet, tighten: bool) -> dict[str, Multiplier]:

@@ -1,4 +1,4 @@
-"""Paragraphs and tables that print as text and render in a notebook."""
+"""Paragraphs and tables that print as text, render in a notebook and compile as LaTeX."""
 
 import html
 import re
@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from compat.display.escapes import in_html, plain
+from compat.display.escapes import for_documents, in_html, in_latex, plain
 
-WIDTH = 100
+#: How many characters fit in a line of a terminal, and of a slide.
+WIDTH, SLIDE = 100, 72
 _LEFT = "text-align:left;vertical-align:top;padding:2px 8px"
+_SUBSCRIPT = r"_([a-z0-9]+)"
 _SCROLL = "overflow-x:auto;overflow-y:hidden"
 
 
@@ -57,7 +59,8 @@ Block = str | Formula | Heading | Table | Entry
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation:
-    """What `explain` returns. Print it, or leave it as the last line of a notebook cell."""
+    """What `explain` returns. Print it, leave it last in a notebook cell, or pass it to
+    `sympy.latex`, whose result goes in math mode and needs amsmath and amssymb."""
 
     _blocks: Sequence[Block]
 
@@ -66,6 +69,51 @@ class Explanation:
 
     def _repr_html_(self) -> str:
         return "<div>" + "\n".join(map(as_html, self._blocks)) + "</div>"
+
+    def _latex(self, printer: object) -> str:
+        blocks = ["\\\\\n".join(_latex_lines(block)) for block in self._blocks if block]
+        return for_documents(_array("l", "\\\\ \\\\[-1ex]\n".join(blocks)))
+
+
+def _array(columns: str, body: str) -> str:
+    return f"\\begin{{array}}{{{columns}}}\n{body}\n\\end{{array}}"
+
+
+def _latex_lines(block: Block) -> list[str]:
+    if isinstance(block, Table):
+        rows = [block.header, *block.rows] if block.header else block.rows
+        cells = [" & ".join(map(_cell_latex, row)) for row in rows]
+        return [_array("l" * len(rows[0]), "\\\\\n".join(cells))]
+    if isinstance(block, Entry):
+        lines = [rf"\mathbf{{{block.number}.}}\ {in_latex(block.title)}"]
+        for caption, formula, note in block.equations:
+            inner = [in_latex(caption), *_latex_lines(formula), *_latex_lines(Prose(note))]
+            lines += [rf"\quad {line}" for line in inner]
+        return lines
+    if isinstance(block, Formula):
+        return [rf"\quad {line}" for line in _formula_latex(block)]
+    if isinstance(block, Heading):
+        return [rf"\underline{in_latex(block.text)}"]
+    lines = textwrap.wrap(plain(block), SLIDE, break_on_hyphens=False)
+    return [_prose_latex(line) if isinstance(block, Prose) else in_latex(line) for line in lines]
+
+
+def _formula_latex(formula: Formula) -> list[str]:
+    """One line if it fits, and otherwise one for each equation."""
+    return [formula.latex] if len(formula.text) <= SLIDE else _equations(formula)
+
+
+def _prose_latex(line: str) -> str:
+    pieces = re.split(_SUBSCRIPT, line)
+    return "".join(f"_{{{run}}}" if k % 2 else in_latex(run) for k, run in enumerate(pieces))
+
+
+def _cell_latex(cell: str) -> str:
+    """The indentation of a tree is kept, and a long cell takes several lines."""
+    if isinstance(cell, Code):
+        return r"\quad".join(in_latex(run, None) for run in cell.split("  "))
+    lines = [in_latex(line) for line in textwrap.wrap(plain(cell), SLIDE // 2)]
+    return r"\begin{array}[t]{@{}l@{}}" + r"\\ ".join(lines) + r"\end{array}"
 
 
 def _text(block: Block) -> str:
@@ -144,21 +192,26 @@ def _entry_html(entry: Entry) -> str:
     )
 
 
-def _formula_html(formula: Formula) -> str:
-    """Each equation is a box that never wraps. One that is wider than the page scrolls."""
+def _equations(formula: Formula) -> list[str]:
+    """The pieces of LaTeX between which a line may break."""
     *first, last = formula.latex.split(r",\quad")
     whole = formula.latex.startswith(r"\begin")
+    return [formula.latex] if whole else [*(f"{tex}," for tex in first), last]
+
+
+def _formula_html(formula: Formula) -> str:
+    """Each equation is a box that never wraps. One that is wider than the page scrolls."""
     boxes = [
         '<span style="display:inline-block;white-space:nowrap;margin:0.2em 1em 0.2em 0">'
         rf'<span class="math">\({html.escape(piece)}\)</span></span>'
-        for piece in ([formula.latex] if whole else [*(f"{tex}," for tex in first), last])
+        for piece in _equations(formula)
     ]
     return f'<div style="{_SCROLL};margin-left:1em;padding:2px 0">{" ".join(boxes)}</div>'
 
 
 def _inline(text: str) -> str:
     if isinstance(text, Prose):
-        return re.sub(r"_([a-z0-9]+)", r"<sub>\1</sub>", in_html(text))
+        return re.sub(_SUBSCRIPT, r"<sub>\1</sub>", in_html(text))
     if isinstance(text, Code):
         return f'<span style="font-family:monospace;white-space:pre">{in_html(text)}</span>'
     return in_html(text)

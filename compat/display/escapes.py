@@ -2,8 +2,10 @@
 
 import html
 import re
+import unicodedata
+from itertools import groupby
 
-from compat.text import escaped
+from compat.text import escaped, script
 
 _LATEX = {
     "\\": r"\backslash ",
@@ -13,6 +15,20 @@ _LATEX = {
     ">": r"{\gt}",
     **{c: "\\" + c for c in "#$%&_{}"},
 }
+# fmt: off
+_COMMANDS = {
+    "‖": r"\|", "|": "|", "−": "-", "±": r"\pm", "×": r"\times", "·": r"\cdot", "∘": r"\circ",
+    "≤": r"\le", "≥": r"\ge", "≠": r"\ne", "⪯": r"\preceq", "⪰": r"\succeq", "≺": r"\prec",
+    "≻": r"\succ", "∈": r"\in", "⊆": r"\subseteq", "→": r"\to", "↦": r"\mapsto", "⟨": r"\langle",
+    "⟩": r"\rangle", "√": r"\surd", "∞": r"\infty", "ℓ": r"\ell", "ℝ": r"\mathbb R",
+    "½": r"\tfrac12", "…": r"\dots", "′": "'", "″": "''", "‴": "'''", "ᵀ": r"^\top",
+    "\u0303": r"\tilde{}",
+    "─": "-", "│": r"\vert", "├": r"\vdash", "└": r"\llcorner", "█": r"\blacksquare",
+    "ε": r"\varepsilon", "φ": r"\phi", "ϑ": r"\vartheta",
+    "ϰ": r"\varkappa", "ς": r"\varsigma", "λ": r"\lambda", "Λ": r"\Lambda",
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
+}
+# fmt: on
 
 
 def plain(text: str, width: int | None = None) -> str:
@@ -26,10 +42,30 @@ def in_html(text: str) -> str:
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(plain(text)))
 
 
-def in_latex(text: str) -> str:
+def _symbol(c: str) -> str:
+    """The LaTeX for a mathematical symbol, and nothing for any other character."""
+    if c in _COMMANDS:
+        return f"{{{_COMMANDS[c]}}}"
+    if mark := script(c):
+        return f"{{{mark}{in_latex(unicodedata.normalize('NFKC', c))}}}"
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(c, "")):
+        return rf"{{\{greek[2].lower() if greek[1] == 'SMALL' else greek[2].title()}}}"
+    return ""
+
+
+def in_latex(text: str, width: int | None = 80) -> str:
     r"""For math mode. Renderers disagree on escapes inside \text, so they stand outside it."""
-    runs = re.split(f"([{re.escape(''.join(_LATEX))}])", plain(text, 80))
-    return "{" + "".join(_LATEX.get(run, rf"\text{{{run}}}") for run in runs if run) + "}"
+    runs = groupby(plain(text, width), lambda c: _LATEX.get(c) or _symbol(c))
+    pieces = [
+        command * len([*run]) if command else rf"\text{{{''.join(run)}}}" for command, run in runs
+    ]
+    return "{" + "".join(pieces) + "}"
+
+
+def for_documents(latex: str) -> str:
+    """A notebook's formula for LaTeX itself, which has other ways to write < and > and Greek."""
+    latex = re.sub(r"\\gt\b ?", ">", re.sub(r"\\lt\b ?", "<", latex))
+    return "".join(c if c.isascii() else _symbol(c) or c for c in latex)
 
 
 def in_figure(text: str, width: int | None = None) -> str:

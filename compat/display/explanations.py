@@ -1,6 +1,10 @@
 """`explain`, and the table of an estimate."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+
+from numpy.typing import ArrayLike
 
 from compat.display import derivation, fits, proofs, shares
 from compat.display.document import Explanation, Table, as_html
@@ -18,6 +22,7 @@ from compat.solvers.threads import blas_threads
 
 def explain(
     thing: ConvexSet | Cone | Problem | Estimate | Fit | Certificate | FitCertificate,
+    V: ArrayLike | None = None,
 ) -> Explanation:
     """How a bound comes about, as text on a terminal and as formulas in a notebook.
 
@@ -29,11 +34,15 @@ def explain(
         of the conic design. For an estimate: which operands carry its bound and which are idle.
         For its certificate: the proof node by node, or the inequality that fails; this calls no
         solver. For a fit or its certificate: the tests, and how they give the intervals.
+    V : array_like, shape (dim, dim), optional
+        For a set or its cone: a positive semidefinite matrix. Each step then has its optimal
+        multipliers and its cost, and the bound on xᵀVx ends beside the best value attained.
 
     Returns
     -------
     Explanation
-        Print it, or leave it as the last line of a notebook cell. Of a large tree it shows the top.
+        Print it, leave it as the last line of a notebook cell, or pass it to `sympy.latex`. Of a
+        large tree it shows the top.
 
     Examples
     --------
@@ -45,9 +54,13 @@ def explain(
     ...
     """
     if isinstance(thing, ConvexSet | Cone):
-        X, tighten = (thing.set, thing.tighten) if isinstance(thing, Cone) else (thing, False)
-        with blas_threads(X.dim):
-            return Explanation(derivation.of_set(X, tighten))
+        cone = thing if isinstance(thing, Cone) else thing.cone()
+        with blas_threads(cone.set.dim):
+            if V is None:
+                return Explanation(derivation.of_set(cone.set, cone.tighten))
+            return Explanation(derivation.of_bound(cone, V))
+    if V is not None:
+        raise InputTypeError(f"V goes with a set or a cone, not with {type(thing).__name__}")
     if isinstance(thing, Problem):
         with blas_threads(thing.signal.dim):
             return Explanation(derivation.of_problem(checked_problem(thing)._plain))

@@ -12,6 +12,7 @@ import numpy as np
 
 from compat import arrays, linear_maps, sets
 from compat.algebra import values
+from compat.conic import Affine
 from compat.display.trees import unnamed
 from compat.display.written import Written
 from compat.errors import SolverError
@@ -59,6 +60,7 @@ class Line:
     scalars: int = 0
     orders: Counter[int] = field(default_factory=Counter)
     multipliers: dict[str, Multiplier] = field(default_factory=dict)
+    tau: Affine | None = None
 
     def __iter__(self) -> Iterator[Line]:
         """Every line, leaves first."""
@@ -80,7 +82,9 @@ def compiled(step: Step, X: ConvexSet, centred: bool) -> Line:
     operands = [compiled(operand, Y, inner) for operand, Y in zip(step.parts, below, strict=True)]
     scalars = step.scalars - sum(operand.scalars for operand in step.parts)
     orders = Counter(step.inequalities) - Counter(k for s in step.parts for k in s.inequalities)
-    return Line(X, step.rule, centred, operands, step.amends, scalars, orders, step.multipliers)
+    return Line(
+        X, step.rule, centred, operands, step.amends, scalars, orders, step.multipliers, step.tau
+    )
 
 
 def symbolic(X: ConvexSet, centred: bool, *, whole: bool = True) -> Line:

@@ -24,6 +24,7 @@ class PlotOptions(TypedDict, total=False):
 
     onto: ArrayLike | None
     ellipses: ArrayLike
+    V: ArrayLike
     label: str | None
     color: ColorType | None
     omega: ArrayLike | None
@@ -43,7 +44,7 @@ def plot(
     ===============================  =======================================================
     ``plot(X)``                      the set, or its projection, from its support function
     ``plot(X.cone())``               the same, with ellipses that the cone proves to hold it
-    ``plot(tree(X))``                the expression tree
+    ``plot(tree(X))``                the expression tree, with each set of the plane drawn
     ``plot(estimate)``               columns of the contrast
     ``plot(estimate, omega=omega)``  the estimate of Bx, with its band of intervals
     ``plot(result)``                 a fit with its intervals, and its data with residuals
@@ -61,7 +62,13 @@ def plot(
     Other Parameters
     ----------------
     onto : pair of int, or array_like of shape (2, dim)
-        For a set: the coordinates or the matrix to project onto. By default the first two.
+        The coordinates or the matrix to project onto; for a set, by default the first two. As in
+        formulas, the axis x₁ is the coordinate 0. With `omega`, an estimate is then drawn in that
+        plane: its tests, its confidence set, its worst pair and the ball of its risk bound. A test
+        or a ball that covers the whole plane, once projected, is left out.
+    V : array_like, shape (2, 2)
+        For a tree: each set is drawn in the least ellipse yᵀVy ≤ τ that its cone proves, with its
+        farthest point. Where that falls short of the ellipse, a rule loses. The default is I.
     ellipses : int, or array_like of shape (count, 2, 2)
         For a set: how many ellipses yᵀVy ≤ τ to draw, or their matrices V. Each is centred at the
         origin, and its τ is the least that the cone certifies; none is drawn where it is infinite.

@@ -30,7 +30,7 @@ def plot_set(
     label: str | None = None,
     color: ColorType | None = None,
 ) -> Axes:
-    P, names = _projection(numeric(X, "the set").dim, onto)
+    P, names = projection(numeric(X, "the set").dim, onto)
     if queries(X).is_empty:
         queries(X).require_compact("the set")
     vertices, window, unit = polygon(X if np.array_equal(P, np.eye(2)) else P @ X)
@@ -56,19 +56,19 @@ def plot_set(
     return ax
 
 
-def _projection(dim: int, onto: ArrayLike | None) -> tuple[Array, list[str]]:
-    """The 2 × dim matrix of the view, and the names of its axes."""
+def projection(dim: int, onto: ArrayLike | None) -> tuple[Array, list[str]]:
+    """The 2 × dim matrix of the view, and the names of its axes. As in formulas, x₁ is x[0]."""
     if onto is None and dim == 1:
-        return np.eye(2, 1), ["$x_0$", ""]
+        return np.eye(2, 1), ["$x_1$", ""]
     P = arrays.array((0, 1) if onto is None else onto, "onto")
     if P.shape == (2, dim):
-        return P, ["$(Px)_0$", "$(Px)_1$"]
+        return P, ["$(Px)_1$", "$(Px)_2$"]
     if P.shape != (2,) or not np.isin(P, np.arange(-dim, dim)).all():
         raise InputError(
             f"onto must be two coordinates below {dim}, or a matrix of shape (2, {dim})"
         )
     chosen = P.astype(int) % dim
-    return (chosen[:, None] == np.arange(dim)).astype(float), [f"$x_{{{k}}}$" for k in chosen]
+    return (chosen[:, None] == np.arange(dim)).astype(float), [f"$x_{{{k + 1}}}$" for k in chosen]
 
 
 def _forms(ellipses: ArrayLike, unit: Array) -> list[Array]:
@@ -87,18 +87,21 @@ def _forms(ellipses: ArrayLike, unit: Array) -> list[Array]:
 
 
 def _draw_ellipses(ax: Axes, cone: Cone, P: Array, forms: list[Array]) -> None:
-    """yᵀVy = τ for each V, with the least τ that the cone allows. A singular V gives two lines."""
-    angles = np.linspace(0, 2 * np.pi, 361)
+    """yᵀVy = τ for each V, with the least τ that the cone allows."""
     label: str | None = "certified by the cone"
     for V in forms:
-        tau = cone.bound(P.T @ V @ P)
-        if not 0 < tau < np.inf:
-            continue
-        unit = np.sqrt(np.where(V.diagonal() > 0, V.diagonal(), V.max()))
-        values, vectors = np.linalg.eigh(V / np.outer(unit, unit))
-        radii = np.sqrt(tau / np.maximum(values, 1e-8))
-        points = (np.c_[np.cos(angles), np.sin(angles)] * radii) @ vectors.T / unit
-        ax.add_artist(Line2D(*points.T, color="0.3", linewidth=0.9, linestyle="--", label=label))
-        if values[0] > 1e-4:
-            ax.update_datalim(points)
-        label = None
+        if 0 < (tau := cone.bound(P.T @ V @ P)) < np.inf:
+            draw_ellipse(ax, V, tau, label)
+            label = None
+
+
+def draw_ellipse(ax: Axes, V: Array, tau: float, label: str | None = None) -> None:
+    """yᵀVy = τ. A singular V gives two lines."""
+    angles = np.linspace(0, 2 * np.pi, 361)
+    unit = np.sqrt(np.where(V.diagonal() > 0, V.diagonal(), V.max()))
+    values, vectors = np.linalg.eigh(V / np.outer(unit, unit))
+    radii = np.sqrt(tau / np.maximum(values, 1e-8))
+    points = (np.c_[np.cos(angles), np.sin(angles)] * radii) @ vectors.T / unit
+    ax.add_artist(Line2D(*points.T, color="0.3", linewidth=0.9, linestyle="--", label=label))
+    if values[0] > 1e-4:
+        ax.update_datalim(points)

@@ -6,14 +6,21 @@ from fractions import Fraction
 from string import Template
 from typing import Any
 
+import numpy as np
+
 from compat import arrays
+from compat.arrays import Array
 from compat.conic import conjugate
 from compat.display.document import Formula
+from compat.display.escapes import for_documents, in_latex
 from compat.display.latex import formula, number
 from compat.display.lines import Line
 from compat.sets import AbsoluteNormBall, ConvexSet, LpBall, Node, as_node
 from compat.sets.base import brief
 from compat.text import escaped
+
+#: The most entries of a vector or a matrix that are written out.
+ENTRIES = 16
 
 _GREEK = {"lambda": "λ", "lamda": "λ", "Lambda": "Λ", "Lamda": "Λ", "tau": "τ", "rho": "ρ"}
 _GREEK |= {"phi": "φ", "psi": "ψ"}
@@ -29,6 +36,33 @@ def filled(line: Line, name: str, operands: Sequence[str]) -> tuple[str, Formula
     return Template(rule.name).safe_substitute(texts), Formula(
         Template(rule.text).safe_substitute(texts), Template(rule.latex).safe_substitute(latex)
     )
+
+
+def optimal(line: Line, name: str, point: Array) -> Formula:
+    """The multipliers and the cost of the step `name`, at a point of the program."""
+    assert line.tau is not None
+    parts = [
+        stated(Formula(letter, re.sub(r"\d+$", r"_{\g<0>}", letter)), multiplier.at(point))
+        for letter, multiplier in line.multipliers.items()
+        if multiplier.places.size
+    ]
+    parts.append(stated(_steps(name, ())["tau"], line.tau.at(point)))
+    return Formula(", ".join(p.text for p in parts), r",\quad ".join(p.latex for p in parts))
+
+
+def stated(letter: Formula, value: Array) -> Formula:
+    """A letter with its value in four digits or, if that is long, with the range of its entries."""
+    name = for_documents(letter.latex)
+    if value.size > ENTRIES:
+        size = " × ".join(map(str, value.shape))
+        told = f": {size} entries from {value.min():.4g} to {value.max():.4g}"
+        return Formula(letter.text + told, name + in_latex(told))
+    rows = [[f"{x + 0:.4g}" for x in row] for row in np.atleast_2d(value)]
+    text = "; ".join(map(", ".join, rows))
+    latex = r"\\ ".join(" & ".join(map(number, row)) for row in rows)
+    if value.size > 1:
+        text, latex = f"({text})", rf"\begin{{pmatrix}}{latex}\end{{pmatrix}}"
+    return Formula(f"{letter.text} = {text}", f"{name}={latex}")
 
 
 def clashes(root: Line) -> list[Any]:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from compat.arrays import Array
 from compat.conic import lp_norm
-from compat.errors import CompatWarning
+from compat.errors import CompatWarning, InputError
 from compat.estimators import size
 from compat.estimators.central.centres import CentralRecovery
 from compat.estimators.diagonal_recovery import DiagonalRecovery
@@ -24,9 +24,10 @@ from compat.estimators.lower import worst_pair
 from compat.estimators.prior import SAME, is_useless, prior
 from compat.estimators.recovery import Diagnosis, Recovered, Recovery
 from compat.io import files
-from compat.linear_maps import dense
+from compat.linear_maps import dense, picking
 from compat.model import Problem
 from compat.proof import Certificate
+from compat.sets import Box, ConvexSet, LpBall
 from compat.solvers.parallel import parallel_map
 from compat.text import upwards
 
@@ -274,6 +275,42 @@ class Estimate:
         limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), F.shape[0])
         lower, upper = limits[:, 0] if single else limits
         return lower, upper
+
+    def confidence_set(self, omega: ArrayLike) -> ConvexSet:
+        """The signals that pass the tests. It holds x with probability at least 1 − ε.
+
+        Parameters
+        ----------
+        omega : array_like, shape (m,)
+            One observation.
+
+        Returns
+        -------
+        ConvexSet
+            It is empty if the data reject the model. For counts, `intervals` can be narrower than
+            its ranges, since they also take the variance of each test at the signal itself.
+
+        Examples
+        --------
+        >>> import compat as cc
+        >>> problem = cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(0.1))
+        >>> C = cc.design(problem).confidence_set([0.5])
+        >>> [0.6] in C, [0.8] in C
+        (True, False)
+        """
+        problem, joint, n = self._working[0], self.certificate._joint, self.problem.signal.dim
+        C, M, data = problem.signal, self.H.T @ problem.A, self._observation(omega) @ self.H
+        if joint:
+            C &= (LpBall(joint) + data[:joint]).preimage(M[:joint])
+        if joint < len(data):
+            C &= Box(data[joint:] - 1, data[joint:] + 1).preimage(M[joint:])
+        return C if C.dim == n else C.image(picking(np.arange(n), C.dim))
+
+    def _observation(self, omega: ArrayLike) -> Array:
+        observations, single = self.problem._observations(omega)
+        if not single:
+            raise InputError(f"omega must be one observation, but has {len(observations)} rows")
+        return np.asarray(observations[0])
 
     def worst_pair(self) -> Array:
         """Find two signals that the tests cannot tell apart, with B(x − y) nearly longest.

@@ -143,13 +143,16 @@ class Cone(Typeset):
         >>> LpBall(2, np.inf).cone().multipliers([[1, 1], [1, 3]])["w_1"].round(2)
         array([2., 4.])
         """
+        solved = self._optimum(V, solver)
+        values = solved.point.values * solved.unit**2
+        return {name: letter.at(values) for name, letter in self._named(solved.signal).items()}
+
+    def _optimum(self, V: ArrayLike, solver: str | None = None) -> Solved:
         X, options = numeric(self.set, "the set"), checked_options(solver)
         queries(X).require_nonempty("the set")
         F = self._root(V)
         with blas_threads(X.dim):
-            solved = self._solved(F if len(F) else np.zeros((1, X.dim)), options)
-        values = solved.point.values * solved.unit**2
-        return {name: letter.at(values) for name, letter in self._named(solved.signal).items()}
+            return self._solved(F if len(F) else np.zeros((1, X.dim)), options)
 
     def _named(self, step: Step) -> dict[str, Multiplier]:
         from compat import display

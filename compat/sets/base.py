@@ -45,9 +45,10 @@ class Typeset:
 
         return display.latex(self)
 
-    def _latex(self, printer: object) -> str:
-        """The formula for a LaTeX document, which lacks the notebook's command for ">"."""
-        return self._repr_latex_().strip("$").removeprefix(r"\displaystyle ").replace(r"\gt ", ">")
+    def _latex(self: Any, printer: object) -> str:
+        from compat import display
+
+        return display.for_documents(display.formula(self))
 
 
 class ConvexSet(Rebuilt, Typeset):

@@ -14,7 +14,7 @@ import numpy as np
 from flint import arb_mat, fmpq, fmpq_mat
 from numpy.typing import NDArray
 
-from compat.checker.intervals import Floats, Interval
+from compat.checker.intervals import Floats, Interval, Matrix, written_out
 from compat.checker.ranges import evident_box
 from compat.checker.tree import Statement, take
 from compat.errors import CertificateError
@@ -88,9 +88,10 @@ def precise_product(M: Floats, T: Floats) -> Interval:
 
 
 class Frame:
-    """The `signal` set and the matrix `A` in the coordinates y."""
+    """The `signal` set and the matrix `A` in the coordinates y. With no substitution, a sparse
+    matrix stays as it is."""
 
-    def __init__(self, signal: Statement, A: Floats, proof: SubstitutionProof) -> None:
+    def __init__(self, signal: Statement, A: Matrix, proof: SubstitutionProof) -> None:
         n = signal.dim
         self.signal = whole_space(n) if proof.get("relaxed") else signal
         self.exponents, self.basis = np.zeros(n, dtype=int), np.zeros((0, 0))
@@ -108,7 +109,7 @@ class Frame:
             if not (is_regular and is_free[free].all() and len(set(free)) == len(free)):
                 raise CertificateError(f"{WHERE}: the set does not allow them to be mixed")
         self.cancelling = self.kept[len(self.kept) - int(proof.get("cancelling", 0)) :]
-        self._combinations = None
+        self._combinations, A = None, written_out(A) if proof else A
         if "combinations" in proof:
             stated = take(proof, "combinations", WHERE, len(self.kept), len(self.dropped))
             self._combinations = fractions(stated)
@@ -116,7 +117,7 @@ class Frame:
             self._combinations = self._dependence(A)
         if "combinations" in proof and not self.determines(A).all():
             raise CertificateError(f"{WHERE}: the dropped columns do not depend on the others")
-        self.A = self.mapped(Interval.of(A))
+        self.A: Interval | Matrix = self.mapped(Interval.of(A)) if proof else A
 
     def _dependence(self, A: Floats) -> fmpq_mat:
         """The C for which the dropped columns of A are the kept ones times C."""

@@ -10,6 +10,7 @@ inequalities.py       what the tests say of the signal, given the data
 confidence_limits.py  the proved limits that follow; `least_squares.py` has a closed form
 likelihood.py         the signal that fits the data best; `goodness.py` says how well
 best_point.py         the estimate, which smooths what `resolution.py` finds undetermined
+large.py              what a large problem uses instead; its estimate is in `least_gauge.py`
 ====================  ======================================================================
 """
 

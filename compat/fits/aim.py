@@ -21,6 +21,7 @@ from compat.model import Covariance
 from compat.proof.confidence_set import balanced
 from compat.sets import as_node
 from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.near import extremes
 from compat.sets.geometry.scaling import Scaling
 from compat.solvers import boxes
 from compat.solvers.deadlines import deadline
@@ -50,13 +51,21 @@ class Aim:
         """For each row b, weights with a variance of 1 for the upper limit on bᵀx. They are 0 if no
         test can help, or if there is no time; a later call then goes on from there."""
         new = [b for b in objectives if b.any() and b.tobytes() not in self._found]
-        solved = parallel_map(self._in_time, new, n_jobs, "Aiming the tests")
-        self._found |= {b.tobytes(): h for b, h in zip(new, solved, strict=True) if h is not None}
-        return [self._found.get(b.tobytes(), np.zeros(len(self.space.A))) for b in objectives]
+        known, nothing = dict(self._found), np.zeros(self.space.A.shape[0])
+        if new and not deadline().is_up:
+            for b, (h, is_final) in zip(new, self._solved(new, n_jobs), strict=True):
+                known[b.tobytes()] = h
+                if is_final:
+                    self._found[b.tobytes()] = h
+        return [known.get(b.tobytes(), nothing) for b in objectives]
 
-    def _in_time(self, b: Array) -> Array | None:
-        weights = None if deadline().is_up else self._weights(b)
-        return None if deadline().is_up else weights
+    def _solved(self, objectives: list[Array], n_jobs: int | None) -> list[tuple[Array, bool]]:
+        """The weights for each, and whether they were finished in time."""
+        return parallel_map(self._in_time, objectives, n_jobs, "Aiming the tests")
+
+    def _in_time(self, b: Array) -> tuple[Array, bool]:
+        weights = np.zeros(self.space.A.shape[0]) if deadline().is_up else self._weights(b)
+        return weights, not deadline().is_up
 
     @cached_property
     def H(self) -> Array:
@@ -69,7 +78,7 @@ class Aim:
 
     @cached_property
     def _response(self) -> Array:
-        return self.H.T @ self.space.A * self._scaling.scale
+        return np.asarray(self.H.T @ self.space.A * self._scaling.scale)
 
     def _weights(self, b: Array) -> Array:
         space, scale = self.space, self._scaling.scale
@@ -153,6 +162,19 @@ class Aim:
         white = self.covariance.loadings(H)
         white = white / nonzero(np.linalg.norm(white, axis=0))
         return float((white[:, 0] @ white[:, 1:]).max(initial=0))
+
+
+class LargeAim(Aim):
+    """The same tests by the first-order solver, which takes all the objectives at once."""
+
+    def _solved(self, objectives: list[Array], n_jobs: int | None) -> list[tuple[Array, bool]]:
+        W, B = self.covariance.whitened(self.space.A), np.array(objectives)
+        found = extremes(self.space.X, self._scaling, W, self.z, B, n_jobs=n_jobs)
+        g = np.nan_to_num(found.multipliers, posinf=0, neginf=0)
+        effects = np.abs(g @ W * self._scaling.scale).max(axis=1)
+        is_useful = effects > SLIGHT * np.abs(B * self._scaling.scale).max(axis=1)
+        g = g * (is_useful / nonzero(np.linalg.norm(g, axis=1)))[:, None]
+        return [(-h, not deadline().is_up) for h in self.covariance.whitened(g.T).T]
 
 
 class LeastSquaresAim(Aim):

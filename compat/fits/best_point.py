@@ -11,14 +11,17 @@ from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.estimators.point import PointRule
+from compat.fits import large
 from compat.fits.coordinates import DEPENDENT
-from compat.fits.likelihood import NEGLIGIBLE, Likelihood
+from compat.fits.least_gauge import least_gauge
+from compat.fits.likelihood import NEGLIGIBLE, SHARE_OF_TIME, Likelihood
+from compat.fits.resolution import INFLATION
 from compat.fits.space import ROUNDING
 from compat.proof.confidence_set import ConfidenceSet, least_squares
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import as_node
 from compat.sets.geometry.scaling import Scaling
-from compat.solvers.deadlines import deadline
+from compat.solvers.deadlines import deadline, time_limited
 
 #: The factors by which the prior is widened, in turn, until its mode fits the data.
 WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
@@ -34,6 +37,8 @@ def best_point(
 ) -> tuple[Array, bool]:
     """The point, which lies in `passing` if that is given, and otherwise in the signal set; and
     whether there was time to smooth it as far as it needs."""
+    if fitted.space.is_large:
+        return _large_point(fitted, _wanted(fitted, asked), passing)
     space, resolution = fitted.space, fitted.resolution
     best, is_determined = space.to_signal(fitted.best), fitted.is_determined or resolution.is_small
     if is_determined and not resolution.has_kernel:
@@ -41,8 +46,7 @@ def best_point(
     if is_determined:
         held = resolution.seen
     else:
-        B, D = asked._claim().B[:, : len(resolution.hull)], asked.denominators
-        wanted = B if D is None else np.vstack([B, D])
+        wanted = _wanted(fitted, asked)[:, : len(resolution.hull)]
         held = wanted[resolution.determines(wanted)]
     posterior, point = _Posterior(fitted, asked.reference, held), None
     for factor in WIDENINGS:
@@ -54,11 +58,35 @@ def best_point(
     return (best, not deadline().is_up) if point is None else (point, True)
 
 
+def _wanted(fitted: Likelihood, asked: FitCertificate) -> Array:
+    """The rows of B, and any denominators."""
+    B, D = fitted.space.B, asked.denominators
+    return B if D is None else np.vstack([B, asked.problem._extend(D)])
+
+
+def _large_point(
+    fitted: Likelihood, wanted: Array, passing: ConfidenceSet | None
+) -> tuple[Array, bool]:
+    """If the data determine even a random functional, they determine the signal."""
+    best, W = fitted.signal, fitted.covariance(fitted.mean, 1).whitened(fitted.space.A)
+    if deadline().is_up:
+        return best, False
+    anywhere = np.random.default_rng(0).standard_normal(len(best)) * large.column_lengths(W)
+    is_determined = large.determines(W, np.vstack([wanted, anywhere]), INFLATION)
+    if is_determined[-1]:
+        return best, True
+    point = least_gauge(fitted, wanted[is_determined[:-1]], passing)
+    return (best, False) if point is None else (point, True)
+
+
 def rough_point(pilot: Likelihood) -> Array:
     """A point to serve as a reference. It need not fit the data closely. It is smoothed even if the
     unknowns are few, since noise in a reference widens the intervals."""
     point = None
-    if not deadline().is_up and (not pilot.is_determined or pilot.resolution.has_kernel):
+    if pilot.space.is_large:
+        with time_limited(2 * SHARE_OF_TIME * deadline().left):
+            point = least_gauge(pilot)
+    elif not deadline().is_up and (not pilot.is_determined or pilot.resolution.has_kernel):
         point = _Posterior(pilot, None, np.zeros((0, 0))).mode(1)
     return pilot.signal if point is None else point
 

@@ -77,7 +77,7 @@ class Limits:
         if is_closed:
             self._by_least_squares(wanted, closed_tail, is_fixed=True)
         self._attempt(space, sets, wanted, is_solved=np.isinf(self.bounds[wanted]))
-        if self.is_open.any() and not space.is_free.all() and not deadline().is_up:
+        if self.is_open.any() and not (space.is_free.all() or space.is_large or deadline().is_up):
             whole = Space(space.stated, relaxed=True)
             with rigorous():
                 sets = self._sets(whole, verdict.systems(self.claim, self.proof, whole.frame))
@@ -86,7 +86,7 @@ class Limits:
             self._by_least_squares(np.flatnonzero(self.is_open), closed_tail, is_fixed=False)
         if others.size:
             self._attempt(space, alone, others, is_shared=True)
-        self.is_cut_short = deadline().is_up and bool(self.is_open.any())
+        self.is_cut_short = deadline().is_up and not is_closed
 
     def ends(self) -> tuple[Array, Array]:
         """The lower and the upper limits."""

@@ -10,6 +10,7 @@ from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.fits import unknown_level
 from compat.fits.likelihood import Likelihood
+from compat.solvers.first_order import GAP
 
 #: A fit is poor below this p-value. It has an outlier if one would have a chance below this.
 POOR, OUTLYING = 0.01, 1e-3
@@ -42,7 +43,7 @@ class Goodness:
         the dimension of that face, or fewer. Where the level was estimated from the residuals, only
         the set is left to test, by an F test. An estimated dispersion absorbs any misfit."""
         fitted, noise, m = self.fitted, self.noise, len(self.fitted.values)
-        misfit, freedom = fitted.misfit(fitted.mean), max(m - self._spent, 0)
+        misfit, freedom = max(fitted.misfit(fitted.mean) - fitted.slack, 0), max(m - self._spent, 0)
         is_exact = self.space.is_free.all() and not noise._exact_directions.size
         standing = "exact" if is_exact else "conservative"
         if noise.relative:
@@ -65,6 +66,8 @@ class Goodness:
     @cached_property
     def has_outlier(self) -> bool:
         scores = self.fitted.scores(self.fitted.mean)
+        if self.fitted.slack > 2 * GAP * max(float(scores @ scores), len(scores)):  # cut short
+            return False
         return bool((np.abs(scores) > self.fitted.outlying_scores(OUTLYING / len(scores))).any())
 
     @property

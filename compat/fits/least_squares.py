@@ -24,14 +24,16 @@ def closed_form(
 ) -> LeastSquaresProof | None:
     """The proof, if A has one. Only if the `wanted` functionals were fixed in advance may they get
     Bonferroni's threshold in place of Scheffé's."""
-    A, covariance = claim.measurement.A, fitted.space.covariance
+    A, covariance = fitted.space.problem.A, fitted.space.covariance
     signal = least_squares.unfixed(claim.signal)
     if np.isinf(signal.data["lower"]).sum() > len(A):
         return None
     frame, substitution = coordinates(signal, A, covariance, False)
     if not len(frame.kept):
         return None
-    white = np.linalg.pinv(covariance.whitened(frame.A.mid[:, frame.kept])).T.astype(float)
+    white = np.linalg.pinv(covariance.whitened(Interval.of(frame.A).mid[:, frame.kept])).T.astype(
+        float
+    )
     H = covariance.whitened(white, transpose=True)
     if rules.basis is not None:
         H = covariance.loadings(rules.basis).T @ white

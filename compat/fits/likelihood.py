@@ -10,12 +10,15 @@ from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
-from compat.fits import unknown_level
+from compat.fits import large, unknown_level
 from compat.fits.resolution import Resolution
 from compat.fits.space import ROUNDING, Space
 from compat.model import Covariance, Gaussian, Noise, Poisson
 from compat.proof.confidence_set import least_squares
 from compat.sets import queries
+from compat.sets.geometry.near import best_fit
+from compat.solvers.deadlines import deadline, time_limited
+from compat.solvers.first_order import GAP
 
 #: The most times that counts are weighed anew by their fitted means, and that a step is halved.
 STEPS = 25
@@ -27,6 +30,8 @@ FLOOR = 1e-4
 SHRINKAGE = 20.0
 #: From this mean on, the deviance of a count has the moments of a χ².
 MANY = 25
+#: The share of the remaining time that one estimate of a large problem may take.
+SHARE_OF_TIME = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +83,8 @@ class Likelihood:
     @cached_property
     def best(self) -> Array:
         """The coordinates of a maximum-likelihood signal. Counts take Fisher's scoring."""
+        if self.space.is_large:
+            return self._rough_fit[0]
         A, y = self.space.fitted_A, np.ldexp(self.space.base, -self.space.frame.exponents)
         y = self._weighted_fit(self.covariance(self.values, 1), y)
         for _ in range(STEPS if self.noise._has_counts else 0):
@@ -88,6 +95,25 @@ class Likelihood:
             if np.linalg.norm(covariance.whitened(A @ step[:, None])) < NEGLIGIBLE * len(y):
                 break
         return y
+
+    @cached_property
+    def _rough_fit(self) -> tuple[Array, float]:
+        """The best signal of a large problem, and how far its χ² may be above the least. Counts are
+        weighed anew only once. It takes at most a share of the time."""
+        space, x, mean = self.space, self.space.base, self.values
+        with time_limited(SHARE_OF_TIME * deadline().left):
+            for _ in range(2 if self.noise._has_counts else 1):
+                covariance = self.covariance(mean, 1)
+                W, data = covariance.whitened(space.A), covariance.whitened(self.values[:, None])
+                x, least = best_fit(space.X, space.scaling(covariance, x), W, data[:, 0], gap=GAP)
+                mean = space.A @ x
+            x = large.pulled_inside(space.X, space.base, x) if deadline().is_up else x
+        return x, max(float(np.sum((W @ x - data[:, 0]) ** 2)) - least, 0.0)
+
+    @property
+    def slack(self) -> float:
+        """By how much the misfit of `best` may exceed the least."""
+        return self._rough_fit[1] if self.space.is_large else 0.0
 
     def _step_length(self, mean: Array, change: Array) -> float:
         """How much of a step of scoring to take."""
@@ -109,7 +135,7 @@ class Likelihood:
     @cached_property
     def mean(self) -> Array:
         """The mean of the observation under the best signal."""
-        return self.space.A @ self.best
+        return np.asarray(self.space.A @ self.best)
 
     @cached_property
     def signal(self) -> Array:
@@ -129,7 +155,7 @@ class Likelihood:
     @cached_property
     def fitted_rank(self) -> int:
         """In how many directions the best signal is seen to be free to follow the data."""
-        return self.rank(curved=True)
+        return 0 if self.space.is_large else self.rank(curved=True)
 
     def rank(self, *, curved: bool) -> int:
         """The rank of A on the face of the set that the best signal lies on. A tight curved

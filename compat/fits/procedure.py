@@ -16,7 +16,7 @@ from compat.fits.goodness import Goodness
 from compat.fits.inequalities import Reading
 from compat.fits.likelihood import Likelihood, likelihood
 from compat.fits.result import Fit, Gaps
-from compat.fits.selection import Plan, Selection
+from compat.fits.selection import MINOR, Plan, Selection
 from compat.fits.thresholds import TAIL_MARGIN, Tests
 from compat.proof.confidence_set import ConfidenceSet
 from compat.proof.fit_certificate import FitCertificate
@@ -52,7 +52,7 @@ def fitted_by(selection: Selection, omega: Array, missing: tuple[str, ...]) -> F
 def _draft(selection: Selection, omega: Array) -> tuple[FitCertificate, Goodness]:
     """A claim with no limits yet, and the best-fitting signal. A dispersion is estimated first."""
     space, proof = selection.space, FitProof(version=VERSION, tests=[], attempts=[])
-    nothing = frozen(np.full(space.problem.B.shape[0], np.inf))
+    nothing = frozen(np.full(space.B.shape[0], np.inf))
     options = selection.options._asdict()
     draft = FitCertificate(space.stated, omega, frozen(-nothing), nothing, proof, **options)
     data = streams.recorded(draft._claim().measurement)
@@ -108,9 +108,12 @@ def _is_rejected(goodness: Goodness, tests: list[Reading]) -> bool:
     """Whether no signal passes the tests that all rows share.
 
     The aimed ones count only if the fit is poor. For a signal on the edge of the set they often
-    leave none by chance, and are then loosened.
+    leave none by chance, and are then loosened. A large problem has too few auxiliary tests to
+    see a misfit, and is judged by its p-value.
     """
     fitted = goodness.fitted
+    if fitted.space.is_large:
+        return goodness.p.value < MINOR * fitted.space.problem.epsilon
     if not (judges := [reading for reading in tests if reading.is_auxiliary or goodness.is_poor]):
         return False
     M, limits = inequalities.systems(judges)[None]

@@ -11,7 +11,7 @@ from compat.checker.fits import streams
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.estimators.point import LONG
-from compat.fits.aim import Aim, LeastSquaresAim
+from compat.fits.aim import Aim, LargeAim, LeastSquaresAim
 from compat.fits.best_point import rough_point
 from compat.fits.likelihood import Likelihood
 from compat.fits.options import Options, wanted_limits
@@ -84,14 +84,14 @@ class References:
         """The aim at x. `noise` stands in for one of an unknown level."""
         if self.space.noise._has_counts:
             noise = self._count_noise(np.maximum(self.space.problem.A @ x, 0), pilot)
-        wanted = wanted_limits(self.options.side, self.space.problem.B.shape[0])
+        wanted = wanted_limits(self.options.side, len(self.space.B))
         count = wanted.sum() if self.options.simultaneous else 2 * wanted.mean()
         z = quantile(self.space.noise, self.space.problem.epsilon / count)
-        return Aim(self.space, x, noise or self.nominal, z)
+        return (LargeAim if self.space.is_large else Aim)(self.space, x, noise or self.nominal, z)
 
     def _count_noise(self, mean: Array, pilot: Likelihood | None) -> Covariance:
         """The noise of counts, with a floor like a flat signal that keeps the weights moderate."""
-        noise, A = self.space.noise, np.abs(self.space.A)
+        noise, A = self.space.noise, abs(self.space.A)
         if isinstance(background := self.space.stated.background, MeasuredBackground):
             b = pilot.background(mean) if pilot else np.full(len(mean), mean.mean())
             mean = mean + b * (1 + 1 / background.exposure)
@@ -123,13 +123,15 @@ class References:
         """The aims at the pilot's estimate, which by chance may put an unknown at a bound that it
         is far from. So where least squares is good, its tests come first."""
         aim = self.aim(rough_point(pilot), noise, pilot)
-        return [LeastSquaresAim(aim, pilot.resolution), aim] if pilot.is_determined else [aim]
+        if self.space.is_large or not pilot.is_determined:
+            return [aim]
+        return [LeastSquaresAim(aim, pilot.resolution), aim]
 
     def beside_least_squares(self, aims: list[Aim]) -> list[Aim]:
         """A flat reference lies on the boundary of a shape constraint, and tests that lean on it
         are poor for a signal that is far from it. An unknown level may put it far from any bound.
         The tests of least squares then come first."""
-        if self.space.box is None or self.space.noise.relative:
+        if (self.space.box is None and not self.space.is_large) or self.space.noise.relative:
             resolution = Resolution(self.space, aims[0].covariance)
             if resolution.is_well_posed or self.space.noise.relative:
                 return [LeastSquaresAim(aims[0], resolution), *aims]
@@ -138,7 +140,7 @@ class References:
     def objectives(self, x: Array) -> Array:
         """The functionals whose upper limits are wanted near x, laid out as in the checker. Those
         of a side that is not wanted are 0."""
-        B, D = self.space.problem.B, self.options.denominators
+        B, D = self.space.B, self.options.denominators
         wanted = wanted_limits(self.options.side, len(B))[:, None]
         if D is None:
             return np.vstack([B, -B]) * wanted
@@ -147,7 +149,7 @@ class References:
         slopes = signs * (B - (B @ x / np.where(D @ x == 0, np.inf, D @ x))[:, None] * D)
         slopes = np.vstack([slopes, -slopes]) * wanted
         # For shares, the auxiliary test of the total shows that it does not vanish.
-        return slopes if self.is_share else np.vstack([slopes, -signs * D])
+        return np.asarray(slopes) if self.is_share else np.vstack([slopes, -signs * D])
 
     def tests(self, aims: list[Aim]) -> list[list[Array]]:
         """For each objective, the tests that the aims give, less those that repeat earlier ones."""
@@ -171,7 +173,7 @@ class References:
         harm: it mostly adds a constant to the weights, which such a test ignores.
         """
         space, D = self.space, self.options.denominators
-        if D is None or space.noise != Poisson() or space.stated is not space.problem:
+        if D is None or space.noise != Poisson() or len(D[0]) < space.X.dim:
             return False
         total = space.problem.A.sum(axis=0)
         expected = np.outer(D @ total / nonzero(total @ total), total)
@@ -195,7 +197,9 @@ class References:
     @cached_property
     def needs_reference(self) -> bool:
         """Whether the best tests depend on the signal, as far as some rows of B show."""
-        count, first = len(self.space.problem.B), self.first_aim
+        if self.space.is_large:
+            return True
+        count, first = len(self.space.B), self.first_aim
         if self.space.X.dim > max(LONG, 2 * first.H.shape[1] - 1) and not self.space.is_free.all():
             return True  # only the set can bound such a kernel, and to make sure would be slow
         rows = np.unique(np.linspace(0, count - 1, PROBED).astype(int))

@@ -67,7 +67,8 @@ class Resolution:
 
     def estimators(self, forms: Array) -> Array:
         """For each row b, a column h of weights whose mean is bᵀx plus a constant, or else 0."""
-        return self.covariance.whitened(self.U @ self._coefficients(forms).T, transpose=True)
+        white = self.U @ self._coefficients(forms).T
+        return np.asarray(self.covariance.whitened(white, transpose=True))
 
     def determines(self, forms: Array) -> Mask:
         """For each row, whether it is estimable, with a small variance inflation factor."""

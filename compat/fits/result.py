@@ -148,8 +148,8 @@ class Fit:
         with rigorous():
             frame = Frame(claim.signal, claim.measurement.A, {})
             M, limits = verdict.systems(claim, self._shared, frame)[None]
-        C = self.problem._plain.signal & Polyhedron(M.mid, limits)
-        return C if C.dim == n else C.image(np.eye(n, C.dim))
+        C = self.problem._extended.signal & Polyhedron(M.mid, limits)
+        return C if C.dim == n else C[:n]
 
     def intervals(
         self, functionals: ArrayLike | None = None, *, n_jobs: int | None = None
@@ -206,7 +206,7 @@ class Fit:
         >>> fit(Problem([[1], [1]], Nonnegative(1), Gaussian(2)), [9, 11]).residuals()[2].round(3)
         array([-0.5,  0.5])
         """
-        fitted, mean = self._goodness.fitted, self.problem._plain.A @ self._point
+        fitted, mean = self._goodness.fitted, self.problem._extended.A @ self._point
         omega, total = self.certificate.omega, mean + fitted.background(mean)
         return omega, total, (fitted.values - mean) / fitted.noise._spread(mean, 1)
 

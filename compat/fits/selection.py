@@ -59,6 +59,7 @@ KEPT_FREEDOM, SCALE_EVERY = 20, 8
 #: Up to this many channels each is an auxiliary test; past it, half as many runs of them are.
 CHANNELS = 128
 #: How many singular directions join the channels. All do if some unknown has no bound at all.
+#: A large problem has none, and as many runs of channels.
 LEADING = 24
 #: With more rows in B, a program for each limit would take too long where a closed form will do.
 #: That leaves the set out, so if the set matters, there must be so many rows for each unknown.
@@ -104,7 +105,8 @@ class Selection(References):
         noise, epsilon = self.space.noise, self.space.problem.epsilon - self.dispersion_tail
         if noise._is_counts and streams.recorded(measurement).size == 1:
             return Plan([Tests(self._tails, epsilon, self.first_aim.covariance)])
-        has_closed_form = noise._is_subgaussian and self.options.denominators is None
+        is_linear = self.options.denominators is None
+        has_closed_form = noise._is_subgaussian and is_linear and not self.space.is_large
         spare, tail = MINOR * epsilon if has_closed_form else 0.0, (1 - AUXILIARY) * epsilon
         plan = Plan([Tests(self._auxiliary, AUXILIARY * epsilon - spare)], closed_tail=spare)
         if noise.relative:
@@ -196,7 +198,7 @@ class Selection(References):
 
     def aimed(self, source: Source) -> list[Tests]:
         """The tests of a source, with its share of ε for all of them or for those of each row."""
-        tests, count, chosen = self.tests(source.aims), len(self.space.problem.B), []
+        tests, count, chosen = self.tests(source.aims), len(self.space.B), []
         for row in [None] if self.options.simultaneous else range(count):
             own = tests if row is None else tests[row::count]
             first_denominator = 2 * count if row is None else 2
@@ -218,7 +220,7 @@ class Selection(References):
     def _has_many_rows(self) -> bool:
         """Whether there are very many rows, and least squares has good limits for all of them. It
         has none beside an uncertain background, response or error."""
-        B = self.space.problem.B
+        B = self.space.B
         if len(B) <= MANY_ROWS or self.space.stated.signal.dim + 1 < self.space.X.dim:
             return False
         resolution = Resolution(self.space, self.space.covariance)
@@ -237,10 +239,13 @@ class Selection(References):
     @cached_property
     def _auxiliary(self) -> Array:
         """The total, the channels or runs of them, and the leading singular directions."""
-        m = len(self.space.A)
-        runs = np.arange(m) * (m if m <= CHANNELS else CHANNELS // 2) // m
-        is_open = np.isinf(as_node(self.space.X)._outer_slabs.box).all(axis=0).any()
-        singular = self.first_aim.H[:, : None if is_open and m > CHANNELS else LEADING]
+        m = self.space.A.shape[0]
+        count, singular = min(m, LEADING), np.zeros((m, 0))
+        if not self.space.is_large:
+            is_open = np.isinf(as_node(self.space.X)._outer_slabs.box).all(axis=0).any()
+            singular = self.first_aim.H[:, : None if is_open and m > CHANNELS else LEADING]
+            count = m if m <= CHANNELS else CHANNELS // 2
+        runs = np.arange(m) * count // m
         total = np.ones((m, 0 if self.space.noise._draws else 1))
         H = np.c_[total, np.equal.outer(runs, np.unique(runs)), singular]
         return np.asarray(np.c_[H, -H])

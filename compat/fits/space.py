@@ -1,15 +1,19 @@
 """The signals of a problem in the coordinates that a fit computes in. Nothing here sees data."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from compat.arrays import Array, Mask
-from compat.checker.frames import freedom
+from compat.checker.frames import Frame, SubstitutionProof, freedom
+from compat.checker.intervals import Interval
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.estimators.channels import white_basis
+from compat.fits import large
 from compat.fits.coordinates import coordinates
+from compat.linear_maps import LinearMap, dense
 from compat.model import Covariance, Gaussian, Problem
 from compat.model.channels import resolvable
 from compat.proof.confidence_set import as_box
@@ -27,19 +31,28 @@ class Space:
     coordinates of a `Frame`. If `relaxed`, the whole space stands for the set."""
 
     def __init__(self, stated: Problem, *, relaxed: bool = False) -> None:
-        self.stated, self.problem = stated, resolvable(stated._plain)
-        A, signal, self.noise = self.problem.A, self.problem.signal, self.problem.noise
+        #: A large problem keeps its sparse A and its own coordinates, and is never factored.
+        self.stated, self.is_large = stated, large.is_large(stated._extended)
+        self.problem = stated._extended if self.is_large else stated._plain
+        A, signal, self.noise = self.problem.A, self.problem.signal, resolvable(self.problem.noise)
+        self.B: Array = dense(self.problem.B)
         #: The covariance of the noise with no signal. An unknown factor is taken as 1.
         self.covariance = self.noise._covariance(np.zeros(A.shape[0]))
         self.X = Box(-np.inf, np.inf, signal.dim) if relaxed else signal
         self.is_free, self.box = freedom(statement(self.X))[1], as_box(self.X)
-        self.frame, self.proof = coordinates(statement(signal), A, self.covariance, relaxed)
-        self.A = self.frame.A.mid
+        self.proof: SubstitutionProof = {}
+        self.A: Any = A
+        if self.is_large:
+            self.frame = Frame(statement(signal), A, {})
+        else:
+            self.frame, self.proof = coordinates(statement(signal), A, self.covariance, relaxed)
+            self.A = Interval.of(self.frame.A).mid
 
     @cached_property
-    def fitted_A(self) -> Array:
+    def fitted_A(self) -> Any:
         """`A` without the columns that only rounding has left, which no estimate may follow."""
-        return np.asarray(self.A * ~np.isin(np.arange(self.X.dim), self.frame.cancelling))
+        is_cancelling = np.isin(np.arange(self.X.dim), self.frame.cancelling)
+        return self.A * ~is_cancelling if is_cancelling.any() else self.A
 
     @cached_property
     def reached(self) -> Array:
@@ -86,7 +99,7 @@ class Space:
         """A signal that owes nothing to a cap: the nearest to 0, with any background amid."""
         X, n = self.stated.signal, self.stated.signal.dim
         base = np.clip(0.0, *as_node(self.problem.signal)._outer_slabs.box)
-        if as_box(X) is None:
+        if as_box(X) is None and not as_node(X)._holds_origin:
             base[:n] = X.project(np.zeros(n))
         if isinstance(S := self.stated.background, ConvexSet):
             base[n : n + S.dim] = S.project(queries(S).scaling.centre)
@@ -101,7 +114,9 @@ class Space:
         common = kinds == np.bincount(kinds).argmax()
         return np.pad(common | (2 * common.sum() <= len(kinds)), (0, self.X.dim - len(kinds)))
 
-    def scaling(self, covariance: Covariance, centre: Array, *, A: Array | None = None) -> Scaling:
+    def scaling(
+        self, covariance: Covariance, centre: Array, *, A: LinearMap | None = None
+    ) -> Scaling:
         """Units about a point, in which every unknown moves the data alike: by a standard
         deviation or, for a conic solver, by its share of the mean. With the
         matrix `A` of the problem itself, the point and the units are those of x."""
@@ -114,8 +129,8 @@ class Space:
         return Scaling(centre, np.where(upper > lower, np.minimum(scale, upper - lower), scale))
 
 
-def column_units(white: Array) -> Array:
+def column_units(white: LinearMap) -> Array:
     """The size of each unknown that moves white data by 1. An unseen one gets the smallest."""
-    lengths = lp_norm(white.T, 2)
+    lengths = lp_norm(white.T, 2) if isinstance(white, np.ndarray) else large.column_lengths(white)
     longest = nonzero(lengths.max(keepdims=True))
     return np.asarray(1 / np.where(lengths > TINY * longest, lengths, longest))

@@ -149,10 +149,10 @@ def _diagnosis(result: Fit) -> str:
     elif noise._is_counts:
         dispersion = f"{ratio * float(noise.dispersion):.3g}"
         change = f"Poisson(dispersion={dispersion})"
-        if goodness.dispersion_freedom() >= DISPERSION_FREEDOM:
+        if not fitted.space.is_large and goodness.dispersion_freedom() >= DISPERSION_FREEDOM:
             change = f'Poisson(dispersion="estimate"); the residuals put it near {dispersion}'
     else:
         change = f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"
-        if noise._splits and unknown_level.freedom(fitted.space) >= 2:
+        if noise._splits and not fitted.space.is_large and unknown_level.freedom(fitted.space) >= 2:
             change = f"Gaussian(…, relative=True), which allows for {change}"
     return f"{text}. If the data do scatter more, use {change}"

@@ -9,7 +9,7 @@ from compat import arrays, labels, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError
 from compat.model.extension import MeasuredBackground
-from compat.model.noise import Gaussian
+from compat.model.noise import Gaussian, Noise
 from compat.model.problem import Problem, as_given
 from compat.sets import ConvexSet
 
@@ -55,16 +55,16 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
     return fewer, fewer._observation(omega), tuple(missing.tolist())
 
 
-def resolvable(plain: Problem) -> Problem:
-    """A plain problem, in which a covariance that is known up to a factor is made singular if it
-    nearly is. In its faintest directions the residuals are rounding, and cannot show the factor."""
-    cov = plain.noise._additive.matrix
-    if cov is None or not plain.noise.relative:
-        return plain
+def resolvable(noise: Noise) -> Noise:
+    """The noise, but a covariance that is known up to a factor is made singular if it nearly is.
+    In its faintest directions the residuals are rounding, and cannot show the factor."""
+    cov = noise._additive.matrix
+    if cov is None or not noise.relative:
+        return noise
     sigma = np.sqrt(cov.diagonal())
-    values, vectors = np.linalg.eigh(getattr(plain.noise, "cov", cov) / sigma / sigma[:, None])
+    values, vectors = np.linalg.eigh(noise._parameters["cov"] / sigma / sigma[:, None])
     is_faint = values < RESOLVED * values[-1]
-    if is_faint.sum() <= plain.noise._exact_directions.shape[1]:
-        return plain
+    if is_faint.sum() <= noise._exact_directions.shape[1]:
+        return noise
     F = sigma[:, None] * vectors[:, ~is_faint] * np.sqrt(values[~is_faint])
-    return plain._with_model(plain.A, Gaussian(cov=F @ F.T, relative=True))
+    return Gaussian(cov=F @ F.T, relative=True)

@@ -9,9 +9,11 @@ import numpy as np
 from compat.arrays import Array
 from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import VERSION, FitClaim, FitProof, Measurement
+from compat.linear_maps import dense
 from compat.model import MeasuredBackground, Noise, Poisson, Problem
 from compat.model.channels import resolvable
 from compat.proof.certificate import assumptions
+from compat.proof.sizes import require_checkable_fit
 from compat.sets import statement
 from compat.sets.base import Typeset, brief
 from compat.solvers.threads import blas_threads
@@ -139,13 +141,13 @@ class FitCertificate(Typeset):
     @cached_property
     def _noise(self) -> Noise:
         """The law that the proof is for, in the channels of the plain problem."""
-        plain = self.problem._plain
-        if plain.noise.dispersion == "estimate":
+        noise = self.problem._extended.noise
+        if noise.dispersion == "estimate":
             return Poisson(self.dispersion)
-        return (resolvable(plain) if self._version >= VERSION else plain).noise
+        return resolvable(noise) if self._version >= VERSION else noise
 
     def _claim(self) -> FitClaim:
-        plain, background, D = self.problem._plain, self.problem.background, self.denominators
+        plain, background, D = self.problem._extended, self.problem.background, self.denominators
         is_measured = isinstance(background, MeasuredBackground)
         has_errors = self.problem._errors is not None and plain.noise._has_counts
         measurement = Measurement(
@@ -163,7 +165,7 @@ class FitCertificate(Typeset):
             measurement=measurement,
             signal=statement(plain.signal),
             epsilon=plain.epsilon,
-            B=plain.B,
+            B=dense(plain.B),
             denominators=None if D is None else self.problem._extend(D),
             simultaneous=self.simultaneous,
             lower=self.lower,
@@ -183,5 +185,6 @@ class FitCertificate(Typeset):
         >>> import compat as cc
         >>> cc.fit(cc.Problem([[1]], cc.Nonnegative(1), cc.Poisson()), [100]).certificate.verify()
         """
-        with blas_threads(self.problem._plain.signal.dim):
-            verdict.verify(self._claim(), self.proof)
+        require_checkable_fit(claim := self._claim(), self.proof)
+        with blas_threads(claim.signal.dim):
+            verdict.verify(claim, self.proof)

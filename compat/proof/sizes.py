@@ -5,7 +5,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from compat.checker.claim import Claim
+from compat.checker.fits.claim import FitClaim, FitProof
 from compat.checker.proofs import RiskProof
+from compat.checker.risk import MISFITS
 from compat.checker.tree import Statement
 from compat.limits import require_memory
 
@@ -25,6 +27,20 @@ def require_checkable(claim: Claim, proof: RiskProof) -> None:
             entries += ((weights != 0) @ terms).sum()
     else:
         entries += (claim.B.shape[0] + H.shape[1]) * width
+    require_memory(BYTES * entries, "checking this proof", "fewer rows in B")
+
+
+def require_checkable_fit(claim: FitClaim, proof: FitProof) -> None:
+    """The same for a fit. A change of coordinates writes A out."""
+    (m, n), width = claim.measurement.A.shape, _widest(claim.signal)
+    try:
+        rows = len(claim.B) + sum(np.size(group["limits"]) for group in proof["tests"])
+        attempts = proof["attempts"]
+        rows += sum(2 * _box_sides(attempt["ranges"].get("boxes")) for attempt in attempts)
+        is_written_out = "least_squares" in proof or any(attempt["frame"] for attempt in attempts)
+    except MISFITS:  # the checker refuses such a proof
+        return
+    entries = rows * width + (m * n if is_written_out else 0)
     require_memory(BYTES * entries, "checking this proof", "fewer rows in B")
 
 

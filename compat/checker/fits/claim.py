@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, NotRequired, TypedDict
 
 from compat.checker.frames import SubstitutionProof
-from compat.checker.intervals import Floats, Interval
+from compat.checker.intervals import Floats, Interval, Matrix
 from compat.checker.laws import Law
 from compat.checker.proofs import SupportProof
 from compat.checker.ranges import RangeProof
@@ -31,7 +31,7 @@ class Measurement:
     any counts, and so are no part of their mean.
     """
 
-    A: Floats
+    A: Matrix
     law: Law
     omega: Floats
     seed: int

@@ -58,7 +58,7 @@ def terms(
     fixed = np.where(is_fixed, signal.data["lower"], 0)
     h = rules.weights(take(proof, "H", WHERE, None, len(frame.kept)))
     z = h @ (-(Interval.of(A) @ fixed) + claim.measurement.omega)
-    E, G = h @ frame.A[:, frame.kept] - np.eye(len(h)), rules.law.covariance(h)
+    E, G = (h @ frame.A)[:, frame.kept] - np.eye(len(h)), rules.law.covariance(h)
     thresholds = np.full(len(forms), radius := _positive(proof["radius"]))
     if "threshold" in proof:
         thresholds[proof["functionals"].astype(int)] = _positive(proof["threshold"])

@@ -10,7 +10,7 @@ import scipy.linalg as sl
 from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
-from compat.estimators.point import PointRule
+from compat.estimators.point import UNIFORM, PointRule
 from compat.fits import large
 from compat.fits.coordinates import DEPENDENT
 from compat.fits.least_gauge import least_gauge
@@ -41,14 +41,15 @@ def best_point(
         return _large_point(fitted, _wanted(fitted, asked), passing)
     space, resolution = fitted.space, fitted.resolution
     best, is_determined = space.to_signal(fitted.best), fitted.is_determined or resolution.is_small
+    anchor = _centred(fitted, passing) if space.has_nuisance else None
     if is_determined and not resolution.has_kernel:
-        return best, True
+        return best if anchor is None else anchor, True
     if is_determined:
         held = resolution.seen
     else:
         wanted = _wanted(fitted, asked)[:, : len(resolution.hull)]
         held = wanted[resolution.determines(wanted)]
-    posterior, point = _Posterior(fitted, asked.reference, held), None
+    posterior, point = _Posterior(fitted, asked.reference, held, anchor), None
     for factor in WIDENINGS:
         point = None if deadline().is_up else posterior.mode(factor)
         if point is None or _fits(fitted, point):
@@ -56,6 +57,22 @@ def best_point(
     if passing and point is not None and not passing.passes(point):
         point = passing.closest(*posterior.last)
     return (best, not deadline().is_up) if point is None else (point, True)
+
+
+def _centred(fitted: Likelihood, passing: ConfidenceSet | None) -> Array | None:
+    """Many signals fit equally well if a background or an error is uncertain. This is the one for
+    which those are likeliest, if they are uniform in their sets."""
+    space, n, units = fitted.space, fitted.space.stated.signal.dim, _prior_units(fitted, None)
+    covariance, start = fitted.covariance(fitted.mean, 1), fitted.signal
+    penalty = np.sqrt(UNIFORM) * np.diag(1 / units.scale)[n:]
+    N = np.vstack([covariance.whitened(space.problem.A), penalty])
+    residuals = covariance.whitened((fitted.values - space.problem.A @ start)[:, None])[:, 0]
+    data = np.r_[residuals, penalty @ (units.centre - start)]
+    scaling = space.scaling(covariance, start, A=space.problem.A)
+    point = least_squares(space.X, scaling, N, start, data)
+    if passing and point is not None and not passing.passes(point):
+        return passing.closest(N, point)
+    return point
 
 
 def _wanted(fitted: Likelihood, asked: FitCertificate) -> Array:
@@ -92,11 +109,14 @@ def rough_point(pilot: Likelihood) -> Array:
 
 
 class _Posterior:
-    """The mode within the set, among the signals that share the functionals `held` with the best
-    one."""
+    """The mode within the set, among the signals that share the functionals `held` with the
+    `anchor`, which by default is the best one."""
 
-    def __init__(self, fitted: Likelihood, reference: Array | None, held: Array) -> None:
+    def __init__(
+        self, fitted: Likelihood, reference: Array | None, held: Array, anchor: Array | None = None
+    ) -> None:
         self.fitted, self.rule = fitted, _point_rule(fitted, reference)
+        self.anchor = fitted.signal if anchor is None else anchor
         self.held = np.pad(held, ((0, 0), (0, fitted.space.X.dim - held.shape[1])))
 
     def mode(self, widening: float) -> Array | None:
@@ -111,7 +131,7 @@ class _Posterior:
         Q = sl.orth(normals / nonzero(np.linalg.norm(normals, axis=0)), ROUNDING)
         stiff, point = Q @ (Q.T @ N), target
         for _ in range(2):
-            target = target + np.linalg.solve(N, stiff @ (self.fitted.signal - point))
+            target = target + np.linalg.solve(N, stiff @ (self.anchor - point))
             if (found := self._within_set(N + stiff / NEGLIGIBLE, target)) is None:
                 return None
             point = found
@@ -168,6 +188,8 @@ def _prior_units(fitted: Likelihood, reference: Array | None) -> Scaling:
     if (E := space.stated.response_error) is not None:
         flat = strength / nonzero(lp_norm(np.abs(white[:, :-1][:, main]).sum(axis=1), 2))
         errors = E @ (np.abs(base[: E.shape[1]]) + flat)
-        scale[-len(A) :] = np.resize(errors, len(A)) + ROUNDING * scale[-len(A) :]
+        last = len(scale) - (0 if space.stated._errors is None else len(A))
+        own = slice(last - len(A), last)
+        scale[own] = np.resize(errors, len(A)) + ROUNDING * scale[own]
     scale[upper == lower] *= ROUNDING
     return Scaling(base, scale)

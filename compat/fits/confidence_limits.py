@@ -16,7 +16,8 @@ from compat.fits.options import wanted_limits
 from compat.fits.space import ROUNDING, Space
 from compat.proof.confidence_set import MARGIN, ConfidenceSet
 from compat.proof.fit_certificate import Side
-from compat.sets import Box
+from compat.sets import Box, as_node
+from compat.sets.geometry.near import extremes
 from compat.solvers.deadlines import deadline
 from compat.solvers.parallel import parallel_map
 
@@ -88,6 +89,21 @@ class Limits:
             self._attempt(space, alone, others, is_shared=True)
         self.is_cut_short = deadline().is_up and not is_closed
 
+    def widen_to_textbook(self, z: float) -> None:
+        """Make each interval as wide as it would be for data that fit, from a signal well inside
+        the set. Data that strain the model would otherwise shrink it, for they leave few signals.
+        """
+        fitted, space = self.fitted, self.fitted.space
+        covariance, forms = fitted.covariance(fitted.mean, 1), np.vstack([space.B, -space.B])
+        inner, A = (fitted.signal + space.base) / 2, space.problem.A
+        scaling = space.scaling(covariance, inner, A=A)
+        found = extremes(space.X, scaling, covariance.whitened(A), z, forms, n_jobs=self.n_jobs)
+        is_solved = np.array(found.statuses) == "solved"
+        gains = np.where(is_solved, np.vecdot(forms, found.points - inner), 0)
+        least = forms @ fitted.signal + np.tile(gains.reshape(2, -1).mean(axis=0), 2)
+        own = as_node(space.X)._support_bound(forms)[0]
+        self.bounds = np.fmax(self.bounds, np.fmin(least, own))
+
     def ends(self) -> tuple[Array, Array]:
         """The lower and the upper limits."""
         with rigorous():
@@ -145,18 +161,19 @@ class Limits:
         is_shared: bool = False,
     ) -> None:
         """Bound the functionals at `indices`: by a solver where `is_solved`, and otherwise by the
-        box around the confidence set."""
+        set alone."""
         attempt: Attempt = {"frame": space.proof, "ranges": sets(None).ranges[1], "batches": []}
         with rigorous():
             forms = space.frame.mapped(self._forms())
             is_estimable = verdict.estimable(self.claim, space.frame)[indices % self.count]
-        boxed = indices[is_estimable & np.logical_not(is_solved)]
-        self.bounds[boxed] = np.fmin(self.bounds[boxed], sets(None).by_box(forms[boxed]))
         jobs = self._by_row(indices[is_estimable & is_solved], is_shared)
         inner = self.n_jobs if len(jobs) == 1 else 1
         results = parallel_map(
             lambda job: sets(job[0]).limits(forms[job[1]], inner), jobs, self.n_jobs, "Intervals"
         )
+        if (others := indices[is_estimable & np.logical_not(is_solved)]).size:
+            jobs.append((None, others))
+            results.append(sets(None).without_tests(forms[others]))
         for (row, chosen), limits in zip(jobs, results, strict=True):
             self.bounds[chosen] = np.fmin(self.bounds[chosen], limits.values)
             is_first = space is self.fitted.space

@@ -19,7 +19,7 @@ from compat.fits.selection import Selection
 from compat.fits.space import Space
 from compat.fits.summary import concerns, some
 from compat.model import Problem
-from compat.model.channels import usable
+from compat.model.channels import usable, with_rounding
 from compat.proof.fit_certificate import Side
 from compat.solvers.deadlines import interruptible, time_limited
 from compat.solvers.parallel import parallel_map
@@ -208,10 +208,14 @@ class Fitter:
 
     def __call__(self, observation: tuple[Problem, Array, tuple[int, ...]]) -> Fit:
         problem, omega, missing = observation
-        if missing not in self.selections:
-            self.selections[missing] = Selection(Space(problem), self.options, self.n_jobs)
+        selection = self.selections.get(missing)
+        if (rounded := with_rounding(problem, omega)) is not problem:
+            selection = Selection(Space(rounded), self.options, self.n_jobs)
+        elif selection is None:
+            selection = Selection(Space(problem), self.options, self.n_jobs)
+            self.selections[missing] = selection
         names = tuple(labels.shown(self.problem.labels.channels, k) for k in missing)
-        return fitted_by(self.selections[missing], omega, names)
+        return fitted_by(selection, omega, names)
 
     def outcome(self, omega: Any) -> tuple[Fit | CompatError, list[str]]:
         """The fit or the error, and what the user should be told."""

@@ -26,8 +26,9 @@ def is_large(problem: Problem) -> bool:
     """
     (m, n), X, noise = problem.A.shape, problem.signal, problem.noise
     is_box, has_few_rows = as_box(X) is not None, problem.B.shape[0] * UNKNOWNS_PER_ROW <= n
-    is_dense = 2 * count_nonzero(problem.A) > m * n / 2
-    if not queries(X).is_large or (is_box and is_dense and n <= MANY):
+    # Under signs alone, or with a dense A, a first-order method needs too many steps to compete.
+    is_slow = np.isinf(evident_box(statement(X))).any() or 4 * count_nonzero(problem.A) > m * n
+    if not queries(X).is_large or (is_box and is_slow and n <= MANY):
         return False
     obstacle = None
     if not has_few_rows:

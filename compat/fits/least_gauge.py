@@ -16,7 +16,7 @@ from compat.sets.geometry.near import best_fit
 from compat.solvers.deadlines import deadline
 from compat.solvers.first_order import GAP
 
-#: The factor on the operands is sought by bisection, to within this share, in at most so many steps.
+#: Bisection finds the factor on the operands to within this share, in at most so many steps.
 ROUGHLY, STEPS = 0.05, 16
 #: The weight of a functional that is held, beside that of its standard error.
 STIFF = 30.0

@@ -10,10 +10,12 @@ from compat.checker.fits import least_squares
 from compat.checker.fits.claim import FitClaim, LeastSquaresProof
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.intervals import Interval, rigorous
+from compat.conic.linalg import nonzero
 from compat.fits.coordinates import coordinates
 from compat.fits.inequalities import AIMED_MARGIN
 from compat.fits.likelihood import Likelihood
 from compat.fits.thresholds import LEAST, TAIL_MARGIN
+from compat.sets import as_node
 
 #: If Bonferroni's threshold is the lower one, Scheffé's test keeps this share of their ε.
 KEPT = 0.01
@@ -77,3 +79,17 @@ def bounds(
         least = forms.mid @ fitted.signal + AIMED_MARGIN * margin.mid
         values = np.maximum(total.upper + 2 * total.rad + TAIL_MARGIN * margin.mid, least)
     return np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+
+
+def leaves_the_set(fitted: Likelihood, lower: Array, upper: Array) -> bool:
+    """Whether the likeliest signal at some limit may lie outside the set, which could then narrow
+    that limit."""
+    space, resolution, x = fitted.space, fitted.resolution, fitted.signal
+    X, B = space.stated.signal, space.B[:, : space.stated.signal.dim]
+    if resolution.hull.shape[1] < X.dim and space.box is None:  # it has equalities
+        return True
+    root = resolution.hull @ resolution.Vt.T / resolution.values  # of the covariance of x
+    steps = B @ root @ root.T
+    steps /= nonzero(np.vecdot(B, steps))[:, None]
+    ends = np.concatenate([(end - space.B @ x)[:, None] * steps for end in (lower, upper)])
+    return not as_node(X)._evidently_holds(x[: X.dim] + np.nan_to_num(ends)).all()

@@ -9,15 +9,16 @@ from compat.checker.fits import shares, streams, verdict
 from compat.checker.fits.claim import VERSION, FitProof
 from compat.checker.intervals import Interval, rigorous
 from compat.errors import SolverError
-from compat.fits import inequalities, unknown_level
+from compat.fits import inequalities, least_squares, unknown_level
 from compat.fits.best_point import best_point
 from compat.fits.confidence_limits import Limits, confidence_set
 from compat.fits.goodness import Goodness
 from compat.fits.inequalities import Reading
 from compat.fits.likelihood import Likelihood, likelihood
+from compat.fits.options import wanted_limits
 from compat.fits.result import Fit, Gaps
 from compat.fits.selection import MINOR, Plan, Selection
-from compat.fits.thresholds import TAIL_MARGIN, Tests
+from compat.fits.thresholds import TAIL_MARGIN, Tests, quantile
 from compat.proof.confidence_set import ConfidenceSet
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import Box, queries
@@ -88,15 +89,24 @@ def _fit(
     inequalities.loosen(tests, fitted.best)
     limits = Limits(claim, proof, fitted, inequalities.systems(tests), n_jobs)
     limits.prove(draft.side, plan.closed_tail, plan.is_closed)
+    is_strained = not draft.test_model and goodness.is_poor
+    if is_strained and draft.denominators is None and not plan.is_closed:
+        sides = wanted_limits(draft.side, len(claim.B) if draft.simultaneous else 1).sum()
+        limits.widen_to_textbook(quantile(fitted.space.noise, claim.epsilon / sides))
     with rigorous():
         spent = shares.spent(claim, proof, [reading.tail for reading in tests])
     proof["unused"] = max((1 - TAIL_MARGIN) * claim.epsilon - float(spent.upper), 0.0)
     lower, upper = map(frozen, limits.ends())
     certificate = replace(draft, lower=lower, upper=upper, proof=proof)
-    is_cut_short = gaps.is_cut_short or limits.is_cut_short
 
     point, is_smoothed = best_point(fitted, draft, _passing(fitted, tests))
-    gaps = Gaps(limits.unproved, is_cut_short, limits.vanishing, gaps.missing, not is_smoothed)
+    gaps = gaps._replace(
+        unproved=limits.unproved,
+        is_cut_short=gaps.is_cut_short or limits.is_cut_short,
+        vanishing=limits.vanishing,
+        is_unsmoothed=not is_smoothed,
+        is_set_left_out=plan.is_closed and least_squares.leaves_the_set(fitted, lower, upper),
+    )
     for candidate in point, fitted.space.to_signal(fitted.best):
         result = Fit(certificate, frozen(candidate), True, gaps)
         if not ((result.value < result.lower) | (result.value > result.upper)).any():

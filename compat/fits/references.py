@@ -143,7 +143,7 @@ class References:
         B, D = self.space.B, self.options.denominators
         wanted = wanted_limits(self.options.side, len(B))[:, None]
         if D is None:
-            return np.vstack([B, -B]) * wanted
+            return np.asarray(np.vstack([B, -B]) * wanted)
         D = self.space.stated._extend(D)
         signs = np.where(D @ x < 0, -1, 1)[:, None]
         slopes = signs * (B - (B @ x / np.where(D @ x == 0, np.inf, D @ x))[:, None] * D)

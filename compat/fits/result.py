@@ -37,14 +37,15 @@ TOLERANCE = 1e-7
 
 class Gaps(NamedTuple):
     """What a fit lacks: so many finite limits for want of a proof, perhaps for want of time; the
-    ratios of the rows whose denominator may vanish; the channels that were missing; and the time to
-    smooth the estimate."""
+    ratios of the rows whose denominator may vanish; the channels that were missing; the time to
+    smooth the estimate; and what the set could add to the limits of very many rows."""
 
     unproved: int = 0
     is_cut_short: bool = False
     vanishing: tuple[int, ...] = ()
     missing: tuple[str, ...] = ()
     is_unsmoothed: bool = False
+    is_set_left_out: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

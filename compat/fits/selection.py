@@ -31,6 +31,7 @@ from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import CountRules
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.intervals import rigorous
+from compat.estimators.size import MANY
 from compat.fits import unknown_level
 from compat.fits.aim import Aim
 from compat.fits.likelihood import Likelihood, likelihood
@@ -113,6 +114,8 @@ class Selection(References):
             plan.basis = unknown_level.basis(self.space)
         if has_closed_form and self._has_many_rows:
             plan.closed_tail, plan.is_closed = tail + spare, True
+        elif not noise._is_random and self._tests_each_channel:
+            pass  # the channels alone give the exact confidence set
         elif noise.relative and self.needs_reference:
             self._for_unknown_level(plan, measurement.omega, tail)
         elif noise._is_counts and self._expects_few_events:
@@ -148,7 +151,7 @@ class Selection(References):
             if for_pilot == shares.MOST:  # fixed tests would add only time
                 return
         tail *= for_fixed
-        if draws or self.options.denominators is not None or for_pilot == shares.MOST:
+        if draws or self.options.denominators is not None:
             plan.sources.append(Source(self.fixed_aims, tail, is_fixed=True))
             return
         self._for_few_events(plan, Source(self.faint_aims, tail, is_fixed=True))
@@ -221,7 +224,7 @@ class Selection(References):
         """Whether there are very many rows, and least squares has good limits for all of them. It
         has none beside an uncertain background, response or error."""
         B = self.space.B
-        if len(B) <= MANY_ROWS or self.space.stated.signal.dim + 1 < self.space.X.dim:
+        if len(B) <= MANY_ROWS or self.space.has_nuisance:
             return False
         resolution = Resolution(self.space, self.space.covariance)
         is_good = resolution.is_small or resolution.is_well_posed
@@ -231,10 +234,21 @@ class Selection(References):
 
     @cached_property
     def _tails(self) -> Array:
-        """The weights for the tails of a single count that the wanted limits need."""
+        """The weights for both tails of a single count. Only with one unknown is it evident that
+        some limits need just one of them."""
         objectives = self.objectives(self.first_aim.reference)
         slopes = objectives[objectives.any(axis=1)] @ self.space.problem.A[0]
-        return np.unique(np.where(slopes < 0, 1.0, -1.0) if slopes.size else [-1.0, 1.0])[None]
+        is_evident = self.space.stated.signal.dim == 1 and self.options.denominators is None
+        if not (is_evident and slopes.size and slopes.all()):
+            slopes = np.array([-1.0, 1.0])
+        return np.unique(-np.sign(slopes))[None]
+
+    @property
+    def _tests_each_channel(self) -> bool:
+        """Whether each channel has an unknown error of its own, which a sum over a run would blur,
+        and the channels are few enough for a test each."""
+        space = self.space
+        return space.has_nuisance and not space.is_large and space.A.shape[0] <= MANY
 
     @cached_property
     def _auxiliary(self) -> Array:
@@ -244,7 +258,7 @@ class Selection(References):
         if not self.space.is_large:
             is_open = np.isinf(as_node(self.space.X)._outer_slabs.box).all(axis=0).any()
             singular = self.first_aim.H[:, : None if is_open and m > CHANNELS else LEADING]
-            count = m if m <= CHANNELS else CHANNELS // 2
+            count = m if m <= CHANNELS or self._tests_each_channel else CHANNELS // 2
         runs = np.arange(m) * count // m
         total = np.ones((m, 0 if self.space.noise._draws else 1))
         H = np.c_[total, np.equal.outer(runs, np.unique(runs)), singular]

@@ -48,6 +48,12 @@ class Space:
             self.frame, self.proof = coordinates(statement(signal), A, self.covariance, relaxed)
             self.A = Interval.of(self.frame.A).mid
 
+    @property
+    def has_nuisance(self) -> bool:
+        """Whether x is followed by an unknown background, or by errors of A or of the data."""
+        is_known = isinstance(self.stated.background, np.ndarray)
+        return self.X.dim > self.stated.signal.dim + (1 if is_known else 0)
+
     @cached_property
     def fitted_A(self) -> Any:
         """`A` without the columns that only rounding has left, which no estimate may follow."""
@@ -103,6 +109,8 @@ class Space:
             base[:n] = X.project(np.zeros(n))
         if isinstance(S := self.stated.background, ConvexSet):
             base[n : n + S.dim] = S.project(queries(S).scaling.centre)
+        if (errors := self.stated._errors) is not None:
+            base[-errors.dim :] = errors.project(queries(errors).scaling.centre)
         return np.asarray(base)
 
     @cached_property

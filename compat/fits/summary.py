@@ -110,6 +110,11 @@ def concerns(result: Fit) -> list[str]:
         )
     if gaps.is_cut_short:
         messages.append("the intervals are proved, but may be wide: the time ran out")
+    if gaps.is_set_left_out:
+        messages.append(
+            "the intervals are proved, but may be wide: with so many rows in B they are those of "
+            "least squares, which make little use of the set. Fewer rows would use all of it"
+        )
     if gaps.is_unsmoothed:
         messages.append(
             "the estimate may be mostly noise: the time ran out before it could be smoothed"
@@ -127,9 +132,12 @@ def _diagnosis(result: Fit) -> str:
     fitted = goodness.fitted
     scores = fitted.scores(fitted.mean)
     worst = np.argsort(-np.abs(scores))[:3].tolist()
+    sizes = [f"{scores[k]:+.1f}σ" for k in worst]
+    if not noise._is_random:
+        sizes = [f"{fitted.values[k] - fitted.mean[k]:+.3g} beyond the errors" for k in worst]
     channels = [
-        f"{shown(problem.labels.channels, k % problem.A.shape[0])} ({scores[k]:+.1f}σ)"
-        for k in worst
+        f"{shown(problem.labels.channels, k % problem.A.shape[0])} ({size})"
+        for k, size in zip(worst, sizes, strict=True)
     ]
     causes = "a wrong A, a wrong background, too small a set, or more noise than you stated"
     if np.abs(scores[worst[0]]) > 5 * np.median(np.abs(scores)) + 1:

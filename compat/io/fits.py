@@ -58,6 +58,7 @@ def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate,
         "unproved": int(fit["unproved"]),
         "is_cut_short": bool(fit.get("is_cut_short")),
         "is_unsmoothed": bool(fit.get("is_unsmoothed")),
+        "is_set_left_out": bool(fit.get("is_set_left_out")),
         "vanishing": tuple(range(count)[k] for k in fit.get("vanishing", ())),
         "missing": tuple(escaped(name[:40]) for name in fit.get("missing", ())),
     }

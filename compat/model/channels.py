@@ -1,6 +1,7 @@
 """The channels that a fit can use: those that are not missing, and as far as floating point
 resolves their noise."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from compat import arrays, labels, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError
-from compat.model.extension import MeasuredBackground
+from compat.model.extension import ROUNDING, MeasuredBackground
 from compat.model.noise import Gaussian, Noise
 from compat.model.problem import Problem, as_given
 from compat.sets import ConvexSet
@@ -53,6 +54,19 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
         vars(fewer)["_is_response_signed"] = True
     fewer._labelled(problem.labels._replace(channels=tuple(names)))
     return fewer, fewer._observation(omega), tuple(missing.tolist())
+
+
+def with_rounding(problem: Problem, omega: Array) -> Problem:
+    """The problem, but noise with no random term allows for the rounding of these data. On an
+    unbounded set, nothing else tells their size."""
+    if problem.noise._is_random:
+        return problem
+    level, rounding = problem._extended.noise._additive.sigma, ROUNDING * np.abs(omega).max()
+    if (level >= rounding).all():
+        return problem
+    twin = copy(problem)
+    vars(twin)["_resolution"] = np.maximum(level, rounding)
+    return twin
 
 
 def resolvable(noise: Noise) -> Noise:

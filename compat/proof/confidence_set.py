@@ -202,8 +202,10 @@ class ConfidenceSet:
 
     @cached_property
     def is_large(self) -> bool:
-        """Whether its limits are left to the first-order solver."""
-        return queries(self.signal).is_large and self.points.compiled.is_large(GAP)
+        """Whether its limits are left to the first-order solver. Over a box, a few tests make a
+        linear program for which the simplex method is quick at any size."""
+        is_large = self.box is None and queries(self.signal).is_large
+        return is_large and self.points.compiled.is_large(GAP)
 
     def maxima(self, d: Array, n_jobs: int | None = None) -> list[Maximum]:
         """A solver's maximum of each row of d, as far as there is time."""
@@ -297,10 +299,17 @@ class ConfidenceSet:
         return np.asarray(is_far | (reach == np.inf))
 
     def _cover(self, ranges: Ranges) -> Cover | None:
-        """Bounds on the coordinates that have none nearby, as far as they have any."""
+        """Bounds on the coordinates that have none nearby, as far as they have any. Where the tests
+        alone give good ones, linear programs find them, and the set is left out."""
         n, is_far = self.signal.dim, ranges.reach > SPAN * self.scaling.scale
         if not (is_free := np.tile(is_far.all(axis=0), 2)).any():
             return None
+        if self.box is None and isinstance(self.region, Box):
+            around = Box(*evident_box(statement(self.signal)))
+            cover = ConfidenceSet(around, self.M, self.region, self.scaling)._cover(ranges)
+            found = cover["reach"] if cover else np.zeros((2, n))
+            if ((found > 0) & (found < FAR * SPAN * self.scaling.scale)).ravel()[is_free].all():
+                return cover
         axes, reach = np.vstack([np.eye(n), -np.eye(n)]), np.zeros(2 * n)
         maxima = dict(zip(np.flatnonzero(is_free), self.maxima(axes[is_free]), strict=True))
         for k, maximum in maxima.items():
@@ -322,15 +331,28 @@ class ConfidenceSet:
             reach[stated[~held]] = 0
         return None
 
-    def by_box(self, d: Interval) -> Array:
+    def _by_box(self, d: Interval) -> Array:
         """The upper bounds on the rows of d that the box around the set gives."""
         with rigorous():
             values = np.nan_to_num(self.ranges[0].by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
             return np.asarray(values + MARGIN * np.abs(values))
 
+    def without_tests(self, d: Interval) -> Limits:
+        """The upper bounds on the rows of d that need no solver: from the box around this set, or
+        from the operands of the signal set."""
+        values, node, support = self._by_box(d), as_node(self.signal), SupportProof()
+        own_values = node._support_bound(d.mid)[0] if self.box is None else values
+        solved = np.flatnonzero(own_values < values)
+        if len(solved):
+            own = node._support_bound(d.mid[solved])[1] | {"share": d.mid[solved]}
+            support = {"parts": [own, {"share": 0 * d.mid[solved], "ignored": True}]}
+            found = _with_margin(self.ranges[0], d[solved], [support])
+            values[solved] = np.fmin(values[solved], found)
+        return Limits(values, solved, support, np.zeros(len(d), dtype=bool), False)
+
     def limits(self, d: Interval, n_jobs: int | None = None) -> Limits:
         """Proved upper bounds on the rows of d."""
-        ranges, scale, values = self.ranges[0], self.scaling.scale, self.by_box(d)
+        ranges, scale, values = self.ranges[0], self.scaling.scale, self._by_box(d)
         with rigorous():
             # A row that is 0 up to rounding is solved for as that rounding at its worst.
             worst = 4 * d.rad * _open_signs(open_sides := self._open_sides(ranges.reach))

@@ -101,3 +101,13 @@ def test_the_error_bound_holds_at_every_vertex_of_the_confidence_set(seed, tight
     found = estimate.diagnose(omega)
     assert problem.norm(points[passes] - found.value).max() <= found.error_bound * (1 + 1e-6)
     assert found.error_bound <= estimate.risk_bound
+
+
+def test_one_row_under_a_norm_that_is_no_lp_ball():
+    loss = cc.Norm(dual_ball=cc.Polyhedron([[1.0], [-1.0]], [10, 10]))
+    A = [[1, 0.5], [0, 0.2]]
+    problem = cc.Problem(A, cc.Box(0, 1, 2), cc.Gaussian(0.2), B=[1, 0], loss=loss)
+    estimate = cc.design(problem, "central")
+    for omega in problem.observe([[1, 0]] * 5, seed=0):
+        found, ends = estimate.diagnose(omega), np.ravel(estimate.intervals(omega))
+        assert 10 * np.abs(ends - found.value).max() <= found.error_bound * (1 + 1e-5)

@@ -134,3 +134,23 @@ def test_a_short_time_warns_of_the_estimate_too():
     with pytest.warns(cc.CompatWarning) as caught:
         cc.fit(problem, problem.observe(np.ones(20), 0), time_limit=0)
     assert ["intervals" in str(caught[0].message), "estimate" in str(caught[1].message)] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("A", "X", "B"),
+    [
+        ([[1, 1]], cc.Box(0, [np.inf, 0]), [1, -1]),
+        ([[1, 0]], cc.Nonnegative(2) & cc.AffineSubspace([[1, -1]], 0), [0, 1]),
+    ],
+)
+def test_one_count_of_several_unknowns_keeps_both_tails(A, X, B):
+    limits = np.ravel(cc.fit(cc.Problem(A, X, cc.Poisson(), B=B), [100]).intervals())
+    assert limits == pytest.approx(stats.gamma.ppf([0.025, 0.975], [100, 101]), rel=1e-4)
+
+
+def test_data_that_break_a_bound_on_curvature_get_the_interval_that_assumes_it():
+    """Donoho's shortest affine interval for this edge of a curve has the half-width 1.996."""
+    problem = cc.Problem(np.eye(41), cc.Smooth(41, 0.025, p=np.inf), cc.Gaussian(2), B=slice(1))
+    with pytest.warns(cc.CompatWarning, match="poor"):
+        result = cc.fit(problem, 30 * np.sin(np.arange(41) / 3), test_model=False)
+    assert 1.9 < width(result) / 2 < 1.25 * 1.996

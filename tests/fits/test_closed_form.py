@@ -53,7 +53,7 @@ def test_no_limit_is_infinite_for_want_of_time():
 
 def test_a_misfit_does_not_leave_the_estimate_outside():
     problem = cc.Problem(A, cc.Box(0, 299, 5), cc.Gaussian(1), B=B)
-    with pytest.warns(cc.CompatWarning, match="poor"):
+    with pytest.warns(cc.CompatWarning, match="poor|so many rows"):
         result = cc.fit(problem, OMEGA + 20, test_model=False)
     assert (result.lower < result.value).all() and (result.value <= result.upper).all()
 
@@ -72,3 +72,21 @@ def test_forged_closed_forms_fail(noise):
             replace(certificate, proof=certificate.proof | {"least_squares": own | change}).verify()
     with pytest.raises(cc.CertificateError):
         replace(certificate, proof=certificate.proof | {"attempts": []}).verify()
+
+
+def test_a_fixed_coordinate_cannot_stand_in_for_a_free_one():
+    problem = cc.Problem([[1], [2]], free(1), cc.Gaussian(1), background=[3, 1])
+    certificate = cc.fit(problem, [103, 201]).certificate
+    frame = {"relaxed": True, "free": np.ones(1), "basis": np.eye(1)}
+    closed = {"H": np.array([[0.3], [0.1]]), "radius": 10.0, "frame": frame}
+    proof = certificate.proof | {"unused": 0.0, "least_squares": closed}
+    with pytest.raises(cc.CertificateError, match="every coordinate"):
+        replace(certificate, proof=proof, lower=-np.ones(1), upper=np.ones(1)).verify()
+
+
+@pytest.mark.parametrize(("X", "largest"), [(cc.Simplex(3), 1), (cc.LpBall(3, 2, 0.1), 0.03**0.5)])
+def test_a_set_that_would_narrow_the_closed_form_caps_it_and_is_warned_of(X, largest):
+    rows = np.r_[np.ones((1, 3)), np.random.default_rng(0).standard_normal((600, 3))]
+    with pytest.warns(cc.CompatWarning, match="so many rows"):
+        result = cc.fit(cc.Problem(np.eye(3), X, cc.Gaussian(0.3), B=rows), X.project(np.ones(3)))
+    assert result.upper[0] == pytest.approx(largest, rel=1e-6)

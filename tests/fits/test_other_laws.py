@@ -92,3 +92,39 @@ def test_saving_and_forgeries(name, tmp_path):
         proof = result.certificate.proof | {"tests": [first | change, *others]}
         with pytest.raises(cc.CertificateError):
             replace(result.certificate, proof=proof).verify()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"noise": cc.Bounded(1)},
+        {"noise": cc.Gaussian(0.1) + cc.Bounded(1)},
+        {"noise": cc.Poisson() + cc.Bounded(1)},
+        {"noise": cc.Gaussian(0.1), "background": cc.Box(-1, 1, 3)},
+    ],
+)
+def test_an_uncertain_error_does_not_push_the_estimate_to_a_limit(model):
+    result = cc.fit(cc.Problem(np.eye(3), X, **model), [10, 20, 30])
+    assert result.value == pytest.approx([10, 20, 30], rel=1e-4)
+
+
+def test_a_true_sign_does_not_widen_the_limits_of_many_quantised_readings():
+    line = np.vander(np.linspace(0, 1, 150), 2)
+    signed, plain = (
+        cc.fit(cc.Problem(line, Y, cc.Bounded(0.5)), np.round(line @ [41.7, 3.3]))
+        for Y in (cc.Nonnegative(2), free(2))
+    )
+    assert width(signed) == pytest.approx(width(plain), rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [1, 1e4, 1e10])
+def test_exact_channels_of_any_size_fit(size):
+    line, x = np.vander(np.linspace(0, 1, 12), 2), size * np.array([3, 4])
+    result = cc.fit(cc.Problem(line, free(2), cc.Bounded([0] * 3 + [0.5] * 9)), line @ x)
+    assert (result.lower <= x).all() and (x <= result.upper).all()
+
+
+def test_a_misfit_does_not_shrink_the_interval_of_an_assumed_model():
+    with pytest.warns(cc.CompatWarning, match=r"poor.*0.05 beyond the errors"):
+        result = cc.fit(cc.Problem([[1], [1]], free(1), cc.Bounded(1)), [0, 2.1], test_model=False)
+    assert result.value == pytest.approx(1.05, abs=1e-3) and 1 <= width(result) <= 2.001

@@ -53,7 +53,8 @@ def terms(
     """The three terms of the bound on each functional. The last is NaN where there is none."""
     signal, A = unfixed(claim.signal), claim.measurement.A
     frame, is_fixed = Frame(signal, A, proof["frame"]), np.isfinite(signal.data["lower"])
-    if len(frame.kept) + len(frame.dropped) + is_fixed.sum() != signal.dim or forms.rad.any():
+    listed = np.sort(np.r_[frame.kept, frame.dropped])
+    if not np.array_equal(listed, np.flatnonzero(~is_fixed)) or forms.rad.any():
         raise CertificateError(f"{WHERE}: it must estimate every coordinate, and takes no ratios")
     fixed = np.where(is_fixed, signal.data["lower"], 0)
     h = rules.weights(take(proof, "H", WHERE, None, len(frame.kept)))

@@ -47,6 +47,8 @@ class CentralRecovery:
         self.typical, self.tighten, self.certificate = typical, tighten, typical.certificate
         self.problem, self.bound = self.certificate.problem, self.certificate.risk_bound
         self.exponent = self.problem._metric.exponent or 2
+        #: For the ∞-norm or a single row, the intervals tell the exact distance from all of C.
+        self.is_entrywise = self.problem.loss == np.inf or self.problem.B.shape[0] == 1
 
     def __call__(self, omega: Array) -> Recovered:
         mode = self.typical(omega)
@@ -68,13 +70,11 @@ class CentralRecovery:
     def _arguments(self, omega: Array, mode: Recovered) -> Iterator[Iterator[ErrorBall]]:
         """The arguments that can serve, with that of the certificate first."""
         is_quadratic = self.certificate._kind == "central"
-        # For the ∞-norm or a single row, the intervals tell the exact distance from all of C.
-        is_entrywise = self.problem.loss == np.inf or self.problem.B.shape[0] == 1
         if is_quadratic:
             yield self._by_ellipsoid(omega, mode)
-        if is_entrywise or not is_quadratic:
+        if self.is_entrywise or not is_quadratic:
             yield self._by_intervals(omega, mode)
-        if not (is_entrywise or is_quadratic or self.typical.is_large):
+        if not (self.is_entrywise or is_quadratic or self.typical.is_large):
             yield self._by_ellipsoid(omega, mode)
 
     @cached_property
@@ -145,7 +145,7 @@ class CentralRecovery:
             return ErrorBall(w, problem.norm(np.abs(ends - w).max(axis=0)), mode.signal)
 
         yield self._furthest(raised)
-        if problem.loss == np.inf:
+        if self.is_entrywise:
             return
         if self.certificate._kind == "constant":
             yield self._from_constant(ends, mode)

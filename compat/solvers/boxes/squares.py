@@ -1,7 +1,8 @@
 """Least squares over a box.
 
 A small problem goes to an active-set method, which is exact. That frees one coordinate a step, so a
-large one goes to an interior-point method, which takes some twenty steps at any size.
+large one goes to an interior-point method, which takes some twenty steps at any size. Under
+signs alone the solution is often sparse, so there the active set first gets about as much time.
 """
 
 from collections.abc import Callable
@@ -44,13 +45,16 @@ def least_squares(
     unit = nonzero(np.linalg.norm(M, axis=0))
     problem = flushed(M / unit), data, lower * unit, upper * unit
     with obeying(deadline() if timed else Deadline()):
-        v = _by_interior_point(*problem) if min(M.shape) > LARGE else None
+        is_large, is_one_sided = min(M.shape) > LARGE, np.isinf(upper - lower)[lower < upper].all()
+        v = _by_active_set(*problem, steps=2 * LARGE) if is_large and is_one_sided else None
+        if v is None and is_large:
+            v = _by_interior_point(*problem)
         if v is None:  # the normal equations of a large problem may also be too ill-conditioned
-            v = _by_active_set(*problem)
+            v = _by_active_set(*problem, steps=10 * M.shape[1])
     return None if v is None else np.asarray(v / unit)
 
 
-def _by_active_set(M: Array, data: Array, lower: Array, upper: Array) -> Array | None:
+def _by_active_set(M: Array, data: Array, lower: Array, upper: Array, steps: int) -> Array | None:
     """Passes of Lawson and Hanson's method. Each coordinate is free at first, or keeps the nearer
     end of its range. One that passes an end keeps that end in the next pass."""
     ends = np.where(np.abs(lower) <= np.abs(upper), lower, upper)
@@ -67,13 +71,13 @@ def _by_active_set(M: Array, data: Array, lower: Array, upper: Array) -> Array |
         columns = np.c_[R[done:, done:-1], -R[done:, done:count]]
         columns[:, np.linalg.norm(columns, axis=0) < ROUNDING] = 0
         try:
-            steps = nnls(columns, R[done:, -1], maxiter=10 * len(v))[0] if columns.size else v[:0]
+            moves = nnls(columns, R[done:, -1], maxiter=steps)[0] if columns.size else v[:0]
         except RuntimeError:
             return None
-        steps, back = np.split(np.r_[np.zeros(done), steps], [len(v)])
-        steps[done:count] -= back
-        steps[:done] = np.linalg.solve(R[:done, :done], R[:done, -1] - R[:done, :-1] @ steps)
-        v[is_free], v[~is_free] = steps[:count], ends[~is_free] + signs[~is_free] * steps[count:]
+        moves, back = np.split(np.r_[np.zeros(done), moves], [len(v)])
+        moves[done:count] -= back
+        moves[:done] = np.linalg.solve(R[:done, :done], R[:done, -1] - R[:done, :-1] @ moves)
+        v[is_free], v[~is_free] = moves[:count], ends[~is_free] + signs[~is_free] * moves[count:]
         if not (is_outside := (v < lower) | (v > upper)).any():
             return v
         ends[is_outside] = np.clip(v, lower, upper)[is_outside]

@@ -1,0 +1,85 @@
+"""Fits of problems that are too large to factor."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import compat as cc
+from compat.fits import large
+from tests import images
+from tests.measurements import width
+
+K = 24
+IMAGE = images.tomography(K)
+VARIATION = IMAGE.signal.operands[1]
+MODELS = {
+    "gaussian": IMAGE.problem(),
+    "counts": cc.Problem(1e4 * IMAGE.A, cc.Nonnegative(K * K) & VARIATION, cc.Poisson(), B=IMAGE.B),
+    "camera": cc.Problem(1e4 * IMAGE.A, IMAGE.signal, cc.Poisson() + cc.Gaussian(9), B=IMAGE.B),
+    "background": IMAGE.problem(background=0.3),
+    "quantised": cc.Problem(IMAGE.A, IMAGE.signal, cc.Bounded(0.002), B=IMAGE.B),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["gaussian", *(pytest.param(name, marks=pytest.mark.slow) for name in [*MODELS][1:])]
+)
+def test_an_image_is_fitted_saved_and_verified(name, tmp_path):
+    problem, truth = MODELS[name], IMAGE.B @ IMAGE.x
+    result = cc.fit(problem, problem.observe(IMAGE.x, seed=0))
+    assert result._goodness.space.is_large
+    assert (result.lower <= truth).all() and (truth <= result.upper).all()
+    assert width(result)[0] < 0.5 and np.sqrt(np.mean((result.signal - IMAGE.x) ** 2)) < 0.05
+    result.save(tmp_path / "fit.npz")
+    loaded = cc.load(tmp_path / "fit.npz")
+    assert sp.issparse(loaded.problem.A) and np.array_equal(loaded.upper, result.upper)
+    lower, upper = loaded.intervals(np.ones(K * K))
+    assert lower < IMAGE.x.sum() < upper < 1.5 * lower
+    with pytest.raises(cc.CertificateError):
+        replace(loaded.certificate, upper=loaded.upper - 1e-3).verify()
+
+
+@pytest.mark.slow
+def test_the_sparse_and_the_dense_route_agree(monkeypatch):
+    problem = IMAGE.problem(B=IMAGE.B[:1])
+    omega, guess = problem.observe(IMAGE.x, seed=0), 0.9 * IMAGE.x
+    rough = cc.fit(problem, omega, reference=guess)
+    monkeypatch.setattr(large, "is_large", lambda problem: False)
+    exact = cc.fit(problem, omega, reference=guess)
+    assert np.abs(np.subtract(rough.intervals(), exact.intervals())).max() < 0.05 * width(exact)
+
+
+def test_noise_free_data_return_what_they_determine():
+    x, n = np.linspace(0.1, 0.9, 1000), 1000
+    A = sp.diags_array(np.r_[np.ones(n // 2), np.zeros(n // 2)])
+    problem = cc.Problem(A, cc.Box(0, 1, n), cc.Gaussian(0.05), B=slice(3))
+    assert cc.fit(problem, A @ x).value == pytest.approx(x[:3], abs=2e-3)
+
+
+def test_data_that_no_image_explains_reject_the_model():
+    omega = IMAGE.problem().observe(IMAGE.x, seed=0)
+    with pytest.warns(cc.CompatWarning, match="reject the model"):
+        assert not cc.fit(IMAGE.problem(), omega + 0.02 * (-1) ** np.arange(len(omega))).consistent
+
+
+def test_no_time_gives_true_limits_and_blames_no_model():
+    with pytest.warns(cc.CompatWarning) as caught:
+        result = cc.fit(IMAGE.problem(), IMAGE.problem().observe(IMAGE.x, 0), time_limit=0)
+    assert all("time ran out" in str(warning.message) for warning in caught)
+    assert np.ravel(result.intervals()) == pytest.approx([0] * 4 + [1] * 4, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"B": None}, "region_means"),
+        ({"noise": cc.Gaussian()}, "state the level"),
+        ({"signal": cc.TotalVariation((64, 64), 9)}, "intersect the set with a Box"),
+    ],
+)
+def test_what_cannot_be_done_at_that_size_is_refused(change, named):
+    problem = images.deblurring(64).problem()._changed(**change)
+    with pytest.raises(cc.LimitError, match=named):
+        cc.fit(problem, np.zeros(64 * 64))

@@ -177,6 +177,10 @@ def largest(M: LinearMap, axis: int) -> Array:
     return np.asarray(dense(abs(M).max(axis=axis)))
 
 
+def is_diagonal(M: LinearMap) -> bool:
+    return bool(M.shape[0] == M.shape[1] and count_nonzero(M) == np.count_nonzero(M.diagonal()))
+
+
 def is_monomial(M: LinearMap) -> bool:
     """Whether no row and no column has two nonzero entries."""
     return all(count_nonzero(M, axis).max() <= 1 for axis in (0, 1))

@@ -28,7 +28,6 @@ from compat.sets import (
     Sum,
     Translated,
 )
-from compat.sets.base import fingerprint
 
 meet, join, add, stack = map(Rules, ("meet", "join", "add", "stack"))
 OPERATIONS: dict[type, Rules] = {Intersection: meet, Hull: join, Sum: add, Product: stack}
@@ -62,7 +61,7 @@ def rank(X: ConvexSet) -> tuple[int, float]:
 
 def order(X: ConvexSet) -> tuple[bool, float, bytes]:
     """The one order of operands: balls by their exponent, then the rest by their content."""
-    return type(X) is not LpBall, X.p if type(X) is LpBall else 0, fingerprint(X)
+    return type(X) is not LpBall, X.p if type(X) is LpBall else 0, X._digest
 
 
 def _resized(X: Ball, Y: Ball, combine: Callable[[Any, Any], Any]) -> ConvexSet | None:

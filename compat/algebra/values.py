@@ -110,11 +110,9 @@ def is_nonzero(c: Any) -> bool:
 
 def multiple_of_identity(M: Any) -> float | None:
     """The number c, if M is the array c·I."""
-    if is_symbolic(M) or M.shape[0] != M.shape[1] or (M.diagonal() != M[0, 0]).any():
+    if is_symbolic(M) or not linear_maps.is_diagonal(M) or (M.diagonal() != M[0, 0]).any():
         return None
-    return (
-        float(M[0, 0]) if linear_maps.count_nonzero(M) == np.count_nonzero(M.diagonal()) else None
-    )
+    return float(M[0, 0])
 
 
 def key(value: Any) -> Hashable:

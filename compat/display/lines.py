@@ -17,7 +17,7 @@ from compat.display.trees import unnamed
 from compat.display.written import Written
 from compat.errors import SolverError
 from compat.sets import ConvexSet, Node, as_node, queries
-from compat.sets.base import rebuilt, rewriting
+from compat.sets.base import rewriting
 from compat.sets.calculus.compiler import SEGMENT, SLABS
 from compat.sets.calculus.record import Rule, Step
 from compat.sets.conic_cuts import StandardCone
@@ -121,7 +121,7 @@ def _has_slabs(X: ConvexSet) -> bool:
 def _generic(value: Any) -> Any:
     """A set or a field, with numbers that are nothing special in place of its symbols."""
     if isinstance(value, ConvexSet):
-        return rebuilt(as_node(value), _generic) if value.free_symbols else value
+        return as_node(value)._map(_generic) if value.free_symbols else value
     if not arrays.is_symbolic(value):
         return value
     rng = np.random.default_rng(0)

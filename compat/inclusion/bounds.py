@@ -46,8 +46,7 @@ def _conditions(Y: ConvexSet, B: Interval, centre: Interval) -> Iterator[Conditi
             c = Interval.of(node.factor).reciprocal()
             yield from _conditions(node.operand, B * c, (centre + node.shift) * c)
         case sets.Ellitope() if node.levels is None:
-            for F in node._runs(node.factor):
-                yield from _conditions(sets.LpBall(len(F)).preimage(F), B, centre)
+            yield from _conditions(node._as_balls(), B, centre)
         case sets.LpBall() if node.p == np.inf or node.dim == 1:
             yield Condition(B, centre, sets.Box(-node.radius, node.radius, node.dim))
         case _:

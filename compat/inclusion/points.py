@@ -26,10 +26,8 @@ DIRECTIONS, STEPS = 60, 20
 
 def blur(X: ConvexSet, x: Array) -> Array:
     """For each coordinate, far more than the error of a point x that a solver finds in X."""
-    scaling = queries(X).scaling
-    size = scaling.scale * np.maximum(queries(X).point_units(x), 1) + 1e-3 * np.abs(
-        x - scaling.centre
-    )
+    scaling, units = queries(X).scaling, np.maximum(queries(X).point_units(x), 1)
+    size = scaling.scale * units + 1e-3 * np.abs(x - scaling.centre)
     return np.asarray(MARGIN * size + 1e-12 * np.abs(x))
 
 
@@ -123,7 +121,7 @@ def has_witness(X: ConvexSet, Y: ConvexSet) -> bool:
         return False
     if queries(Y).is_empty:
         return is_clearly_empty(Y)
-    for x, error in _candidates(X, Y) if rows is None else _corners(polyhedra.floats(rows), Y):
+    for x, error in _candidates(X, Y) if rows is None else _corners(rows.astype(float), Y):
         with suppress(SolverError):
             if is_outside(x, error, Y):
                 return True

@@ -47,11 +47,6 @@ def _fractions(values: Any) -> Rows:
     return np.vectorize(lambda x: fmpq(*float(x).as_integer_ratio()), otypes=[object])(values)
 
 
-def floats(rows: Rows) -> Any:
-    """The nearest floats."""
-    return rows.astype(float)
-
-
 def has_ray(rows: Rows) -> bool:
     """Whether some generator is a ray other than 0."""
     return any(row[0] == 0 and any(row != 0) for row in rows)

@@ -15,9 +15,7 @@ def plain(X: ConvexSet) -> ConvexSet:
     """The `core` of a set, with an ellitope that has no levels written as balls."""
     node: ConvexSet = core(X)
     if isinstance(node, sets.Ellitope) and node.levels is None:
-        return sets.intersection(
-            *(sets.LpBall(len(F)).preimage(F) for F in node._runs(node.factor))
-        )
+        return node._as_balls()
     return node
 
 
@@ -54,9 +52,8 @@ def outer(X: ConvexSet, p: Expr) -> Expr:
             corner = np.maximum(-node.lower, node.upper)
             return norm(map(exact, corner), p) if corner.max() < np.inf else oo
         case sets.Polytope():
-            return _longest(
-                [list(map(exact, np.abs(v[v != 0]))) for v in terms.table(node.vertices)], p
-            )
+            vertices = np.abs(terms.table(node.vertices))
+            return _longest([list(map(exact, v[v != 0])) for v in vertices], p)
     if (rows := polyhedra.generators(X)) is not None:
         if polyhedra.has_ray(rows):
             return oo
@@ -77,10 +74,8 @@ def outer(X: ConvexSet, p: Expr) -> Expr:
             return abs(exact(node.factor)) * radii[0] + norm(map(exact, np.abs(node.shift)), p)
         case sets.Image() if (d := terms.diagonal(node.M, exact)) is not None:
             return largest(map(abs, d)) * radii[0]
-        case sets.Preimage() if (d := terms.diagonal(node.M, exact)) and all(
-            x.is_nonzero for x in d
-        ):
-            return radii[0] / least(map(abs, d))
+        case sets.Preimage() if d := terms.diagonal(node.M, exact):
+            return radii[0] / least(map(abs, d)) if all(x.is_nonzero for x in d) else oo
     return oo
 
 
@@ -95,9 +90,7 @@ def inner(Y: ConvexSet, p: Expr) -> Expr | None:
             return exact(node.radius) / _stretch(Y.dim, p, S.One)
         case sets.Box() if node._holds_origin:
             return exact(min(-node.lower.max(), node.upper.min(), 1e308))
-        case sets.Moved() if (
-            not node.shift.any() and (radius := inner(node.operand, p)) is not None
-        ):
+        case _ if terms.is_scaling(node) and (radius := inner(node.operand, p)) is not None:
             return abs(exact(node.factor)) * radius
         case sets.Sum() | sets.Hull() | sets.Intersection() | sets.Product() | sets.Symmetrized():
             radii = [r for Z in node.operands if (r := inner(Z, p)) is not None]

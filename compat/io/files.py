@@ -71,11 +71,8 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
     if vars(problem).get("_is_response_signed"):
         trees["scatter"] = trees.get("scatter", {}) | {"signed": True}
     if problem._extended is not problem:
-        trees["model"] = [
-            problem.A.imag if problem._is_complex else None,
-            b,
-            problem.response_error,
-        ]
+        imaginary = problem.A.imag if problem._is_complex else None
+        trees["model"] = [imaginary, b, problem.response_error]
     if problem.labels != Names():
         entries["labels"] = json.dumps(problem.labels)
     entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
@@ -137,17 +134,13 @@ def _entries(file: IO[bytes]) -> Entries:
         if version not in range(1, VERSION + 1):
             age = "a newer format" if version > VERSION else "an unknown format"
             raise FileFormatError(f"the file has {age}, version {version}: upgrade compat-sets")
-        fit = "fit" in members
-        trees = [
-            "signal",
-            "loss",
-            "proof",
-            *({"fit", "model", "scatter", "sparse"} & members.keys()),
-        ]
-        texts = ["noise", *trees] if fit else ["noise", "about", *trees]
-        texts += {"labels"} & members.keys()
+        trees = ["signal", "loss", "proof", *members.keys() & {"fit", "model", "scatter", "sparse"}]
+        texts = ["noise", *trees, *members.keys() & {"labels"}]
         numbers = ["A", "B", "epsilon", "noise_level", *(f"{name}_numbers" for name in trees)]
-        numbers += ["lower", "upper", *["H"] * (version < 3)] if fit else ["H", "risk_bound"]
+        if "fit" in members:
+            numbers += ["lower", "upper", "H"] if version < 3 else ["lower", "upper"]
+        else:
+            texts, numbers = [*texts, "about"], [*numbers, "H", "risk_bound"]
         if "sparse" in members:
             numbers = [name for name in numbers if name in members or name not in _MAPS]
         if missing := [name for name in texts + numbers if name not in members]:
@@ -155,9 +148,8 @@ def _entries(file: IO[bytes]) -> Entries:
         entries = {name: _array(archive, members[name], "U").item() for name in texts}
         entries |= {name: _array(archive, members[name], "iuf").astype(float) for name in numbers}
     with adding_memory():
-        entries |= {
-            name: decode(entries[name], entries[f"{name}_numbers"].ravel()) for name in trees
-        }
+        for name in trees:
+            entries[name] = decode(entries[name], entries[f"{name}_numbers"].ravel())
         entries |= {name: M for name, M in entries.get("sparse", {}).items() if name in _MAPS}
         (m, n), (wanted, _) = (linear_maps.checked(entries[name], name).shape for name in "AB")
         for name, largest in {"signal": n, "loss": wanted, "model": 2 * m}.items():

@@ -9,7 +9,6 @@ from typing import Any
 
 from compat.checker.proofs import ConeProof
 from compat.sets import ConvexSet, Operation, as_node, queries, walk
-from compat.sets.base import rebuilt
 from compat.sets.calculus.record import Point, Step
 from compat.sets.operations import Anything
 
@@ -29,7 +28,7 @@ def pruned(X: Any, hopeless: set[ConvexSet]) -> Any:
         return X
     if node._owns_children and not hopeless.isdisjoint(node._children):
         return Anything(X.dim)
-    return rebuilt(node, lambda field: pruned(field, hopeless))
+    return node._map(lambda field: pruned(field, hopeless))
 
 
 def with_floors(step: Step, point: Point) -> ConeProof:

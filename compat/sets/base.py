@@ -127,6 +127,7 @@ class ConvexSet(Rebuilt, Typeset):
         return cls(**fields)
 
     def _map(self, change: Callable[[Any], Any]) -> ConvexSet:
+        """The same kind of set, with `change` applied to each field, or each of many operands."""
         fields = {
             name: tuple(map(change, value)) if name == "operands" else change(value)
             for name, value in self.fields.items()
@@ -137,6 +138,7 @@ class ConvexSet(Rebuilt, Typeset):
 
     @cached_property
     def _digest(self) -> bytes:
+        """A digest of the tree, which is the same in every process."""
         digest = hashlib.sha256(f"{type(self).__module__}.{type(self).__qualname__}".encode())
         fields = self.fields | ({"definition": vars(self)["definition"]} if self._defined else {})
         for name, value in fields.items():
@@ -545,16 +547,6 @@ def bracketed(X: ConvexSet, depth: int) -> str:
     """The expression, bracketed if it ends in an operator's right side."""
     text = brief(X, depth)
     return f"({text})" if X._infix and text != "…" else text
-
-
-def rebuilt(X: ConvexSet, change: Callable[[Any], Any]) -> ConvexSet:
-    """The same kind of set, with `change` applied to each field, or each of many operands."""
-    return X._map(change)
-
-
-def fingerprint(X: ConvexSet) -> bytes:
-    """A digest of the tree, which is the same in every process."""
-    return X._digest
 
 
 def checked(value: object, role: str) -> ConvexSet:

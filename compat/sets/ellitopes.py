@@ -22,13 +22,15 @@ from compat.errors import InputError, InputTypeError
 from compat.linear_maps import is_monomial
 from compat.sets.base import ConvexSet, brief
 from compat.sets.calculus.builder import Builder, Pair
-from compat.sets.calculus.forms import congruent
+from compat.sets.calculus.forms import added, congruent
 from compat.sets.calculus.record import Point, Rule
 from compat.sets.geometry.factors import Factor, inner_factor
 from compat.sets.geometry.levels import Levels
 from compat.sets.geometry.membership import DualTree, Membership, unless_missed
 from compat.sets.geometry.scaling import Scaling, Slabs
+from compat.sets.leaves import LpBall
 from compat.sets.node import Node, inherited
+from compat.sets.operations import intersection
 from compat.solvers.cvxpy_model import Multiplier
 
 
@@ -250,6 +252,10 @@ class Ellitope(Leveled, saved=True):
         """The matrices R_k."""
         return [F.T @ F for F in self._runs(self.factor)]
 
+    def _as_balls(self) -> ConvexSet:
+        """The same set, if it has no levels, as inverse images of balls."""
+        return intersection(*(LpBall(len(F)).preimage(F) for F in self._runs(self.factor)))
+
     def _norm(self, y: Array, *, dual: bool = False) -> Array:
         return np.asarray(np.linalg.norm(y, axis=1))
 
@@ -347,6 +353,6 @@ class Spectratope(Leveled, saved=True):
         builder.record(witness)
         for k, (Lambda, _, unit) in enumerate(blocks, 1):
             builder.multipliers[f"Λ{k}"] = Multiplier(Lambda, unit**-2)
-        W = builder.add([congruent(R.reshape(*L.shape, self.dim) / u, L) for L, R, u in blocks])
+        W = added([congruent(R.reshape(*L.shape, self.dim) / u, L) for L, R, u in blocks])
         traces = stack([Affine.scalars(Lambda.diagonal()).sum() for Lambda in Lambdas]) / units
         return W, self._phi(builder, traces)

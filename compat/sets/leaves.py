@@ -130,9 +130,8 @@ class LpBall(NormBall, saved=True):
     def _maximisers(self, d: Array) -> Array | None:
         """The case of equality in Hölder's inequality."""
         largest = np.abs(d).max(axis=1, keepdims=True)
-        points = np.sign(d) * (np.abs(d) / np.where(largest > 0, largest, 1)) ** (
-            conjugate(self.p) - 1
-        )
+        shares = np.abs(d) / np.where(largest > 0, largest, 1)
+        points = np.sign(d) * shares ** (conjugate(self.p) - 1)
         return np.asarray(self.radius * points / nonzero(lp_norm(points, self.p))[:, None])
 
     def _support_epigraph(self, program: Program, w: Affine) -> Affine:
@@ -350,10 +349,8 @@ class Polytope(Node, saved=True):
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
         shares = Affine.scalars(model.program.weights(self.vertices.shape[0]))
-        first, widths = (
-            dense(self.vertices[:1])[0],
-            self._outer_slabs.upper - self._outer_slabs.lower,
-        )
+        first = dense(self.vertices[:1])[0]
+        widths = self._outer_slabs.upper - self._outer_slabs.lower
         origin = first * (np.abs(first) > 10 * widths)  # where it is far out, so no vertex has a 0
         edges = sp.csr_array(self.vertices, copy=True)
         edges.data -= origin[edges.indices]

@@ -165,7 +165,7 @@ class Preimage(Operation, saved=True):
         The paper asks for a trivial kernel only to keep the set bounded.
         """
         W, tau = builder.target(self.operand, self.M)
-        return builder.pullback(W, dense(self.M)), tau
+        return W.pulled(dense(self.M)), tau
 
 
 class Projection(Image, saved=True):
@@ -193,11 +193,7 @@ def selection(indices: Any, dim: int) -> LinearMap:
         places = np.arange(dim)[indices].ravel()
     except (IndexError, TypeError, ValueError) as error:
         raise InputError(f"bad index for a vector of dimension {dim}: {error}") from None
-    if (
-        indices is None
-        or isinstance(indices, bool)
-        or not 0 < len(places) == len(np.unique(places))
-    ):
+    if isinstance(indices, bool | None) or not 0 < len(places) == len(np.unique(places)):
         raise InputError(
             f"bad index for a vector of dimension {dim}: {indices!s:.60} must pick at least one "
             "coordinate, and none twice"
@@ -225,12 +221,8 @@ class Moved(Operation):
     shift: Array
     _kind = "moved"
     _is_separable = True
-    _is_symmetric = cached_property(
-        lambda self: not self.shift.any() and self._parts[0]._is_symmetric
-    )
-    _holds_origin = cached_property(
-        lambda self: not self.shift.any() and self._parts[0]._holds_origin
-    )
+    _is_symmetric = property(lambda self: not self.shift.any() and self._parts[0]._is_symmetric)
+    _holds_origin = property(lambda self: not self.shift.any() and self._parts[0]._holds_origin)
 
     _RULE = Rule(
         "scaling",
@@ -294,7 +286,7 @@ class Moved(Operation):
     def _cone_rule(self, builder: Builder) -> Pair:
         """The inverse image under x ↦ (x − shift)/factor."""
         W, tau = builder.moved(self.operand, self.factor, self.shift)
-        return (W if self.factor == 1 else builder.pullback(W, np.eye(self.dim) / self.factor)), tau
+        return (W if self.factor == 1 else W.pulled(np.eye(self.dim) / self.factor)), tau
 
 
 def unshifted(X: ConvexSet) -> Node:

@@ -10,12 +10,12 @@ import numpy as np
 from compat import linear_maps
 from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
-from compat.conic import Affine, total
+from compat.conic import Affine, stack, total
 from compat.errors import InputError
 from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet, bracketed, checked
 from compat.sets.calculus.builder import Builder, Pair
-from compat.sets.calculus.forms import Form
+from compat.sets.calculus.forms import Form, added
 from compat.sets.calculus.record import SUBSET, Rule
 from compat.sets.geometry.membership import DualTree, Membership, scaled
 from compat.sets.geometry.queries import queries
@@ -126,7 +126,7 @@ class Intersection(Associative, Operation, saved=True):
     def _cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ Σ W_j, at the cost Σ τ_j (appendix, rule 2)."""
         W, tau = zip(*[builder.operand(X) for X in self.operands], strict=True)
-        return builder.add(W), total(tau)
+        return added(W), total(tau)
 
 
 class Product(Associative, Operation, saved=True):
@@ -179,14 +179,13 @@ class Product(Associative, Operation, saved=True):
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling
     ) -> DualTree:
-        return {
-            "parts": [model.member(X, x[run], alpha, scaling[run]) for X, run in self._pieces()]
-        }
+        subproofs = [model.member(X, x[run], alpha, scaling[run]) for X, run in self._pieces()]
+        return {"parts": subproofs}
 
     def _cone_rule(self, builder: Builder) -> Pair:
         """V ⪯ Diag(W_1, …, W_J), at the cost Σ τ_j (appendix, rule 4)."""
         W, tau = zip(*[builder.block(X, run) for X, run in self._pieces()], strict=True)
-        return builder.block_diagonal(W), total(tau)
+        return added(W, apart=True), total(tau)
 
 
 class Hull(Associative, Operation, saved=True):
@@ -250,7 +249,7 @@ class Hull(Associative, Operation, saved=True):
         paper's intersection of cones. Its V ≻ 0 exists if the operands are bounded.
         """
         W, tau = zip(*[builder.alternative(X) for X in self.operands], strict=True)
-        return builder.below(W), builder.largest(tau)
+        return builder.below(W), builder.program.largest(stack(tau))
 
 
 class Anything(Box):

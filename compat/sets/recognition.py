@@ -128,11 +128,8 @@ def _group_ball(terms: list[Any], radius: float) -> Reading | None:
 
 def _norms(f: Any) -> tuple[float, list[Any]]:
     """The p and the vectors whose ℓp norms are the entries of f; 0 and none if it is not so."""
-    p = (
-        float(f.p)
-        if atom_name(f) == "Pnorm"
-        else {"norm1": 1, "norm_inf": np.inf}.get(atom_name(f), 0)
-    )
+    kind = atom_name(f)
+    p = float(f.p) if kind == "Pnorm" else {"norm1": 1, "norm_inf": np.inf}.get(kind, 0)
     if p >= 1 and f.size == 1:
         return p, [cvxpy().vec(f.args[0], order="C")]
     if p >= 1 and f.args[0].ndim == 2 and f.axis in (0, 1):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from compat.sets.base import ConvexSet, rebuilt, rewriting
+from compat.sets.base import ConvexSet, rewriting
 from compat.sets.ellitopes import Ellitope
 from compat.sets.leaves import LpBall
 from compat.sets.named import Ellipsoid
@@ -25,7 +25,7 @@ def replaced(X: Any, change: Callable[[Ellitope], ConvexSet]) -> Any:
     """The tree with `change` applied to each of those ellitopes. Other fields pass through."""
     if not isinstance(X, ConvexSet) or not rounded(X):
         return X
-    Y = rebuilt(X.definition if isinstance(X, Ellipsoid) else X, lambda Z: replaced(Z, change))
+    Y = (X.definition if isinstance(X, Ellipsoid) else X)._map(lambda Z: replaced(Z, change))
     return change(Y) if isinstance(Y, Ellitope) and Y.roundings else Y
 
 

@@ -92,9 +92,8 @@ class GroupBall(NormBall, saved=True):
     def _maximisers(self, d: Array) -> Array | None:
         sizes = self._sizes(d)
         best, largest = sizes.argmax(axis=1)[:, None], sizes.max(axis=1)[:, None]
-        return np.where(
-            self._owners == best, self.radius * (d / np.where(largest > 0, largest, 1)), 0
-        )
+        units = d / np.where(largest > 0, largest, 1)
+        return np.where(self._owners == best, self.radius * units, 0)
 
     def _membership(
         self, model: Membership, x: Affine, alpha: Affine, scaling: Scaling

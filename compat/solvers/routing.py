@@ -13,6 +13,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Inequality, Program, Weights
 from compat.errors import CompatWarning, InputError, LimitError, SolverError
 from compat.limits import CHEAPER_DESIGN, available_memory, require_memory
+from compat.linear_maps import is_diagonal
 from compat.solvers import costs, cvxpy_model, reweighting, structured
 from compat.solvers.deadlines import deadline
 from compat.solvers.progress_bars import announce
@@ -173,10 +174,9 @@ def _run(solver: str, program: Program, cost: Affine, options: Options) -> Solut
 
 
 def _is_diagonal(inequality: Inequality) -> bool:
-    constant, terms = inequality.constant, inequality.terms
-    return np.count_nonzero(constant) == np.count_nonzero(constant.diagonal()) and all(
+    return is_diagonal(inequality.constant) and all(
         isinstance(term, Weights) and np.count_nonzero(term.factor, axis=1).max(initial=0) <= 1
-        for term in terms
+        for term in inequality.terms
     )
 
 

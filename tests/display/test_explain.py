@@ -10,7 +10,6 @@ from numpy import inf
 
 import compat as cc
 from compat import Box, LpBall, Simplex
-from compat.sets.base import rebuilt
 from tests.trees import leaf, named_leaf, random_tree
 
 BALL, CUBE = LpBall(3), LpBall(3, inf)
@@ -83,7 +82,7 @@ def test_symbols_give_the_derivation_of_their_values(seed):
             return X
         if type(X) is LpBall:
             return LpBall(X.dim, X.p, beta)
-        return rebuilt(X, with_symbol) if X.operands and "levels" not in X.fields else X
+        return X._map(with_symbol) if X.operands and "levels" not in X.fields else X
 
     beta = sympy.Symbol("beta")
     X = beta * with_symbol(random_tree(seed, leaf=named_leaf if seed % 2 else leaf))

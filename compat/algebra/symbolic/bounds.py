@@ -22,7 +22,6 @@ from compat.algebra.symbolic.symmetry import reach
 from compat.algebra.symbolic.terms import Expr, Sparse, core, largest, readable, refuse, times
 from compat.errors import InputError
 from compat.sets import ConvexSet, as_node, queries, walk
-from compat.sets.base import rebuilt
 
 #: The bound for a set and a matrix with no symbols.
 Numeric = Callable[[ConvexSet, Any], float]
@@ -84,7 +83,7 @@ def _rule(X: ConvexSet, V: Any, numeric: Numeric) -> Expr:
             if sum((block != 0).sum() for _, block in blocks) == (V != 0).sum():
                 return Add(*(_bound(Y, block, numeric) for Y, block in blocks))
         case _ if arrays.is_symbolic(radius := node.fields.get("radius")):
-            unit = rebuilt(node, lambda field: 1 if field is radius else field)
+            unit = node._map(lambda field: 1 if field is radius else field)
             return radius**2 * _bound(unit, V, numeric)
     if (v := terms.diagonal(V, readable)) is None:
         refuse(X, "the matrix that reaches it is not diagonal")

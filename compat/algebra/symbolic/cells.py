@@ -66,7 +66,7 @@ def _cell(X: ConvexSet, read: Reader, floor: int) -> Cell:
     if isinstance(node, sets.Box) and node._holds_origin:
         return Cell(list(map(read, -node.lower)), list(map(read, node.upper)), [])
     if isinstance(node, sets.Ellitope) and node.levels is None and len(node.sizes) == 1:
-        return cell(sets.Preimage(sets.LpBall(len(node.factor)), node.factor), read)
+        return cell(node._as_balls(), read)
     if isinstance(node, sets.Image | sets.Preimage) or terms.is_scaling(node):
         return _mapped(X, node, cell(node.operand, read, floor), read)
     if not isinstance(node, sets.Intersection | sets.Product | sets.Sum):

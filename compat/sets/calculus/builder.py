@@ -11,7 +11,7 @@ import numpy as np
 
 from compat.arrays import Array, Indices
 from compat.checker.proofs import ConeProof
-from compat.conic import Affine, Congruence, stack
+from compat.conic import Affine, Congruence
 from compat.conic.terms import square_root
 from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet
@@ -111,18 +111,6 @@ class Builder:
 
     # Forms from forms
 
-    def add(self, W: Sequence[Form]) -> Form:
-        """Σ W_j."""
-        return forms.added(W)
-
-    def block_diagonal(self, W: Sequence[Form]) -> Form:
-        """Diag(W_1, …, W_J)."""
-        return forms.added(W, apart=True)
-
-    def pullback(self, W: Form, M: Array) -> Form:
-        """MᵀWM."""
-        return W.pulled(M)
-
     def below(self, W: Sequence[Form]) -> Form:
         """A new V ⪰ 0 with V ⪯ W_j for all j. It acts on (x, 1), so its centre is free too."""
         V, centre = forms.below(self.program, W), self._common.centre
@@ -147,8 +135,9 @@ class Builder:
         def witness(point: Point) -> ConeProof:
             # The checker wants V itself. State V = ρ²GᵀG, which is too large everywhere, with
             # G(x, 1) = ((x − centre)/thickness, 1/FLAT). The writer lowers it until MᵀVM ⪯ W.
-            G = np.diag(np.r_[1 / self.thickness, self.centred / FLAT])
-            G[:-1, -1] = -scaling.centre / self.thickness * self.centred
+            G = np.diag(np.r_[1 / self.thickness, 0])
+            if self.centred:
+                G[:, -1] = np.r_[-scaling.centre / self.thickness, 1 / FLAT]
             rho = max(point.sliver(SLAB_SHARE), SLAB_HEADROOM * point.roots(self._thin)[0])
             return {"V": rho * G}
 
@@ -170,12 +159,8 @@ class Builder:
         self.record(lambda point: {"V": V.absolute_root(point.values, centre)})
         for term in V.pulled(offset=-centre).terms:
             if isinstance(term, Congruence):
-                basis = term.factor[0, :, : V.dim + lifted]
+                basis = term.factor[0, :, : V.dim + 1 if lifted else V.dim]
                 self.multipliers["P"] = Multiplier(term.index, 1, basis)
-
-    def largest(self, tau: Sequence[Affine] | Affine) -> Affine:
-        """max τ_j."""
-        return self.program.largest(tau if isinstance(tau, Affine) else stack(tau))
 
     # Multipliers of a leaf
 

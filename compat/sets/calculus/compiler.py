@@ -88,9 +88,8 @@ def _ranges(X: ConvexSet, G: Array) -> tuple[Array, SupportProof]:
     known = _known_ranges.setdefault(queries(X), {})
     if (key := G.tobytes()) not in known:
         both = np.vstack([G, -G])
-        timed = bool(
-            np.isfinite(as_node(X)._support_bound(both)[0]).all()
-        )  # if the rules can serve
+        # The solves may be cut short if the rules can serve instead.
+        timed = bool(np.isfinite(as_node(X)._support_bound(both)[0]).all())
         ranges = queries(X).support(both, timed=timed)
         if timed and deadline().is_up:
             return ranges

@@ -103,7 +103,7 @@ def added(forms: Sequence[Form], *, apart: bool = False) -> Form:
         columns = np.r_[first : first + form.dim, dim, used : used + form.hidden]
         same = form.order == dim + 1 + hidden
         terms += list((form if same else form.placed(columns, dim, hidden)).terms)
-        first, used = first + apart * form.dim, used + form.hidden
+        first, used = first + form.dim if apart else 0, used + form.hidden
     return Form(dim, merged(terms), hidden)
 
 

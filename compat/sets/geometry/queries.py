@@ -398,7 +398,7 @@ class Queries:
         cones, distance = program.grouped_rows(), program.norm((u - x) / scale, np.inf)
         answer = Compiled(program).minimise(distance, rough=True)
         if answer.status != "solved":
-            return np.eye(len(x)) * (not curved)
+            return np.zeros((len(x), len(x))) if curved else np.eye(len(x))
         return face(program, cones, answer.values, len(x), curved)
 
     def normal(self, x: Array) -> Array:
@@ -416,8 +416,7 @@ class Queries:
         may_be = np.isinf(box).any(axis=0) | (not np.any(box))
         if not may_be.any():
             return np.asarray(may_be)
-        Membership(program := Program()).point(self.set, self.scaling)
-        is_tied = ~homogeneous(program)[: self.set.dim]
+        is_tied = ~homogeneous(self.point_program.model.program)[: self.set.dim]
         return np.asarray(may_be & ~is_tied & (self.scaling.centre == 0))
 
     def point_units(self, x: Array) -> Array:
@@ -497,10 +496,8 @@ class Queries:
         flat = cvxpy().vec(x, order="C")
         if flat.size != self.set.dim:
             raise InputError(f"x has shape {np.shape(x)}, but {self.set} needs ({self.set.dim},)")
-        program = Program()
-        u, _ = Membership(program).point(self.set, self.scaling)
-        model = Model(program)
-        return [*model.constraints, flat == model.expression(u)]
+        model = Model(self.point_program.model.program)
+        return [*model.constraints, flat == model.expression(self.point_program.x)]
 
     def epigraph(self, program: Program, w: Affine) -> Affine:
         """An epigraph of the support function at w, by conic duality.
@@ -527,10 +524,11 @@ def _dual_point(program: Program, rows: Rows) -> Affine:
         program.add(Rows(rows.kind, y := program.variable(size, np.resize([-1, 1, 1], size)), 3))
         swapped = np.arange(size).reshape(-1, 3)[:, [1, 0, 2]].ravel()
         return y[swapped] * np.resize([-1, -1, 1 / np.e], size)
-    inside = [1, 1, 0] if rows.kind == "power" else np.eye(1, rows.width) * (rows.kind != "zero")
+    if rows.kind == "zero":
+        return program.variable(size)
+    inside = [1, 1, 0] if rows.kind == "power" else np.eye(1, rows.width)
     z = program.variable(size, np.resize(inside, size))
-    if rows.kind != "zero":
-        program.add(Rows(rows.kind, z, rows.width, a))
+    program.add(replace(rows, expression=z))
     return z * np.resize([a, 1 - a, 1.0], size) if rows.kind == "power" else z
 
 

@@ -19,6 +19,8 @@ class Claim:
     conic, coordinate      B u, for every u of the set that passes the tests too
     midpoints              the midpoints of the ranges of the entries of B u over those u
     central                B u, for the minimiser u of the J in `central.ellipsoid`
+    affine                 Y Hᵀω + offsets, for the weights Y that the proof states; on the
+                           same event, each entry of the error is within its stated cap
     constant               the `centre` that the proof states
     =====================  ==============================================================
 
@@ -35,11 +37,13 @@ class Claim:
     loss: float | Statement
     epsilon: float
     risk_bound: float
+    #: For the claim that stands for one about an unbounded set; see `lines.bounded_claim`.
+    drift: float = 0.0
 
 
 def kind(proof: RiskProof) -> str:
     """Which claim a proof is for."""
-    names = ("central", "constant", "midpoints", "conic")
+    names = ("central", "constant", "affine", "midpoints", "conic")
     return next((name for name in names if name in proof), "coordinate")
 
 

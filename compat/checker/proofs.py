@@ -161,6 +161,18 @@ class CoordinateArgument(TypedDict, total=False):
     axes: Floats
 
 
+class AffineArgument(TypedDict, total=False):
+    """With the weights y of a coordinate argument, a row of B is estimated by yᵀHᵀω + its offset.
+    The error exceeds its cap with at most the probability in `tails`."""
+
+    offsets: Floats
+    caps: Floats
+    #: Bounds: on the size of the mean of each error, on its standard deviation, and that tail.
+    biases: Floats
+    deviations: Floats
+    tails: Floats
+
+
 @final
 class ConstantArgument(TypedDict):
     """The estimate that ignores the data."""
@@ -200,5 +212,7 @@ class RiskProof(TypedDict, total=False):
     constant: ConstantArgument
     #: The conic or the coordinate argument is for the midpoints of the ranges.
     midpoints: bool
+    #: The weights of the coordinate argument make an affine estimate, which the bound is for.
+    affine: AffineArgument
     #: The loss is a weighted ℓr norm. The argument is for that r, with the weights in B.
     weighted: bool

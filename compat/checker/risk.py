@@ -12,6 +12,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.sparse as sp
 
+from compat.checker.affine import bound_and_tails
 from compat.checker.central import constant, ellipsoid
 from compat.checker.claim import Claim, joint, kind
 from compat.checker.cones import Cones, Quadratic, joined
@@ -54,16 +55,21 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     where, inequality, together = "the noise", "P(abs(hᵀξ) > 1) ≤ δ", joint(proof)
     if together > claim.H.shape[1]:
         raise CertificateError("the joint test: it has more columns than H")
-    if sp.issparse(claim.H) and ("conic" in proof or "central" in proof):
-        raise CertificateError("the contrast: a quadratic form needs a dense H")
+    if sp.issparse(claim.H) and not proof.keys().isdisjoint(["conic", "central", "affine"]):
+        raise CertificateError("the contrast: this argument needs a dense H")
     h = stored_like(claim.H, claim.H.T)
     apart = _tails(reader, claim, h[together:, :], proof)
     total = reader.bound(proof, "tails", apart, where, inequality).sum()
     if together:
         total = total + joint_tail(reader, claim, claim.H[:, :together], proof["joint"])
-    reader.bound(vars(claim), "epsilon", total, where, "Σδ ≤ ε")
     if "weighted" in proof:
         claim = _weighted(claim)
+    if kind(proof) == "affine":
+        bound, tails = bound_and_tails(reader, claim, proof["coordinate"], proof["affine"])
+        total = total + tails.sum()
+    reader.bound(vars(claim), "epsilon", total, where, "Σδ ≤ ε")
+    if kind(proof) == "affine":
+        return bound
     if kind(proof) == "constant":
         return constant(reader, claim, proof["constant"])
     if kind(proof) == "central":

@@ -124,7 +124,7 @@ def of_certificate(certificate: Certificate) -> list[Block]:
         pairs = _PAIRS + (_CONIC if conic else _COORDINATE)
         blocks += [
             Heading("The signal set, node by node"),
-            _CENTRAL if certificate._kind == "central" else pairs,
+            {"central": _CENTRAL, "affine": _AFFINE}.get(certificate._kind, pairs),
             _parts(transcript, root, Written.signal(problem), conic),
         ]
     if "signal" in argument and problem.loss != 2:
@@ -177,6 +177,10 @@ _PAIRS = "Let z be half the difference of two signals that the tests cannot tell
 _CENTRAL = (
     "Each node turns its multipliers into a quadratic W with W(x) ≤ τ on its set. The "
     "estimate minimises that form plus the weighted squares of the residuals Hᵀ(ω − Au)."
+)
+_AFFINE = (
+    "Each row of B is estimated by a combination of the data, which misses a remainder. The nodes "
+    "bound that remainder on the set, and so the bias. The noise adds a normal error to it."
 )
 _CONIC = "Each node turns its multipliers into a quadratic form W and a cost τ with W(z) ≤ τ."
 _COORDINATE = (

@@ -101,7 +101,10 @@ def _of_forms(estimate: Estimate, shares: "_Shares") -> _Account:
 def _of_caps(estimate: Estimate, shares: "_Shares") -> _Account:
     """Share out a bound that rests on a cap for each coordinate."""
     problem, argument = estimate.problem, estimate.certificate.proof["coordinate"]
-    noise, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
+    if affine := estimate.certificate.proof.get("affine"):
+        noise, caps = affine["caps"] - affine["biases"], affine["caps"]
+    else:
+        noise, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
     total = float(caps.sum()) or 1.0
     remainder = (problem.B - argument["weights"] @ estimate.H.T @ problem.A) / 2
     root = Place(problem.signal, shares.transcript._claim.signal, argument["support"])

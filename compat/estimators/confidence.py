@@ -20,6 +20,9 @@ from compat.sets.geometry.scaling import Scaling
 #: Bernstein's thresholds are raised by this factor, which covers the rounding of their terms.
 ROUNDED_UP = 1 + 1e-9
 
+#: Data, which may be known only up to rounding.
+Observation = Array | Interval
+
 
 class ConfidenceSets:
     """The confidence set of each observation.
@@ -27,6 +30,8 @@ class ConfidenceSets:
     Counts have a *narrow* one too, at the same level. There the threshold of a single column is
     Bernstein's with the variance taken at u itself: abs(r) ≤ j + ρ, with ρ² ≤ c + S u. The ρ are
     further coordinates of that set.
+
+    An affine estimate tests each row of B too. Its residual is the error over its cap.
     """
 
     def __init__(self, certificate: Certificate) -> None:
@@ -35,11 +40,34 @@ class ConfidenceSets:
         #: The plain and the narrow set for noise-free data from the centre of the signal set.
         self._originals: dict[bool, ConfidenceSet] = {}
         with rigorous():
-            self.M = Interval.of(certificate.H.T) @ self.problem.A
+            h = Interval.of(certificate.H.T)
+            #: The residuals are `tests`·ω + `offsets` − M u.
+            self.tests, self.offsets, self.M = h, Interval.of(np.zeros(len(h))), h @ self.problem.A
+            if certificate._kind == "affine":
+                self._add_rows(h)
+
+    def _add_rows(self, h: Interval) -> None:
+        """A row that has no weights passes its test on the whole signal set."""
+        affine, Y = (
+            self.certificate.proof["affine"],
+            self.certificate.proof["coordinate"]["weights"],
+        )
+        is_used = np.any(Y, axis=1)
+        units = Interval.of(affine["caps"][is_used]).reciprocal()
+        self.tests = concatenate([h, Interval.of(Y[is_used]) @ h * units[:, None]])
+        self.offsets = concatenate([self.offsets, units * affine["offsets"][is_used]])
+        self.M = concatenate([self.M, units[:, None] * self.problem.B[is_used]])
+
+    def residuals(self, omega: Array, u: Array) -> Array:
+        r = (omega - self.problem.A @ u) @ self.tests.mid.T
+        if self.certificate._kind == "affine":
+            rows = slice(self.certificate.H.shape[1], None)
+            r[rows] = self.tests.mid[rows] @ omega + self.offsets.mid[rows] - self.M.mid[rows] @ u
+        return np.asarray(r)
 
     def statistic(self, omega: Array, u: Array) -> float:
         """The number that is at most 1 if u passes the tests."""
-        r, joint = (omega - self.problem.A @ u) @ self.certificate.H, self.certificate._joint
+        r, joint = self.residuals(omega, u), self.certificate._joint
         return float(max(lp_norm(r[:joint], 2), lp_norm(r, np.inf)))
 
     @cached_property
@@ -60,12 +88,13 @@ class ConfidenceSets:
         r = (omega - self.problem.A @ u) @ self.certificate.H[:, self.certificate._joint :]
         return bool((np.abs(r) <= jump + np.sqrt(c + np.maximum(S.mid @ u, 0))).all())
 
-    def __call__(self, omega: Array, *, narrow: bool = False) -> ConfidenceSet:
+    def __call__(self, omega: Observation, *, narrow: bool = False) -> ConfidenceSet:
         """The set of one observation. It differs from that of any other only by a shift."""
         if narrow not in self._originals:
             self._originals[narrow] = self._original(narrow)
-        signals, H = self._originals[narrow], self.certificate.H
-        shift = np.pad((omega - self._original_data) @ H, (0, len(signals.M) - H.shape[1]))
+        signals = self._originals[narrow]
+        shift = self.tests.mid @ (Interval.of(omega).mid - self._original_data)
+        shift = np.pad(shift, (0, len(signals.M) - len(shift)))
         return MovedSet(signals, self._region(omega, narrow), shift)
 
     @cached_property
@@ -83,11 +112,11 @@ class ConfidenceSets:
             centre, scale = np.r_[centre, np.zeros(count)], np.r_[scale, np.ones(count)]
         return ConfidenceSet(X, M, region, Scaling(centre, scale))
 
-    def _region(self, omega: Array, narrow: bool) -> ConvexSet:
+    def _region(self, omega: Observation, narrow: bool) -> ConvexSet:
         """Where the rows of the set must lie, allowing for the rounding of Hᵀω."""
         joint, regions = self.certificate._joint, list[ConvexSet]()
         with rigorous():
-            data = Interval.of(self.certificate.H.T) @ omega
+            data = self.tests @ omega + self.offsets
             if joint:
                 radius = float((Interval.of(data.rad[:joint]).norm() + 1.0).upper)
                 regions.append(LpBall(joint, 2, radius) + data.mid[:joint])
@@ -109,7 +138,7 @@ class ConfidenceSets:
         return None if point is None else point[:n]
 
     def intervals(
-        self, omega: Array, F: Array, *, narrow: bool, n_jobs: int | None = None
+        self, omega: Observation, F: Array, *, narrow: bool, n_jobs: int | None = None
     ) -> Array | None:
         """Proved lower and upper limits, as rows, for the rows of F; None if the set is empty.
 
@@ -126,11 +155,12 @@ class ConfidenceSets:
                 return np.asarray(values.reshape(2, len(F))[::-1] * [[-1], [1]] + 0.0)
         return None
 
-    def _limits_of_proof(self, omega: Array) -> Array:
+    def _limits_of_proof(self, omega: Observation) -> Array:
         """Upper limits of Bu and of −Bu, from the weights y with which the proof caps each row b.
 
         They need no solver, and so meet the risk bound however precise the data are:
-        bᵀu ≤ yᵀHᵀω + ‖y‖₁ + the largest (b − AᵀHy)ᵀx over the set.
+        bᵀu ≤ yᵀHᵀω + ‖y‖₁ + the largest (b − AᵀHy)ᵀx over the set. An affine estimate has
+        its caps instead.
         """
         Y = self.certificate.proof["coordinate"]["weights"]
         with rigorous():
@@ -140,6 +170,9 @@ class ConfidenceSets:
     @cached_property
     def _margins_of_proof(self) -> Interval:
         proof, signal, reader = self.certificate.proof, statement(self.problem.signal), Reader()
+        if self.certificate._kind == "affine":
+            offsets, caps = proof["affine"]["offsets"], proof["affine"]["caps"]
+            return Interval.of(np.r_[offsets, -offsets]) + np.tile(caps, 2)
         rows, rules = proof["coordinate"], Support(reader)
         enclose(reader, signal, proof.get("boxes", {}))
         Y = Interval.of(rows["weights"])

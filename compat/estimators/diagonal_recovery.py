@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.sparse import SparseInterval
+from compat.estimators.confidence import Observation
 from compat.estimators.least_squares import LeastSquaresRecovery
 from compat.estimators.point import UNIFORM
 from compat.estimators.recovery import SLACK, inconsistency
@@ -49,7 +50,7 @@ class DiagonalRecovery(LeastSquaresRecovery):
         with rigorous():
             return h, h @ self.problem.A, tree.writer(tree.boxes).box(tree.statement)
 
-    def _cut(self, omega: Array) -> Box | None:
+    def _cut(self, omega: Observation) -> Box | None:
         """A box around the confidence set; None if that is empty."""
         (h, seen, box), X = self._tests, self.problem.signal
         with rigorous():
@@ -72,7 +73,7 @@ class DiagonalRecovery(LeastSquaresRecovery):
         return None if box is None else PointProgram(X & box, queries(X).scaling)
 
     def intervals(
-        self, omega: Array, F: LinearMap, narrow: bool = True, n_jobs: int | None = None
+        self, omega: Observation, F: LinearMap, narrow: bool = True, n_jobs: int | None = None
     ) -> Array:
         """Proved lower and upper limits, as rows, for the rows of F.
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from compat.arrays import Array
 from compat.conic import lp_norm
+from compat.conic.linalg import nonzero
 from compat.errors import CompatWarning, InputError
 from compat.estimators import size
 from compat.estimators.central.centres import CentralRecovery
@@ -300,6 +301,9 @@ class Estimate:
         """
         problem, joint, n = self._working[0], self.certificate._joint, self.problem.signal.dim
         C, M, data = problem.signal, self.H.T @ problem.A, self._observation(omega) @ self.H
+        if affine := self.certificate.proof.get("affine"):
+            centre = self.certificate._row_weights @ self._observation(omega) + affine["offsets"]
+            C &= Box(centre - affine["caps"], centre + affine["caps"]).preimage(problem.B)
         if joint:
             C &= (LpBall(joint) + data[:joint]).preimage(M[:joint])
         if joint < len(data):
@@ -332,7 +336,11 @@ class Estimate:
         >>> round(float(problem.norm(x - y)) / estimate.risk_bound, 2)
         1.0
         """
-        pair = worst_pair(self._working[0], self.H, self.certificate._joint)
+        certificate, H = self.certificate, self.H
+        if certificate._kind == "affine":  # both pass if the noise stays in what the bias leaves
+            room = certificate.proof["affine"]["caps"] - certificate.proof["affine"]["biases"]
+            H = np.c_[H, certificate._row_weights.T / nonzero(room)]
+        pair = worst_pair(self._working[0], H, certificate._joint)
         return pair[:, : self.problem.signal.dim]
 
     def summary(self, *, worst_pair: bool = False, lower_bound: bool = False) -> str:

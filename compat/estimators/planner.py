@@ -27,7 +27,7 @@ import scipy.sparse as sp
 from compat.arrays import Array
 from compat.errors import CertificateError, CompatError, LimitError, SolverError
 from compat.estimators import prior
-from compat.estimators.central import arguments, quadratic
+from compat.estimators.central import arguments, quadratic, shortest
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import conic_design, diagonal_design
 from compat.estimators.polyhedral.auxiliary import COST, with_auxiliary_contrasts
@@ -68,6 +68,7 @@ class Design(Enum):
     CONIC = "conic"
     QUADRATIC = "quadratic"
     MIDPOINTS = "midpoints"
+    AFFINE = "affine"
     NO_DATA = "no data"
 
 
@@ -216,6 +217,10 @@ class Plan:
         return r > 2 or not unshifted(self.problem.signal)._spectratope_order
 
     @property
+    def wants_affine(self) -> bool:
+        return self.is_central and self.task.tighten and shortest.applies(self.problem)
+
+    @property
     def why_coordinates_are_best(self) -> str:
         """The theorem by which no other design can win, or nothing."""
         problem = self.problem
@@ -223,6 +228,8 @@ class Plan:
             return "no design with as many tests beats the coordinate design for the ∞-norm"
         if problem.B.shape[0] == 1 and not problem.noise._is_subgaussian:
             return "B has one row, and for such noise a single test is then best"
+        if problem.B.shape[0] == 1 and self.wants_affine:
+            return "B has one row, and no quadratic form beats its shortest affine interval"
         return ""
 
     @property
@@ -341,6 +348,12 @@ def _coordinate(plan: Plan, task: Task) -> Iterator[Contrast]:
     yield contrast
 
 
+def _affine(plan: Plan, task: Task) -> Iterator[Contrast]:
+    seconds = plan.rows_seconds()
+    may_solve = seconds <= SLOW and not plan.is_too_late(2 * seconds)
+    yield shortest.design(task, plan.contrasts[Design.COORDINATE], may_solve)
+
+
 def _conic(plan: Plan, task: Task) -> Iterator[Contrast]:
     return _while_quick(conic_design.design(task.solving(ceiling=MARGIN * plan.blind_bound)))
 
@@ -448,6 +461,15 @@ METHODS = (
         when=lambda plan: bool(plan.entrywise),
         cost=None,
         run=lambda plan, task: map(arguments.midpoints, plan.entrywise),
+        scales=True,
+    ),
+    # Under Gaussian noise, an error that is mostly bias can exceed its cap on one side only.
+    Method(
+        Design.AFFINE,
+        "shortest affine intervals",
+        calls=("central",),
+        when=lambda plan: plan.wants_affine and Design.COORDINATE in plan.contrasts,
+        run=_affine,
         scales=True,
     ),
     # The coordinate design's H can have a smaller conic bound, except for the ∞-norm or one row,

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compat.arrays import Array, Mask
+from compat.checker.intervals import Interval
 from compat.conic import Affine, Program, Rows, stack
 from compat.errors import InputError, SolverError
-from compat.estimators.confidence import ConfidenceSets
+from compat.estimators.confidence import ConfidenceSets, Observation
 from compat.estimators.point import Fitted, PointRule
 from compat.model import Problem
 from compat.proof import Certificate
@@ -93,7 +94,7 @@ class Nearest:
     def __call__(self, omega: Array) -> Array:
         sets = self.sets
         span = 1 + float(np.abs(sets.M.mid).dot(self.scaling.scale).max(initial=0))
-        data = (omega - sets.problem.A @ self.scaling.centre) @ sets.certificate.H
+        data = sets.residuals(omega, self.scaling.centre)
         # Data far beyond the reach of the set are drawn in, which keeps the program solvable.
         data = data / max(1, np.abs(data).max(initial=0) / (1e6 * span))
         answer = self.compiled.minimise(self.limit, {self.data: data / self.unit}, rough=True)
@@ -126,13 +127,14 @@ class Recovery:
         return Nearest(self.sets)
 
     def intervals(
-        self, omega: Array, F: Array, narrow: bool = True, n_jobs: int | None = None
+        self, omega: Observation, F: Array, narrow: bool = True, n_jobs: int | None = None
     ) -> Array:
         """Proved lower and upper limits, as rows; an error if no signal explains ω."""
         if (limits := self.sets.intervals(omega, F, narrow=narrow, n_jobs=n_jobs)) is not None:
             return limits
         if self.is_large:
             raise inconsistency(self.sets.problem)
+        omega = Interval.of(omega).mid
         if (least := self.sets.statistic(omega, self.nearest(omega))) < 1 - 1e-4:
             raise SolverError("Clarabel could not find the limits of an interval")
         raise inconsistency(self.sets.problem, f" (the least residual is {least:.4g}, above 1)")

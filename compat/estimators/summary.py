@@ -4,12 +4,17 @@ import numpy as np
 
 from compat.estimators.estimate import Estimate
 from compat.estimators.lower import lower_bound
+from compat.estimators.polyhedral.columns import Directions
+from compat.linear_maps import dense
 from compat.model import Norm, Problem
 from compat.proof import provable
 from compat.sets import as_node
 from compat.sets.maps import unshifted
 from compat.sets.named import printable
 from compat.text import counted, downwards, upwards
+
+#: The most rows of B that get a line each.
+MAX_ROWS = 20
 
 
 def summary(estimate: Estimate, with_pair: bool, with_lower: bool) -> str:
@@ -37,6 +42,7 @@ def facts(
         *(("tried", printable(line, 300)) for line in record.tried),
         *(("note", source + printable(note, 300)) for note in record.notes),
         ("risk bound", f"{bound}, {chance if problem.noise._is_random else 'which always holds'}"),
+        *_row_facts(estimate),
         ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
     ]
     solved = estimate.method == "conic" and not record.notes and not record.gap > 1e-3
@@ -60,6 +66,31 @@ def facts(
         rows.append(("worst pair", f"{distance:.6g} apart, and the tests cannot tell them apart"))
         rows += [("", np.array2string(u, precision=4, threshold=12)) for u in (x, y)]
     return rows
+
+
+def _row_facts(estimate: Estimate) -> list[tuple[str, str]]:
+    """If a central bound is the largest of those of the rows of B: each of those, and its parts."""
+    certificate, (problem, weights) = estimate.certificate, estimate._working
+    proof, count = certificate.proof, problem.B.shape[0]
+    if certificate._kind not in ("affine", "midpoints") or "coordinate" not in proof:
+        return []
+    if count > 1 and problem.loss != np.inf:
+        return []
+    is_affine, Y = certificate._kind == "affine", proof["coordinate"]["weights"]
+    caps = proof["affine"]["caps"] if is_affine else proof["coordinate"]["caps"]
+    biases = proof["affine"]["biases"] if is_affine else np.maximum(caps - abs(Y).sum(axis=1), 0)
+    shown = np.sort(np.argsort(-caps, kind="stable")[:MAX_ROWS])
+    deviations = np.sqrt(Directions(problem, dense(Y[shown] @ certificate.H.T).T).variance)
+    parts = np.array([caps[shown], biases[shown], deviations]) / np.resize(weights, count)[shown]
+    names = estimate.problem.labels.rows or [f"row {k}" for k in range(count)]
+    lines = [
+        f"{printable(str(names[k]))}: ±{upwards(cap)}, from a bias of at most {upwards(bias)} and "
+        f"a standard deviation of {deviation:.4g}"
+        for k, (cap, bias, deviation) in zip(shown, parts.T, strict=True)
+    ]
+    if count > MAX_ROWS:
+        lines.append(f"the other {counted(count - MAX_ROWS, 'row')} have no larger bounds")
+    return [("rows of B" if k == 0 else "", line) for k, line in enumerate(lines)]
 
 
 def sizes(problem: Problem, target: str = "value") -> str:

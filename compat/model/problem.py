@@ -79,6 +79,8 @@ class Problem(Rebuilt, Typeset):
     response_error: LinearMap | None
 
     _kept = ("_origin", "_labels", "_resolution", "_is_response_signed")
+    #: For the bounded problem that stands for an unbounded one, the `drift` of its claims.
+    _drift = 0.0
 
     def __init__(
         self,

@@ -40,6 +40,9 @@ _ESTIMATE = {
     "minimiser over any convex set that holds all signals which pass the tests. (The method "
     "`recover` starts from that over those signals, and moves only as far as the bound still "
     "holds. That step is not in this proof.)",
+    "affine": "affine in ω, with weights and offsets that are stored in the proof. Each of its "
+    "entries is then within the cap that the proof states for it. (The method `recover` moves "
+    "from it only as far as the bound still holds. That step is not in this proof.)",
     "constant": "a fixed vector that is stored in the proof, and does not depend on ω.",
 }
 
@@ -157,6 +160,11 @@ class Certificate(Typeset):
         return central or proof.get("conic") or proof["coordinate"]
 
     @property
+    def _row_weights(self) -> Array:
+        """For a coordinate argument, the weights of the channels for each row of B, as rows."""
+        return np.asarray(self.proof["coordinate"]["weights"] @ self.H.T)
+
+    @property
     def _plain(self) -> Certificate:
         """The same, for the form of the problem that the argument is about."""
         if "weighted" not in self.proof:
@@ -190,6 +198,7 @@ class Certificate(Typeset):
             loss=p._metric.statement(),
             epsilon=p.epsilon,
             risk_bound=self.risk_bound,
+            drift=p._drift,
         )
         require_checkable(claim, self.proof)
         return claim

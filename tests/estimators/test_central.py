@@ -104,6 +104,9 @@ def test_errors_at_near_worst_signals(scheme, loss):
     if scheme == "signs":
         omega = signals @ A5.T + 0.01 * rng.choice([-1, 1], omega.shape)
     r, joint = (omega - signals @ A5.T) @ estimate.H, estimate.certificate._joint
+    if affine := estimate.certificate.proof.get("affine"):  # it tests each row of B too
+        values = omega @ estimate.certificate._row_weights.T + affine["offsets"]
+        r = np.c_[r, (values - signals) / affine["caps"]]
     failed = (np.abs(r).max(axis=1) > 1) | (np.linalg.norm(r[:, :joint], axis=1) > 1)
     assert failed.reshape(-1, 4).sum(axis=0).max() <= binom.ppf(0.9999, 5000, 0.2)
     # Where the tests pass, nothing may fail. The draws that pass most narrowly are the hardest.

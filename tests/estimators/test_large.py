@@ -108,9 +108,9 @@ def test_the_estimate_of_an_image_is_saved_and_verified(image, tmp_path):
 
 
 def test_given_tests_of_an_image_are_certified(image):
-    estimate, _ = image
+    estimate = cc.design(image[0].problem)
     again = cc.certify(estimate.problem, estimate.H[:, :4])
-    assert again.risk_bound == pytest.approx(2 * estimate.risk_bound, rel=0.03)
+    assert again.risk_bound == pytest.approx(estimate.risk_bound, rel=0.03)
 
 
 def test_a_design_that_has_no_time_is_still_proved():

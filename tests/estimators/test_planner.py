@@ -31,7 +31,7 @@ def designs_run(estimate):
         (BALL, cc.Norm(dual_ball=cc.NuclearBall(2, 2)), "auto", {"conic"}),
         (SPARSE, 2, "coordinate", {"coordinate"}),
         (SPARSE, np.inf, "auto", {"coordinate"}),
-        (SPARSE, np.inf, "central", {"coordinate", "midpoints"}),
+        (SPARSE, np.inf, "central", {"coordinate", "midpoints", "shortest affine intervals"}),
     ],
 )
 def test_the_designs_that_a_call_runs(X, loss, call, expected):

@@ -16,12 +16,19 @@ from compat.estimators.polyhedral import enclosure
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.rows import RowSolutions, best_directions, best_weights
 from compat.estimators.size import is_large
-from compat.model import Norm
+from compat.model import Norm, Problem
 from compat.proof import provable
 from compat.solvers.deadlines import time_limited
 from compat.solvers.solution import CLOSED_FORM
 
 Widths = tuple[Array, CoordinateArgument]
+
+
+def diagonal_weights(problem: Problem, B: Array) -> Array:
+    """For a diagonal problem, the g that read each row off its own channel."""
+    lengths = lp_norm(problem.A, 2)
+    lengths[lengths < 1e-150] = np.inf
+    return np.asarray(B @ (problem.A.T / lengths / lengths))
 
 
 class Coordinates:
@@ -57,15 +64,16 @@ class Coordinates:
         minus, opposite = tree.support(-d / 2, given.get("opposite"))
         return np.maximum(plus + minus, 0), {"support": support, "opposite": opposite}
 
-    def directions(self, B: Array) -> tuple[Array, CoordinateArgument | None]:
-        """The g of each given row, for the share ε/ν, and any proof of the width of b − Aᵀg."""
-        problem, delta = self.problem, self.problem.epsilon / len(self.problem.B)
+    def directions(
+        self, B: Array, delta: float | None = None
+    ) -> tuple[Array, CoordinateArgument | None]:
+        """The g of each given row, by default for the share δ = ε/ν, and any proof of the width of
+        b − Aᵀg."""
+        problem, delta = self.problem, delta or self.problem.epsilon / len(self.problem.B)
         if is_large(problem) or not is_diagonal(problem):
             return self._solved(best_directions(self.task, B, delta))
         # Each coordinate is either read off its own channel, or left to the set.
-        lengths = lp_norm(problem.A, 2)
-        lengths[lengths < 1e-150] = np.inf
-        G = B @ (problem.A.T / lengths / lengths)
+        G = diagonal_weights(problem, B)
         return G * (self._thresholds(G) < self.widths(B)[0])[:, None], None
 
     def design(self) -> Iterator[Contrast]:

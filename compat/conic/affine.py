@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,7 +73,17 @@ class Affine:
         return Affine(row, column, coefficient, np.full(size, self.constant[0]))
 
     def __getitem__(self, index: slice | Indices) -> Affine:
-        return _from_matrix(self.matrix()[index], self.constant[index])
+        starts, rows = self._matrix.indptr, np.arange(len(self))[index]
+        counts = starts[rows + 1] - starts[rows]
+        row = np.repeat(np.arange(len(rows)), counts)
+        places = (starts[rows] - (np.cumsum(counts) - counts))[row] + np.arange(len(row))
+        C = self._matrix
+        return Affine(row, C.indices[places], C.data[places], self.constant[index])
+
+    @cached_property
+    def _matrix(self) -> sp.csr_array:
+        """It is kept, since a product of many sets takes many slices of one expression."""
+        return self.matrix()
 
     def mapped(self, M: Array | sp.sparray) -> Affine:
         """M times the vector; for a dense M, also ``M @ self``."""

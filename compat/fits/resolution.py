@@ -28,7 +28,10 @@ class Resolution:
         self.covariance, n = covariance, space.stated.signal.dim
         white = covariance.whitened(space.problem.A[:, :n])
         units = column_units(white)[:, None]
-        self.hull = units * (basis := sl.orth(space.hull / units / _lengths(space.hull / units)))
+        basis = space.hull  # for a box these are axes, which are orthonormal in any units
+        if space.box is None:
+            basis = sl.orth(basis / units / _lengths(basis / units))
+        self.hull = units * basis
         U, values, Vt = np.linalg.svd(flushed(white @ self.hull), full_matrices=False)
         rank = np.count_nonzero(values > DEPENDENT * values.max(initial=0))
         self.U, self.values, self.Vt = U[:, :rank], values[:rank], Vt[:rank]

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import stats
 
 import compat as cc
-from tests import measurements as cases
+from tests import images, measurements as cases
 
 
 def timed(work):
@@ -62,6 +62,71 @@ def fine_grid():
     problem, counts = cases.fine_grid(500)
     result, units = timed(lambda: cc.fit(problem, counts))
     return f"widths {(result.upper - result.lower).round(1)}, {units:.0f} units, {peak()}"
+
+
+def _fine_grid_with_background():
+    problem, counts = cases.fine_grid(500)
+    off = cc.MeasuredBackground(np.random.default_rng(1).poisson(0.2, 500), 10)
+    return cc.Problem(problem.A, problem.signal, problem.noise, B=problem.B, background=off), counts
+
+
+def fine_grid_with_background():
+    problem, counts = _fine_grid_with_background()
+    result, units = timed(lambda: cc.fit(problem, counts))
+    return f"widths {cases.width(result).round(1)}, {units:.0f} units, {peak()}"
+
+
+def many_rows():
+    A, B = (np.vander(np.linspace(0, 1, count), 5) for count in (40, 40_000))
+    problem = cc.Problem(A, cases.free(5), cc.Gaussian(1), B=B)
+    result, units = timed(lambda: cc.fit(problem, problem.observe(np.ones(5), seed=0)))
+    scheffe = 2 * stats.chi.isf(0.05, 5) * np.linalg.norm(B @ np.linalg.pinv(A), axis=1)
+    return f"{(cases.width(result) / scheffe).max():.3f} of Scheffé's widths, {units:.0f} units"
+
+
+def _image(problem, x):
+    omega, path = problem.observe(x, seed=0), Path(tempfile.mkdtemp()) / "fit.npz"
+    (result, units), memory = timed(lambda: cc.fit(problem, omega)), peak()
+    filing = timed(lambda: (result.save(path), cc.load(path)))[1]
+    numbers = sum(entry.size for entry in np.load(path).values()) / problem.A.nnz
+    return (
+        f"half-widths {(cases.width(result) / 2).round(3)}, covering "
+        f"{_covering([result], problem.B @ x)[0]:.0%}, error {np.std(result.signal - x):.4f}, "
+        f"{units:.0f} units, {memory}; saving and loading {filing:.0f} units, "
+        f"{numbers:.1f} numbers for each nonzero"
+    )
+
+
+def _gaussian_image(name, k):
+    def case():
+        image = getattr(images, name)(k)
+        return _image(image.problem(), image.x)
+
+    case.__name__ = f"{name}_{k}"
+    return case
+
+
+def _photon_image():
+    image = images.deblurring(128)
+    x, variation = 100 * image.x / image.x.max(), image.signal.operands[1] * (100 / image.x.max())
+    return cc.Problem(image.A, cc.Nonnegative(len(x)) & variation, cc.Poisson(), B=image.B), x
+
+
+def photons_128():
+    return _image(*_photon_image())
+
+
+def five_seconds():
+    """These are seconds on the clock, so nothing else should run."""
+    large = images.deblurring(256), images.tomography(128)
+    pairs = [(image.problem(), image.x) for image in large] + [_photon_image()]
+    calls = [(problem, problem.observe(x, seed=0)) for problem, x in pairs]
+    lines = []
+    for problem, omega in [*calls, _fine_grid_with_background()]:
+        start = time.perf_counter()
+        widths = cases.width(cc.fit(problem, omega, time_limit=5)).round(2)
+        lines.append(f"{time.perf_counter() - start:.1f} s for the widths {widths}")
+    return "; ".join(lines)
 
 
 def many_channels():
@@ -127,11 +192,13 @@ def share():
 CASES = (
     *(one_count, binomial, unknown_level, band, fine_grid, many_channels, many_spectra),
     *(measured_background, scattered_counts, event_study, share),
+    *(fine_grid_with_background, many_rows, photons_128, five_seconds),
+    *(_gaussian_image(name, k) for name in ("deblurring", "tomography") for k in (64, 128)),
 )
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cc.CompatWarning)
     if len(names := sys.argv[1:] or [case.__name__ for case in CASES]) == 1:
-        print(f"{names[0]}: {globals()[names[0]]()}")
+        print(f"{names[0]}: {next(case for case in CASES if case.__name__ == names[0])()}")
     for name in names if len(names) > 1 else []:
         subprocess.run([sys.executable, "-m", __spec__.name, name], check=False)

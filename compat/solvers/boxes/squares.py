@@ -1,8 +1,7 @@
 """Least squares over a box.
 
 A small problem goes to an active-set method, which is exact. That frees one coordinate a step, so a
-large one goes to an interior-point method, which takes some twenty steps at any size. Under
-signs alone the solution is often sparse, so there the active set first gets about as much time.
+large one goes to an interior-point method, which takes some twenty steps at any size.
 """
 
 from collections.abc import Callable
@@ -19,8 +18,9 @@ from compat.arrays import Array
 from compat.conic.linalg import flushed, nonzero
 from compat.solvers.deadlines import Deadline, deadline, obeying
 
-#: Past so many rows and columns, the interior-point method is the faster.
-LARGE = 100
+#: Past so many rows and columns, the interior-point method is the faster. If each coordinate
+#: has one bound at most, the active set needs a single pass, and that takes more of them.
+LARGE, LARGE_ONE_SIDED = 100, 400
 #: An end of the box that is this many times further away than the data ask for is left out, and
 #: checked afterwards. Measuring from it would cost digits.
 FAR = 1e4
@@ -45,16 +45,14 @@ def least_squares(
     unit = nonzero(np.linalg.norm(M, axis=0))
     problem = flushed(M / unit), data, lower * unit, upper * unit
     with obeying(deadline() if timed else Deadline()):
-        is_large, is_one_sided = min(M.shape) > LARGE, np.isinf(upper - lower)[lower < upper].all()
-        v = _by_active_set(*problem, steps=2 * LARGE) if is_large and is_one_sided else None
-        if v is None and is_large:
-            v = _by_interior_point(*problem)
+        large = LARGE_ONE_SIDED if np.isinf(upper - lower)[lower < upper].all() else LARGE
+        v = _by_interior_point(*problem) if min(M.shape) > large else None
         if v is None:  # the normal equations of a large problem may also be too ill-conditioned
-            v = _by_active_set(*problem, steps=10 * M.shape[1])
+            v = _by_active_set(*problem)
     return None if v is None else np.asarray(v / unit)
 
 
-def _by_active_set(M: Array, data: Array, lower: Array, upper: Array, steps: int) -> Array | None:
+def _by_active_set(M: Array, data: Array, lower: Array, upper: Array) -> Array | None:
     """Passes of Lawson and Hanson's method. Each coordinate is free at first, or keeps the nearer
     end of its range. One that passes an end keeps that end in the next pass."""
     ends = np.where(np.abs(lower) <= np.abs(upper), lower, upper)
@@ -71,13 +69,13 @@ def _by_active_set(M: Array, data: Array, lower: Array, upper: Array, steps: int
         columns = np.c_[R[done:, done:-1], -R[done:, done:count]]
         columns[:, np.linalg.norm(columns, axis=0) < ROUNDING] = 0
         try:
-            moves = nnls(columns, R[done:, -1], maxiter=steps)[0] if columns.size else v[:0]
+            steps = nnls(columns, R[done:, -1], maxiter=10 * len(v))[0] if columns.size else v[:0]
         except RuntimeError:
             return None
-        moves, back = np.split(np.r_[np.zeros(done), moves], [len(v)])
-        moves[done:count] -= back
-        moves[:done] = np.linalg.solve(R[:done, :done], R[:done, -1] - R[:done, :-1] @ moves)
-        v[is_free], v[~is_free] = moves[:count], ends[~is_free] + signs[~is_free] * moves[count:]
+        steps, back = np.split(np.r_[np.zeros(done), steps], [len(v)])
+        steps[done:count] -= back
+        steps[:done] = np.linalg.solve(R[:done, :done], R[:done, -1] - R[:done, :-1] @ steps)
+        v[is_free], v[~is_free] = steps[:count], ends[~is_free] + signs[~is_free] * steps[count:]
         if not (is_outside := (v < lower) | (v > upper)).any():
             return v
         ends[is_outside] = np.clip(v, lower, upper)[is_outside]

@@ -279,6 +279,8 @@ class ConfidenceSet:
         elif self.box is None:
             boxes_proof = {"parts": [provable(X).boxes, {}]}
         lower, upper = evident_box(node := statement(X))
+        if self.is_large and np.isinf(as_node(X)._outer_slabs.box).any():
+            boxes_proof["stated"] = True  # a test of the total closes the box around x ≥ 0
         mid = np.where(upper < np.inf, upper, lower)  # the one bound, from which nothing is lost
         is_near = np.abs(mid - self.scaling.centre) <= SPAN * self.scaling.scale
         mid = np.where(is_near & (np.isinf(lower) != np.isinf(upper)), mid, self.scaling.centre)

@@ -125,11 +125,15 @@ def _demo(name: str, seed: int, output: Path) -> int:
     omega, figure = problem.observe(x, seed), _figure(output, 11, 4.5)
     headline = (gallery.PROBLEMS[name].__doc__ or name).splitlines()[0]
     print(f"{headline}\n", flush=True)
-    if name in ("unfolding", "tomography"):  # people come to these with one measurement
+    if name in (
+        "unfolding",
+        "tomography",
+        "deblurring",
+    ):  # people come to these with one measurement
         X = Nonnegative(len(x)) if name == "unfolding" else problem.signal
         result = fit(Problem(problem.A, X, problem.noise, B=problem.B), omega, seed=seed)
         print(result.summary())
-        plot(result, fit_axes(figure), signal=x)
+        plot(result, figure.subplots(1, 3) if name == "deblurring" else fit_axes(figure), signal=x)
         return _written(result, figure, output / name)
     if problem.signal.operands:
         print(f"{tree(problem.signal)}\n")

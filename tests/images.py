@@ -6,7 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 import compat as cc
+from compat import gallery
 
+#: The gallery without its image, which is too large for a semidefinite program.
+SMALL_GALLERY = [name for name in gallery.PROBLEMS if name != "deblurring"]
 #: The centre, the radius and the added brightness of each disc.
 DISCS = [
     (-0.15, -0.1, 0.1, 0.5),

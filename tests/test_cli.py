@@ -49,6 +49,15 @@ def test_demo_prints_draws_and_saves(run, tmp_path):
     assert (tmp_path / "new/folder/channel.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.slow
+def test_the_demo_of_an_image_covers_the_scene(run, tmp_path):
+    assert run("demo", "deblurring")[0] == 0
+    result, truth = cc.load(tmp_path / "deblurring.npz"), [0.9, 0.7, 0.55, 0.4, 0.2]
+    assert (result.lower < truth).all() and (truth < result.upper).all()
+    assert (result.upper - result.lower).max() < 0.25
+    assert (tmp_path / "deblurring.png").read_bytes().startswith(PNG)
+
+
 @pytest.mark.parametrize("script", [None, ".venv/bin/compat"])
 def test_demo_suggests_a_command_that_needs_no_path(run, monkeypatch, script):
     monkeypatch.setattr(sys, "argv", [script or "compat/__main__.py"])

@@ -7,6 +7,9 @@ from matplotlib.axes import Axes
 from compat.errors import InputTypeError
 from compat.model import Problem
 
+#: Up to this many entries, a vector is drawn as separate points.
+FEW = 16
+
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
     """The given axes, or those of a new figure of this size in inches."""

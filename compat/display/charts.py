@@ -1,6 +1,7 @@
 """The pictures of an estimate: its contrast, a recovery, and simulated errors."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,21 +10,35 @@ from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.arrays import Array
-from compat.display.canvas import axes, legend, level
+from compat.display import images
+from compat.display.canvas import FEW, axes, legend, level
 from compat.display.plane import plot_plane
 from compat.errors import InputError
 from compat.estimators import Estimate, Simulation
 from compat.fits import Fit
 from compat.labels import Labels, aligned_vectors, is_default, shown
+from compat.linear_maps import count_nonzero
 from compat.model import Problem
 from compat.text import counted, upwards
 
-#: Up to this many entries, a vector is drawn as separate points.
-FEW = 16
 #: An axis shows at most this many labels.
 TICKS = 24
 
 Vector = ArrayLike | None
+
+
+class _Found(NamedTuple):
+    """An estimate of Bx, its limits unless the model is rejected, and how those hold."""
+
+    problem: Problem
+    value: Array
+    limits: tuple[Array, Array] | None
+    truth: Array | None
+    kind: str
+
+    @property
+    def label(self) -> str:
+        return f"intervals, {level(self.problem)} {self.kind}"
 
 
 def plot_estimate(
@@ -46,13 +61,15 @@ def plot_estimate(
         count = arrays.count(columns, "columns")
         return _contrast(estimate, axes(ax), grid, count)
     problem = estimate.problem
-    estimate._observation(omega)
-    x = _signal(problem, signal)
+    data, x = estimate._observation(omega), _signal(problem, signal)
     if onto is not None:
         return plot_plane(estimate, ax, omega, x, onto)
     diagnosis = estimate.diagnose(omega)
     limits = estimate.intervals(omega, n_jobs=n_jobs) if diagnosis.consistent else None
-    return _band(axes(ax), problem, diagnosis.value, limits, _truth(problem, x), grid)
+    found = _Found(problem, diagnosis.value, limits, _truth(problem, x), "for all at once")
+    if images.image_shape(problem) and grid is None:
+        return _image(ax, found, diagnosis.signal, data)
+    return _band(axes(ax), found, grid)
 
 
 def _abscissae(ax: Axes, grid: Vector, size: int, name: str) -> Array:
@@ -108,16 +125,32 @@ def _label_ticks(ax: Axes, names: Labels) -> None:
         ax.set_xticks(places, texts, rotation=rotation, parse_math=False)
 
 
-def _band(
-    ax: Axes,
-    problem: Problem,
-    value: Array,
-    limits: ArrayLike | None,
-    truth: Array | None,
-    grid: Vector,
-    kind: str = "for all at once",
-) -> Axes:
+def _image(ax: Axes | Sequence[Axes] | None, found: _Found, signal: Array, omega: Array) -> Axes:
+    """The data, the estimated image, and the intervals of its regions or else of its pixels."""
+    problem, shape = found.problem, images.image_shape(found.problem)
+    data, main, bars = images.image_axes(ax)
+    if data is not None:
+        images.draw_data(data, omega, shape)
+    images.draw_image(main, signal.reshape(shape), "The estimate")
+    images.draw_regions(main, problem, shape)
+    B = problem.B
+    is_by_pixel = B.shape[0] == count_nonzero(B) == np.count_nonzero(B.diagonal()) == len(signal)
+    if is_by_pixel and found.limits is not None and np.isfinite(found.limits).all():
+        lower, upper = found.limits
+        title = f"Widths of the {found.label}"
+        if found.truth is not None:
+            missed = int(np.sum((found.truth < lower) | (found.truth > upper)))
+            title += f"\nThey miss the truth in {counted(missed, 'pixel')}"
+        images.draw_image(bars, (upper - lower).reshape(shape), title)
+    else:
+        _band(bars, found, None).set_xlabel("row of B")
+    return main
+
+
+def _band(ax: Axes, found: _Found, grid: Vector) -> Axes:
     """An estimate with its intervals. An infinite one runs off the picture."""
+    problem, value, truth = found.problem, found.value, found.truth
+    limits: ArrayLike | None = found.limits
     t = _abscissae(ax, grid, problem.B.shape[0], "entry of Bx")
     few = problem.B.shape[0] <= FEW
     _label_ticks(ax, problem.labels.rows if grid is None else None)
@@ -132,10 +165,14 @@ def _band(
             finite = finite[np.isfinite(finite)] if np.isfinite(finite).any() else np.zeros(1)
             margin = 0.2 * (np.ptp(finite) or 1)
             limits = np.clip(limits, *ax.set_ylim(finite.min() - margin, finite.max() + margin))
-        label = f"intervals, {level(problem)} {kind}"
         draw, width = (ax.vlines, 7) if few else (ax.fill_between, 0)
         draw(
-            t, *np.asarray(limits), color=line.get_color(), alpha=0.25, linewidth=width, label=label
+            t,
+            *np.asarray(limits),
+            color=line.get_color(),
+            alpha=0.25,
+            linewidth=width,
+            label=found.label,
         )
     ax.set_ylabel("Bx")
     legend(ax)
@@ -146,14 +183,17 @@ def plot_fit(
     result: Fit, ax: Axes | Sequence[Axes] | None, *, signal: Vector = None, grid: Vector = None
 ) -> Axes:
     """On one axes, the estimate. On three, or in a new figure, the data and the residuals too."""
-    main, *others = fit_axes(axes(None).figure) if ax is None else map(axes, np.ravel(np.array(ax)))
-    if len(others) not in (0, 2):
-        raise InputError(f"a fit is drawn on one axes or on three, not on {len(others) + 1}")
     problem, certificate = result.problem, result.certificate
     limits = (result.lower, result.upper) if result.consistent else None
     kind = "for all at once" if certificate.simultaneous else "for each on its own"
     truth = _truth(problem, _signal(problem, signal), certificate.denominators)
-    _band(main, problem, result.value, limits, truth, grid, kind)
+    found = _Found(problem, result.value, limits, truth, kind)
+    if images.image_shape(problem) and grid is None:
+        return _image(ax, found, result.signal, certificate.omega)
+    main, *others = fit_axes(axes(None).figure) if ax is None else map(axes, np.ravel(np.array(ax)))
+    if len(others) not in (0, 2):
+        raise InputError(f"a fit is drawn on one axes or on three, not on {len(others) + 1}")
+    _band(main, found, grid)
     if result.consistent:  # above the axes, where it covers no interval
         main.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small"

@@ -51,6 +51,10 @@ def plot(
     ``plot(simulation)``             the simulated errors against the bound
     ===============================  =======================================================
 
+    If the set gives the signal the shape of an image, a fit or an estimate shows the data, the
+    image with the regions that the rows of B weigh, and their intervals. For B = I those are an
+    image of their widths. With `grid`, the picture is that of any other signal.
+
     Parameters
     ----------
     thing : ConvexSet, Cone, Tree, Estimate, Fit or Simulation

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from compat.gallery.examples import PROBLEMS as PROBLEMS, example as example
+from compat.gallery.images import deblurring as deblurring
 from compat.gallery.problems import (
     channel as channel,
     cylinders as cylinders,

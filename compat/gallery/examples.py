@@ -6,7 +6,7 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.errors import InputError
-from compat.gallery import problems
+from compat.gallery import images, problems
 from compat.gallery.problems import midpoints
 from compat.model import Problem
 
@@ -66,6 +66,7 @@ _SIGNALS: dict[Callable[[], Problem], Callable[[int], Array]] = {
     problems.spectral: _rank_one,
     problems.every_rule: lambda n: np.array([0.8, 0.3, -0.4, 0.2, 0.6, -0.5]),
     problems.tomography: _noisy_ghz,
+    images.deblurring: lambda n: images.scene(round(n**0.5)).ravel(),
 }
 
 #: The functions of the gallery, by name.

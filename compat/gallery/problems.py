@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from compat import arrays
 from compat.arrays import Array
 from compat.errors import InputError
+from compat.linear_maps import identity
 from compat.model import Discrete, Gaussian, Poisson, Problem
 from compat.sets import (
     AbsoluteNormBall,
@@ -173,7 +174,7 @@ def sparse(n: int = 256, sigma: float = 0.01) -> Problem:
     LpBall(dim=8, p=1, radius=1)
     """
     X = LpBall(n, 1)
-    return Problem(np.eye(X.dim), X, Gaussian(sigma))
+    return Problem(identity(X.dim), X, Gaussian(sigma))
 
 
 def diagonal(

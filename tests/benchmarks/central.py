@@ -11,6 +11,7 @@ import numpy as np
 
 import compat as cc
 from compat import gallery
+from tests.images import SMALL_GALLERY
 
 
 def timed(name, method):
@@ -26,7 +27,7 @@ def timed(name, method):
 def main():
     print("| problem | default | central | lower | time | median error |")
     print("| --- " * 6 + "|")
-    for name in gallery.PROBLEMS:
+    for name in SMALL_GALLERY:
         (default, slow), (central, quick) = (timed(name, method) for method in ("auto", "central"))
         problem, x = gallery.example(name)
         theirs, ours = (np.median(cc.simulate(e, x, trials=100).errors) for e in (default, central))

@@ -7,11 +7,12 @@ import numpy as np
 
 import compat as cc
 from compat import gallery
+from tests.images import SMALL_GALLERY
 
 
 def main(trials=100):
     print("| problem | signals | the paper's | default | ratio |\n| --- | --- | --- | --- | --- |")
-    for name in gallery.PROBLEMS:
+    for name in SMALL_GALLERY:
         problem, typical = gallery.example(name)
         estimates = [cc.design(problem, tighten=tighten) for tighten in (False, True)]
         for kind, signals in [

@@ -14,6 +14,7 @@ from compat import gallery
 from compat.sets.geometry.membership import map_arrays
 from tests.cases import ARRAYS, A, B
 from tests.claims import assert_proves_its_bound_and_no_less
+from tests.images import SMALL_GALLERY
 
 
 def smooth(radius=1.0, sigma=0.05):
@@ -50,7 +51,7 @@ def test_a_failure_names_the_node():
     assert len(certificate.assumptions) == 2
 
 
-@pytest.mark.parametrize("name", gallery.PROBLEMS)
+@pytest.mark.parametrize("name", SMALL_GALLERY)
 @pytest.mark.thinned(3)
 def test_the_gallery_verifies_with_no_solver(name, tmp_path, monkeypatch):
     estimate = cc.design(gallery.example(name)[0], "conic", tighten=False)

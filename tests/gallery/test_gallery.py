@@ -25,7 +25,7 @@ def test_the_default_design_is_proved_and_useful(name):
 
 
 def test_every_function_is_in_the_registry():
-    modules = {"examples", "experiment", "problems", "TYPE_CHECKING"}
+    modules = {"examples", "experiment", "images", "problems", "TYPE_CHECKING"}
     assert set(gallery.__all__) == {name for name in dir(gallery) if name[0] != "_"} - modules
 
 

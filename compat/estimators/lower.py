@@ -80,7 +80,7 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     program, geometry, B = Program(), queries(X), problem.B
     scaling, rng = geometry.scaling, arrays.generator(seed)
     x = Membership(program).point(X, scaling)[0]
-    mirrored = as_node(X)._is_symmetric and not problem.noise._has_counts
+    mirrored = as_node(X)._is_symmetric
     y = -x if mirrored else Membership(program).point(X, scaling)[0]
     alike(program, x, y)
     solver = VectorSolver(program)

@@ -33,11 +33,10 @@ NOISE_LEVELS = (1.0, 2.0, 4.0, 8.0)
 
 def many_signals(problem: Problem, rng: np.random.Generator) -> float:
     """The bound; 0 if the noise cannot be Gaussian, or if each draw would need a solver."""
-    X, noise = as_node(from_inside(problem.signal)), problem.noise
+    X = as_node(from_inside(problem.signal))
     quick = problem._metric.exponent or as_node(problem._metric.dual_ball)._has_exact_support
     centre = queries(problem.signal).inner_point
-    may_be_gaussian = noise._is_random and noise._is_subgaussian
-    if not (may_be_gaussian and quick and X._evidently_holds(centre[None])[0]):
+    if not (problem.noise._may_be_gaussian and quick and X._evidently_holds(centre[None])[0]):
         return 0.0
     with blas_threads(X.dim):
         seen, clouds = white_basis(problem).H.T @ problem.A, [(0.0, np.zeros((X.dim, 1)))]

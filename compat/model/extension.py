@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -93,8 +93,6 @@ def checked_background(value: Any, A: LinearMap, noise: Noise) -> Background:
     """A vector with an entry for each real channel, or a set of such vectors."""
     if value is None:
         return None
-    if noise._draws:
-        raise InputError(f"{noise} takes no background: give A a column for it, and x an entry")
     if isinstance(value, MeasuredBackground):
         if not noise._is_counts:
             raise InputError(
@@ -102,17 +100,14 @@ def checked_background(value: Any, A: LinearMap, noise: Noise) -> Background:
                 "add its variance"
             )
         arrays.vector(value.counts, "the background's counts", A.shape[0])
-        return value
-    if not isinstance(value, ConvexSet):
-        b = arrays.broadcast(value, "background", A.shape[0])
-        if noise._has_counts and b.min() < 0:
-            raise InputError(f"{noise} needs a background ≥ 0, but it has the entry {b.min():g}")
-        return b
-    if numeric(value, "the background").dim != A.shape[0]:
+    elif not isinstance(value, ConvexSet):
+        value = arrays.broadcast(value, "background", A.shape[0])
+    elif numeric(value, "the background").dim != A.shape[0]:
         raise InputError(
             f"the background {value} has dimension {value.dim}, but needs {A.shape[0]}"
         )
-    return value
+    noise._check_background(value)
+    return cast(Background, value)
 
 
 def checked_response_error(value: Any, A: LinearMap) -> LinearMap | None:
@@ -134,15 +129,11 @@ def check_sets(
     A: LinearMap, X: ConvexSet, background: Background, E: LinearMap | None, noise: Noise
 ) -> None:
     """What takes a solver to check."""
-    least = background if isinstance(background, np.ndarray) else np.zeros(A.shape[0])
     if E is not None:
         require_nonnegative(X, "response_error needs signals x ≥ 0", tolerance=0)
     if isinstance(background, ConvexSet):
         queries(background).require_nonempty("the background")
-        if noise._has_counts:
-            require_nonnegative(background, f"{noise} needs a background ≥ 0", tolerance=0)
-            least = np.maximum(as_node(background)._outer_slabs.box[0], 0)
-    noise._check_model(A, X, least)
+    noise._check_model(A, X, background)
 
 
 def extended(

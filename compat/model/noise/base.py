@@ -119,6 +119,11 @@ class Noise(Rebuilt, ABC):
         return not np.any(self._jumps)
 
     @property
+    def _may_be_gaussian(self) -> bool:
+        """Whether the model allows Gaussian noise with the covariance `_additive`."""
+        return self._is_random and self._is_subgaussian
+
+    @property
     def _splits(self) -> bool:
         """Whether one observation can be split into two independent ones, to make a pilot."""
         return False
@@ -180,6 +185,19 @@ class Noise(Rebuilt, ABC):
     #: Whether that counts the real and the imaginary part of a complex channel as two.
     _is_joint = False
 
+    def _per_channel(self, value: ArrayLike, name: str, *, or_zero: bool = False) -> Array:
+        """One positive number for all channels, or one for each. It sets their size and labels."""
+        scales = arrays.array(value, name)
+        scales = scales.reshape(()) if scales.size == 1 else arrays.vector(scales, name)
+        is_allowed = ((scales > 1e-100) & (scales < 1e100)) | (or_zero & (scales == 0))
+        if not is_allowed.all():
+            allowed = "0 or positive" if or_zero else "positive"
+            wrong = scales[~is_allowed][0]
+            raise InputError(f"{name} must be {allowed}, in (1e-100, 1e100), but is {wrong:g}")
+        labels = labels_of(value, int(np.shape(value)[:1] == (1,)))
+        vars(self).update(_labels=labels, _size=len(scales) if scales.ndim else None)
+        return scales
+
     def _restricted(self, channels: Indices) -> Self:
         """The noise of some of the `_size` channels, in the given order."""
         return self
@@ -203,8 +221,11 @@ class Noise(Rebuilt, ABC):
                 "channels (the rows of A)"
             )
 
-    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
-        """Refuse a model that breaks the law's assumptions, given the `least` background."""
+    def _check_background(self, b: object) -> None:
+        """Refuse a background that plainly breaks the law's assumptions."""
+
+    def _check_model(self, A: LinearMap, X: ConvexSet, b: object) -> None:
+        """Refuse a model that breaks them, where it takes a solver to tell."""
 
     def _check_observations(self, omega: Array) -> None:
         """Refuse rows that the law could not have produced."""
@@ -267,18 +288,6 @@ def _sublaplace_threshold(variance: Array, jump: Array, logarithm: Any) -> Array
     for _ in range(8):
         y = y - (y - np.log1p(y / 2) - r) * (2 + y) / (1 + y)
     return np.asarray(np.sqrt(variance * logarithm * y * (y + 2) / (2 * r)))
-
-
-def checked_scales(value: ArrayLike, name: str, *, or_zero: bool = False) -> tuple[Array, Labels]:
-    """One positive number for all channels, or one for each; and the labels of those."""
-    scales = arrays.array(value, name)
-    scales = scales.reshape(()) if scales.size == 1 else arrays.vector(scales, name)
-    is_allowed = ((scales > 1e-100) & (scales < 1e100)) | (or_zero & (scales == 0))
-    if not is_allowed.all():
-        allowed = "0 or positive" if or_zero else "positive"
-        wrong = scales[~is_allowed][0]
-        raise InputError(f"{name} must be {allowed}, in (1e-100, 1e100), but is {wrong:g}")
-    return scales, labels_of(value, int(np.shape(value)[:1] == (1,)))
 
 
 def log_affinity(epsilon: float) -> float:

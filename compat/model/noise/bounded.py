@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from compat import linear_maps
 from compat.arrays import Array, Indices
-from compat.model.noise.base import Noise, Typesetter, checked_scales
+from compat.model.noise.base import Noise, Typesetter
 from compat.model.noise.gaussian import SubGaussian
 from compat.sets import Box, ConvexSet, queries, sample
 from compat.sets.base import brief, numeric
@@ -56,9 +56,7 @@ class Bounded(Noise):
             size = numeric(errors, "the set of errors").dim
             vars(self).update(_set=errors, _size=size, _is_joint=True)
         else:
-            limits, labels = checked_scales(errors, "the bound on the errors", or_zero=True)
-            vars(self).update(_set=limits, _labels=labels)
-            vars(self)["_size"] = len(limits) if limits.ndim else None
+            vars(self)["_set"] = self._per_channel(errors, "the bound on the errors", or_zero=True)
 
     @property
     def set(self) -> float | Array | ConvexSet:

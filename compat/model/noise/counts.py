@@ -42,7 +42,15 @@ class Counts(Noise):
     def _in_latex(self, number: Typesetter) -> str:
         return self._term_in_latex(r"\omega", number)
 
-    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
+    def _check_background(self, b: object) -> None:
+        if isinstance(b, np.ndarray) and b.min() < 0:
+            raise InputError(f"{self} needs a background ≥ 0, but it has the entry {b.min():g}")
+
+    def _check_model(self, A: LinearMap, X: ConvexSet, b: object) -> None:
+        least = b if isinstance(b, np.ndarray) else np.zeros(A.shape[0])
+        if isinstance(b, ConvexSet):
+            require_nonnegative(b, f"{self} needs a background ≥ 0", tolerance=0)
+            least = np.maximum(as_node(b)._outer_slabs.box[0], 0)
         try:
             if A.min() < 0:
                 i, j = (axis[0] for axis in (A < 0).nonzero())
@@ -215,8 +223,11 @@ class Discrete(Counts):
             raise InputError(f"{self} draws from probability vectors, which sum to 1")
         return rng.multinomial(self.samples, mean / totals) / self.samples
 
-    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
-        super()._check_model(A, X, least)
+    def _check_background(self, b: object) -> None:
+        raise InputError(f"{self} takes no background: give A a column for it, and x an entry")
+
+    def _check_model(self, A: LinearMap, X: ConvexSet, b: object) -> None:
+        super()._check_model(A, X, b)
         totals = X.support([A.sum(axis=0), -A.sum(axis=0)]) * [1, -1]
         if (np.abs(totals - 1) <= arrays.ROUNDING).all():
             return

@@ -14,7 +14,7 @@ from compat.arrays import Array, Indices
 from compat.checker import laws
 from compat.errors import InputError
 from compat.labels import aligned, labels_of
-from compat.model.noise.base import Noise, Typesetter, checked_scales
+from compat.model.noise.base import Noise, Typesetter
 from compat.model.noise.covariance import Covariance
 from compat.sets.base import brief
 
@@ -49,9 +49,8 @@ class SubGaussian(Noise):
         if sigma is not None and cov is None:
             if (given := arrays.array(sigma, "sigma")).ndim == 2 and min(given.shape) > 1:
                 raise InputError(f"sigma has shape {given.shape}: pass a covariance as cov=")
-            scales, labels = checked_scales(sigma, "sigma")
-            vars(self).update(_sigma=scales, _labels=labels, _additive=Covariance(scales))
-            vars(self)["_size"] = len(scales) if scales.ndim else None
+            scales = self._per_channel(sigma, "sigma")
+            vars(self).update(_sigma=scales, _additive=Covariance(scales))
         elif cov is not None and sigma is None:
             labels = labels_of(cov, 0)
             matrix = arrays.matrix(aligned(cov, "the columns of cov", None, labels), "cov")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from compat.arrays import Array, Indices
-from compat.model.noise.base import Noise, Typesetter, checked_scales, log_affinity
+from compat.model.noise.base import Noise, Typesetter, log_affinity
 from compat.model.noise.covariance import Covariance
 from compat.sets.base import brief
 
@@ -34,9 +34,8 @@ class Laplace(Noise):
     _jumps: Array
 
     def __init__(self, scale: ArrayLike) -> None:
-        scales, labels = checked_scales(scale, "scale")
+        scales = self._per_channel(scale, "scale")
         vars(self).update(_jumps=scales, _additive=Covariance(np.sqrt(2) * scales))
-        vars(self).update(_labels=labels, _size=len(scales) if scales.ndim else None)
 
     @property
     def scale(self) -> float | Array:

@@ -106,9 +106,13 @@ class NoiseSum(Noise):
         for term in self._terms:
             term._check_size(channels, parts)
 
-    def _check_model(self, A: LinearMap, X: ConvexSet, least: Array) -> None:
+    def _check_background(self, b: object) -> None:
         for term in self._terms:
-            term._check_model(A, X, least)
+            term._check_background(b)
+
+    def _check_model(self, A: LinearMap, X: ConvexSet, b: object) -> None:
+        for term in self._terms:
+            term._check_model(A, X, b)
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         return mean + sum(term._draw(mean, rng) - mean for term in self._terms)
@@ -126,6 +130,5 @@ class NoiseSum(Noise):
         return r",\quad ".join([rf"\omega={total}", *each])
 
     def _symbols(self, counts: str, pattern: str) -> list[str]:
-        return [
-            counts if t._has_counts else pattern.format(k) for k, t in enumerate(self._terms, 1)
-        ]
+        numbered = enumerate(self._terms, 1)
+        return [counts if term._has_counts else pattern.format(k) for k, term in numbered]

@@ -13,8 +13,14 @@ from pathlib import Path
 import pytest
 
 COURSE = Path(__file__).parent.parent / "notebooks"
-LESSONS = sorted(COURSE.glob("*.ipynb"))
-SOLUTIONS = sorted(COURSE.glob("solutions/*.ipynb"))
+
+
+def number_of(path):
+    return int(path.name.partition("-")[0])
+
+
+LESSONS = sorted(COURSE.glob("*.ipynb"), key=number_of)
+SOLUTIONS = sorted(COURSE.glob("solutions/*.ipynb"), key=number_of)
 
 
 def each(paths):
@@ -27,12 +33,14 @@ def read(path):
     return json.loads(path.read_text("utf-8"))
 
 
-def executed(path):
+def has_sliders(cell):
+    return "interact(" in "".join(cell["source"])
+
+
+def executed(notebook):
     """The notebook, run in an empty directory with no progress bars."""
     import nbclient
-    import nbformat
 
-    notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as directory:
         client = nbclient.NotebookClient(
             notebook,
@@ -42,6 +50,17 @@ def executed(path):
             resources={"metadata": {"path": directory}},
         )
         return client.execute(env=os.environ | {"TQDM_DISABLE": "1"})
+
+
+def renewed(path):
+    """A notebook with new outputs. Sliders work only in a kernel, so they are not stored."""
+    import nbformat
+
+    notebook = executed(nbformat.read(path, as_version=4))
+    notebook.metadata.pop("widgets", None)
+    for cell in filter(has_sliders, notebook.cells):
+        cell.outputs = []
+    return notebook
 
 
 def check(notebook, path):
@@ -66,14 +85,14 @@ def exercises(path):
 
 
 def test_the_course_is_in_order():
-    assert [path.name[0] for path in LESSONS] == list("123456789")
+    assert [number_of(path) for path in LESSONS] == list(range(1, len(LESSONS) + 1))
     assert [path.name for path in SOLUTIONS] == [path.name for path in LESSONS]
 
 
 @each(LESSONS)
 def test_a_lesson_opens_with_its_goals(path):
     opening = "".join(read(path)["cells"][0]["source"])
-    assert re.match(rf"# {path.name[0]}\. .+\n\n\*\*Goals\.\*\*.*\n\n- .+\n(  .+\n)*- ", opening)
+    assert re.match(rf"# {number_of(path)}\. .+\n\n\*\*Goals\.\*\*.*\n\n- .+\n(  .+\n)*- ", opening)
 
 
 @each(LESSONS)
@@ -82,7 +101,7 @@ def test_each_exercise_has_a_checked_solution_apart(path):
     assert len(asked) >= 3
     assert [exercise[:2] for exercise in solved] == [exercise[:2] for exercise in asked]
     for k, (number, _, after) in enumerate(asked, 1):
-        assert number == f"{path.name[0]}.{k}"
+        assert number == f"{number_of(path)}.{k}"
         assert after == []
     for number, _, cells in solved:
         assert cells[0][1].startswith("**Solution.**"), number
@@ -108,11 +127,47 @@ def test_the_outputs_are_committed_small_and_portable(path):
 @pytest.mark.slow
 @each(LESSONS + SOLUTIONS)
 def test_the_notebook_runs(path):
-    check(executed(path), path)
+    check(renewed(path), path)
+
+
+#: What a front end makes the kernel do when a slider is dragged.
+DRAG = "import comm; comm.get_comm_manager().comms[{!r}].handle_msg({})"
+
+
+@pytest.mark.slow
+@each([path for path in LESSONS if any(map(has_sliders, read(path)["cells"]))])
+def test_each_end_of_each_slider_draws_a_new_picture(path, tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(path, as_version=4)
+    client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
+
+    def widgets(kind):
+        return {key: w for key, w in client.widget_state.items() if w["_model_name"].endswith(kind)}
+
+    def picture():
+        [output] = widgets("OutputModel").values()
+        [shown] = output["outputs"]  # an error or a warning would be among them
+        return shown["data"]["image/png"]
+
+    with client.setup_kernel():
+        last = next(k for k, cell in enumerate(notebook.cells) if has_sliders(cell))
+        for k in range(last + 1):
+            client.execute_cell(notebook.cells[k], k)
+        assert "remove-cell" in notebook.cells[last].metadata.tags  # the manual has no kernel
+        assert widgets("SliderModel")
+        for key, slider in widgets("SliderModel").items():
+            for value in slider["max"], slider["min"], slider["value"]:
+                before = picture()
+                update = {"method": "update", "state": {"value": value}}
+                move = DRAG.format(key, {"content": {"data": update}, "buffers": []})
+                client.execute_cell(nbformat.v4.new_code_cell(move), last)
+                assert picture() != before, (slider["description"], value)
 
 
 if __name__ == "__main__":
     import nbformat
 
     for name in sys.argv[1:]:
-        nbformat.write(executed(name), name)
+        nbformat.write(renewed(name), name)

@@ -56,7 +56,8 @@ class References:
 
     def family(self, noise: Covariance, strengths: Sequence[float] = STRENGTHS) -> list[Array]:
         """The user's reference, or else the fixed family of flat signals, the strongest first. The
-        middle of a bounded set stands for the members that are too strong for it."""
+        middle of a bounded set stands for the members that are too strong for it, and in a large
+        problem for all of them."""
         space, X, reference = self.space, self.space.problem.signal, self.options.reference
         if reference is not None:
             return [np.r_[space.stated.signal.project(reference), space.base[len(reference) :]]]
@@ -65,7 +66,8 @@ class References:
             middle = [queries(X).inner_point if space.box is None else space.box.mean(axis=0)]
             reach = self._strength(middle[0] - space.base, noise)
             is_signal = np.arange(X.dim) < space.stated.signal.dim
-            if reach < self._strength(space.base * is_signal, noise):  # no signal is a weak one
+            is_never_weak = reach < self._strength(space.base * is_signal, noise)
+            if is_never_weak or space.is_large:
                 return middle
         sizes = [size for size in strengths if size < reach]
         flat = [self._shaped(space.main.astype(float), size, noise) for size in sizes]

@@ -153,6 +153,8 @@ def _band(ax: Axes, found: _Found, grid: Vector) -> Axes:
     limits: ArrayLike | None = found.limits
     t = _abscissae(ax, grid, problem.B.shape[0], "entry of Bx")
     few = problem.B.shape[0] <= FEW
+    if few:
+        ax.margins(x=0.5 / len(t))
     _label_ticks(ax, problem.labels.rows if grid is None else None)
     (line,) = ax.plot(t, value, "o" if few else "-", label="estimate", zorder=3)
     if truth is not None:

@@ -81,7 +81,8 @@ def _draw_ball(ax: Axes, estimate: Estimate, value: Array, P: Array, frame: Box)
         ball = P @ (bound * polar(problem._metric.dual_ball) + value).preimage(problem.B)
         label = f"error ≤ {upwards(bound, 3)}, the risk bound"
         vertices = _outline(ax, ball, frame, label=label, fill=False, color="C3", linestyle="--")
-        if len(vertices) and queries(ball).recession is None:
+        reach = np.abs(2 * vertices - frame.lower - frame.upper) / (frame.upper - frame.lower)
+        if (reach < 0.99).all():  # a ball that the frame cuts off must run off the picture
             ax.update_datalim(vertices)
 
 

@@ -73,6 +73,13 @@ def test_a_projection_leaves_out_what_covers_the_plane(ax):
     assert drawn(ax, "error") == []
 
 
+def test_a_ball_far_wider_than_the_set_runs_off_the_picture(ax):
+    problem = cc.Problem(np.diag([1e3, 1]), cc.Box(0, [1e-3, 1]), cc.Gaussian(0.02))
+    cc.design(problem).plot(ax, omega=[0.5, 0.5], onto=(0, 1))
+    [ball], (left, right) = drawn(ax, "error"), ax.get_xlim()
+    assert ball[:, 0].min() < left < 0 and 1e-3 < right < ball[:, 0].max()
+
+
 def test_a_tree_shows_where_the_slack_enters(ax):
     *operands, total = cc.plot(cc.tree(SQUARE + DIAMOND), ax).child_axes
     assert all("tight" in panel.get_xlabel() for panel in operands)

@@ -50,10 +50,11 @@ class Ball:
     """A note that the `Program.rows` at some `places` say no more than ‖expression‖ ≤ radius, for a
     solver that can project on that ball.
 
-    The `layout` of a group norm is its groups, and that of a nuclear norm its number of rows.
+    The `layout` of an ℓp norm is p, that of a group norm is its groups, and that of a nuclear norm
+    is its number of rows.
     """
 
-    norm: Literal["l1", "group", "nuclear"]
+    norm: Literal["lp", "group", "nuclear"]
     expression: Affine
     radius: float
     layout: Any
@@ -222,7 +223,7 @@ class Program:
 
     @contextmanager
     def ball(
-        self, norm: Literal["l1", "group", "nuclear"], x: Affine, radius: Affine, layout: Any = None
+        self, norm: Literal["lp", "group", "nuclear"], x: Affine, radius: Affine, layout: Any = None
     ) -> Iterator[None]:
         """Note that the rows added within say ‖x‖ ≤ radius, if that radius is a constant."""
         first = len(self.rows)

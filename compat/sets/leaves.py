@@ -146,11 +146,9 @@ class LpBall(NormBall, saved=True):
             model.program.nonnegative(stack([alpha * self.radius - x, alpha * self.radius + x]))
         elif self.p == 2:
             model.program.add(Rows("second_order", stack([alpha * self.radius, x]), self.dim + 1))
-        elif self.p == 1:
-            with model.program.ball("l1", x, alpha * self.radius):
-                model.program.nonnegative(alpha - model.program.norm(x / self.radius, 1))
         else:
-            model.program.nonnegative(alpha - model.program.norm(x / self.radius, self.p))
+            with model.program.ball("lp", x, alpha * self.radius, self.p):
+                model.program.nonnegative(alpha - model.program.norm(x / self.radius, self.p))
         return {}
 
     def _chosen_rule(self, centred: bool, diagonal: bool = False) -> Rule:

@@ -21,7 +21,7 @@ from compat.linear_maps import LinearMap
 from compat.proof import provable
 from compat.sets import queries
 from compat.sets.geometry.membership import Membership, map_arrays
-from compat.solvers.deadlines import deadline
+from compat.solvers.deadlines import OutOfTime, deadline
 from compat.solvers.first_order import VectorSolver, outside_cones
 from compat.solvers.first_order.choice import FEW
 from compat.solvers.parallel import parallel_map
@@ -68,6 +68,8 @@ class RowProblem:
         self.perturbation = program.parameter(seen.shape[0])
         ball(program, outside_cones(program, self.z.mapped(seen) + self.perturbation))
         self.solver = VectorSolver(program)
+        #: How many duals are kept for each row.
+        self._width = program.size if self.halves else len(self.perturbation)
 
     def _exact_duals(self, b: Array) -> Array:
         with suppress(SolverError):
@@ -75,17 +77,20 @@ class RowProblem:
                 answer = self.solver.exact.minimise((self.z * -b).sum(), rough=True, timed=True)
                 if answer.status in ("solved", "inaccurate"):
                     return answer.duals if self.halves else answer.duals[self.perturbation.column]
-        return np.full(len(self.solver.free) if self.halves else len(self.perturbation), np.nan)
+        return np.full(self._width, np.nan)
 
     def solve(self, B: Array) -> RowSolutions:
         gap, n_jobs, unfinished = self.task.options.rough, self.task.n_jobs, 0
         if self.halves is None:
             return RowSolutions(np.array(parallel_map(self._exact_duals, list(B), n_jobs, LABEL)))
-        if is_first_order := self.solver.is_large(gap):
-            costs = [(self.z * -b).sum() for b in B]
-            answers = self.solver.first_order.minimise_each(costs, gap=gap, n_jobs=n_jobs)
-            duals = np.array([answer.duals for answer in answers])
-            unfinished = sum(answer.status != "solved" for answer in answers)
+        if is_first_order := not deadline().is_up and self.solver.is_large(gap):
+            costs, duals = [(self.z * -b).sum() for b in B], np.full((len(B), self._width), np.nan)
+            with suppress(OutOfTime):
+                answers = self.solver.minimise_each(
+                    costs, gap=gap, rough=True, timed=True, n_jobs=n_jobs
+                )
+                duals = np.array([answer.duals for answer in answers])
+                unfinished = sum(answer.status != "solved" for answer in answers)
         else:
             duals = np.array(parallel_map(self._exact_duals, list(B), n_jobs, LABEL))
         known = np.nan_to_num(duals)

@@ -12,7 +12,7 @@ from compat.sets.base import ConvexSet
 from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
 from compat.solvers.first_order import GAP, VectorSolver, outside_cones
-from compat.solvers.vector_programs import OPTIMAL, Status
+from compat.solvers.vector_programs import Status
 
 
 class Extremes(NamedTuple):
@@ -66,9 +66,5 @@ def best_fit(
     program = Program()
     x, _ = Membership(program).point(X, scaling)
     residuals = x.mapped(W) - data
-    solver = VectorSolver(program)
-    answer = solver.least_squares(residuals, gap=gap)
-    least = 2 * answer.floor
-    if not solver.is_large(gap, residuals):
-        least = np.sum(residuals.at(answer.values) ** 2) * (1 - OPTIMAL)
-    return x.at(answer.values), max(least, 0.0)
+    answer = VectorSolver(program).least_squares(residuals, gap=gap)
+    return x.at(answer.values), max(2 * answer.floor, 0.0)

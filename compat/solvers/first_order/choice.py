@@ -5,9 +5,11 @@ however long, and for a few dense rows. It is large for a grid, and for many ray
 A first-order step costs only the nonzeros, but moves information by one constraint at a time.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,13 +19,15 @@ from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.errors import SolverError
 from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
-from compat.solvers.first_order.solver import FINE, FirstOrder
-from compat.solvers.vector_programs import Answer, Compiled, least_squares
+from compat.solvers.first_order.solver import FINE, STEPS, FirstOrder
+from compat.solvers.vector_programs import OPTIMAL, Answer, Compiled, least_squares
 
 #: A program whose points have no more coordinates than this is always solved exactly.
 FEW = 512
 #: The seconds of an exact solve that are borne in any case: at a gap of 1%, and for a fine answer.
 BRIEF, QUICK = 0.1, 5.0
+#: The seconds of an exact solve that is worth a try where the first-order solver has failed.
+AFFORDABLE = 60.0
 #: An exact solve: the seconds for each product in the envelope, and for each row or variable.
 EXACT_PRODUCT, EXACT_ROW = 1e-8, 1.5e-5
 #: A first-order step: the seconds for a nonzero, for a row or a variable, and for a block.
@@ -97,15 +101,39 @@ class VectorSolver:
     def forecast(self) -> Forecast:
         return forecast(self.program, self.first_order.form.matrices)
 
+    def _forecast(self, squares: Affine | None) -> Forecast:
+        if squares is None:
+            return self.forecast
+        form = self.first_order.form
+        return forecast(self.program, [*form.matrices, form.substitute(squares).K])
+
     def is_large(self, gap: float = FINE, squares: Affine | None = None) -> bool:
         """Whether the first-order solver takes such a request."""
         if sum(own.stop - own.start for own, _ in self.program.points) <= FEW:
             return False
-        if squares is None:
-            return self.forecast.favours_first_order(gap)
-        form = self.first_order.form
-        matrices = [*form.matrices, form.substitute(squares).K]
-        return forecast(self.program, matrices).favours_first_order(gap)
+        return self._forecast(squares).favours_first_order(gap)
+
+    def _first_order_first(
+        self,
+        exactly: Callable[[Affine], Answer],
+        costs: list[Affine],
+        fixed: Mapping[Affine, Array] | None,
+        squares: Affine | None,
+        **options: Any,
+    ) -> list[Answer]:
+        """No forecast knows how ill-conditioned a program is. So if an exact solve is affordable,
+        it takes over once the first-order solver has spent as long in vain."""
+        seconds, step, _ = self._forecast(squares)
+        if seconds > AFFORDABLE:
+            return self.first_order.minimise_each(costs, fixed, squares, **options)
+        steps = int(np.clip(seconds / step, STEPS / 10, STEPS))
+        answers = self.first_order.minimise_each(costs, fixed, squares, steps=steps, **options)
+        for k, cost in enumerate(costs):
+            if answers[k].status == "inaccurate" and deadline().left > seconds:
+                with suppress(SolverError):
+                    if (answer := exactly(cost)).status != "inaccurate":
+                        answers[k] = answer
+        return answers
 
     def minimise(
         self,
@@ -113,25 +141,35 @@ class VectorSolver:
         fixed: Mapping[Affine, Array] | None = None,
         squares: Affine | None = None,
         *,
-        gap: float = FINE,
         rough: bool = False,
-        timed: bool = False,
     ) -> Answer:
-        """Minimise cost + ‖squares‖²/2, at a point that is checked to be feasible."""
-        if not self.is_large(gap, squares):
-            return self.exact.minimise(cost, fixed, squares, rough=rough, timed=timed)
-        with obeying(deadline() if timed else Deadline()):
-            answers = self.first_order.minimise_each([cost], fixed, squares, gap=gap, inside=True)
+        """Minimise cost + ‖squares‖²/2 finely, at a point that is checked to be feasible."""
+
+        def exactly(cost: Affine) -> Answer:
+            return self.exact.minimise(cost, fixed, squares, rough=rough)
+
+        if not self.is_large(FINE, squares):
+            return exactly(cost)
+        with obeying(Deadline()):
+            answers = self._first_order_first(
+                exactly, [cost], fixed, squares, gap=FINE, inside=True
+            )
         return _accepted(answers, rough)[0]
 
     def least_squares(
         self, residuals: Affine, fixed: Mapping[Affine, Array] | None = None, *, gap: float
     ) -> Answer:
         """Minimise ‖residuals‖²/2. The answer is rough; a first-order one obeys the deadline."""
-        if not self.is_large(gap, residuals):
-            return least_squares(self.program, residuals, fixed)
+
+        def exactly(_: Affine) -> Answer:
+            answer = least_squares(self.program, residuals, fixed)
+            value = np.sum(residuals.at(answer.values) ** 2) / 2
+            return replace(answer, floor=value * (1 - OPTIMAL) if answer.status == "solved" else 0)
+
         zero = Affine.of(0.0)
-        return self.first_order.minimise_each([zero], fixed, residuals, gap=gap, inside=True)[0]
+        if not self.is_large(gap, residuals):
+            return exactly(zero)
+        return self._first_order_first(exactly, [zero], fixed, residuals, gap=gap, inside=True)[0]
 
     def minimise_each(
         self,
@@ -141,19 +179,20 @@ class VectorSolver:
         gap: float = FINE,
         rough: bool = False,
         timed: bool = False,
-        inside: bool = False,
-        n_jobs: int | None = None,
+        **options: Any,
     ) -> list[Answer]:
         """Minimise each cost, with duals for the checker. A first-order solve that is under way at
         the deadline answers with what it has."""
+
+        def exactly(cost: Affine) -> Answer:
+            return self.exact.minimise(cost, fixed, rough=True, timed=timed)
+
         if timed and deadline().is_up:
             raise OutOfTime
         if not self.is_large(gap):
             return self.exact.minimise_each(costs, fixed or {}, rough=rough, timed=timed)
         with obeying(deadline() if timed else Deadline()):
-            answers = self.first_order.minimise_each(
-                costs, fixed, gap=gap, inside=inside, n_jobs=n_jobs
-            )
+            answers = self._first_order_first(exactly, costs, fixed, None, gap=gap, **options)
         return _accepted(answers, rough)
 
 

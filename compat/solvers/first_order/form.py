@@ -101,6 +101,11 @@ class Linear:
     def __init__(self, rows: list[Rows], substitute: Substitution) -> None:
         piece = substitute(stack(one.expression for one in rows))
         piece /= nonzero(piece.lengths)
+        # A variable in very many rows takes small steps, so a row of only such ones counts more.
+        loads = np.sqrt(piece.K.power(2).sum(axis=0))
+        loads = np.maximum(loads / np.median(np.r_[loads[loads > 0], 1]), 1)
+        lengths = np.sqrt(piece.K.power(2) @ loads**-2)
+        piece /= np.where(np.diff(piece.K.indptr) > 1, lengths, 1)
         counts = [len(one.expression) for one in rows]
         self.P, size = piece.P, piece.K.shape[1]
         # Rows are told apart by their products with a random vector.
@@ -166,7 +171,7 @@ class Curved:
     def places(self) -> Indices | None:
         """If the shape is a ball on distinct variables, those variables."""
         K = self.operator.matrix
-        is_ball = isinstance(self._shape, shapes.L1Ball | shapes.Discs)
+        is_ball = isinstance(self._shape, shapes.L1Ball | shapes.LpBall | shapes.Discs)
         is_plain = (np.diff(K.indptr) == 1).all() and len(np.unique(K.indices)) == K.nnz
         return K.indices.astype(np.intp) if is_ball and is_plain else None
 
@@ -174,9 +179,11 @@ class Curved:
 def _ball(ball: Ball, substitute: Substitution) -> Curved:
     piece = substitute(ball.expression)
     radius = ball.radius / piece.largest
-    shape = shapes.L1Ball(radius)
+    shape: shapes.Shape = shapes.L1Ball(radius)
     if ball.norm == "group":
         shape = shapes.GroupBall.of(radius, ball.layout)
+    elif ball.norm == "lp" and ball.layout > 1:
+        shape = shapes.LpBall(radius, ball.layout)
     elif ball.norm == "nuclear":
         shape = shapes.NuclearBall(radius, ball.layout)
     return Curved(piece / piece.largest, shape)

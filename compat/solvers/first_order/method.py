@@ -75,7 +75,15 @@ class Iteration:
         # A dual variable must about balance the objective, while x moves by about 1.
         self.sigma = nonzero(lengths(c))[:, None] / nonzero(self.curvatures.max(axis=1))
         self.sigma[:, [isinstance(block.shape, Squares) for block in blocks]] = 1
+        #: The least bound so far, which does not fall steadily, and its duals.
+        self.bound, self.best = np.full(len(c), np.inf), self.point[1:]
         self._set_steps()
+
+    def record(self, bound: Array) -> None:
+        """Take note of the bound that the latest duals give."""
+        pairs = zip(self.latest[1:], self.best, strict=True)
+        self.best = [np.where((bound < self.bound)[:, None], *pair) for pair in pairs]
+        self.bound = np.fmin(bound, self.bound)
 
     def _set_steps(self) -> None:
         """With τ·Σ σ KᵀK ⪯ 1, the reflected step moves no two points apart."""
@@ -129,7 +137,8 @@ class Iteration:
         self._set_steps()
 
     def keep(self, rows: Mask) -> None:
-        self.c, self.sigma = self.c[rows], self.sigma[rows]
+        self.c, self.sigma, self.bound = self.c[rows], self.sigma[rows], self.bound[rows]
+        self.best = [y[rows] for y in self.best]
         self.point, self.anchor = ([p[rows] for p in parts] for parts in (self.point, self.anchor))
         self._set_steps()
 
@@ -158,7 +167,7 @@ def _verdicts(
     """The status of each objective at the latest point, and the violation of the true shapes."""
     (x, *duals), c = state.latest, state.c
     pull = saddle.pull(duals, x)
-    bound = goal.repair(state.saddle, duals, c - pull, x).bound
+    state.record(goal.repair(state.saddle, duals, c - pull, x).bound)
     value = np.vecdot(c, x, dtype=float)
     gain = np.maximum(value - c @ start, goal.least)
     price, violation = np.zeros((2, len(c)))
@@ -171,7 +180,7 @@ def _verdicts(
         violation = np.maximum(violation, block.shape.violation(w))
     allowed = goal.gap * np.maximum(gain, price) + NEGLIGIBLE * np.abs(c).sum(axis=1)
     is_idle = ~c.any(axis=1) & (not goal.least)  # any point will do
-    is_solved = (is_idle | (bound - value <= allowed)) & (violation <= goal.violation)
+    is_solved = (is_idle | (state.bound - value <= allowed)) & (violation <= goal.violation)
     is_empty = (violation > goal.violation) & _refutes(saddle, x, duals, pull)
     cases = [is_solved, is_empty, ~(np.abs(x).max(axis=1) < DIVERGED)]
     return np.select(cases, ["solved", "infeasible", "unbounded"], "inaccurate").tolist(), violation
@@ -190,7 +199,7 @@ def maximise(saddle: Saddle, c: Array, start: Array, goal: Goal) -> list[Result]
         statuses, violations = _verdicts(saddle, state, start, goal)
         is_done = is_last | (np.array(statuses) != "inaccurate")
         for k in np.flatnonzero(is_done):
-            x, *duals = (part[k].astype(float) for part in state.latest)
+            x, *duals = (part[k].astype(float) for part in (state.latest[0], *state.best))
             results[pending[k]] = Result(statuses[k], x, duals, float(violations[k]), step)
         if is_done.all():
             break

@@ -9,7 +9,7 @@ import numpy as np
 
 from compat.arrays import Array, Indices, Mask
 from compat.solvers.first_order.operators import Operator
-from compat.solvers.first_order.shapes import Shape
+from compat.solvers.first_order.shapes import Shape, Squares
 
 
 class Block(NamedTuple):
@@ -105,6 +105,11 @@ class Saddle:
         """The part of the Lagrangian that does not depend on x."""
         pairs = zip(self.blocks, duals, strict=True)
         return sum((block.shape.support(y) - y @ block.offset for block, y in pairs), 0.0)
+
+    @property
+    def constraints(self) -> Self:
+        """The problem without its penalty."""
+        return replace(self, blocks=[b for b in self.blocks if not isinstance(b.shape, Squares)])
 
     def shrunk(self, share: float) -> Self:
         """The problem in which each shape has lost this share of its width."""

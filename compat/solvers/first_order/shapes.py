@@ -11,9 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from compat.arrays import Array
+from compat.conic import conjugate, lp_norm
 
 #: The relative accuracy of the level at which a projection on an ℓ1 ball cuts.
 CUT = 1e-6
+#: The most steps of Newton's method in a projection on an ℓp ball.
+NEWTON = 50
+#: A disc that leaves each entry less room than this is all but an equality. A violation is then
+#: measured against this room.
+THIN = 1e-3
 
 
 def lengths(u: Array) -> Array:
@@ -111,7 +117,8 @@ class Discs(Shape):
 
     def violation(self, w: Array) -> Array:
         beyond = np.maximum(self._lengths(w) - self.radii, 0)
-        return np.asarray((beyond / np.where(self.radii > 0, self.radii, 1)).max(axis=1))
+        least = THIN * np.sqrt(w.shape[1] / len(self.radii))
+        return np.asarray((beyond / np.maximum(self.radii, least)).max(axis=1))
 
     def excess(self, w: Array, y: Array) -> Array:
         return np.asarray(np.vecdot(self._lengths(y), np.maximum(self._lengths(w) - self.radii, 0)))
@@ -207,6 +214,64 @@ class NuclearBall(L1Ball):
         U, values, Vt = np.linalg.svd(u.reshape(len(u), self.rows, -1), full_matrices=False)
         values = np.minimum(values, self._cut(values, size, 0 * size[:, 0]))
         return np.asarray((U * values[:, None]) @ Vt).reshape(u.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class LpBall(Shape):
+    """‖w‖_p ≤ radius, for 1 < p < ∞."""
+
+    radius: float
+    p: float
+
+    def _shrunk_entries(self, sizes: Array, pressure: Array) -> tuple[Array, Array]:
+        """The x ≥ 0 with x + pressure·x^(p − 1) = sizes, and the derivatives of their logarithms in
+        that of the pressure. Newton's method falls to the root of the equation's convex form."""
+        is_steep = self.p > 2
+        power = self.p - 1 if is_steep else 1 / (self.p - 1)
+        linear, curved = (1, pressure) if is_steep else (pressure, 1)
+        t = np.minimum(sizes / linear, (sizes / curved) ** (1 / power))
+        for _ in range(NEWTON):
+            bend = curved * t ** (power - 1)
+            slope = linear + power * bend
+            t -= (step := ((linear + bend) * t - sizes) / slope)
+            if not (step > CUT * t).any():
+                break
+        return (t, -bend / slope) if is_steep else (t**power, -power * linear / slope)
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        """Newton's method on the logarithms finds the pressure that brings u to the unit ball."""
+        radius, p = size * self.radius, self.p
+        is_out = lp_norm(u, p) > radius[:, 0]
+        u[~is_out] = 0
+        if not (self.radius and is_out.any()):
+            return u
+        sizes = np.abs(u[is_out], dtype=float) / radius[is_out]
+        most = lp_norm(sizes, conjugate(p))[:, None]
+        pressure = (lp_norm(guess, conjugate(p))[:, None] / radius)[is_out]
+        pressure = np.where((pressure > 0) & (pressure < most), pressure, most)
+        for _ in range(NEWTON):
+            x, slopes = self._shrunk_entries(sizes, pressure)
+            total = (powers := x**p).sum(axis=1, keepdims=True)
+            if (np.abs(np.log(total)) <= CUT).all():
+                break
+            change = -np.log(total) * total / (p * np.vecdot(powers, slopes))[:, None]
+            pressure = np.minimum(pressure * np.exp(np.clip(change, -3, 3)), most)
+        u[is_out] = np.copysign(sizes - x, u[is_out]) * radius[is_out]
+        return u
+
+    def support(self, y: Array) -> Array:
+        return self.radius * lp_norm(y, conjugate(self.p))
+
+    price = support
+
+    def violation(self, w: Array) -> Array:
+        return np.maximum(lp_norm(w, self.p) - self.radius, 0) / (self.radius or 1)
+
+    def excess(self, w: Array, y: Array) -> Array:
+        return self.violation(w) * self.support(y)
+
+    def shrunk(self, share: float) -> Self:
+        return replace(self, radius=(1 - share) * self.radius)
 
 
 class Squares(Shape):

@@ -44,6 +44,7 @@ class FirstOrder:
         *,
         gap: float = GAP,
         inside: bool = False,
+        steps: int = STEPS,
         n_jobs: int | None = None,
     ) -> list[Answer]:
         """Minimise each cost + ‖squares‖²/2, with the parameters in `fixed` at the given values.
@@ -60,12 +61,12 @@ class FirstOrder:
         if instance.clash > FEASIBLE:
             return [empty] * len(costs)
         start = saddle.domain.project(np.zeros((1, len(saddle.domain.lower))))[0]
-        goal = Goal(gap, FEASIBLE / 2, STEPS, margin=gap) if inside else Goal(gap, 2 * gap, STEPS)
+        goal = Goal(gap, FEASIBLE / 2, steps, margin=gap) if inside else Goal(gap, 2 * gap, steps)
         if squares is not None:
             goal = replace(goal, least=1 / instance.unit)
         elif any(cost.coefficient.any() for cost in costs):
             # The gain is measured from a feasible point, and one search for it serves all.
-            [first] = maximise(saddle, np.zeros((1, len(start))), start, Goal(gap, GAP, STEPS))
+            [first] = maximise(saddle, np.zeros((1, len(start))), start, Goal(gap, GAP, steps))
             if first.status == "infeasible":
                 return [empty] * len(costs)
             start = first.x
@@ -105,6 +106,9 @@ def _answers(instance: Instance, start: Array, goal: Goal, costs: Sequence[Affin
         derivatives = units[k] * instance.derivatives([y[0] for y in duals], remainder)
         derivatives += (gradients[k] @ scalars.P)[:-1]
         floor = costs[k].at(instance.values(0 * result.x))[0] - units[k] * bound
+        if goal.margin and result.status == "inaccurate":  # not optimal, it can yet be feasible
+            [moved] = maximise(saddle.constraints, 0 * c[:1], result.x, replace(goal, least=0.0))
+            result = result._replace(x=moved.x, violation=moved.violation)
         x = saddle.domain.project(result.x[None].copy())[0]
         floor = -np.inf if result.status == "unbounded" else floor
         feasible = result.violation <= FEASIBLE

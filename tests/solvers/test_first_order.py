@@ -16,6 +16,7 @@ from compat.solvers.deadlines import time_limited
 from compat.solvers.first_order import GAP, FirstOrder, VectorSolver, choice
 from compat.solvers.first_order.cones import Cones
 from compat.solvers.first_order.operators import Operator
+from compat.solvers.first_order.shapes import LpBall
 from compat.solvers.vector_programs import Compiled
 from tests import trees
 
@@ -71,6 +72,18 @@ def test_projections_on_cones(kind, width):
     exact = Compiled(program).minimise(Affine.of(0.0), None, x - points.ravel(), rough=True).values
     outside = Cones(kind, width, 0.3).outside(points.reshape(1, -1), np.ones((1, 1)), points)
     assert points.ravel() - outside[0] == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("p", [1.05, 1.5, 3, 20])
+def test_projections_on_lp_balls(p):
+    points = np.random.default_rng(0).standard_normal((3, 12)) * [[0.05], [1], [30]]
+    outside = LpBall(1.0, p).outside(points.copy(), np.full((3, 1), 2.0), 0 * points)
+    nearest = points - outside
+    assert not outside[0].any()
+    assert np.linalg.norm(nearest[1:], p, axis=1) == pytest.approx(2, rel=1e-5)
+    # Hölder's inequality is tight just for the normal.
+    support = 2 * np.linalg.norm(outside, p / (p - 1), axis=1)
+    assert np.vecdot(outside, nearest) == pytest.approx(support, rel=1e-5)
 
 
 @pytest.mark.parametrize("count", [1, 3, 8])
@@ -159,3 +172,11 @@ def test_points_near_data_agree_between_the_routes(isotropic, monkeypatch):
         <= np.sum((W @ point - data) ** 2)
         <= 1.01 * floor
     )
+
+
+def test_an_exact_solve_takes_over_from_one_that_stalls(monkeypatch):
+    X, d = cc.Box(0, 1, 40) & cc.TotalVariation(40, 1), np.sin(np.arange(40))
+    exact = X.support(d)
+    monkeypatch.setattr(choice.VectorSolver, "is_large", lambda *_: True)
+    monkeypatch.setattr(choice, "STEPS", 10)
+    assert X.support(d) == pytest.approx(exact, rel=1e-6)

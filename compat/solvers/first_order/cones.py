@@ -34,7 +34,7 @@ class Cones(Shape):
     def support(self, y: Array) -> Array:
         return np.zeros(len(y))
 
-    def violation(self, w: Array) -> Array:
+    def violation(self, w: Array, room: float = 0.0) -> Array:
         return np.asarray(lengths(self._outside(w)).max(axis=1))
 
     def excess(self, w: Array, y: Array) -> Array:

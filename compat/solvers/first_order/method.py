@@ -30,6 +30,12 @@ STABLE = 0.99
 DIVERGED = 1e9
 #: A program is called infeasible if it has no point within so many times the variables' size.
 FAR = 1e6
+#: Where only the bound matters, a shape that leaves each entry less room than this is as good as an
+#: equality. Its violation is measured against this room.
+THIN = 1e-3
+#: Each variable counts as having made this share of the mean squared move. Otherwise the steps of
+#: one that stands still would shrink without end.
+STIRRED = 0.01
 #: A gap below this share of the sum of an objective's sizes counts as none.
 NEGLIGIBLE = 1e-9
 #: The precision in which a solve starts. It halves the traffic with memory.
@@ -121,7 +127,9 @@ class Iteration:
     def restart(self) -> None:
         """Anchor at the latest point, and balance the steps by how far each part has moved."""
         dx, *moves = (new - old for new, old in zip(self.latest, self.anchor, strict=True))
-        primal = np.sqrt(np.square(dx, dtype=float) @ self.curvatures.T)
+        squares = np.square(dx, dtype=float)
+        squares += STIRRED * squares.mean(axis=1, keepdims=True)
+        primal = np.sqrt(squares @ self.curvatures.T)
         dual = np.reshape([lengths(move.astype(float)) for move in moves], primal.shape[::-1]).T
         with np.errstate(divide="ignore", invalid="ignore"):
             change = np.nan_to_num(np.sqrt(dual / primal / self.sigma), nan=1)
@@ -177,7 +185,7 @@ def _verdicts(
         if isinstance(block.shape, Squares):
             value -= block.shape.support(w)
         price += block.shape.price(y)
-        violation = np.maximum(violation, block.shape.violation(w))
+        violation = np.maximum(violation, block.shape.violation(w, 0.0 if goal.margin else THIN))
     allowed = goal.gap * np.maximum(gain, price) + NEGLIGIBLE * np.abs(c).sum(axis=1)
     is_idle = ~c.any(axis=1) & (not goal.least)  # any point will do
     is_solved = (is_idle | (state.bound - value <= allowed)) & (violation <= goal.violation)

@@ -17,9 +17,6 @@ from compat.conic import conjugate, lp_norm
 CUT = 1e-6
 #: The most steps of Newton's method in a projection on an ℓp ball.
 NEWTON = 50
-#: A disc that leaves each entry less room than this is all but an equality. A violation is then
-#: measured against this room.
-THIN = 1e-3
 
 
 def lengths(u: Array) -> Array:
@@ -42,8 +39,11 @@ class Shape(ABC):
         """The largest y·w over C, for a y that `outside` has returned."""
 
     @abstractmethod
-    def violation(self, w: Array) -> Array:
-        """How far w is from C, as a share of the width of C or, if it has none, of 1."""
+    def violation(self, w: Array, room: float = 0.0) -> Array:
+        """How far w is from C, as a share of the width of C or, if it has none, of 1.
+
+        A width counts as at least so much `room` for each entry.
+        """
 
     @abstractmethod
     def excess(self, w: Array, y: Array) -> Array:
@@ -82,9 +82,11 @@ class Slabs(Shape):
     def _beyond(self, w: Array) -> Array:
         return np.asarray(np.maximum(np.maximum(w - self.upper, self.lower - w), 0))
 
-    def violation(self, w: Array) -> Array:
+    def violation(self, w: Array, room: float = 0.0) -> Array:
         half = self.half
-        return np.asarray((self._beyond(w) / np.where(half > 0, half, 1)).max(axis=1))
+        return np.asarray(
+            (self._beyond(w) / np.where(half > 0, np.maximum(half, room), 1)).max(axis=1)
+        )
 
     def excess(self, w: Array, y: Array) -> Array:
         return np.asarray(np.vecdot(np.abs(y), self._beyond(w)))
@@ -115,10 +117,10 @@ class Discs(Shape):
 
     price = support
 
-    def violation(self, w: Array) -> Array:
+    def violation(self, w: Array, room: float = 0.0) -> Array:
         beyond = np.maximum(self._lengths(w) - self.radii, 0)
-        least = THIN * np.sqrt(w.shape[1] / len(self.radii))
-        return np.asarray((beyond / np.maximum(self.radii, least)).max(axis=1))
+        widths = np.maximum(self.radii, room * np.sqrt(w.shape[1] / len(self.radii)))
+        return np.asarray((beyond / np.where(self.radii > 0, widths, 1)).max(axis=1))
 
     def excess(self, w: Array, y: Array) -> Array:
         return np.asarray(np.vecdot(self._lengths(y), np.maximum(self._lengths(w) - self.radii, 0)))
@@ -167,7 +169,7 @@ class L1Ball(Shape):
     def _beyond(self, w: Array) -> Array:
         return np.asarray(np.maximum(self.magnitudes(w).sum(axis=1) - self.radius, 0))
 
-    def violation(self, w: Array) -> Array:
+    def violation(self, w: Array, room: float = 0.0) -> Array:
         return self._beyond(w) / (self.radius or 1)
 
     def excess(self, w: Array, y: Array) -> Array:
@@ -264,7 +266,7 @@ class LpBall(Shape):
 
     price = support
 
-    def violation(self, w: Array) -> Array:
+    def violation(self, w: Array, room: float = 0.0) -> Array:
         return np.maximum(lp_norm(w, self.p) - self.radius, 0) / (self.radius or 1)
 
     def excess(self, w: Array, y: Array) -> Array:
@@ -286,7 +288,7 @@ class Squares(Shape):
 
     price = support
 
-    def violation(self, w: Array) -> Array:
+    def violation(self, w: Array, room: float = 0.0) -> Array:
         return np.zeros(len(w))
 
     def excess(self, w: Array, y: Array) -> Array:

@@ -83,13 +83,16 @@ class Iteration:
         self.sigma[:, [isinstance(block.shape, Squares) for block in blocks]] = 1
         #: The least bound so far, which does not fall steadily, and its duals.
         self.bound, self.best = np.full(len(c), np.inf), self.point[1:]
+        self.is_doubtful = np.ones(len(c), dtype=bool)
         self._set_steps()
 
-    def record(self, bound: Array) -> None:
-        """Take note of the bound that the latest duals give."""
+    def record(self, found: Repaired) -> None:
+        """Take note of the bound that the latest duals give. One that is in doubt is not kept."""
+        is_taken = self.is_doubtful | (found.bound < self.bound)
         pairs = zip(self.latest[1:], self.best, strict=True)
-        self.best = [np.where((bound < self.bound)[:, None], *pair) for pair in pairs]
-        self.bound = np.fmin(bound, self.bound)
+        self.best = [np.where(is_taken[:, None], *pair) for pair in pairs]
+        self.bound = np.where(is_taken, found.bound, self.bound)
+        self.is_doubtful = is_taken & (found.doubt > NEGLIGIBLE * np.abs(found.bound))
 
     def _set_steps(self) -> None:
         """With τ·Σ σ KᵀK ⪯ 1, the reflected step moves no two points apart."""
@@ -146,7 +149,7 @@ class Iteration:
 
     def keep(self, rows: Mask) -> None:
         self.c, self.sigma, self.bound = self.c[rows], self.sigma[rows], self.bound[rows]
-        self.best = [y[rows] for y in self.best]
+        self.best, self.is_doubtful = [y[rows] for y in self.best], self.is_doubtful[rows]
         self.point, self.anchor = ([p[rows] for p in parts] for parts in (self.point, self.anchor))
         self._set_steps()
 
@@ -175,7 +178,7 @@ def _verdicts(
     """The status of each objective at the latest point, and the violation of the true shapes."""
     (x, *duals), c = state.latest, state.c
     pull = saddle.pull(duals, x)
-    state.record(goal.repair(state.saddle, duals, c - pull, x).bound)
+    state.record(goal.repair(state.saddle, duals, c - pull, x))
     value = np.vecdot(c, x, dtype=float)
     gain = np.maximum(value - c @ start, goal.least)
     price, violation = np.zeros((2, len(c)))

@@ -13,16 +13,18 @@ from compat.solvers.first_order.shapes import Discs
 
 
 class Repaired(NamedTuple):
-    """Duals, what they leave of each objective, and the bounds that they give."""
+    """Duals, what they leave of each objective, and the bounds that they give. Those include a
+    `doubt`, which is a guess at the price of the remainder on sides that stay open."""
 
     duals: list[Array]
     remainder: Array
     bound: Array
+    doubt: Array
 
 
 def as_they_are(saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:
     inner, doubt = saddle.domain.support(remainder, x)
-    return Repaired(duals, remainder, saddle.cost(duals) + inner + doubt)
+    return Repaired(duals, remainder, saddle.cost(duals) + inner + doubt, doubt)
 
 
 class Repair:
@@ -54,6 +56,7 @@ class Repair:
             [np.where(is_local, *pair) for pair in zip(local.duals, whole.duals, strict=True)],
             np.where(is_local, local.remainder, whole.remainder),
             np.minimum(local.bound, whole.bound),
+            np.maximum(local.doubt, whole.doubt),
         )
 
     def _covered(self, saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:

@@ -100,7 +100,7 @@ def _answers(instance: Instance, start: Array, goal: Goal, costs: Sequence[Affin
     answers = []
     for k, result in enumerate(results):
         duals, aim = [y[None] for y in result.duals], c[k, None] + SLIVER * saddle.open_sides
-        duals, [remainder], [bound] = goal.repair(
+        duals, [remainder], [bound], _ = goal.repair(
             saddle, duals, aim - saddle.pull(duals, aim), result.x[None]
         )
         derivatives = units[k] * instance.derivatives([y[0] for y in duals], remainder)

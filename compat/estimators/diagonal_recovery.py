@@ -13,7 +13,6 @@ from compat.estimators.least_squares import LeastSquaresRecovery
 from compat.estimators.point import UNIFORM
 from compat.estimators.recovery import SLACK, inconsistency
 from compat.linear_maps import LinearMap
-from compat.model import Problem
 from compat.proof import provable
 from compat.sets import Box, queries
 from compat.sets.geometry.queries import PointProgram
@@ -23,7 +22,7 @@ class DiagonalRecovery(LeastSquaresRecovery):
     """The recovery where H is sparse, and each test sees at most one unknown."""
 
     def _passes(self, omega: Array, u: Array) -> bool:
-        residuals = (omega - self.certificate.problem.A @ u) @ self.certificate.H
+        residuals = (omega - self.problem.A @ u) @ self.certificate.H
         return bool(np.abs(residuals).max() <= 1 + SLACK)
 
     def _point(self, omega: Array) -> Array:
@@ -38,10 +37,6 @@ class DiagonalRecovery(LeastSquaresRecovery):
             if u is not None and self._passes(omega, u):
                 return u
         return super()._point(omega)
-
-    @property
-    def problem(self) -> Problem:
-        return self.certificate.problem
 
     @cached_property
     def _tests(self) -> tuple[SparseInterval, SparseInterval, Interval]:

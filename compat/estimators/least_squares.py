@@ -22,7 +22,7 @@ class LeastSquaresRecovery(Recovery):
     is_large = True
 
     def _point(self, omega: Array) -> Array:
-        problem, mean = self.certificate.problem, omega
+        problem, mean = self.problem, omega
         points = queries(problem.signal).point_program
         if problem.noise._has_counts:  # weights from the counts would favour those that fell low
             mean = problem.A @ points.x.at(self._mode(points, omega, omega).values)
@@ -45,7 +45,7 @@ class LeastSquaresRecovery(Recovery):
         return self.sets(omega).points
 
     def _mode(self, points: PointProgram, omega: Array, mean: Array) -> Answer:
-        problem, scaling = self.certificate.problem, points.scaling
+        problem, scaling = self.problem, points.scaling
         covariance = problem.noise._covariance(mean)
         misfit = points.x.mapped(covariance.whitened(problem.A))
         misfit -= covariance.whitened(omega[:, None])[:, 0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from compat.arrays import Array, Mask
 from compat.checker.intervals import Interval
-from compat.conic import Affine, Program, Rows, stack
+from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.errors import InputError, SolverError
 from compat.estimators.confidence import ConfidenceSets, Observation
 from compat.estimators.point import Fitted, PointRule
@@ -20,7 +20,7 @@ from compat.sets import Product, as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.scaling import Scaling
 from compat.sets.maps import unshifted
-from compat.solvers.vector_programs import OPTIMAL, Compiled
+from compat.solvers.vector_programs import RESOLVED, Compiled
 
 #: How far past 1 a residual may be, for the solver's tolerance.
 SLACK = 1e-6
@@ -74,37 +74,38 @@ class Recovered(NamedTuple):
 class Nearest:
     """The paper's recovery: a minimiser of ‖Hᵀ(ω − Au)‖∞ over X, compiled once.
 
-    The solver measures the residuals in the given `unit`.
+    The least residual may be below 1, or as large as the `span` of the tests over the set. So the
+    solver starts in a `unit` that suits the span, and refines it down to 1.
     """
 
-    def __init__(self, sets: ConfidenceSets, unit: float = 1.0) -> None:
-        self.unit = unit
+    def __init__(self, sets: ConfidenceSets) -> None:
         self.sets, problem, joint = sets, sets.problem, sets.certificate._joint
         program, self.scaling = Program(), queries(problem.signal).scaling
+        effects = sets.M.mid * self.scaling.scale
+        self.span = 1 + float(np.abs(effects).sum(axis=1).max(initial=0))
+        self.unit = max(1, self.span / RESOLVED)
         self.u, _ = Membership(program).point(problem.signal, self.scaling)
+        finest = np.ones(program.size)
+        finest[: problem.signal.dim] = RESOLVED / np.maximum(lp_norm(effects.T, 2), RESOLVED)
         r, self.data = program.variable(len(sets.M)), program.parameter(len(sets.M))
-        program.zero(self.data - (sets.M.mid / unit) @ (self.u - self.scaling.centre) - r)
+        program.zero(self.data - (sets.M.mid / self.unit) @ (self.u - self.scaling.centre) - r)
         self.limit = limit = Affine.scalars(program.weights(1))
         if joint:
             program.add(Rows("second_order", stack([limit, r[:joint]]), joint + 1))
         if joint < len(r):
             program.nonnegative(stack([limit - r[joint:], limit + r[joint:]]))
-        self.compiled = Compiled(program)
+        finest = np.r_[finest, np.full(program.size - len(finest), 1 / self.unit)]
+        self.compiled = Compiled(program, finest)
 
     def __call__(self, omega: Array) -> Array:
-        sets = self.sets
-        span = 1 + float(np.abs(sets.M.mid).dot(self.scaling.scale).max(initial=0))
-        data = sets.residuals(omega, self.scaling.centre)
+        data = self.sets.residuals(omega, self.scaling.centre)
         # Data far beyond the reach of the set are drawn in, which keeps the program solvable.
-        data = data / max(1, np.abs(data).max(initial=0) / (1e6 * span))
-        answer = self.compiled.minimise(self.limit, {self.data: data / self.unit}, rough=True)
-        if answer.status != "solved" and self.unit < span:  # the residuals may be huge
-            return Nearest(sets, span)(omega)
+        data = data / max(1, np.abs(data).max(initial=0) / (1e6 * self.span))
+        answer = self.compiled.minimise(self.limit, {self.data: data / self.unit})
         if answer.status != "solved":
             raise SolverError(f"Clarabel found the recovery problem {answer.status}")
         u = self.u.at(answer.values)
-        least = (self.limit.at(answer.values)[0] - OPTIMAL) * self.unit
-        if sets.statistic(omega, u) > 1.001 and least < 1:
+        if self.sets.statistic(omega, u) > 1.001 and answer.floor * self.unit < 1:
             raise SolverError("the noise is too small beside the set for Clarabel to resolve")
         return u
 
@@ -116,7 +117,7 @@ class Recovery:
     is_large = False
 
     def __init__(self, certificate: Certificate, tighten: bool) -> None:
-        self.certificate, self.tighten = certificate, tighten
+        self.certificate, self.problem, self.tighten = certificate, certificate.problem, tighten
 
     @cached_property
     def sets(self) -> ConfidenceSets:
@@ -133,14 +134,14 @@ class Recovery:
         if (limits := self.sets.intervals(omega, F, narrow=narrow, n_jobs=n_jobs)) is not None:
             return limits
         if self.is_large:
-            raise inconsistency(self.sets.problem)
+            raise inconsistency(self.problem)
         omega = Interval.of(omega).mid
         if (least := self.sets.statistic(omega, self.nearest(omega))) < 1 - 1e-4:
             raise SolverError("Clarabel could not find the limits of an interval")
-        raise inconsistency(self.sets.problem, f" (the least residual is {least:.4g}, above 1)")
+        raise inconsistency(self.problem, f" (the least residual is {least:.4g}, above 1)")
 
     def __call__(self, omega: Array) -> Recovered:
-        u, B = self._point(omega), self.certificate.problem.B
+        u, B = self._point(omega), self.problem.B
         return Recovered(u, B @ u, self._passes(omega, u), self.certificate.risk_bound)
 
     def _point(self, omega: Array) -> Array:
@@ -161,7 +162,7 @@ class Recovery:
         A symmetric set has a true centre and no cap, and serves as the prior as it stands. But that
         mode is rough where the data say little, and a central estimate could seldom reach it.
         """
-        X = self.certificate.problem.signal
+        X = self.problem.signal
         (lower, upper), scaling = as_node(X)._outer_slabs.box, queries(X).scaling
         if not (upper - lower <= 200 * scaling.scale).all():  # the slabs' box is far off
             upper, lower = X.support(np.eye(X.dim)), -X.support(-np.eye(X.dim))
@@ -169,7 +170,7 @@ class Recovery:
         fitted: Fitted = "always"
         if unshifted(X)._is_symmetric:
             fitted = "if smooth" if self.certificate._is_central else "never"
-        problem, scaling = self.certificate.problem, Scaling((lower + upper) / 2, half)
+        problem, scaling = self.problem, Scaling((lower + upper) / 2, half)
         return PointRule(problem, scaling, main_factor(problem), fitted)
 
     def _consistent(self, omega: Array) -> Array | None:

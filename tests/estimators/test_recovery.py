@@ -129,3 +129,18 @@ def test_a_box_that_rests_on_the_tests_is_not_reused_for_other_data():
     half = 1 / np.abs(estimate.H).max(axis=1)
     for x in np.array([[-0.9, -0.8, -0.7], [0.7, 0.8, 0.9]]):
         assert np.array(estimate.intervals(x)) == pytest.approx(np.array([x - half, x + half]))
+
+
+@pytest.mark.parametrize("sigma", [0.1, 1e-5, 1e-9, 1e-11])
+@pytest.mark.parametrize("p", [1, 2])
+def test_the_least_residual_is_found_however_precise_the_data_are(p, sigma):
+    """Inside the set, the least residual is that of a linear program in the noise alone."""
+    rng = np.random.default_rng(0)
+    A, x = rng.standard_normal((12, 8)), np.full(8, 0.01)
+    problem = cc.Problem(A, cc.LpBall(8, p, 1000 * sigma + 1), cc.Gaussian(sigma))
+    estimate = cc.certify(problem, np.eye(12), tighten=False)
+    H, step = sigma * estimate.H, cp.Variable(8)
+    for noise in rng.standard_normal((2, 12)) * [[1], [20]]:
+        least = cp.Problem(cp.Minimize(cp.norm_inf(H.T @ (noise - A @ step)))).solve("CLARABEL")
+        assert estimate.diagnose(A @ x + sigma * noise).residual == pytest.approx(least, abs=1e-3)
+    assert not estimate.diagnose(1e6 * noise).consistent

@@ -264,13 +264,12 @@ class Estimate:
                [0.7]])
         """
         observations, single = self.problem._observations(omega)
-        F = (
-            self._working[0].B
-            if sp.issparse(self.H)
-            else self.problem._extend(dense(self.problem.B))
-        )
         if functionals is not None:
             F = self.problem._extend(self.problem._vectors(functionals, "functionals")[0])
+        elif sp.issparse(self.H):
+            F = self._working[0].B
+        else:
+            F = self.problem._extend(dense(self.problem.B))
         work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
         pairs = parallel_map(work, list(observations), n_jobs, "Intervals")
         limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), F.shape[0])
@@ -300,9 +299,10 @@ class Estimate:
         (True, False)
         """
         problem, joint, n = self._working[0], self.certificate._joint, self.problem.signal.dim
-        C, M, data = problem.signal, self.H.T @ problem.A, self._observation(omega) @ self.H
+        omega = self._observation(omega)
+        C, M, data = problem.signal, self.H.T @ problem.A, omega @ self.H
         if affine := self.certificate.proof.get("affine"):
-            centre = self.certificate._row_weights @ self._observation(omega) + affine["offsets"]
+            centre = self.certificate._row_weights @ omega + affine["offsets"]
             C &= Box(centre - affine["caps"], centre + affine["caps"]).preimage(problem.B)
         if joint:
             C &= (LpBall(joint) + data[:joint]).preimage(M[:joint])

@@ -73,6 +73,6 @@ def _large(problem: Problem) -> Problem:
     else:
         B = sparse(B)
     A = compact(extended.A) if isinstance(extended.A, np.ndarray) else extended.A
-    form = extended._changed(A=A, B=B)._labelled(extended.labels)
-    vars(form).update(_origin=problem._original, _is_large=True)
+    form = extended._derived(A=A, B=B)._labelled(extended.labels)
+    vars(form)["_is_large"] = True
     return form

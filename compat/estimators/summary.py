@@ -108,8 +108,7 @@ def minimax_factor(problem: Problem) -> float | None:
     """
     dual_ball = as_node(provable(problem._metric.dual_ball).set)
     orders = [unshifted(problem.signal)._spectratope_order, dual_ball._spectratope_order]
-    may_be_gaussian = problem.noise._is_random and problem.noise._is_subgaussian
-    if not may_be_gaussian or problem.epsilon > 1 / 8 or 0 in orders:
+    if not problem.noise._may_be_gaussian or problem.epsilon > 1 / 8 or 0 in orders:
         return None
     theta = 8 * np.sqrt(np.prod(2 * np.log(orders) + 10 * np.log(2)))
     return float(2 * theta * np.sqrt(2 * np.log(2 * problem.A.shape[0] / problem.epsilon)))

@@ -101,9 +101,8 @@ class Problem(Rebuilt, Typeset):
         self._labelled(labels)
         A = _fitting(linear_maps.checked_complex(A, "A"), "A", signal)
         is_complex, m = np.iscomplexobj(A), A.shape[0]
-        if is_complex and noise._has_counts:
-            raise InputError(f"A is complex, but {noise} counts events: use Gaussian noise")
         real = linear_maps.vstack([A.real, A.imag]) if is_complex else A
+        noise._check_size(m, real.shape[0])
         if not isinstance(b, ConvexSet):
             b = arrays.flattened(b, "background", m)
         if is_complex and b is not None and not isinstance(b, ConvexSet):
@@ -113,7 +112,6 @@ class Problem(Rebuilt, Typeset):
         E = extension.checked_response_error(E, A)
         B = linear_maps.identity(n) if B is None else linear_maps.checked(B, "B")
         _fitting(B, "B", signal)
-        noise._check_size(m, real.shape[0])
         _check_magnitudes(real, B, signal)
         if isinstance(loss, ConvexSet):
             raise InputTypeError("loss is a set: pass Norm(ball=…) or Norm(dual_ball=…)")
@@ -216,9 +214,7 @@ class Problem(Rebuilt, Typeset):
         require_memory(needed, f"dense algebra on {n} unknowns")
         if not (sp.issparse(problem.A) or sp.issparse(problem.B)):
             return problem
-        plain = problem._changed(A=dense(problem.A), B=dense(problem.B))
-        vars(plain)["_origin"] = problem._original
-        return plain._labelled(problem.labels)
+        return problem._derived(A=dense(problem.A), B=dense(problem.B))._labelled(problem.labels)
 
     @cached_property
     def _extended(self) -> Problem:
@@ -234,13 +230,17 @@ class Problem(Rebuilt, Typeset):
             A, X = extension.extended(A, X, b, E, noise, is_nonnegative=is_nonnegative)
         if self._errors is not None:
             A, X = extension.with_errors(A, X, self._errors, noise)
-            if not noise._is_random and "_resolution" not in vars(self):
-                # A proof is for these very numbers, so files and pickles keep them.
-                vars(self)["_resolution"] = extension.resolution(A, X)
-            noise = (
-                noise._random_part if noise._is_random else Resolution(vars(self)["_resolution"])
-            )
-        return self if A is self.A else self._derived(A, X, noise)
+            if noise._is_random:
+                noise = noise._random_part
+            else:  # a proof is for these very numbers, so files and pickles keep them
+                if "_resolution" not in vars(self):
+                    vars(self)["_resolution"] = extension.resolution(A, X)
+                noise = Resolution(vars(self)["_resolution"])
+        if A is self.A:
+            return self
+        further = linear_maps.zeros(self.B.shape[0], X.dim - self.signal.dim)
+        B = linear_maps.hstack([self.B, further])
+        return self._derived(A=A, signal=X, noise=noise, B=B, background=None, response_error=None)
 
     @cached_property
     def _weighted(self) -> tuple[Problem, Array]:
@@ -249,9 +249,8 @@ class Problem(Rebuilt, Typeset):
         plain, loss = self._plain, self._metric.statement()
         if not isinstance(loss, Statement) or not (norm := weighted_norm(loss)):
             return plain, np.ones(len(plain.B))
-        weighted = plain._changed(B=arrays.frozen(norm[1].mid[:, None] * plain.B), loss=norm[0])
-        vars(weighted)["_origin"] = self._original
-        return weighted, norm[1].mid
+        exponent, weights = norm[0], norm[1].mid
+        return plain._derived(B=arrays.frozen(weights[:, None] * plain.B), loss=exponent), weights
 
     @property
     def _original(self) -> Problem:
@@ -260,16 +259,12 @@ class Problem(Rebuilt, Typeset):
 
     def _with_model(self, A: Array, noise: Noise) -> Problem:
         """A plain problem, observed otherwise."""
-        return self._original._derived(A, self.signal, noise)._plain
+        return self._derived(A=A, noise=noise, background=None)._plain
 
-    def _derived(self, A: LinearMap, X: ConvexSet, noise: Noise) -> Problem:
-        B = linear_maps.hstack(
-            [self.B, linear_maps.zeros(self.B.shape[0], X.dim - self.signal.dim)]
-        )
-        problem = Problem._stated(
-            A=A, signal=X, noise=noise, B=B, loss=self.loss, epsilon=self.epsilon
-        )
-        vars(problem)["_origin"] = self
+    def _derived(self, **arguments: Any) -> Problem:
+        """A `_changed` form of this problem, which remembers the `_original`."""
+        problem = self._changed(**arguments)
+        vars(problem)["_origin"] = self._original
         return problem
 
     def _extend(self, forms: Array) -> Array:
@@ -349,11 +344,9 @@ class Problem(Rebuilt, Typeset):
                 f"omega has a masked entry at {first}: state the problem without the rows of A for "
                 "those channels and pass the rest, or use fit"
             )
-        omega = arrays.flattened(omega, "omega", self.A.shape[0])
+        omega = arrays.flattened(omega, "omega", m := self.A.shape[0])
         halves = arrays.complex_parts(omega, "omega") if self._is_complex else [omega]
-        rows, singles = zip(
-            *[arrays.rows(h, "omega", self.A.shape[0]) for h in halves], strict=True
-        )
+        rows, singles = zip(*[arrays.rows(half, "omega", m) for half in halves], strict=True)
         observations = np.hstack(rows)
         self.noise._check_observations(observations)
         return observations, singles[0]
@@ -361,9 +354,8 @@ class Problem(Rebuilt, Typeset):
     @cached_property
     def _metric(self) -> Loss:
         """The loss as an object."""
-        return (
-            self.loss._loss if isinstance(self.loss, Norm) else LpLoss(self.loss, self.B.shape[0])
-        )
+        loss = self.loss
+        return loss._loss if isinstance(loss, Norm) else LpLoss(loss, self.B.shape[0])
 
     @cached_property
     def _key(self) -> tuple[object, ...]:

@@ -42,6 +42,10 @@ class Counts(Noise):
     def _in_latex(self, number: Typesetter) -> str:
         return self._term_in_latex(r"\omega", number)
 
+    def _check_size(self, channels: int, parts: int) -> None:
+        if parts > channels:
+            raise InputError(f"A is complex, but {self} counts events: use Gaussian noise")
+
     def _check_background(self, b: object) -> None:
         if isinstance(b, np.ndarray) and b.min() < 0:
             raise InputError(f"{self} needs a background ≥ 0, but it has the entry {b.min():g}")

@@ -180,3 +180,15 @@ def test_an_exact_solve_takes_over_from_one_that_stalls(monkeypatch):
     monkeypatch.setattr(choice.VectorSolver, "is_large", lambda *_: True)
     monkeypatch.setattr(choice, "STEPS", 10)
     assert X.support(d) == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_few_dense_tests_and_signs_give_bounds_that_need_no_box():
+    rng = np.random.default_rng(0)
+    M = np.vstack([np.kron(np.eye(4), np.ones(25)), rng.standard_normal((6, 100))])
+    X = cc.Nonnegative(100) & cc.TotalVariation((10, 10), 20)
+    C = X & cc.Box(-np.inf, M.sum(axis=1) + 3).preimage(M)
+    d, (points, solver) = rng.standard_normal((3, 100)), solver_of(C)
+    answers = solver.minimise_each([(points.x * -row).sum() for row in d])
+    shares = [part["share"] for part in points.proof(answers)["parts"]]
+    assert (shares[0] <= 0).all() and (d < sum(shares)).all()
+    assert [-answer.floor for answer in answers] == pytest.approx(C.support(d), rel=0.02)

@@ -26,6 +26,8 @@ RESTART = 0.25
 ADAPTATION = 10.0
 #: The share of the longest stable step that is taken.
 STABLE = 0.99
+#: The longest step, which single precision can still multiply by.
+LONGEST = 1e20
 #: Variables are of order 1, so past this size they have diverged.
 DIVERGED = 1e9
 #: A program is called infeasible if it has no point within so many times the variables' size.
@@ -98,7 +100,7 @@ class Iteration:
         """With τ·Σ σ KᵀK ⪯ 1, the reflected step moves no two points apart."""
         dtype, load = self.c.dtype, self.sigma @ self.curvatures
         load = np.maximum(load, NEGLIGIBLE * np.abs(self.c).max(axis=1, keepdims=True))
-        self.tau = self.saddle.domain.rounded(STABLE / np.where(load > 0, load, 1)).astype(dtype)
+        self.tau = self.saddle.domain.rounded(STABLE / np.maximum(load, 1 / LONGEST)).astype(dtype)
         self.sigmas = [column[:, None].astype(dtype) for column in self.sigma.T]
         self.offsets = [block.offset.astype(dtype) for block in self.saddle.blocks]
         self.latest = self.point

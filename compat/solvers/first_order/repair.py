@@ -27,6 +27,16 @@ def as_they_are(saddle: Saddle, duals: list[Array], remainder: Array, x: Array) 
     return Repaired(duals, remainder, saddle.cost(duals) + inner + doubt, doubt)
 
 
+def stretched(saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:
+    """The repair for the objective that is the open sides themselves: a multiple of the duals."""
+    sides = saddle.open_sides
+    least = (1 - remainder * sides)[:, sides != 0].min(axis=1, keepdims=True)
+    factor = 1 / np.where(least > 0, least, 1)
+    pull = (sides - remainder) * factor
+    found = as_they_are(saddle, [y * factor for y in duals], sides - pull, x)
+    return found._replace(bound=np.where(least[:, 0] > 0, found.bound, np.inf))
+
+
 class Repair:
     """A `cover` is duals whose pull is positive towards every open side, such as those that bound
     the total of x. Its least multiple that suffices is the price of the worst coordinate, paid

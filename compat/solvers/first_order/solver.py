@@ -12,7 +12,7 @@ from compat.conic.linalg import nonzero
 from compat.solvers.first_order.form import Form, Instance
 from compat.solvers.first_order.method import Goal, maximise
 from compat.solvers.first_order.operators import LANES
-from compat.solvers.first_order.repair import Repair, as_they_are
+from compat.solvers.first_order.repair import Repair, as_they_are, stretched
 from compat.solvers.first_order.saddle import Saddle
 from compat.solvers.parallel import parallel_map
 from compat.solvers.vector_programs import FEASIBLE, Answer
@@ -21,6 +21,8 @@ from compat.solvers.vector_programs import FEASIBLE, Answer
 GAP = 0.01
 #: The same for the queries of a set, whose answers go to the user as they are.
 FINE = 1e-4
+#: The same for a bound on a total, which only serves to repair others.
+ROUGH = 0.2
 #: The most steps of one solve.
 STEPS = 20_000
 #: A block of objectives holds about so many numbers, which keeps it in the processor's cache.
@@ -70,7 +72,7 @@ class FirstOrder:
             if first.status == "infeasible":
                 return [empty] * len(costs)
             start = first.x
-            goal = replace(goal, repair=_repair(saddle, start) or as_they_are)
+            goal = replace(goal, repair=_repair(saddle, start, steps // 4) or as_they_are)
         size = len(saddle.domain.lower) + sum(len(block.offset) for block in saddle.blocks)
         width = LANES * max(BLOCK // (LANES * size), 1)
         blocks = [costs[k : k + width] for k in range(0, len(costs), width)]
@@ -78,12 +80,12 @@ class FirstOrder:
         return [answer for block in solved for answer in block]
 
 
-def _repair(saddle: Saddle, start: Array) -> Repair | None:
+def _repair(saddle: Saddle, start: Array, steps: int) -> Repair | None:
     """That from a rough bound on the sum of the coordinates that are open on one side."""
     sides = saddle.open_sides
     if not sides.any():
         return None
-    [result] = maximise(saddle, sides[None], start, Goal(10 * GAP, 10 * GAP, STEPS // 10))
+    [result] = maximise(saddle, sides[None], start, Goal(ROUGH, ROUGH, steps, repair=stretched))
     pull = saddle.pull([y[None] for y in result.duals], sides[None])[0]
     return Repair(saddle, result.duals, pull) if (pull * sides > 0)[sides != 0].all() else None
 

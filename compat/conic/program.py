@@ -106,6 +106,12 @@ def as_matrices(rows: Array) -> Array:
     return np.asarray((rows / triangle(rows.shape[-1])[2])[..., triangle_places(rows.shape[-1])])
 
 
+def as_rows(M: Array) -> Array:
+    """The inverse of `as_matrices`."""
+    i, j, factor = triangle(M.shape[-1] * (M.shape[-1] + 1) // 2)
+    return np.asarray(M[..., i, j] * factor)
+
+
 class Program:
     """Constraints on a vector v of scalars, which grows as rules are applied.
 

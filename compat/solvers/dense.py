@@ -17,13 +17,13 @@ import scipy.sparse as sp
 from compat.arrays import Array, Indices, Mask
 from compat.conic import Rows
 from compat.conic.linalg import Sparse, row_squares
-from compat.conic.program import as_matrices
+from compat.conic.program import as_matrices, as_rows
 from compat.limits import strict_floats
 from compat.solvers import costs
 from compat.solvers.deadlines import deadline
 from compat.solvers.solution import Trial
 from compat.solvers.structured import mehrotra
-from compat.solvers.structured.matrix_rows import MatrixRows, as_rows
+from compat.solvers.structured.matrix_rows import MatrixRows
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
 
 #: A row with more entries than this is dense.

@@ -18,7 +18,6 @@ from compat.conic import Affine, Program, stack
 from compat.conic.linalg import Sparse, nonzero
 from compat.errors import SolverError
 from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
-from compat.solvers.progress_bars import paced
 from compat.solvers.residuals import Yardstick, exact_product
 from compat.solvers.solution import Status as Status, Trial
 from compat.solvers.vector_methods import ENOUGH, REQUESTED, Method, endless_descent, methods
@@ -122,13 +121,6 @@ class Compiled:
                 "problem may differ too much in size"
             )
         return answer
-
-    def minimise_each(
-        self, costs: list[Affine], fixed: Mapping[Affine, Array], *, rough: bool, timed: bool
-    ) -> list[Answer]:
-        """The same for each of some linear objectives."""
-        each = paced(costs, "Support functions")
-        return [self.minimise(cost, fixed, rough=rough, timed=timed) for cost in each]
 
     def _refined(self, cost: Affine, squares: Affine | None, origin: Array, spare: int) -> Answer:
         """Scale, solve and check; and again about the point found, until the units are finest.

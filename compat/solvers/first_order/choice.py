@@ -20,6 +20,7 @@ from compat.conic import Affine, Program
 from compat.errors import SolverError
 from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
 from compat.solvers.first_order.solver import FINE, STEPS, FirstOrder
+from compat.solvers.progress_bars import paced
 from compat.solvers.vector_programs import OPTIMAL, Answer, Compiled, least_squares
 
 #: A program whose points have no more coordinates than this is always solved exactly.
@@ -135,26 +136,9 @@ class VectorSolver:
                         answers[k] = answer
         return answers
 
-    def minimise(
-        self,
-        cost: Affine,
-        fixed: Mapping[Affine, Array] | None = None,
-        squares: Affine | None = None,
-        *,
-        rough: bool = False,
-    ) -> Answer:
+    def minimise(self, cost: Affine, squares: Affine | None = None, rough: bool = False) -> Answer:
         """Minimise cost + ‖squares‖²/2 finely, at a point that is checked to be feasible."""
-
-        def exactly(cost: Affine) -> Answer:
-            return self.exact.minimise(cost, fixed, squares, rough=rough)
-
-        if not self.is_large(FINE, squares):
-            return exactly(cost)
-        with obeying(Deadline()):
-            answers = self._first_order_first(
-                exactly, [cost], fixed, squares, gap=FINE, inside=True
-            )
-        return _accepted(answers, rough)[0]
+        return self.minimise_each([cost], None, squares, rough=rough, inside=True)[0]
 
     def least_squares(
         self, residuals: Affine, fixed: Mapping[Affine, Array] | None = None, *, gap: float
@@ -175,6 +159,7 @@ class VectorSolver:
         self,
         costs: list[Affine],
         fixed: Mapping[Affine, Array] | None = None,
+        squares: Affine | None = None,
         *,
         gap: float = FINE,
         rough: bool = False,
@@ -185,15 +170,19 @@ class VectorSolver:
         the deadline answers with what it has."""
 
         def exactly(cost: Affine) -> Answer:
-            return self.exact.minimise(cost, fixed, rough=True, timed=timed)
+            return self.exact.minimise(cost, fixed, squares, rough=rough, timed=timed)
 
         if timed and deadline().is_up:
             raise OutOfTime
-        if not self.is_large(gap):
-            return self.exact.minimise_each(costs, fixed or {}, rough=rough, timed=timed)
+        if not self.is_large(gap, squares):
+            return list(map(exactly, paced(costs, "Support functions")))
         with obeying(deadline() if timed else Deadline()):
-            answers = self._first_order_first(exactly, costs, fixed, None, gap=gap, **options)
-        return _accepted(answers, rough)
+            answers = self._first_order_first(exactly, costs, fixed, squares, gap=gap, **options)
+        if not rough and any(answer.status == "inaccurate" for answer in answers):
+            raise SolverError(
+                "the first-order solver did not converge, and the set is too large for an exact one"
+            )
+        return answers
 
 
 def outside_cones(program: Program, e: Affine) -> Affine:
@@ -203,11 +192,3 @@ def outside_cones(program: Program, e: Affine) -> Affine:
         return e
     program.define(variables := program.variable(len(e)), e)
     return variables
-
-
-def _accepted(answers: list[Answer], rough: bool) -> list[Answer]:
-    if not rough and any(answer.status == "inaccurate" for answer in answers):
-        raise SolverError(
-            "the first-order solver did not converge, and the set is too large for an exact one"
-        )
-    return answers

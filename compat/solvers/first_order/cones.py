@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compat.arrays import Array
-from compat.conic.program import Kind, as_matrices, triangle
+from compat.conic.program import Kind, as_matrices, as_rows
 from compat.solvers.first_order.shapes import Shape, lengths
 
 #: Past this exponent, the exponential cone is flat to within rounding.
@@ -31,15 +31,11 @@ class Cones(Shape):
     def outside(self, u: Array, size: Array, guess: Array) -> Array:
         return self._outside(u).reshape(u.shape).astype(u.dtype, copy=False)
 
-    def support(self, y: Array) -> Array:
-        return np.zeros(len(y))
+    def beyond(self, w: Array) -> Array:
+        return lengths(self._outside(w))
 
-    def violation(self, w: Array, room: float = 0.0) -> Array:
-        return np.asarray(lengths(self._outside(w)).max(axis=1))
-
-    def excess(self, w: Array, y: Array) -> Array:
-        prices = lengths(y.reshape(len(y), -1, self.width))
-        return np.asarray(np.vecdot(prices, lengths(self._outside(w))))
+    def rates(self, y: Array) -> Array:
+        return lengths(y.reshape(len(y), -1, self.width))
 
 
 def _second_order(points: Array) -> Array:
@@ -51,9 +47,8 @@ def _second_order(points: Array) -> Array:
 
 
 def _semidefinite(points: Array) -> Array:
-    i, j, factor = triangle(points.shape[-1])
     values, Q = np.linalg.eigh(as_matrices(points))
-    return np.asarray(((Q * np.maximum(values, 0)[..., None, :]) @ Q.mT)[..., i, j] * factor)
+    return as_rows((Q * np.maximum(values, 0)[..., None, :]) @ Q.mT)
 
 
 def _root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +27,9 @@ def lengths(u: Array) -> Array:
 class Shape(ABC):
     """A closed convex set C, in which a vector w must lie. Its dual variable is y."""
 
+    #: The radius of each of the constraints that make up C, or 0 where there is none.
+    widths: Any = 0.0
+
     @abstractmethod
     def outside(self, u: Array, size: Array, guess: Array) -> Array:
         """u less its projection on size·C, for a column of sizes. It may overwrite u.
@@ -35,23 +38,33 @@ class Shape(ABC):
         """
 
     @abstractmethod
-    def support(self, y: Array) -> Array:
-        """The largest y·w over C, for a y that `outside` has returned."""
+    def beyond(self, w: Array) -> Array:
+        """By how much w violates each constraint."""
 
     @abstractmethod
+    def rates(self, y: Array) -> Array:
+        """The price of each constraint, which is a dual norm of its part of y."""
+
     def violation(self, w: Array, room: float = 0.0) -> Array:
         """How far w is from C, as a share of the width of C or, if it has none, of 1.
 
         A width counts as at least so much `room` for each entry.
         """
+        beyond, widths = self.beyond(w), self.widths
+        least = room * np.sqrt(w.shape[1] / beyond.shape[1])
+        return np.asarray((beyond / np.where(widths > 0, np.maximum(widths, least), 1)).max(axis=1))
 
-    @abstractmethod
     def excess(self, w: Array, y: Array) -> Array:
         """What an objective can have gained by that violation, if y is optimal."""
+        return np.asarray(np.vecdot(self.rates(y), self.beyond(w)))
 
     def price(self, y: Array) -> Array:
         """What the objective would lose if C shrank to its centre, at the rate y."""
-        return np.zeros(len(y))
+        return np.asarray((self.rates(y) * self.widths).sum(axis=1))
+
+    def support(self, y: Array) -> Array:
+        """The largest y·w over C, for a y that `outside` has returned. Here C is centred on 0."""
+        return self.price(y)
 
     def shrunk(self, share: float) -> Self:
         """C less this share of its width."""
@@ -66,8 +79,7 @@ class Slabs(Shape):
     upper: Array
 
     @property
-    def half(self) -> Array:
-        """The half-widths, with 0 for an infinite one."""
+    def widths(self) -> Array:
         return np.nan_to_num((self.upper - self.lower) / 2, posinf=0)
 
     def outside(self, u: Array, size: Array, guess: Array) -> Array:
@@ -79,23 +91,14 @@ class Slabs(Shape):
         lower, upper = (np.where(np.isinf(end), 0, end) for end in (self.lower, self.upper))
         return np.asarray(np.maximum(y, 0) @ upper + np.minimum(y, 0) @ lower)
 
-    def _beyond(self, w: Array) -> Array:
+    def beyond(self, w: Array) -> Array:
         return np.asarray(np.maximum(np.maximum(w - self.upper, self.lower - w), 0))
 
-    def violation(self, w: Array, room: float = 0.0) -> Array:
-        half = self.half
-        return np.asarray(
-            (self._beyond(w) / np.where(half > 0, np.maximum(half, room), 1)).max(axis=1)
-        )
-
-    def excess(self, w: Array, y: Array) -> Array:
-        return np.asarray(np.vecdot(np.abs(y), self._beyond(w)))
-
-    def price(self, y: Array) -> Array:
-        return np.asarray(np.abs(y) @ self.half)
+    def rates(self, y: Array) -> Array:
+        return np.abs(y)
 
     def shrunk(self, share: float) -> Self:
-        margin = share * self.half
+        margin = share * self.widths
         return replace(self, lower=self.lower + margin, upper=self.upper - margin)
 
 
@@ -104,26 +107,17 @@ class Discs(Shape):
     """w is cut into equal runs, and the 2-norm of each is at most its entry of `radii`."""
 
     radii: Array
+    widths = property(lambda self: self.radii)
 
-    def _lengths(self, w: Array) -> Array:
+    def rates(self, w: Array) -> Array:
         return lengths(w.reshape(len(w), len(self.radii), -1))
 
     def outside(self, u: Array, size: Array, guess: Array) -> Array:
-        kept = _kept(self._lengths(u), np.multiply(size, self.radii, dtype=u.dtype))
+        kept = _kept(self.rates(u), np.multiply(size, self.radii, dtype=u.dtype))
         return np.asarray(u.reshape(*kept.shape, -1) * (1 - kept[..., None])).reshape(u.shape)
 
-    def support(self, y: Array) -> Array:
-        return np.asarray(self._lengths(y) @ self.radii)
-
-    price = support
-
-    def violation(self, w: Array, room: float = 0.0) -> Array:
-        beyond = np.maximum(self._lengths(w) - self.radii, 0)
-        widths = np.maximum(self.radii, room * np.sqrt(w.shape[1] / len(self.radii)))
-        return np.asarray((beyond / np.where(self.radii > 0, widths, 1)).max(axis=1))
-
-    def excess(self, w: Array, y: Array) -> Array:
-        return np.asarray(np.vecdot(self._lengths(y), np.maximum(self._lengths(w) - self.radii, 0)))
+    def beyond(self, w: Array) -> Array:
+        return np.maximum(self.rates(w) - self.radii, 0)
 
     def shrunk(self, share: float) -> Self:
         return replace(self, radii=(1 - share) * self.radii)
@@ -135,10 +129,21 @@ def _kept(sizes: Array, most: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class L1Ball(Shape):
-    """The `magnitudes` of w add up to at most `radius`. Here they are those of its entries."""
+class NormBall(Shape):
+    """One norm of all of w is at most `radius`, which needs no room for each entry."""
 
     radius: float
+    widths = property(lambda self: self.radius)
+
+    def violation(self, w: Array, room: float = 0.0) -> Array:
+        return super().violation(w)
+
+    def shrunk(self, share: float) -> Self:
+        return replace(self, radius=(1 - share) * self.radius)
+
+
+class L1Ball(NormBall):
+    """The `magnitudes` of w add up to at most `radius`. Here they are those of its entries."""
 
     def magnitudes(self, w: Array) -> Array:
         return np.abs(w)
@@ -161,22 +166,11 @@ class L1Ball(Shape):
         cut = self._cut(np.abs(u), size, guess.max(axis=1))
         return np.asarray(np.clip(u, -cut, cut, out=u))
 
-    def support(self, y: Array) -> Array:
-        return np.asarray(self.radius * self.magnitudes(y).max(axis=1))
+    def beyond(self, w: Array) -> Array:
+        return np.asarray(np.maximum(self.magnitudes(w).sum(1, keepdims=True) - self.radius, 0))
 
-    price = support
-
-    def _beyond(self, w: Array) -> Array:
-        return np.asarray(np.maximum(self.magnitudes(w).sum(axis=1) - self.radius, 0))
-
-    def violation(self, w: Array, room: float = 0.0) -> Array:
-        return self._beyond(w) / (self.radius or 1)
-
-    def excess(self, w: Array, y: Array) -> Array:
-        return np.asarray(self._beyond(w) * self.magnitudes(y).max(axis=1))
-
-    def shrunk(self, share: float) -> Self:
-        return replace(self, radius=(1 - share) * self.radius)
+    def rates(self, y: Array) -> Array:
+        return np.asarray(self.magnitudes(y).max(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,10 +181,8 @@ class GroupBall(L1Ball):
 
     @staticmethod
     def of(radius: float, groups: tuple[tuple[int, ...], ...]) -> GroupBall:
-        entries, ends = (
-            np.fromiter(itertools.chain(*groups), int),
-            np.cumsum([0, *map(len, groups)]),
-        )
+        entries = np.fromiter(itertools.chain(*groups), int)
+        ends = np.cumsum([0, *map(len, groups)])
         return GroupBall(radius, sp.csr_array((np.ones(len(entries), np.float32), entries, ends)))
 
     def magnitudes(self, w: Array) -> Array:
@@ -219,10 +211,9 @@ class NuclearBall(L1Ball):
 
 
 @dataclass(frozen=True, eq=False)
-class LpBall(Shape):
+class LpBall(NormBall):
     """‖w‖_p ≤ radius, for 1 < p < ∞."""
 
-    radius: float
     p: float
 
     def _shrunk_entries(self, sizes: Array, pressure: Array) -> tuple[Array, Array]:
@@ -261,19 +252,11 @@ class LpBall(Shape):
         u[is_out] = np.copysign(sizes - x, u[is_out]) * radius[is_out]
         return u
 
-    def support(self, y: Array) -> Array:
-        return self.radius * lp_norm(y, conjugate(self.p))
+    def beyond(self, w: Array) -> Array:
+        return np.maximum(lp_norm(w, self.p) - self.radius, 0)[:, None]
 
-    price = support
-
-    def violation(self, w: Array, room: float = 0.0) -> Array:
-        return np.maximum(lp_norm(w, self.p) - self.radius, 0) / (self.radius or 1)
-
-    def excess(self, w: Array, y: Array) -> Array:
-        return self.violation(w) * self.support(y)
-
-    def shrunk(self, share: float) -> Self:
-        return replace(self, radius=(1 - share) * self.radius)
+    def rates(self, y: Array) -> Array:
+        return lp_norm(y, conjugate(self.p))[:, None]
 
 
 class Squares(Shape):
@@ -283,13 +266,11 @@ class Squares(Shape):
         u /= 1 + size
         return u
 
-    def support(self, y: Array) -> Array:
+    def beyond(self, w: Array) -> Array:
+        return np.zeros((len(w), 1))
+
+    def rates(self, y: Array) -> Array:
+        return np.zeros((len(y), 1))
+
+    def price(self, y: Array) -> Array:
         return np.asarray(np.vecdot(y, y) / 2)
-
-    price = support
-
-    def violation(self, w: Array, room: float = 0.0) -> Array:
-        return np.zeros(len(w))
-
-    def excess(self, w: Array, y: Array) -> Array:
-        return np.zeros(len(w))

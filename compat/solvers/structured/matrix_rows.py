@@ -3,13 +3,8 @@
 import numpy as np
 
 from compat.arrays import Array
-from compat.conic.program import as_matrices, triangle
+from compat.conic.program import as_matrices, as_rows
 from compat.solvers.structured.vector_cones import RowCones, reach
-
-
-def as_rows(M: Array) -> Array:
-    i, j, factor = triangle(M.shape[-1] * (M.shape[-1] + 1) // 2)
-    return np.asarray(M[..., i, j] * factor)
 
 
 class MatrixRows(RowCones):

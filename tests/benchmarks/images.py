@@ -59,8 +59,8 @@ def measure(name):
     unit = min(timed(lambda: np.linalg.eigh(matrix + matrix.T))[1] for _ in range(5))
     problem, x, method = CASES[name]()
     estimate, design = timed(lambda: cc.design(problem, method))
-    _, recovery = timed(lambda: estimate.recover(problem.observe(x, 0)))
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    _, recovery = timed(lambda: estimate.recover(problem.observe(x, 0)))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "estimate.npz"
         _, storage = timed(lambda: (estimate.save(path), cc.load(path)))  # loading verifies

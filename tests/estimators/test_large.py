@@ -170,3 +170,11 @@ def test_queries_of_a_large_set_agree_with_an_exact_solver(monkeypatch):
     distance = np.linalg.norm(y - nearest)
     assert y in X + cc.LpBall(576, 2, 1.02 * distance)
     assert y not in X + cc.LpBall(576, 2, 0.98 * distance)
+
+
+@pytest.mark.slow
+def test_workers_share_the_rows_and_change_nothing():
+    rows, columns = np.indices((96, 96)) // 32
+    B = cc.region_means(1 + rows + 3 * columns)
+    alone, shared = (cc.design(images.deblurring(96).problem(B=B), n_jobs=n) for n in (1, 2))
+    assert np.array_equal(alone.H, shared.H) and alone.risk_bound == shared.risk_bound

@@ -22,6 +22,7 @@ claim.py      what is claimed
 joint.py      the tail of columns that are tested as one
 central.py    the radius about a centre
 affine.py     the folded normal tail of an affine estimate
+lines.py      a claim about an unbounded set, as one about a bounded set
 risk.py       the tails of single columns, the paper's two arguments, and the whole
 ranges.py     upper bounds on linear functionals over a confidence set, which may be unbounded
 frames.py     the coordinates in which those are proved

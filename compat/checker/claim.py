@@ -25,7 +25,8 @@ class Claim:
     =====================  ==============================================================
 
     `noise` is the law of ω − Ax. Any counts in it have the means `counted`·x. `loss` is an exponent
-    r, or the unit ball of the dual norm.
+    r, or the unit ball of the dual norm. If the proof has `lines`, a w of the last three kinds is
+    made from the data ω − Aℓ, and has Bℓ added; lines.py defines ℓ.
     """
 
     A: Matrix

@@ -196,9 +196,21 @@ class JointProof(TypedDict, total=False):
     outer: SupportProof
 
 
+class LinesProof(TypedDict):
+    """How an unbounded set is cut down to the bounded one that the rest of the proof is about."""
+
+    #: For each box and cone of the tree, in order: 1 at the coordinates that lose their ends.
+    freed: list[Floats]
+    #: How many of the last columns of H test the lines.
+    columns: float
+    #: Linear forms that are held near 0 along the lines that neither A nor B sees.
+    pins: Floats
+
+
 class RiskProof(TypedDict, total=False):
     """The whole proof of a `Claim`: the tails of the noise, and one argument for the error."""
 
+    lines: LinesProof
     boxes: BoxProof
     #: For counts, the proof of the largest variance of each column that is tested on its own.
     variances: SupportProof

@@ -19,6 +19,7 @@ from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Interval, concatenate, gather, rigorous
 from compat.checker.joint import joint_tail
 from compat.checker.laws import require_listed
+from compat.checker.lines import bounded_claim
 from compat.checker.losses import weighted_norm
 from compat.checker.matrices import pencil
 from compat.checker.norms import psi, reach
@@ -51,6 +52,9 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     require_listed(claim.noise)
     if not claim.noise.is_known:
         raise CertificateError("the noise: a risk bound needs its level, and no overdispersion")
+    total = Interval.of(0.0)
+    if "lines" in proof:
+        claim, total = bounded_claim(claim, proof["lines"])
     enclose(reader, claim.signal, proof.get("boxes", {}))
     where, inequality, together = "the noise", "P(abs(hᵀξ) > 1) ≤ δ", joint(proof)
     if together > claim.H.shape[1]:
@@ -59,7 +63,7 @@ def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
         raise CertificateError("the contrast: this argument needs a dense H")
     h = stored_like(claim.H, claim.H.T)
     apart = _tails(reader, claim, h[together:, :], proof)
-    total = reader.bound(proof, "tails", apart, where, inequality).sum()
+    total = total + reader.bound(proof, "tails", apart, where, inequality).sum()
     if together:
         total = total + joint_tail(reader, claim, claim.H[:, :together], proof["joint"])
     if "weighted" in proof:

@@ -82,7 +82,7 @@ def _abscissae(ax: Axes, grid: Vector, size: int, name: str) -> Array:
 
 def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
     """Some columns of H, one above the other: the weightiest, or else evenly spaced ones."""
-    H, argument = estimate.H, estimate.certificate._argument
+    H, argument = estimate._bounded.H, estimate.certificate._argument
     count = min(count, H.shape[1])
     t = _abscissae(ax, grid, len(H), "channel of the observation")
     chosen = np.linspace(0, H.shape[1] - 1, count).round().astype(int)

@@ -65,6 +65,7 @@ def explain(
         with blas_threads(thing.signal.dim):
             return Explanation(derivation.of_problem(checked_problem(thing)._plain))
     if isinstance(thing, Estimate):
+        thing = thing._bounded
         return Explanation(shares.of_estimate(replace(thing, certificate=thing.certificate._plain)))
     if isinstance(thing, Certificate):
         return Explanation(proofs.of_certificate(thing))

@@ -116,6 +116,9 @@ def of_certificate(certificate: Certificate) -> list[Block]:
     blocks = claim(certificate, transcript.failure)
     if transcript.failure:
         return blocks
+    if certificate._lines:
+        lines: list[Block] = [Heading("The lines of the set"), _LINES]
+        return blocks + lines + of_certificate(certificate._bounded)[len(blocks) :]
     argument = certificate._argument
     conic = "signal" in argument
     if certificate._kind != "constant":
@@ -181,6 +184,11 @@ _CENTRAL = (
 _AFFINE = (
     "Each row of B is estimated by a combination of the data, which misses a remainder. The nodes "
     "bound that remainder on the set, and so the bias. The noise adds a normal error to it."
+)
+_LINES = (
+    "The set is unbounded. The checker finds, in exact arithmetic, the lines in which it has no "
+    "end. The last tests of H tell where the signal lies on those lines. A shift by that amount "
+    "changes no error, and brings the signal into the bounded set below."
 )
 _CONIC = "Each node turns its multipliers into a quadratic form W and a cost τ with W(z) ≤ τ."
 _COORDINATE = (

@@ -114,9 +114,12 @@ class ConfidenceSets:
 
     def _region(self, omega: Observation, narrow: bool) -> ConvexSet:
         """Where the rows of the set must lie, allowing for the rounding of Hᵀω."""
+        with rigorous():
+            return self.region_about(self.tests @ omega + self.offsets, narrow=narrow)
+
+    def region_about(self, data: Interval, *, narrow: bool = False) -> ConvexSet:
         joint, regions = self.certificate._joint, list[ConvexSet]()
         with rigorous():
-            data = self.tests @ omega + self.offsets
             if joint:
                 radius = float((Interval.of(data.rad[:joint]).norm() + 1.0).upper)
                 regions.append(LpBall(joint, 2, radius) + data.mid[:joint])

@@ -14,14 +14,13 @@ from numpy.typing import ArrayLike
 from compat import arrays
 from compat.conic import lp_norm
 from compat.errors import CompatWarning, InputError, InputTypeError
-from compat.estimators import prior, size
+from compat.estimators import prior, size, unbounded
 from compat.estimators.estimate import Estimate, Record
 from compat.estimators.planner import Plan
 from compat.estimators.polyhedral.columns import RESERVE, Task
 from compat.labels import aligned
 from compat.linear_maps import count_nonzero
 from compat.model import Problem
-from compat.model.problem import checked_problem
 from compat.proof import provable
 from compat.sets import queries
 from compat.solvers import costs
@@ -55,7 +54,8 @@ def design(
     Parameters
     ----------
     problem : Problem
-        The model. Its signal set must be bounded, and its noise level known.
+        The model. Its noise level must be known. Its signal set may be unbounded, except with
+        counts, if the data see each direction in which it is and Bx changes.
     method : {"auto", "conic", "coordinate", "central"}, optional
         "conic" solves one semidefinite program, and "coordinate" one convex problem for each row
         of B. "auto" takes the better of the two. These three give polyhedral estimates: every
@@ -148,6 +148,7 @@ def certify(
         )
     lengths = lp_norm(U.T, np.inf)
     U = U[:, lengths > 0] / lengths[lengths > 0]
+    unbounded.require_tested(problem, U)
     return _estimate(Plan(task, "certify", U), "certify")
 
 
@@ -192,13 +193,14 @@ def aggregate(
     for k, estimate in enumerate(estimates):
         if estimate.problem != estimates[0].problem:
             raise InputError(f"estimates 0 and {k} are for different problems")
+    problem, estimates = estimates[0].problem, [estimate._bounded for estimate in estimates]
     leader = min(estimates, key=lambda estimate: estimate.risk_bound)
     rows = leader.certificate._argument
     ball = None
     if "axes" in rows and rows["axes"].all():
         ball = leader.certificate._weights / rows["axes"], rows["rho"]
     thorough = any(estimate.certificate._kind == "conic" for estimate in estimates)
-    task = _task(leader.problem, tighten, solver, n_jobs, ball, by_cones=thorough)
+    task = _task(problem, tighten, solver, n_jobs, ball, by_cones=thorough)
     U = np.hstack([estimate.H for estimate in estimates])
     first = sum(estimate.H.shape[1] for estimate in estimates[: estimates.index(leader)])
     own = np.pad(leader.certificate._tails, (first, U.shape[1] - first - leader.H.shape[1]))
@@ -226,7 +228,7 @@ def _task(
 ) -> Task:
     """The task for the form of the problem that its size allows."""
     options = checked_options(solver, tolerance)
-    problem, weights = size.working(checked_problem(problem), by_cones or solver is not None)
+    problem, weights = size.working(unbounded.bounded(problem), by_cones or solver is not None)
     nu = problem.B.shape[0]
     if enclosure is not None:
         if not isinstance(enclosure, tuple | list) or len(enclosure) != 2:
@@ -243,9 +245,10 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
     start, task = time.perf_counter(), plan.task
     with blas_threads(task.problem.signal.dim), interruptible():
         winner, contrast = plan.run()
-        certificate = contrast.certificate._restated(task.problem._original)
+        certificate = contrast.certificate._restated(task.problem._original)._unbounded
         certificate.verify()
-        is_useless = plan.is_useless(contrast.bound * (1 + prior.SAME), QUICK)
+        has_prior = not (certificate._lines and certificate._lines.moves_target)
+        is_useless = has_prior and plan.is_useless(contrast.bound * (1 + prior.SAME), QUICK)
     solution, problem = contrast.solution, task.problem
     troubles = [early_end] if (early_end := solution.trouble or plan.why_cut_short) else []
     troubles += [plan.left_out] if plan.left_out else []

@@ -24,6 +24,8 @@ from compat.estimators.least_squares import LeastSquaresRecovery
 from compat.estimators.lower import worst_pair
 from compat.estimators.prior import SAME, is_useless, prior
 from compat.estimators.recovery import Diagnosis, Recovered, Recovery
+from compat.estimators.unbounded import bounded_part
+from compat.estimators.unbounded_recovery import UnboundedRecovery
 from compat.io import files
 from compat.linear_maps import dense, picking
 from compat.model import Problem
@@ -102,7 +104,8 @@ class Estimate:
 
     @property
     def prior_bound(self) -> float:
-        """The error that the constant estimate `prior_centre` guarantees, with no observation."""
+        """The error that the constant estimate `prior_centre` guarantees, with no observation. It
+        is infinite if Bx is unbounded on the set."""
         return self._prior[0]
 
     @property
@@ -112,6 +115,9 @@ class Estimate:
 
     @property
     def _prior(self) -> tuple[float, Array]:
+        if lines := self.certificate._lines:
+            bound, centre = self._bounded._prior
+            return np.inf if lines.moves_target else bound, centre
         problem, weights = self._working
         bound, centre = prior(problem)
         # A central design that falls back on no data proves the same bound, up to a solver's gap.
@@ -126,6 +132,17 @@ class Estimate:
         return (large, 1.0) if large else self.problem._weighted
 
     @cached_property
+    def _bounded(self) -> Estimate:
+        """The estimate of the bounded problem that stands for this one; itself if it is bounded."""
+        is_bounded = not self.certificate._lines
+        return self if is_bounded else replace(self, certificate=self.certificate._bounded)
+
+    @cached_property
+    def _along_lines(self) -> UnboundedRecovery | None:
+        lines, bounded = self.certificate._lines, self._bounded
+        return UnboundedRecovery(lines, bounded._polyhedral, bounded._recovery) if lines else None
+
+    @cached_property
     def _polyhedral(self) -> Recovery:
         if not size.is_large(problem := self._working[0]):
             return Recovery(self.certificate._plain, self.tighten or self.certificate._is_central)
@@ -134,6 +151,8 @@ class Estimate:
 
     @cached_property
     def _recovery(self) -> Callable[[Array], Recovered]:
+        if self._along_lines:
+            return self._along_lines
         typical = self._polyhedral
         return CentralRecovery(typical, self.tighten) if self.certificate._is_central else typical
 
@@ -142,7 +161,9 @@ class Estimate:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
-        useless = is_useless(self._working[0], self.risk_bound)
+        lines = self.certificate._lines
+        has_prior = not (lines and lines.moves_target)
+        useless = has_prior and is_useless(self._bounded._working[0], self.risk_bound)
         verdict = ", no better than with no data" if useless else ""
         return (
             f"<Estimate: {self.method}, {self.H.shape[1]} columns, "
@@ -270,7 +291,8 @@ class Estimate:
             F = self._working[0].B
         else:
             F = self.problem._extend(dense(self.problem.B))
-        work = partial(self._polyhedral.intervals, F=F, n_jobs=n_jobs if single else 1)
+        rule = self._along_lines or self._polyhedral
+        work = partial(rule.intervals, F=F, n_jobs=n_jobs if single else 1)
         pairs = parallel_map(work, list(observations), n_jobs, "Intervals")
         limits = np.hstack([np.zeros((2, 0)), *pairs]).reshape(2, len(observations), F.shape[0])
         lower, upper = limits[:, 0] if single else limits
@@ -302,7 +324,8 @@ class Estimate:
         omega = self._observation(omega)
         C, M, data = problem.signal, self.H.T @ problem.A, omega @ self.H
         if affine := self.certificate.proof.get("affine"):
-            centre = self.certificate._row_weights @ omega + affine["offsets"]
+            G, offsets = self.certificate._affine_estimate
+            centre = G @ omega + offsets
             C &= Box(centre - affine["caps"], centre + affine["caps"]).preimage(problem.B)
         if joint:
             C &= (LpBall(joint) + data[:joint]).preimage(M[:joint])
@@ -336,11 +359,13 @@ class Estimate:
         >>> round(float(problem.norm(x - y)) / estimate.risk_bound, 2)
         1.0
         """
-        certificate, H = self.certificate, self.H
+        certificate, H, problem = self.certificate, self.H, self._working[0]
+        if certificate._lines:
+            problem = size.working(bounded_part(self.problem))[0]
         if certificate._kind == "affine":  # both pass if the noise stays in what the bias leaves
             room = certificate.proof["affine"]["caps"] - certificate.proof["affine"]["biases"]
-            H = np.c_[H, certificate._row_weights.T / nonzero(room)]
-        pair = worst_pair(self._working[0], H, certificate._joint)
+            H = np.c_[H, certificate._affine_estimate[0].T / nonzero(room)]
+        pair = worst_pair(problem, H, certificate._joint)
         return pair[:, : self.problem.signal.dim]
 
     def summary(self, *, worst_pair: bool = False, lower_bound: bool = False) -> str:

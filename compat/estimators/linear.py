@@ -18,16 +18,17 @@ from compat.checker.proofs import NormProof
 from compat.checker.risk import largest_norm
 from compat.conic import Affine, Congruence, Program, whiten
 from compat.errors import CompatWarning, InputError
-from compat.estimators.central import quadratic
+from compat.estimators.central import quadratic, shortest
 from compat.estimators.central.affine import affine_centre
 from compat.estimators.central.noise_ball import chernoff_rate
 from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.planner import best_quadratic
 from compat.estimators.polyhedral.columns import Directions, Task
+from compat.estimators.polyhedral.coordinate_design import Coordinates
 from compat.estimators.prior import SAME, is_useless, useless_message
+from compat.estimators.unbounded import lines_of
 from compat.model import Norm, Problem
-from compat.model.problem import checked_problem
 from compat.proof import provable
 from compat.proof.relaxation import best_dual_form, dual_cone, proved_radius
 from compat.proof.unbounded import with_floors
@@ -130,7 +131,8 @@ def linear_estimate(
     >>> round(rival.expected_risk_bound, 4)
     0.2
     """
-    problem, weights = checked_problem(problem)._weighted
+    given, lines = problem, lines_of(problem)
+    problem, weights = (lines.bounded if lines else given)._weighted
     if problem.noise._has_counts:
         raise InputError(
             "the linear estimate needs sub-Gaussian noise, or other noise that does not depend on "
@@ -139,13 +141,15 @@ def linear_estimate(
     designer = _Designer(Task(problem, tighten, checked_options(solver)))
     with blas_threads(problem.signal.dim):
         found = designer.central() if tighten else designer.judged(designer.paper())
-        if is_useless(problem, found.risk_bound * (1 + SAME)):
+        has_prior = not (lines and lines.moves_target)
+        if has_prior and is_useless(problem, found.risk_bound * (1 + SAME)):
             warnings.warn(useless_message(found.risk_bound), CompatWarning, stacklevel=2)
     if designer.left_out:
         message = f"the bound {found.risk_bound:.6g} is proved, but may be loose: "
         warnings.warn(message + designer.left_out, CompatWarning, stacklevel=2)
-    G, offset = (arrays.frozen(part / weights) for part in (found.G, found.offset))
-    return replace(found, G=G, offset=offset)
+    G = lines.unbiased((found.G / weights).T).T if lines else found.G / weights
+    offset = arrays.frozen(found.offset / weights)
+    return replace(found, problem=given, G=arrays.frozen(G), offset=offset)
 
 
 class _Designer:
@@ -193,6 +197,11 @@ class _Designer:
         self.left_out = best.solved.left_out
         certificate = quadratic.proved(replace(self.task, tighten=False), best).certificate
         G, offset, bound = affine_centre(certificate)
+        if shortest.applies(self.problem):
+            start = next(Coordinates(self.task).design())
+            if (rival := shortest.design(self.task, start, True)).bound < bound:
+                (rows, offset), bound = rival.certificate._affine_estimate, rival.bound
+                G = rows.T
         estimate = self.judged(G, None if as_node(self.problem.signal)._is_symmetric else offset)
         return replace(estimate, risk_bound=min(estimate.risk_bound, bound))
 

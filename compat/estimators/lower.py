@@ -16,9 +16,9 @@ from compat.errors import InputError, SolverError
 from compat.estimators.channels import rough_means
 from compat.estimators.many_signals import many_signals
 from compat.estimators.size import is_large
+from compat.estimators.unbounded import bounded_part
 from compat.model import Problem
 from compat.model.extension import RESOLUTION
-from compat.model.problem import checked_problem
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.sets.roundings import from_inside
@@ -207,7 +207,7 @@ def lower_bound(
     """
     if not isinstance(method, str) or method not in ("pair", "best"):
         raise InputError(f"method must be 'pair' or 'best', not {method!r}")
-    plain = checked_problem(problem)._weighted[0]
+    plain = bounded_part(problem)._weighted[0]
     pair = _two_signals(plain, seed)
     many = many_signals(plain, arrays.generator(seed)) if method == "best" else 0.0
     value, winner = (many, "many") if many > pair.value else (pair.value, "pair")

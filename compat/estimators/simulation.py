@@ -14,6 +14,7 @@ from compat.errors import InputError, InputTypeError
 from compat.estimators.estimate import Estimate
 from compat.estimators.linear import LinearEstimate
 from compat.estimators.lower import lower_bound
+from compat.estimators.unbounded import bounded_part, lines_of
 from compat.sets import sample
 from compat.text import upwards
 
@@ -140,7 +141,8 @@ def simulate(
             hard = estimate.worst_pair()
         else:
             hard = lower_bound(problem).signals
-        signals = np.vstack([hard, sample(problem.signal, 3, rng)])
+        X = problem.signal if lines_of(problem) is None else bounded_part(problem).signal
+        signals = np.vstack([hard, sample(X, 3, rng)[:, : problem.signal.dim]])
     signals, single = problem._vectors(signals, "signals")
     if not len(signals):
         raise InputError("signals must have at least one row")

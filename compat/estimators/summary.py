@@ -46,6 +46,7 @@ def facts(
         ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
     ]
     solved = estimate.method == "conic" and not record.notes and not record.gap > 1e-3
+    solved = solved and not estimate.certificate._lines
     if not abs(problem.A).max():
         rows.append(("warning", "A = 0, so the data add nothing; use prior_centre"))
     elif estimate.risk_bound >= estimate.prior_bound:
@@ -70,7 +71,7 @@ def facts(
 
 def _row_facts(estimate: Estimate) -> list[tuple[str, str]]:
     """If a central bound is the largest of those of the rows of B: each of those, and its parts."""
-    certificate, (problem, weights) = estimate.certificate, estimate._working
+    certificate, (problem, weights) = estimate._bounded.certificate, estimate._bounded._working
     proof, count = certificate.proof, problem.B.shape[0]
     if certificate._kind not in ("affine", "midpoints") or "coordinate" not in proof:
         return []

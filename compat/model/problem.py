@@ -41,7 +41,8 @@ class Problem(Rebuilt, Typeset):
         is read into a sparse one. If it is complex, so is ω, whose real and imaginary parts each
         have the stated noise. The signal is always real.
     signal : ConvexSet
-        A nonempty set that holds x. Only `fit` takes one that is unbounded.
+        A nonempty set that holds x. For a risk bound it may be unbounded only in directions that
+        the data see or that B does not, and not with counts.
     noise : Gaussian, SubGaussian, Poisson, Discrete, Laplace or Bounded
         The law of ω. Independent terms add up, as in ``Poisson() + Gaussian(3)``.
     B : array_like, shape (ν, n), or slice, optional
@@ -447,8 +448,9 @@ def _check_magnitudes(A: LinearMap, B: LinearMap, signal: ConvexSet) -> None:
                 )
 
 
-def checked_problem(value: object, *, designable: bool = True) -> Problem:
-    """`value`, if it is a problem and, unless told otherwise, one that has a worst case."""
+def checked_problem(value: object, *, designable: bool = True, bounded: bool = True) -> Problem:
+    """`value`, if it is a problem and, unless told otherwise, one that has a worst case and
+    bounded sets. Counts need those in any case, since their variance grows with the signal."""
     if not isinstance(value, Problem):
         raise InputTypeError(f"expected a Problem, not {type(value).__name__}")
     if designable:
@@ -459,6 +461,8 @@ def checked_problem(value: object, *, designable: bool = True) -> Problem:
                 f"{value.background} is for fit only: a risk bound needs a background that is "
                 "known or lies in a set"
             )
+        if not (bounded or value.noise._has_counts):
+            return value
         remedy = "use fit, which needs no bound, or intersect it with a ball"
         with blas_threads(value.signal.dim):
             for role, X in ("the signal set", value.signal), ("the background", value.background):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +18,7 @@ from compat.checker.proofs import Argument, RiskProof
 from compat.errors import CertificateError
 from compat.linear_maps import LinearMap
 from compat.model import MeasuredBackground, Problem
+from compat.proof.lines import Lines
 from compat.proof.sizes import require_checkable
 from compat.proof.trees import provable
 from compat.proof.unbounded import ADVICE
@@ -123,6 +126,11 @@ class Certificate(Typeset):
             f"{tests}. Second, the estimate differs from Bx by at most {self.risk_bound!r} in "
             f"{norm}. The estimate meant here is {_ESTIMATE[self._kind]}"
         )
+        if "lines" in self.proof and self._kind in ("central", "affine", "constant"):
+            text += (
+                " The set is unbounded, so that estimate is made from ω − Aℓ, and Bℓ is added to "
+                "it. Here ℓ is the least-squares fit along the lines in which the set has no end."
+            )
         if self.problem._errors is not None:
             text += (
                 " Here a signal includes the bounded errors, and any background and response, and "
@@ -165,6 +173,43 @@ class Certificate(Typeset):
         return np.asarray(self.proof["coordinate"]["weights"] @ self.H.T)
 
     @property
+    def _affine_estimate(self) -> tuple[Array, Array]:
+        """For the affine claim, the weights of the data as rows, and the offsets."""
+        G, offsets = self._bounded._row_weights, self.proof["affine"]["offsets"]
+        factors = np.reshape(self._weights, (-1, 1))
+        return self._lines.unbiased(G / factors) * factors if self._lines else G, offsets
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _lines(self) -> Lines | None:
+        """Those of the signal set, if it is unbounded."""
+        if "lines" not in self.proof:
+            return None
+        first = self.H.shape[1] - int(self.proof["lines"]["columns"])
+        return Lines(self.problem, self.proof["lines"], self.H[:, first:])
+
+    @property
+    def _bounded(self) -> Certificate:
+        """The certificate of the bounded problem that the argument is about."""
+        if not (lines := self._lines):
+            return self
+        proof, count = self.proof.copy(), self.H.shape[1] - lines.tests.shape[1]
+        del proof["lines"]
+        return Certificate(lines.bounded, self.H[:, :count], self.risk_bound, proof)
+
+    @property
+    def _unbounded(self) -> Certificate:
+        """The certificate of the problem that this one stands for, if it does."""
+        if not (lines := vars(self.problem).get("_lines")):
+            return self
+        H = arrays.frozen(np.c_[linear_maps.dense(self.H), lines.tests])
+        whole = Certificate(lines.problem, H, self.risk_bound, self.proof | {"lines": lines.proof})
+        vars(whole)["_lines"] = lines
+        return whole
+
+    @property
     def _plain(self) -> Certificate:
         """The same, for the form of the problem that the argument is about."""
         if "weighted" not in self.proof:
@@ -198,7 +243,7 @@ class Certificate(Typeset):
             loss=p._metric.statement(),
             epsilon=p.epsilon,
             risk_bound=self.risk_bound,
-            drift=p._drift,
+            drift=p._original._drift,
         )
         require_checkable(claim, self.proof)
         return claim

@@ -19,6 +19,8 @@ def require_checkable(claim: Claim, proof: RiskProof) -> None:
     """Refuse a proof about linear forms whose check would not fit in memory."""
     width, H = max(_widest(claim.signal), claim.A.shape[0]), claim.H
     entries = 2.0 * _box_sides(proof.get("boxes", {})) * width
+    if "lines" in proof:  # they are found in dense rational matrices
+        entries += 2.0 * (width + claim.B.shape[0] + H.shape[1]) * width
     if sp.issparse(H):
         terms = (H != 0).T @ np.asarray((claim.A != 0).sum(axis=1), dtype=float)
         weights = proof.get("coordinate", {}).get("weights", sp.csr_array((0, len(terms))))

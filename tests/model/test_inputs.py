@@ -129,10 +129,10 @@ REFUSED = {
     ),
     r"Box is empty: entry 1": lambda: cc.Box([0, 2], 1),
     r"unbounded in the direction \[ *0\., +0\., +1\.\].*use fit": lambda: cc.design(
-        cc.Problem(EYE, cc.Ellipsoid(np.diag([1, 1, 0])), NOISE)
+        cc.Problem(EYE[:2], cc.Ellipsoid(np.diag([1, 1, 0])), NOISE)
     ),
-    r"unbounded in the direction \[-1\.\].*use fit": lambda: cc.design(
-        cc.Problem([[1]], cc.Polyhedron([[1]], 0), NOISE)
+    r"unbounded in the direction \[1\.\].*use fit": lambda: cc.design(
+        cc.Problem([[0]], cc.Polyhedron([[1]], 0), NOISE)
     ),
     r"A\[0, 0\] = -1.*clip": lambda: cc.Problem(-EYE, cc.Simplex(3), cc.Poisson()),
     r"entry 0 can be -1.*intersect": lambda: cc.Problem(EYE, BALL, cc.Poisson()),

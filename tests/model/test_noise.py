@@ -42,8 +42,8 @@ def small(noise, **options):
 def test_a_camera_is_nearly_as_good_as_gaussian_noise_of_its_largest_variance():
     problem = camera(cc.Poisson() + cc.Gaussian(5))
     estimate = cc.design(problem, "central")
-    gaussian = cc.design(camera(cc.Gaussian(np.sqrt(325))), "central")
-    assert gaussian.risk_bound < estimate.risk_bound < 1.3 * gaussian.risk_bound
+    midpoints = cc.design(camera(cc.Gaussian(np.sqrt(325)))).risk_bound / 2
+    assert midpoints < estimate.risk_bound < 1.3 * midpoints
     dark = problem.observe(np.zeros(24), 0)
     lower, upper = estimate.intervals(dark)
     assert dark.min() < 0 and estimate.diagnose(dark).consistent

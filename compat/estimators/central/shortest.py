@@ -53,7 +53,7 @@ def applies(problem: Problem) -> bool:
     """Whether the loss is the largest error of a row, and that error is normal. From ε = 1/2 on,
     a cap could lie below its bias."""
     is_entrywise = problem.loss == np.inf or problem.B.shape[0] == 1
-    is_normal = problem.noise._law.is_gaussian and problem._original.noise._is_random
+    is_normal = problem.noise._law.is_gaussian and problem.noise._is_random
     has_rows = isinstance(problem.B, np.ndarray) and bool(problem._metric.exponent)
     return is_entrywise and is_normal and has_rows and problem.epsilon < 0.5
 
@@ -137,7 +137,7 @@ def _towards(problem: Problem, rows: Rows, other: Rows, epsilon: float) -> tuple
     )
     variances = products.T @ np.array([(1 - STEPS) ** 2, 2 * STEPS * (1 - STEPS), STEPS**2])
     biases = np.outer(rows.biases, 1 - STEPS) + np.outer(other.biases, STEPS)
-    deviations = np.sqrt(np.maximum(variances, 0)) + problem._drift * biases
+    deviations = np.sqrt(np.maximum(variances, 0)) + problem._original._drift * biases
     shares = _shared(biases, deviations, epsilon)
     steps = STEPS[shares.choice]
 

@@ -37,6 +37,9 @@ SMALL_IMAGE, MANY_HIDDEN = 16, 48
 SLAB_SHARE = 1e-8
 #: It also exceeds the solver's own slab by this factor, so that lowering it to fit loses nothing.
 SLAB_HEADROOM = 30
+#: The image of an unbounded operand gets a slab so many times as thick. Along that operand its form
+#: is only a sliver, which the rounding of a thinner slab would swamp.
+UNBOUNDED_BLUR = 1e4
 
 
 class Builder:
@@ -91,6 +94,8 @@ class Builder:
 
     def source(self, X: ConvexSet, M: LinearMap) -> Pair:
         """x = M y."""
+        if queries(X).recession is not None:
+            self.thickness = self.thickness * UNBOUNDED_BLUR
         self._source = queries(X).extent.filled(self.scaling.sources(M))
         return self._keep(self.compiler.below(self._source).whole(X, self._source, self.centred))
 

@@ -22,6 +22,7 @@ from compat.errors import (
     SolverError as SolverError,
 )
 from compat.estimators import (
+    Allocation as Allocation,
     ConicProgram as ConicProgram,
     Diagnosis as Diagnosis,
     Estimate as Estimate,
@@ -29,6 +30,7 @@ from compat.estimators import (
     LowerBound as LowerBound,
     Simulation as Simulation,
     aggregate as aggregate,
+    allocate as allocate,
     certify as certify,
     conic_program as conic_program,
     design as design,

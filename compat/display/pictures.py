@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypedDict, Unpack
 
 from compat.display.trees import Tree
 from compat.errors import InputTypeError
-from compat.estimators import Estimate, Simulation
+from compat.estimators import Allocation, Estimate, Simulation
 from compat.fits import Fit
 from compat.proof import Cone
 from compat.sets import ConvexSet
@@ -35,7 +35,7 @@ class PlotOptions(TypedDict, total=False):
 
 
 def plot(
-    thing: ConvexSet | Cone | Tree | Estimate | Fit | Simulation,
+    thing: ConvexSet | Cone | Tree | Estimate | Fit | Simulation | Allocation,
     ax: Axes | Sequence[Axes] | None = None,
     **options: Unpack[PlotOptions],
 ) -> Axes:
@@ -49,6 +49,7 @@ def plot(
     ``plot(estimate, omega=omega)``  the estimate of Bx, with its band of intervals
     ``plot(result)``                 a fit with its intervals, and its data with residuals
     ``plot(simulation)``             the simulated errors against the bound
+    ``plot(allocation)``             the exposure of each channel
     ===============================  =======================================================
 
     If the set gives the signal the shape of an image, a fit or an estimate shows the data, the
@@ -57,7 +58,7 @@ def plot(
 
     Parameters
     ----------
-    thing : ConvexSet, Cone, Tree, Estimate, Fit or Simulation
+    thing : ConvexSet, Cone, Tree, Estimate, Fit, Simulation or Allocation
         What to draw. A set may be flat, a point or unbounded.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure. Nothing is shown or saved. A fit takes three
@@ -81,7 +82,7 @@ def plot(
     omega, signal : array_like
         For an estimate: one observation, and the true x to draw beside the estimate.
     grid : array_like
-        For an estimate: the horizontal positions of the entries.
+        For an estimate or an allocation: the horizontal positions of the entries.
     columns : int
         For an estimate: how many columns of the contrast to draw.
     n_jobs : int
@@ -97,7 +98,7 @@ def plot(
     >>> from compat import LpBall
     >>> ax = plot(LpBall(2, p=1) + LpBall(2, radius=0.5), Figure().subplots(), ellipses=2)
     """
-    from compat.display import charts, diagram, shapes
+    from compat.display import allocations, charts, diagram, shapes
 
     pictures: dict[type, Callable[..., Axes]] = {
         ConvexSet: shapes.plot_set,
@@ -105,6 +106,7 @@ def plot(
         Estimate: charts.plot_estimate,
         Fit: charts.plot_fit,
         Simulation: charts.plot_simulation,
+        Allocation: allocations.plot_allocation,
     }
     if isinstance(thing, Cone):
         thing = thing.set
@@ -112,7 +114,7 @@ def plot(
     draw = next((draw for kind, draw in pictures.items() if isinstance(thing, kind)), None)
     if draw is None:
         raise InputTypeError(
-            "plot takes a set, a cone, a tree, an estimate, a fit or a simulation, "
+            "plot takes a set, a cone, a tree, an estimate, a fit, a simulation or an allocation, "
             f"not {type(thing).__name__}"
         )
     known = list(inspect.signature(draw).parameters)[2:]

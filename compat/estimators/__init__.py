@@ -1,5 +1,6 @@
 """Estimates: designing, recovering, comparing, simulating and saving them."""
 
+from compat.estimators.allocation import Allocation, allocate
 from compat.estimators.conic_program import ConicProgram, conic_program
 from compat.estimators.designs import aggregate, certify, design
 from compat.estimators.estimate import Estimate

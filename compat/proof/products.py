@@ -2,6 +2,24 @@
 
 The inequalities are read off the tree by the checker's own `Constraints`, so a kind of node that
 the checker learns is used here too. `solvers.products` chooses the weights.
+
+On a bounded set, some nonnegative combination of the slacks equals 1. Multiplying that identity by
+one slack shows that each single inequality is itself a combination of products. The nodes
+contribute these:
+
+====================================== ==========================================================
+a box, a polyhedron, a ball with p > 2 the slacks of its sides, or of the cube around the ball
+an equality                            any multiple of it
+an ℓ1 ball, a polytope                 new variables: t_i ≥ abs(x_i), or weights of the vertices
+an image, sum, hull or symmetrisation  new variables for the operands, and their inequalities
+an ellipsoid, a cone ‖u‖₂ ≤ t          t ≥ 0 and t² ≥ ‖u‖₂²
+a group or nuclear ball, 1 < p < 2     the same, for the ℓ2 ball around it
+a matrix inequality Y ⪰ 0              Y_ii ≥ 0 and Y_ii·Y_jj ≥ Y_ij², where Y = I at some point
+anything else                          the range of each variable
+====================================== ==========================================================
+
+A design skips the search if its first solution shows that the products cannot help, as when the
+data are precise in all directions. `Cone.constraints` keeps their weights as a CVXPY variable.
 """
 
 from contextlib import suppress

@@ -1,4 +1,7 @@
-"""The walk that applies the cone rules to a tree, with the amendments for cuts and shifts."""
+"""The walk that applies the cone rules to a tree, with the amendments for cuts and shifts.
+
+Past 256 cuts, and 8 for each dimension, only a sample of them become slabs.
+"""
 
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary

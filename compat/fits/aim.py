@@ -113,7 +113,7 @@ class Aim:
             tau *= self.z / max(radius, self.z / STRIDE)
             if len(sides) == 2:
                 tau = float(np.interp(self.z, *np.c_[sides[False], sides[True]]))
-        return np.asarray(multiplier * (radius > NEARER * self.z))
+        return np.asarray(multiplier if radius > NEARER * self.z else 0 * multiplier)
 
     @cached_property
     def _program(self) -> tuple[Compiled, Affine, Affine, Affine]:

@@ -260,9 +260,6 @@ class Anything(Box):
     def __init__(self, dim: int) -> None:
         super().__init__(-np.inf, np.inf, dim)
 
-    def _map(self, change: Any) -> ConvexSet:
-        return self
-
     def _support_bound(self, d: Array) -> tuple[Array, SupportProof]:
         return super()._support_bound(d)[0], {"ignored": True}
 

@@ -9,15 +9,20 @@ from typing import cast
 import numpy as np
 
 from compat.arrays import Array
+from compat.errors import LimitError
 from compat.estimators.diagonal import is_diagonal
 from compat.limits import require_memory
-from compat.linear_maps import compact, count_nonzero, dense, sparse
+from compat.linear_maps import count_nonzero, dense, sparse
 from compat.model import Norm, Problem
+from compat.solvers import costs
+from compat.solvers.deadlines import deadline
 from compat.solvers.first_order.choice import FEW
 
 #: Past so many unknowns a semidefinite program takes minutes. Past half as many it still takes far
 #: longer than the coordinate design of a sparse problem.
 MANY = 2000
+#: The most seconds that the proof of a dense design may take, unless that design was asked for.
+LONG = 600.0
 #: B has few rows if it has at most one for so many unknowns.
 UNKNOWNS_PER_ROW = 16
 
@@ -51,6 +56,12 @@ def working(problem: Problem, by_cones: bool = False) -> tuple[Problem, Array | 
     (m, n), nu = problem._extended.A.shape, problem.B.shape[0]
     order = n if problem._metric.exponent == 2 else max(n, nu)
     require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size", REMEDY)
+    seconds, allowed = costs.proof(order).seconds, min(deadline().left, np.inf if by_cones else LONG)
+    if n > MANY and seconds > allowed:
+        raise LimitError(
+            f"a design of this size would need about {seconds:.0f} s for its proof alone, and "
+            f"{allowed:.0f} s are allowed. Cheaper: {REMEDY}"
+        )
     return problem._weighted
 
 
@@ -72,7 +83,7 @@ def _large(problem: Problem) -> Problem:
         B = dense(B)
     else:
         B = sparse(B)
-    A = compact(extended.A) if isinstance(extended.A, np.ndarray) else extended.A
-    form = extended._derived(A=A, B=B)._labelled(extended.labels)
+    # A keeps its storage, on which the rounding that the checker allows for depends.
+    form = extended._derived(B=B)._labelled(extended.labels)
     vars(form)["_is_large"] = True
     return form

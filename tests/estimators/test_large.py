@@ -119,9 +119,16 @@ def test_a_design_that_has_no_time_is_still_proved():
     assert estimate.certificate.verify() <= 0.5001
 
 
-def test_the_error_of_a_whole_large_image_is_refused():
+@pytest.mark.parametrize(("k", "time_limit"), [(200, None), (64, None), (48, 5)])
+def test_the_error_of_a_whole_large_image_is_refused(k, time_limit):
     with pytest.raises(cc.LimitError, match="region_means"):
-        cc.design(images.deblurring(200).problem(B=None, loss=2))
+        cc.design(images.deblurring(k).problem(B=None, loss=2), time_limit=time_limit)
+
+
+def test_a_dense_matrix_of_mostly_zeros_gives_a_proof_of_that_problem():
+    case = images.deblurring(30)
+    estimate = cc.design(case._replace(A=case.A.toarray()).problem(), "central")
+    assert estimate.certificate.verify() == estimate.risk_bound
 
 
 @pytest.mark.parametrize("tighten", [False, True])

@@ -66,7 +66,8 @@ def explain(
             return Explanation(derivation.of_problem(checked_problem(thing)._plain))
     if isinstance(thing, Estimate):
         thing = thing._bounded
-        return Explanation(shares.of_estimate(replace(thing, certificate=thing.certificate._plain)))
+        thing = replace(thing, certificate=thing._polyhedral.certificate)
+        return Explanation(shares.of_estimate(thing))
     if isinstance(thing, Certificate):
         return Explanation(proofs.of_certificate(thing))
     if isinstance(thing, Fit):

@@ -56,7 +56,10 @@ def working(problem: Problem, by_cones: bool = False) -> tuple[Problem, Array | 
     (m, n), nu = problem._extended.A.shape, problem.B.shape[0]
     order = n if problem._metric.exponent == 2 else max(n, nu)
     require_memory(400.0 * order**2 + 100.0 * (m + nu) * n, "a design of this size", REMEDY)
-    seconds, allowed = costs.proof(order).seconds, min(deadline().left, np.inf if by_cones else LONG)
+    seconds, allowed = (
+        costs.proof(order).seconds,
+        min(deadline().left, np.inf if by_cones else LONG),
+    )
     if n > MANY and seconds > allowed:
         raise LimitError(
             f"a design of this size would need about {seconds:.0f} s for its proof alone, and "

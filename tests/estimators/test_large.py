@@ -78,6 +78,7 @@ def test_an_image_is_recovered_within_its_bound(image):
     problem, omega = estimate.problem, estimate.problem.observe(x, 0)
     report, (lower, upper) = estimate.diagnose(omega), estimate.intervals(omega)
     assert "first-order" in estimate.summary()
+    assert "TotalVariation" in str(cc.explain(estimate))
     assert estimate.risk_bound < 0.8 * estimate.prior_bound
     assert report.consistent and report.signal in problem.signal
     assert problem.norm(report.value - problem.B @ x) <= report.error_bound <= estimate.risk_bound

@@ -2,6 +2,9 @@
 
 A design then runs on the bounded problem of `proof.lines`. Far along its rays, a set looks like a
 cylinder. So the inequalities that those rays leave behind cannot lower the worst case.
+
+The tests of the lines pass within at least 200 standard deviations, so they take no ε to speak of.
+They add up to 1/200 of the bias to the standard deviation of a shortest interval.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,11 @@
-"""Sets and proofs as plain data: JSON for the structure, and one vector for all the numbers."""
+"""Sets and proofs as plain data: JSON for the structure, and one vector for all the numbers.
+
+The JSON texts `noise`, `signal`, `loss` and `proof` keep their floats in a separate vector. In
+place of a float or an array they have `{"at": i, "shape": […]}`. That stands for the numbers from
+position i on, row by row. A sparse matrix is `{"sparse": shape, "gaps": array, "values": array}`.
+The values are its nonzero entries, row by row. Each gap is the step from the place of the previous
+one in the flattened matrix, starting from the place −1.
+"""
 
 import json
 from math import prod

@@ -1,4 +1,49 @@
-"""Saving and loading an estimate. The manual's page on certificates describes the format."""
+"""Saving and loading an estimate or a fit, and the format of their files.
+
+A file is one NumPy archive. An estimate has these entries:
+
+`format_version`
+    4.
+`A`, `B`, `H`, `epsilon`, `risk_bound`
+    Plain float64 arrays.
+`sparse`, `sparse_numbers`
+    JSON, if `A`, `B` or `H` is sparse: those matrices by name, in place of their own entries.
+`noise`
+    JSON: a list with the name and the arguments of each term, such as `["poisson", {"dispersion":
+    …}]`.
+`noise_level`
+    The numbers of that text, such as σ or Σ, as one vector.
+`signal`
+    JSON: a set is `{"set": class name, "fields": {…}}`.
+`loss`
+    JSON: the exponent, or the dual ball as a set.
+`proof`
+    JSON: the multipliers and bounds, in dictionaries that mirror the tree.
+`signal_numbers`, `loss_numbers`, `proof_numbers`
+    The numbers of those three, each as one vector.
+`about`
+    JSON: `method`, `tighten`, `seconds`, `solver`, `gap`, `tried`, `notes`; no proof uses it.
+`scatter`, `scatter_numbers`
+    JSON, if needed: the counts and exposure of a `measured` background, the `resolution` of noise
+    with no random term, or that a masked channel of A was `signed`.
+`labels`
+    JSON, if there are any: the labels of the channels, of the unknowns and of the rows of B.
+`model`, `model_numbers`
+    JSON, if any is given: the imaginary part of A, the background, and the response's error.
+
+A fit has `lower` and `upper` in place of `H` and `risk_bound`. In place of `about` it has `fit`,
+with `fit_numbers`. That entry holds `omega`, the `seed`, the `point` and any `denominators`. It
+also holds the options `simultaneous`, `reference`, `side` and `test_model`, and an estimated
+`dispersion`.
+
+`encoding.py` says how the JSON keeps its numbers. The keys of a proof are in `checker/proofs.py`,
+and those of a fit's in `checker/fits/claim.py`.
+
+Files of versions 1 to 3 differ as follows. Their `noise` is just `gaussian`, `subgaussian`,
+`poisson` or `discrete`. Then `noise_level` is σ, a vector of them, Σ or the number of samples, and
+`scatter` holds any `relative` or `dispersion`. The proof of a fit states no `version`. A fit of
+version 2 has the entry `H`, and holds its tested data instead of a seed.
+"""
 
 import json
 import os

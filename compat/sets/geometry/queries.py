@@ -1,4 +1,10 @@
-"""Exact queries: support, membership, projection, emptiness and boundedness."""
+"""Exact queries: support, membership, projection, emptiness and boundedness.
+
+Closed forms come first. `in` needs no solver for boxes, balls, simplices, ellipsoids, linear
+inequalities, and their inverse images, products and intersections, unless the point is just
+outside. `project` needs none for a box, an ℓ1, ℓ2, ℓ∞, group, nuclear or spectral ball, a simplex,
+a monotone sequence or density matrices, nor for their shifts, multiples and products.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 Sums and products are IEEE double precision, rounded to nearest, in any order, with the error
 bound n·u/(1 − n·u) (Higham, Accuracy and Stability of Numerical Algorithms, chapter 3). Powers
 go through Arb. Overflow gives an infinity or a NaN, which fails every later comparison.
+
+For a product with a sparse matrix, n is the most nonzeros in a column.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 Every operation lists its terms, and leaves the arithmetic on them to `Interval`. So nothing here
 needs an error bound of its own.
+
+The box around the set pays for the whole remainder of each row, and the tails and Ψ are evaluated
+once for each distinct value.
 """
 
 from __future__ import annotations

@@ -4,6 +4,9 @@ Draw x = c + Rg, with g standard normal, and let it miss X with probability at m
 of ε-risk ρ then errs by at most ρ with probability (1 − ε)(1 − δ). Under Gaussian noise the
 posterior covariance is P = R(I + RᵀAᵀΣ⁻¹AR)⁻¹Rᵀ, and by Anderson's lemma no estimate errs by at
 most ρ more often than ‖BP^(1/2)g‖ ≤ ρ. So ρ is at least that quantile, whatever c and R are.
+
+R takes its shape from the dual matrix of the conic design. Both the quantile and δ are replaced by
+confidence limits from the draws.
 """
 
 from collections.abc import Callable, Iterator

@@ -3,6 +3,15 @@
 It is the mode of a posterior. The prior is Gaussian, with a level common to all entries, and with
 the size and the correlation length that make the data likeliest. Any point of the confidence set is
 covered, so this choice may use all the data in any way, and no guarantee rests on it.
+
+A symmetric set has a true centre, so under sub-Gaussian noise it gets a fixed prior instead. That
+is the penalty 3·Σs², where each s runs from −1 to 1 across a side of the box or across a smoothness
+bound. Its mode is rough in the directions that the data hardly see, and a central estimate cannot
+move far in those. So a central estimate keeps the fitted prior whenever the likeliest one has
+correlated entries.
+
+Counts are weighted by their fitted means, because weights from the counts themselves are biased
+low.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,21 @@
 
 Whatever the data determine has its maximum-likelihood value. The rest would be mostly noise, so it
 is taken from the mode of a posterior whose prior is fitted to the data.
+
+For a fit, the prior is centred on the reference, or else on the point of X nearest to 0. If most
+unknowns are nonnegative and a few are free, such as those of a baseline, it smooths only the
+former. If the mode fits the data much worse than the best signal does, the prior is widened.
+
+If the lengths of A's columns jump from one unknown to the next, the unknowns may be in different
+units. `fit` then also tries the prior on each unknown times the length of its column, and keeps
+that version if it makes the data clearly likelier.
+
+A fit smooths only what the data leave open. They determine all that A sees of the signal, given the
+equalities of the set, if one of three things holds: there are at most ten unknowns that are not
+redundant, least squares inflates their variances at most tenfold, or their errors are below a tenth
+of their size. The estimate then has the fitted means of the maximum-likelihood signal, and the
+prior only chooses among the signals with those means. Otherwise, each row of B whose variance is
+inflated at most tenfold keeps its maximum-likelihood value.
 """
 
 import numpy as np

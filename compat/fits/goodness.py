@@ -1,4 +1,18 @@
-"""How well the best signal of the set explains an observation, and how much the data scatter."""
+"""How well the best signal of the set explains an observation, and how much the data scatter.
+
+================================= =============================================== ============
+noise                             statistic                                       standing
+================================= =============================================== ============
+Gaussian                          the least χ² over the set                       conservative
+Gaussian, of an unknown level     F, for what the set adds to the misfit          conservative
+sub-Gaussian                      Chernoff's bound on that χ²                     conservative
+counts                            the deviance, with its mean and variance        approximate
+counts with a measured background Pearson's χ² of the differences, likewise       approximate
+Laplace noise, and sums of terms  Pearson's χ², with a bound on the kurtosis      approximate
+================================= =============================================== ============
+
+The first is exact if the signal is free.
+"""
 
 from functools import cached_property
 from typing import NamedTuple

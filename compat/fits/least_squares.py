@@ -1,4 +1,11 @@
-"""The limits of least squares, in closed form; `checker/fits/least_squares.py` has the argument."""
+"""The limits of least squares, in closed form; `checker/fits/least_squares.py` has the argument.
+
+Scheffé's one test bounds every linear functional at once, and Bonferroni's threshold replaces it
+where that is lower. `fit` uses them if B has over 500 rows, and least squares is well conditioned
+or has at most ten unknowns. The set then only caps the limits. So if the set matters, there must
+also be ten rows for each unknown. In any other fit under (sub-)Gaussian noise, a hundredth of ε is
+kept for Scheffé's test, which then serves the limits that time did not reach.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,11 @@
-"""The reference signals of a fit, and the tests that are aimed from them. It sees no data."""
+"""The reference signals of a fit, and the tests that are aimed from them. It sees no data.
+
+A ratio bᵀx/dᵀx is tested through b − r·d, where r is its value at the reference. A poor r widens
+the interval. Shares of the expected total of Poisson counts depend much less on r, because their
+tests are made conditionally on the observed total. That applies where the column sums of A are
+proportional to d, within 1%. There must also be no background and no overdispersion, and the set
+may constrain only signs.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -1,6 +1,10 @@
 """The thresholds of chosen tests, in the form that the checker's rule for their noise reads.
 
 Here the data may be used freely, to pick the exponential tilt at which a test is read.
+
+For counts, the checker lowers Chernoff's bound, which needs a lower limit on the variance of the
+test. A companion test with the squared weights gives that limit. A second companion bounds the
+variance that a measured background adds.
 """
 
 from collections.abc import Iterator

@@ -4,6 +4,10 @@ A public function opens `time_limited` and `interruptible`. Whatever it calls re
 between its steps, so no function in between takes a time as an argument. A result that was cut
 short is still proved, but it is loose, so it must not be cached.
 
+Under a time limit, the solvers leave at least a tenth of the time for the proof. Ctrl-C loses some
+work in two cases. SCS drops the program that it was solving, and with `n_jobs` the coordinate
+design drops the rows solved so far. The other solvers of CVXPY notice Ctrl-C only when they finish.
+
 >>> with time_limited(0):
 ...     deadline().reason
 'the time limit was reached'

@@ -1,4 +1,9 @@
-"""Choosing a solver for a semidefinite program, and falling back when it fails."""
+"""Choosing a solver for a semidefinite program, and falling back when it fails.
+
+A solver that stalls gives a warning, even where CVXPY calls its point "optimal_inaccurate". The
+structured solver and Clarabel report their gap, so they give none if that is below 10⁻⁶, or within
+ten times the tolerance.
+"""
 
 import importlib.util
 import logging

@@ -2,6 +2,9 @@
 
 They come from SHAKE-256, so none of them is shared with a generator of NumPy's that a user may
 have drawn the data from.
+
+The key of a fit is its seed and ω, measured in standard deviations or in counts, so that it does
+not depend on the units.
 """
 
 import hashlib

@@ -1,4 +1,8 @@
-"""Scaling columns H so that ‖Hᵀξ‖₂ ≤ 1, but for a given probability."""
+"""Scaling columns H so that ‖Hᵀξ‖₂ ≤ 1, but for a given probability.
+
+Gaussian noise takes Ruben's series, or Chernoff's bound if the tail is too small for that. Counts,
+Laplace noise and sums with either take Cantelli's bound, from the largest mean and variance over X.
+"""
 
 from typing import NamedTuple
 

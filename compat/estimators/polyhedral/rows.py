@@ -1,4 +1,10 @@
-"""The convex problem of one row b of B: the largest bᵀz over the z in X_s that the data allow."""
+"""The convex problem of one row b of B: the largest bᵀz over the z in X_s that the data allow.
+
+In a large problem, the solve of a row also gives the proof of its bias. A set with a centre of
+symmetry needs only one point for that, in place of two. With many channels of counts or of Laplace
+noise, a weighted 2-norm stands in for the threshold while the tests are chosen. The tests then get
+their true thresholds.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

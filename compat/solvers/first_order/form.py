@@ -3,6 +3,9 @@
 Defined vectors give way to their values, and noted balls take the place of their rows. Linear rows
 that are multiples of each other become one slab, and a slab on one variable joins the domain. So
 does a ball on variables that have no other bounds.
+
+The rules note their ℓp, group and nuclear balls, so that those are projected on directly. Other
+leaves, and balls under a hull, go through their cones.
 """
 
 from dataclasses import replace

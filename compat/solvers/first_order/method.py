@@ -1,6 +1,14 @@
 """The restarted Halpern iteration on the reflected primal-dual hybrid gradient step.
 
 Each objective is a row of one block of arrays, with steps of its own, and leaves when it is done.
+
+At a restart each shape gets a new step, from how far its dual has moved beside the primal point.
+Each variable has its own step, from a diagonal bound on the Gram matrices. The arithmetic is in
+single precision until rounding shows in the moves, and the duals are completed in double precision.
+
+The gap lies between the dual bound and the primal value, less twice what the violations can have
+gained at the present prices. It is an estimate, and no claim rests on it. A point that must be
+feasible is sought in sets that are shrunk by the gap, and accepted once it lies in the true ones.
 """
 
 from collections.abc import Callable

@@ -81,8 +81,10 @@ def constraints(node: Statement) -> fmpq_mat:
             return exact(np.eye(node.dim)[has_end])
         case "ellitope" | "spectratope":
             return exact(node.data["factor"])
-        case "intersection" | "hull" | "moved" | "symmetrized":
+        case "intersection" | "moved" | "symmetrized":
             return stacked(below)
+        case "hull":  # a part adds its lines even at the weight 0
+            return kernel(stacked([kernel(F).transpose() for F in below])).transpose()
         case "product":
             picks = [exact(np.eye(node.dim)[run]) for run in node.pieces()]
             return stacked([F * pick for F, pick in zip(below, picks, strict=True)])

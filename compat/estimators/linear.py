@@ -199,7 +199,7 @@ class _Designer:
         G, offset, bound = affine_centre(certificate)
         if shortest.applies(self.problem):
             start = next(Coordinates(self.task).design())
-            if (rival := shortest.design(self.task, start, True)).bound < bound:
+            if (rival := shortest.design(self.task, start)).bound < bound:
                 (rows, offset), bound = rival.certificate._affine_estimate, rival.bound
                 G = rows.T
         estimate = self.judged(G, None if as_node(self.problem.signal)._is_symmetric else offset)

@@ -349,9 +349,10 @@ def _coordinate(plan: Plan, task: Task) -> Iterator[Contrast]:
 
 
 def _affine(plan: Plan, task: Task) -> Iterator[Contrast]:
-    seconds = plan.rows_seconds()
-    may_solve = seconds <= SLOW and not plan.is_too_late(2 * seconds)
-    yield shortest.design(task, plan.contrasts[Design.COORDINATE], may_solve)
+    """Each of its rounds costs as much as the coordinate design."""
+    seconds, allowed = plan.rows_seconds(), min(SLOW, deadline().left)
+    rounds = sum(k * seconds <= allowed for k in range(1, shortest.ROUNDS + 1))
+    yield shortest.design(task, plan.contrasts[Design.COORDINATE], rounds)
 
 
 def _conic(plan: Plan, task: Task) -> Iterator[Contrast]:

@@ -7,6 +7,7 @@ The tests of the lines pass within at least 200 standard deviations, so they tak
 They add up to 1/200 of the bias to the standard deviation of a shortest interval.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NoReturn, cast
 
@@ -21,13 +22,13 @@ from compat.checker.lines import OPERATIONS, constraints, exact, kernel
 from compat.checker.proofs import LinesProof
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
-from compat.errors import InputError
+from compat.errors import CompatWarning, InputError
 from compat.limits import require_memory
 from compat.linear_maps import LinearMap, dense
 from compat.model import Problem
 from compat.model.problem import checked_problem
-from compat.proof.lines import Lines, enclosed, relaxed
-from compat.sets import ConvexSet, Intersection, as_node, queries, statement
+from compat.proof.lines import Lines, enclosed, is_constrained, relaxed
+from compat.sets import Box, ConvexSet, Intersection, as_node, queries, statement, walk
 from compat.sets.geometry.queries import SEEN, UNBOUNDED
 from compat.solvers.threads import blas_threads
 
@@ -60,12 +61,21 @@ def bounded_part(problem: Problem) -> Problem:
     """The problem on a bounded subset, which is long enough to hold the hardest pairs."""
     if not (lines := lines_of(problem)):
         return problem
-    extended = problem._extended
-    middle = queries(extended.signal).inner_point
-    cuts = (cut + middle for cut in lines.cuts())
-    part = extended._changed(signal=Intersection(extended.signal.named("X"), *cuts))
+    part = problem._extended._changed(signal=_part(lines))
     vars(part)["_origin"] = problem
     return part
+
+
+def _part(lines: Lines) -> ConvexSet:
+    """What the cuts leave of the signal set, once they are moved to a point of it."""
+    if not lines.is_relaxed:
+        return lines.bounded.signal
+    middle = queries(X := lines.problem._extended.signal).inner_point
+    shift = lines.steps.mid @ (lines.cut_rows @ middle)
+    lower, upper = as_node(lines.bounded.signal)._outer_slabs.box
+    cuts = [cut + middle for cut in lines.cuts()]
+    cuts.append(Box(2 * lower - upper + shift, 2 * upper - lower + shift))  # it sets the units
+    return Intersection(X.named("X"), *cuts)
 
 
 def require_tested(problem: Problem, H: Array) -> None:
@@ -103,6 +113,13 @@ def _found(problem: Problem) -> Lines:
     extended = problem._extended
     A, B, X, covariance = extended.A, extended.B, extended.signal, extended.noise._additive
     require_memory(300.0 * X.dim * (X.dim + A.shape[0]), "the lines of an unbounded set", REMEDY)
+    if (node := next(_rounded_cylinders(X), None)) is not None:
+        warnings.warn(
+            f"bounds hold for the stored factor: a form of {node} is singular up to rounding, so "
+            "far along its axis the two sets part. Pass the factors to Ellitope.from_factors",
+            CompatWarning,
+            stacklevel=2,
+        )
     freed = _freed(X)
     cylinder = relaxed(X, iter(freed))
     V = kernel(constraints(statement(cylinder)))
@@ -120,7 +137,7 @@ def _found(problem: Problem) -> Lines:
         direction = enclosed(W).mid @ (Vt[-1] / lengths)
         _refuse(problem, direction, "the data do not see it, except through the rounding of A")
     # The slabs are no thinner than the bounded parts of the set, which solvers would not resolve.
-    scale = queries(cylinder).scaling.scale * _is_constrained(cylinder)
+    scale = queries(cylinder).scaling.scale * is_constrained(cylinder)
     white = covariance.whitened(U, transpose=True)
     tests = white / (WIDE + np.abs(white.T @ A) @ scale)
     unseen = enclosed(_orthonormal(V * blind)).mid
@@ -135,11 +152,14 @@ def _found(problem: Problem) -> Lines:
     return lines
 
 
-def _is_constrained(X: ConvexSet) -> Array:
-    """1 for each coordinate that a slab around the set involves, and else 0."""
-    slabs = as_node(X)._outer_slabs
-    is_closed = np.isfinite(slabs.lower) | np.isfinite(slabs.upper)
-    return np.asarray(1.0 * (is_closed @ abs(slabs.G) > 0))
+def _rounded_cylinders(X: ConvexSet) -> Iterator[ConvexSet]:
+    """The ellitopes whose factors have not quite the kernels of their forms, unless a bounded
+    set above them cuts them off."""
+    if any(getattr(node, "doubts", ()) for node in walk(X)) and queries(X).recession is not None:
+        if getattr(node := as_node(X), "doubts", ()):
+            yield X
+        for Y in node._children:
+            yield from _rounded_cylinders(Y)
 
 
 def _orthonormal(V: fmpq_mat) -> fmpq_mat:

@@ -18,6 +18,9 @@ from compat.sets import Operation, as_node, queries, statement, walk
 from compat.sets.base import ConvexSet, rewriting
 from compat.sets.geometry.membership import map_arrays
 
+#: The share of a bound by which another must be lower to be worth checking.
+CLEARLY = 1e-6
+
 
 def _has_implied(proof: ConeProof) -> bool:
     is_here = "implied" in proof or "products" in proof
@@ -92,13 +95,12 @@ class Provable:
         """Proved upper bounds on the support function at each row of d, and their proof.
 
         Past the deadline they come from the rules, without a solver, and may be loose. If a proof
-        is `given`, no solver runs, and each row gets the better of that one and the rules'.
+        is `given`, no solver runs. Each row gets the rules' proof where that is clearly better.
         """
         if given is None:
-            proof = queries(self.set).support(d, timed=True)[1]
-            return self._bounds(d, proof), proof
+            given = queries(self.set).support(d, timed=True)[1]
         bounds, (values, own) = self._bounds(d, given), as_node(self.set)._support_bound(d)
-        if not (is_better := values < bounds).any():
+        if not (is_better := values < bounds - CLEARLY * np.abs(bounds)).any():
             return bounds, given
         proof = map_arrays(lambda one, other: np.where(is_better[:, None], one, other), own, given)
         return self._bounds(d, proof), proof

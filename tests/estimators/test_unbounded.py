@@ -39,6 +39,10 @@ CASES = {
     "strip": (cc.Problem([[1, 1]], cc.Polyhedron([[1, -1], [-1, 1]], [1, 0]), NOISE), [1, 1]),
     "cylinder": (cc.Problem([[0, 1]], cc.Ellipsoid(np.diag([1, 0])), NOISE), [0, 1]),
     "sum": (cc.Problem(R[:4], cc.LpBall(N) + free(1).image(LEVEL[:, None]), NOISE), LEVEL),
+    "hull": (
+        cc.Problem([[1, 0]], cc.hull(free(1) * cc.LpBall(1), cc.LpBall(2) * 2), NOISE),
+        [1, 0],
+    ),
     "weighted": (
         cc.Problem(I, cc.Smooth(N, 0.1), NOISE, loss=cc.Norm(ball=cc.Box(-1 - LINE, 1 + LINE))),
         LINE,
@@ -172,7 +176,7 @@ def test_counts_still_need_a_bound():
         (cc.Smooth(N, 1, order=3) & cc.TotalVariation(N, 1), 1),
         (free(2) * cc.Nonnegative(2) * cc.LpBall(2), 2),
         (cc.Smooth(N, 1).image(np.diff(I, axis=0)) + np.ones(N - 1), 1),
-        (cc.hull(free(1) * cc.LpBall(1), cc.LpBall(2)), 0),
+        (cc.hull(free(1) * cc.LpBall(1), cc.LpBall(2)), 1),
     ],
 )
 def test_the_checker_finds_lines_that_leave_the_set_as_it_is(X, count):
@@ -220,3 +224,18 @@ def test_a_box_cannot_be_passed_off_as_the_lines():
         problem, proof = cc.Problem([[1, 1]], X, NOISE, B=B), certificate.proof | {"lines": lines}
         with pytest.raises(cc.CertificateError, match="cannot move each pin"):
             replace(certificate, problem=problem, proof=proof).verify()
+
+
+@pytest.mark.parametrize("radius", [1e-5, 1e-9, 0])
+def test_a_class_of_nearly_straight_curves_gets_the_fit_of_a_line(radius):
+    problem = cc.Problem(np.eye(41), cc.Smooth(41, radius, p=inf), cc.Gaussian(2), B=slice(1))
+    deviation = 2 * np.sqrt(1 / 41 + 20**2 / np.sum(np.arange(-20, 21) ** 2))
+    bound, least = cc.design(problem, "central").risk_bound, cc.lower_bound(problem).value
+    assert 1 <= bound / (stats.norm.isf(0.025) * deviation) <= 1.007
+    assert least == pytest.approx(stats.norm.isf(0.05) * deviation, rel=0.002)
+
+
+def test_a_cylinder_whose_factor_is_rounded_gets_a_warning():
+    problem = cc.Problem(np.eye(2), cc.Ellipsoid([[2, 6], [6, 18]]), NOISE)
+    with pytest.warns(cc.CompatWarning, match="stored factor"):
+        cc.design(problem, "central")

@@ -58,7 +58,7 @@ def applies(problem: Problem) -> bool:
     return is_entrywise and is_normal and has_rows and problem.epsilon < 0.5
 
 
-def design(task: Task, start: Contrast, may_solve: bool) -> Contrast:
+def design(task: Task, start: Contrast, rounds: int = ROUNDS) -> Contrast:
     """The affine estimate, from the coordinate design's contrast."""
     problem, coordinates, old = task.problem, Coordinates(task), start.certificate
     A, B = problem.A, problem.B
@@ -68,7 +68,7 @@ def design(task: Task, start: Contrast, may_solve: bool) -> Contrast:
         return Rows(G, *coordinates.widths(B - G @ A, proof))
 
     if is_diagonal(problem):
-        found, may_solve = judged(diagonal_weights(problem, B)), False
+        found, rounds = judged(diagonal_weights(problem, B)), 0
     else:
         found = judged(old._row_weights, capped_rows(old.proof["coordinate"]))
     is_rough = start.solution.solver == "first-order"
@@ -77,7 +77,7 @@ def design(task: Task, start: Contrast, may_solve: bool) -> Contrast:
     rows, shares = _towards(problem, noisy, biased, epsilon)
     radius, accuracy = -ndtri(epsilon / len(B) / 2), task.options.rough if is_rough else ACCURACY
     low, high, tangent = 0.0, np.inf, _tangent_radius(problem, found, shares)
-    for _ in range(ROUNDS if may_solve else 0):
+    for _ in range(rounds):
         # A larger radius gives more bias, and so a smaller tangent. The best lies between the two.
         low, high = max(low, min(radius, tangent)), min(high, max(radius, tangent))
         # About the most that is left to gain: in a narrow range, and at a large radius.

@@ -11,8 +11,13 @@ from compat.estimators.recovery import Recovered, Recovery, inconsistency
 from compat.linear_maps import dense
 from compat.proof.confidence_set import ConfidenceSet, least_squares
 from compat.proof.lines import Lines, enclosed
+from compat.proof.unbounded import has_unbounded_operand
 from compat.sets import Box, as_node, product, queries, statement
 from compat.sets.geometry.scaling import Scaling
+from compat.solvers.vector_programs import FEASIBLE
+
+#: A signal is far if it is so many times the size of the bounded problem's set from the origin.
+FAR = 1e3
 
 
 class UnboundedRecovery:
@@ -29,7 +34,17 @@ class UnboundedRecovery:
         found = found._replace(signal=found.signal + shift, value=found.value + B @ shift)
         if not self.lines.is_relaxed or as_node(self.set)._evidently_holds(found.signal[None])[0]:
             return found
-        return self._inside(omega, found)
+        if self._resolves(shift):
+            return self._inside(omega, found)
+        u, scale = self.set.project(found.signal), queries(self.problem.signal).scaling.scale
+        is_near = (np.abs(u - found.signal) <= 2 * scale + FEASIBLE * np.abs(shift).max()).all()
+        return found._replace(signal=u, consistent=found.consistent and bool(is_near))
+
+    def _resolves(self, shift: Array) -> bool:
+        """Whether a solver can find the points of the signal set that pass the tests. It can move
+        its origin to a distant signal, but not that of an operand."""
+        is_far = (np.abs(shift) > FAR * queries(self.problem.signal).scaling.scale).any()
+        return not (is_far and has_unbounded_operand(self.set))
 
     def _inside(self, omega: Array, found: Recovered) -> Recovered:
         """Any signal that passes the tests meets a polyhedral bound. A centre gets no further from
@@ -84,7 +99,7 @@ class UnboundedRecovery:
         with rigorous():
             ends = np.array([(shift @ F.T + lower).lower, (shift @ F.T + upper).upper])
         ends[:, ~self.lines.determines(F)] = [[-np.inf], [np.inf]]
-        if not self.lines.is_relaxed:
+        if not (self.lines.is_relaxed and self._resolves(shift.mid)):
             return ends
         if (own := self._limits(self._signals(omega), F, n_jobs)) is None:
             raise inconsistency(self.problem)

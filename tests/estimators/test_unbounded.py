@@ -239,3 +239,13 @@ def test_a_cylinder_whose_factor_is_rounded_gets_a_warning():
     problem = cc.Problem(np.eye(2), cc.Ellipsoid([[2, 6], [6, 18]]), NOISE)
     with pytest.warns(cc.CompatWarning, match="stored factor"):
         cc.design(problem, "central")
+
+
+@pytest.mark.parametrize("distance", [1e3, 1e6, 1e9, 1e12])
+def test_a_signal_far_along_the_ray_of_an_operand_is_not_rejected(distance):
+    X, x = cc.LpBall(2) + cc.Nonnegative(1).image([[1], [2]]), distance * np.array([1, 2])
+    estimate = cc.design(cc.Problem(np.eye(2), X, NOISE))
+    found, (lower, upper) = estimate.diagnose(x), estimate.intervals(x)
+    assert found.consistent and np.linalg.norm(found.value - x) < estimate.risk_bound
+    assert (lower < x).all() and (x < upper).all() and (upper - lower < 1).all()
+    assert not estimate.diagnose(-x).consistent

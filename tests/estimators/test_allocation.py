@@ -129,3 +129,18 @@ def test_bad_input_is_refused(noise, count, cause):
 def test_too_few_channels_for_an_unbounded_set_are_refused():
     with pytest.raises(cc.InputError, match=r"no choice of 1 channel.*do not see"):
         cc.allocate(cc.Problem(np.eye(2), cc.Nonnegative(2), cc.Gaussian(1)), 1)
+
+
+def test_channels_with_bounded_errors_are_chosen():
+    problem = cc.Problem([[1], [4], [2], [3]], cc.LpBall(1), cc.Bounded(0.1))
+    found = cc.allocate(problem, 1)
+    assert found.exposures.tolist() == [0, 1, 0, 0]
+    assert found.estimate.risk_bound == pytest.approx(0.025, rel=1e-3)
+
+
+def test_a_large_diagonal_problem_gets_nearly_equal_variances():
+    n = 3000
+    sigma = np.linspace(0.01, 0.1, n)
+    problem = cc.Problem(sp.eye_array(n), cc.Box(-1, 1, n), cc.Gaussian(sigma), loss=inf)
+    equal = stats.norm.isf(0.025 / n) * np.sqrt(np.mean(sigma**2))
+    assert cc.allocate(problem).estimate.risk_bound == pytest.approx(equal, rel=0.05)

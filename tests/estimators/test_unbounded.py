@@ -202,6 +202,9 @@ def forgeries(certificate):
     for factors in [100, 100], [1, 0], [0.01, 0.01]:
         yield replace(certificate, H=H * np.r_[np.ones(H.shape[1] - 2), factors])
     yield replace(certificate, H=np.c_[H[:, :-1], H[:, -2]])
+    affine, G = certificate.proof["affine"], certificate._bounded._row_weights
+    steady = affine | {"deviations": 0.1 * np.linalg.norm(G, axis=1) * (1 + 1e-9)}  # with no drift
+    yield replace(certificate, proof=certificate.proof | {"affine": steady})
     wider = cc.Monotone(N) & cc.Smooth(N, 0.1, order=3)
     yield replace(certificate, problem=cc.Problem(problem.A, wider, NOISE, B=problem.B))
 

@@ -25,6 +25,8 @@ from compat.solvers.solution import Options
 STALLS, TOLERANCE = 5, 1e-4
 #: Each step is lengthened by this power. From 2 on, the steps would swing for ever.
 STRETCH = 1.7
+#: The largest ratio of a channel's cost to its exposure that one step acts on.
+TRUST = 3.0
 #: The least exposure. It keeps every channel in the problem, and costs the others next to nothing.
 FLOOR = 1e-6
 
@@ -66,7 +68,7 @@ def _by_channel(values: Array, problem: Problem) -> Array:
 
 def _stepped(trial: Trial, stretch: float) -> Array:
     costs = _by_channel(_costs(trial.estimate._bounded), trial.estimate.problem)
-    ratios = costs / nonzero(costs.mean()) / trial.exposures
+    ratios = np.clip(costs / nonzero(costs.mean()) / trial.exposures, 1 / TRUST, TRUST)
     return _normalised(trial.exposures * ratios ** (stretch / 2))
 
 
@@ -86,8 +88,9 @@ def _costs(estimate: Estimate) -> Array:
         caps, noise = argument["caps"], abs(argument["weights"]).sum(axis=1)
     if (r := problem._metric.exponent or 2) < np.inf:
         slopes = (caps / nonzero(caps.max())) ** (r - 1)
-    else:  # a row counts as much as its tail falls with its cap
-        slopes = np.exp(-((noise / deviations) ** 2) / 2) / deviations
+    else:  # a row counts as much as its tail falls with the bound
+        quantiles = (noise + caps.max() - caps) / deviations
+        slopes = np.exp(-(quantiles**2) / 2) / deviations
     return np.asarray((slopes * noise / deviations**2) @ (G * G) * variances)
 
 

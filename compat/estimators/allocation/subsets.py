@@ -13,6 +13,7 @@ import scipy.linalg as sl
 from compat.arrays import Array, Indices
 from compat.checker.central import noise_radius
 from compat.conic import lp_norm
+from compat.errors import CompatError
 from compat.estimators import size, unbounded
 from compat.estimators.allocation.trials import Trials
 from compat.estimators.central import quadratic
@@ -103,11 +104,17 @@ def search(trials: Trials, count: int) -> Iterator[None]:
     """Propose subsets under the penalty of all channels, and then under that of the best subset,
     for as long as that changes. Yield after each design."""
     problem, m = trials.problem, trials.problem.A.shape[0]
+    first = _penalty(problem)
     square = problem._extended.noise._deviations(problem.epsilon, True) ** 2
 
     def proposals() -> Iterator[Indices]:
         leader = trials.best
-        W_root = _penalty(leader.estimate.problem if leader else problem)
+        # Unknowns that belong to channels, such as their bounded errors, keep the first penalty.
+        is_own = leader and leader.estimate.problem._extended.signal.dim == len(first)
+        try:
+            W_root = _penalty(leader.estimate.problem) if leader and is_own else first
+        except CompatError:
+            W_root = first
         forecasts = [Forecast(problem, W_root, factor * square) for factor in QUANTILES]
         yield from (forecast.exchanged(forecast.greedy(count)) for forecast in forecasts)
         if leader:

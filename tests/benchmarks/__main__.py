@@ -2,13 +2,12 @@
 
     python -m tests.benchmarks [--cap SECONDS] [--plot FILE.png] [SUITE ...]
 
-Run it on an idle machine, and compare only the figures of one run. CVXOPT and SDPA (the packages
-cvxopt and sdpa-python) compete if they are installed.
+Times are the processor's, so set OPENBLAS_NUM_THREADS=1. CVXOPT and SDPA (the packages cvxopt and
+sdpa-python) compete if they are installed. A peer's column holds its time as a multiple of ours.
 """
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -21,25 +20,23 @@ from tests.benchmarks import cases
 
 PEERS = [name for name in ("CLARABEL", "SCS", "CVXOPT", "SDPA") if name in cp.installed_solvers()]
 SUITES = {
-    "paper": [("double_integration", n, PEERS) for n in (16, 32, 48, 64, 96)],
-    "large": [*(("double_integration", n, []) for n in (128, 256, 512)), ("cylinders", 1024, [])],
-    "families": [(name, 48, PEERS) for name in cases.FAMILIES],
+    "paper": [("double_integration", n, PEERS) for n in (16, 32, 48, 64)],
+    "large": [("double_integration", n, []) for n in (128, 256, 512)],
+    "families": [(name, 32, PEERS) for name in cases.FAMILIES],
     "mixed": [("mixed", 24, ["CLARABEL"])],
-    "families96": [(name, 96, []) for name in cases.FAMILIES],
 }
 
 
 def once(name, n, solver):
     """The bound, and the seconds from a stated problem to it."""
-    problem, start = cases.PROBLEMS[name](n), time.perf_counter()
+    problem, start = cases.PROBLEMS[name](n), time.process_time()
     model = {"double_integration": cases.reduced_model, "mixed": cases.literal_model}.get(name)
     if solver != "ours" and model:
         bound = model(problem, solver)
     else:
-        options = {"tolerance": 1e-4} if name == "cylinders" else {}
         chosen = None if solver == "ours" else solver
-        bound = cc.design(problem, "conic", tighten=False, solver=chosen, **options).risk_bound
-    return bound, time.perf_counter() - start
+        bound = cc.design(problem, "conic", tighten=False, solver=chosen).risk_bound
+    return bound, time.process_time() - start
 
 
 def child(name, n, solver):
@@ -48,8 +45,7 @@ def child(name, n, solver):
     bound, seconds = once(name, n, solver)
     if seconds < 1.5:
         seconds = min(seconds, *(once(name, n, solver)[1] for _ in range(3)))
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print("\n" + json.dumps({"bound": bound, "seconds": seconds, "megabytes": megabytes}))
+    print("\n" + json.dumps({"bound": bound, "seconds": seconds}))
 
 
 def measure(name, n, solver, cap):
@@ -64,14 +60,15 @@ def measure(name, n, solver, cap):
     return json.loads(next(line for line in done.stdout.splitlines() if line.startswith('{"bound')))
 
 
-def cell(found, ours):
-    if isinstance(found, str):
-        return found
-    text = f"{found['seconds']:.3g} s, {found['megabytes']:.0f} MB"
-    if found is ours:
-        return f"{text} | {found['bound']:.7g}"
-    ratio, excess = found["seconds"] / ours["seconds"], found["bound"] / ours["bound"] - 1
-    return f"{text}, ×{ratio:.3g}, {excess:+.0e}"
+def cells(ours, peers):
+    """Our time and bound, the peers' times over ours, and how far their bounds are from ours."""
+    ratios = [
+        each if isinstance(each, str) else f"{each['seconds'] / ours['seconds']:.3g}"
+        for each in peers
+    ]
+    bounds = [each["bound"] for each in peers if not isinstance(each, str)]
+    apart = max((abs(bound / ours["bound"] - 1) for bound in bounds), default=0)
+    return [f"{ours['seconds']:.3g}", f"{ours['bound']:.7g}", *ratios, f"{apart:.0e}"]
 
 
 def plot(results, path):
@@ -107,16 +104,14 @@ def main():
         return child(name, int(n), solver)
     results = {}
     for suite in arguments.suites or SUITES:
-        columns = ["problem", "n", "compat", "bound", *SUITES[suite][0][2]]
+        columns = ["problem", "n", "seconds", "bound", *SUITES[suite][0][2], "bounds differ by"]
         print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
         for name, n, peers in SUITES[suite]:
             for solver in ["ours", *peers]:
                 cap = 900 if solver == "ours" else arguments.cap
                 results[name, n, solver] = measure(name, n, solver, cap)
-            cells = [
-                cell(results[name, n, each], results[name, n, "ours"]) for each in ["ours", *peers]
-            ]
-            print(f"| {name} | {n} | {' | '.join(cells)} |", flush=True)
+            row = cells(results[name, n, "ours"], [results[name, n, each] for each in peers])
+            print(f"| {name} | {n} | {' | '.join(row)} |", flush=True)
     return plot(results, arguments.plot) if arguments.plot else None
 
 

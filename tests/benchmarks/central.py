@@ -18,9 +18,9 @@ def timed(name, method):
     """The estimate, and the best of three times, each on a problem with nothing cached."""
     times = []
     for _ in range(3):
-        problem, start = gallery.PROBLEMS[name](), time.perf_counter()
+        problem, start = gallery.PROBLEMS[name](), time.process_time()
         estimate = cc.design(problem, method)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return estimate, min(times)
 
 

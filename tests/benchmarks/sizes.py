@@ -40,14 +40,13 @@ WORK = [
 
 
 def timed(work, *arguments, **options):
-    start = time.perf_counter()
-    return work(*arguments, **options), time.perf_counter() - start
+    start = time.process_time()
+    return work(*arguments, **options), time.process_time() - start
 
 
 def designed(name, n, call, limit):
     estimate, seconds = timed(cc.design, PROBLEMS[name](n), time_limit=limit, **DESIGNS[call])
-    gap = estimate._record.gap
-    return seconds, f"bound {estimate.risk_bound:.4g}" + (f", gap {gap:.1%}" if gap > 1e-3 else "")
+    return seconds, f"{estimate.risk_bound:.4g} | {estimate._record.gap:.1%}"
 
 
 def intervals(name, n, *_):
@@ -90,7 +89,7 @@ def main():
     arguments = parser.parse_args()
     if arguments.child:
         return child(*arguments.work, arguments.limit)
-    print("| problem | call | seconds | units | MB | result |\n|" + " --- |" * 6, flush=True)
+    print("| problem | call | seconds | units | MB | bound | gap |\n|" + " --- |" * 7, flush=True)
     limit = [] if arguments.limit is None else ["--limit", str(arguments.limit)]
     for work in arguments.work:
         if not limit or work.split(":")[2] in DESIGNS:

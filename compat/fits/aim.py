@@ -24,7 +24,7 @@ from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.near import extremes
 from compat.sets.geometry.scaling import Scaling
 from compat.solvers import boxes
-from compat.solvers.deadlines import deadline
+from compat.solvers.deadlines import OutOfTime, deadline
 from compat.solvers.parallel import parallel_map
 from compat.solvers.vector_programs import Compiled
 
@@ -169,7 +169,10 @@ class LargeAim(Aim):
 
     def _solved(self, objectives: list[Array], n_jobs: int | None) -> list[tuple[Array, bool]]:
         W, B = self.covariance.whitened(self.space.A), np.array(objectives)
-        found = extremes(self.space.X, self._scaling, W, self.z, B, n_jobs=n_jobs)
+        try:
+            found = extremes(self.space.X, self._scaling, W, self.z, B, timed=True, n_jobs=n_jobs)
+        except OutOfTime:
+            return [(np.zeros(W.shape[0]), False)] * len(B)
         g = np.nan_to_num(found.multipliers, posinf=0, neginf=0)
         effects = np.abs(g @ W * self._scaling.scale).max(axis=1)
         is_useful = effects > SLIGHT * np.abs(B * self._scaling.scale).max(axis=1)

@@ -19,6 +19,8 @@ prior only chooses among the signals with those means. Otherwise, each row of B 
 inflated at most tenfold keeps its maximum-likelihood value.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as sl
 
@@ -111,14 +113,16 @@ def _large_point(
     return (best, False) if point is None else (point, True)
 
 
-def rough_point(pilot: Likelihood) -> Array:
+def rough_point(pilot: Likelihood, flat: Callable[[], Array]) -> Array:
     """A point to serve as a reference. It need not fit the data closely. It is smoothed even if the
-    unknowns are few, since noise in a reference widens the intervals."""
+    unknowns are few, since noise in a reference widens the intervals. If there is no time to smooth
+    a large one, the flat signal serves better."""
     point = None
     if pilot.space.is_large:
         with time_limited(2 * SHARE_OF_TIME * deadline().left):
             point = least_gauge(pilot)
-    elif not deadline().is_up and (not pilot.is_determined or pilot.resolution.has_kernel):
+        return flat() if point is None else point
+    if not deadline().is_up and (not pilot.is_determined or pilot.resolution.has_kernel):
         point = _Posterior(pilot, None, np.zeros((0, 0))).mode(1)
     return pilot.signal if point is None else point
 

@@ -131,7 +131,7 @@ class References:
     def pilot_aims(self, pilot: Likelihood, noise: Covariance | None = None) -> list[Aim]:
         """The aims at the pilot's estimate, which by chance may put an unknown at a bound that it
         is far from. So where least squares is good, its tests come first."""
-        aim = self.aim(rough_point(pilot), noise, pilot)
+        aim = self.aim(rough_point(pilot, lambda: self.family(self.nominal)[0]), noise, pilot)
         if self.space.is_large or not pilot.is_determined:
             return [aim]
         return [LeastSquaresAim(aim, pilot.resolution), aim]

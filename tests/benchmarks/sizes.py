@@ -10,7 +10,6 @@ import resource
 import subprocess
 import sys
 import time
-import timeit
 import warnings
 from unittest import mock
 
@@ -73,7 +72,7 @@ def child(work, limit):
     warnings.simplefilter("ignore")
     (name, n, call), S = work.split(":"), np.cov(np.random.default_rng(0).normal(size=(512, 600)))
     with threadpool_limits(1):
-        unit = np.median(timeit.repeat(lambda: np.linalg.eigh(S), number=1, repeat=15))
+        unit = np.median([timed(np.linalg.eigh, S)[1] for _ in range(15)])
         run = {"intervals": intervals, "fit": fitted}.get(call, designed)
         seconds, result = run(name, int(n), call, limit)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -32,12 +32,12 @@ def extremes(
     radius: float,
     B: Array,
     *,
-    gap: float = GAP,
+    timed: bool = False,
     n_jobs: int | None = None,
 ) -> Extremes:
     """Maximise each row of B over the x in X with ‖W(x − scaling.centre)‖₂ ≤ radius.
 
-    The gap is a share of the gain over the centre.
+    The gap is a share of the gain over the centre. A `timed` solve obeys the deadline.
     """
     program = Program()
     x, perturbations = Membership(program).point(X, scaling)
@@ -45,7 +45,8 @@ def extremes(
     seen = outside_cones(program, (step.mapped(W) + shift) / radius)
     program.add(Rows("second_order", stack([1.0, seen]), len(seen) + 1))
     costs = [(step * -b).sum() for b in B]
-    answers = VectorSolver(program).minimise_each(costs, gap=gap, rough=True, n_jobs=n_jobs)
+    solver = VectorSolver(program)
+    answers = solver.minimise_each(costs, gap=GAP, rough=True, timed=timed, n_jobs=n_jobs)
     duals = np.array([answer.duals for answer in answers])
     return Extremes(
         [answer.status for answer in answers],

@@ -189,7 +189,11 @@ class CountLikelihood(Likelihood):
         return float(self._deviances(mean).sum())
 
     def misfit_moments(self) -> tuple[float, float]:
-        counts, means = np.arange(3.0 * MANY), np.maximum(self.noise._exposure * self.mean, 0)
+        """A fit follows empty channels down to a mean of 0, at which the deviance cannot vary. So
+        one event for each direction that A sees is spread over the channels, as a floor."""
+        space, counts = self.space, np.arange(3.0 * MANY)
+        rank = min(space.A.shape) if space.is_large else space.reached.shape[1]
+        means = np.maximum(self.noise._exposure * self.mean, rank / len(self.mean))
         few, many = means[means < MANY, None], int((means >= MANY).sum())
         chances = np.exp(xlogy(counts, few) - few - gammaln(counts + 1))
         deviances = _deviance(counts, few)

@@ -8,6 +8,9 @@ import scipy.sparse as sp
 
 import compat as cc
 from compat.fits import large
+from compat.fits.aim import LargeAim
+from compat.fits.space import Space
+from compat.solvers.deadlines import time_limited
 from tests import images
 from tests.measurements import width
 
@@ -83,3 +86,18 @@ def test_what_cannot_be_done_at_that_size_is_refused(change, named):
     problem = images.deblurring(64).problem()._changed(**change)
     with pytest.raises(cc.LimitError, match=named):
         cc.fit(problem, np.zeros(64 * 64))
+
+
+@pytest.mark.parametrize("n", [100, 600])
+def test_faint_counts_that_the_fit_follows_are_no_misfit(n):
+    problem = cc.Problem(0.3 * sp.eye_array(n), cc.Box(0, 1, n), cc.Poisson(), B=np.ones((1, n)))
+    result = cc.fit(problem, problem.observe(np.ones(n), seed=0))
+    assert result.p_value > 0.01 and result.lower <= n <= result.upper < np.inf
+
+
+def test_the_tests_are_not_aimed_past_the_deadline():
+    space = Space(IMAGE.problem())
+    aim = LargeAim(space, IMAGE.x, space.covariance, 2.0)
+    with time_limited(0):
+        [(weights, is_final)] = aim._solved([space.B[0]], None)
+    assert not weights.any() and not is_final

@@ -41,7 +41,7 @@ def is_useless(problem: Problem, bound: float, patience: float = QUICK) -> bool:
         if problem not in _known:
             if not isinstance(problem.loss, Norm) and bound >= _ball(problem, problem.loss)[0]:
                 return True
-            if not patience:
+            if not patience or geometry.far_seconds > patience:
                 return False
             w = np.random.default_rng(0).standard_normal(B.shape[0])
             for _ in range(3):

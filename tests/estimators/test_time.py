@@ -11,6 +11,7 @@ import pytest
 import compat as cc
 from compat.estimators import planner, prior
 from compat.estimators.polyhedral import rows
+from compat.sets.geometry.queries import Queries
 from compat.solvers import deadlines, parallel, progress_bars
 from compat.solvers.reweighting.state import State
 from compat.solvers.structured.newton import Iterate
@@ -177,3 +178,9 @@ def test_slow_rows_are_solved_where_they_win(monkeypatch):
     with_slow_rows(monkeypatch)
     assert usual.method == "coordinate"
     assert cc.design(problem).risk_bound == pytest.approx(usual.risk_bound)
+
+
+def test_the_comparison_with_no_data_solves_nothing_that_takes_long(monkeypatch):
+    problem = large_cases.PROBLEMS["mixed"](256)
+    monkeypatch.setattr(Queries, "far_points", lambda *_: pytest.fail("it takes minutes"))
+    assert not prior.is_useless(problem, 2.184)

@@ -344,6 +344,14 @@ class Queries:
             return points
         return self.point_program.points(self.point_program.support(d, rough, inside=True)[1])
 
+    @cached_property
+    def far_seconds(self) -> float:
+        """A forecast of the time for one of the `far_points`."""
+        if self.node._has_exact_support:
+            return 0.0
+        solver = self.point_program.compiled
+        return solver.forecast.first_order(GAP) if solver.is_large(GAP) else solver.forecast.exact
+
     def far_points(self, d: Array) -> Array:
         """Checked points of a bounded set, which go far along the rows of d. One that fails its
         check is left out, and none need be optimal."""

@@ -27,7 +27,7 @@ from compat.limits import require_memory
 from compat.linear_maps import LinearMap, dense
 from compat.model import Problem
 from compat.model.problem import checked_problem
-from compat.proof.lines import Lines, enclosed, is_constrained, relaxed
+from compat.proof.lines import Lines, enclosed, relaxed
 from compat.sets import Box, ConvexSet, Intersection, as_node, queries, statement, walk
 from compat.sets.geometry.queries import SEEN, UNBOUNDED
 from compat.solvers.threads import blas_threads
@@ -35,7 +35,7 @@ from compat.solvers.threads import blas_threads
 #: The tests of the lines pass within at least so many standard deviations. They then take no ε to
 #: speak of, and add at most the inverse of this to a bound.
 WIDE = 200.0
-#: A response below this share of the largest is not told from rounding.
+#: A response below this share of its terms is not told from rounding.
 RESOLVED = 1e-12
 #: Given tests must reproduce B on the lines to this accuracy.
 UNBIASED = 1e-6
@@ -122,7 +122,7 @@ def _found(problem: Problem) -> Lines:
         )
     freed = _freed(X)
     cylinder = relaxed(X, iter(freed))
-    V = kernel(constraints(statement(cylinder)))
+    V = kernel(F := constraints(statement(cylinder)))
     blind = kernel(exact(A) * V)
     if (is_moved := ~are_zero(exact(B) * V * blind).all(axis=0)).any():
         direction = enclosed(V * blind).mid[:, is_moved.argmax()]
@@ -131,13 +131,14 @@ def _found(problem: Problem) -> Lines:
     spare = [np.flatnonzero(~column)[-1] for column in are_zero(blind).T]
     W = _orthonormal(V * exact(np.delete(np.eye(V.ncols()), spare, axis=1)))
     response = covariance.whitened(enclosed(exact(A) * W).mid)
-    lengths = nonzero(lp_norm(response.T, 2))
+    terms = abs(A) @ np.abs(enclosed(W).mid) / covariance.sigma.reshape(-1, 1)
+    lengths = nonzero(lp_norm(terms.T, 2))  # of each response, if nothing in it cancelled
     U, values, Vt = np.linalg.svd(response / lengths, full_matrices=False)
-    if len(values) and values[-1] < RESOLVED * values[0]:
+    if len(values) and values[-1] < RESOLVED * max(values[0], 1):
         direction = enclosed(W).mid @ (Vt[-1] / lengths)
         _refuse(problem, direction, "the data do not see it, except through the rounding of A")
     # The slabs are no thinner than the bounded parts of the set, which solvers would not resolve.
-    scale = queries(cylinder).scaling.scale * is_constrained(cylinder)
+    scale = queries(cylinder).scaling.scale * ~are_zero(F).all(axis=0)
     white = covariance.whitened(U, transpose=True)
     tests = white / (WIDE + np.abs(white.T @ A) @ scale)
     unseen = enclosed(_orthonormal(V * blind)).mid

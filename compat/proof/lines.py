@@ -50,13 +50,6 @@ def enclosed(M: fmpq_mat | arb_mat) -> Interval:
         return Interval.from_arb(arb_mat(M).entries()).reshape(M.nrows(), M.ncols())
 
 
-def is_constrained(X: ConvexSet) -> Mask:
-    """The coordinates that a slab around the set involves."""
-    slabs = as_node(X)._outer_slabs
-    has_end = np.isfinite(slabs.lower) | np.isfinite(slabs.upper)
-    return np.asarray(has_end @ abs(slabs.G) > 0)
-
-
 class _CutCylinder(Intersection):
     """A cylinder, and the cuts across its lines. A direction splits into what the cuts take and a
     rest that is constant along the lines. That gives a box with no solver, however thin the set."""
@@ -140,8 +133,17 @@ class Lines:
         return bounded
 
     @cached_property
+    def _constraints(self) -> fmpq_mat:
+        return constraints(statement(self.cylinder))
+
+    @cached_property
     def basis(self) -> fmpq_mat:
-        return kernel(constraints(statement(self.cylinder)))
+        return kernel(self._constraints)
+
+    @cached_property
+    def is_constrained(self) -> Mask:
+        """The coordinates that are not lines themselves."""
+        return np.asarray(~are_zero(self._constraints).all(axis=0))
 
     @cached_property
     def unseen(self) -> fmpq_mat:
@@ -181,7 +183,7 @@ class Lines:
     def support_across(self, d: Array) -> tuple[Array, SupportProof]:
         """The rules' bound on the cylinder, once the cuts have taken the slopes of the rows of d
         along the lines. Where rounding leaves a slope, the multipliers still tell that bound."""
-        d = (d - d @ self.steps.mid @ self.cut_rows) * is_constrained(self.cylinder)
+        d = (d - d @ self.steps.mid @ self.cut_rows) * self.is_constrained
         values, proof = as_node(self.cylinder)._support_bound(d)
         with rigorous(), suppress(CertificateError):  # an operand with no box
             value, rest, _ = Support(Reader()).rule(statement(self.cylinder), proof, Interval.of(d))

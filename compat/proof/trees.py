@@ -102,8 +102,10 @@ class Provable:
         bounds, (values, own) = self._bounds(d, given), as_node(self.set)._support_bound(d)
         if not (is_better := values < bounds - CLEARLY * np.abs(bounds)).any():
             return bounds, given
+        checked = self._bounds(d, own)
+        is_better &= checked < bounds
         proof = map_arrays(lambda one, other: np.where(is_better[:, None], one, other), own, given)
-        return self._bounds(d, proof), proof
+        return np.where(is_better, checked, bounds), proof
 
     def _bounds(self, d: Array, proof: SupportProof) -> Array:
         with rigorous():

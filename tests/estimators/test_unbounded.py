@@ -252,3 +252,20 @@ def test_a_signal_far_along_the_ray_of_an_operand_is_not_rejected(distance):
     assert found.consistent and np.linalg.norm(found.value - x) < estimate.risk_bound
     assert (lower < x).all() and (x < upper).all() and (upper - lower < 1).all()
     assert not estimate.diagnose(-x).consistent
+
+
+@pytest.mark.parametrize("method", ["central", "coordinate"])
+@pytest.mark.parametrize("terms", [1, 2])
+def test_a_free_baseline_costs_no_more_than_a_wide_one(terms, method):
+    K = np.vander(np.linspace(-1, 1, 12), terms)
+    unbounded, wide = (
+        cc.design(cc.Problem(R, cc.Box(0, 10, N), NOISE, B=R[:1], background=b.image(K)), method)
+        for b in (free(terms), cc.Box(-100, 100, terms))
+    )
+    assert unbounded.risk_bound == pytest.approx(wide.risk_bound, rel=0.01)
+
+
+def test_a_line_that_only_rounding_shows_is_refused():
+    A = R - R.mean(axis=1, keepdims=True)
+    with pytest.raises(cc.InputError, match="except through the rounding of A"):
+        cc.design(cc.Problem(A, cc.TotalVariation(N, 1), NOISE, B=I[:1] - I[1:2]))

@@ -38,8 +38,9 @@ SLAB_SHARE = 1e-8
 #: It also exceeds the solver's own slab by this factor, so that lowering it to fit loses nothing.
 SLAB_HEADROOM = 30
 #: The image of an unbounded operand gets a slab so many times as thick. Along that operand its form
-#: is only a sliver, which the rounding of a thinner slab would swamp.
-UNBOUNDED_BLUR = 1e4
+#: is only a sliver, which the rounding of a thinner slab would swamp. A thicker one would lower V
+#: across the set too. Here each of those two losses is about 1e-4.
+UNBOUNDED_BLUR = 2e3
 
 
 class Builder:

@@ -66,8 +66,8 @@ def test_released_files_open(file):
     assert loaded.problem.norm(found.value - known["value"]) <= share * loaded.risk_bound
 
 
-def test_every_earlier_version_has_a_file():
-    assert {int(np.load(file)["format_version"]) for file in RELEASED} >= set(range(1, VERSION))
+def test_every_version_has_a_file():
+    assert {int(np.load(file)["format_version"]) for file in RELEASED} >= set(range(1, VERSION + 1))
 
 
 @pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)

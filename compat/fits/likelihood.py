@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -42,17 +43,20 @@ class Likelihood:
     space: Space
     values: Array
     noise: Noise
+    #: The counts that are added to the variance of a channel in the misfit.
+    floor: ClassVar[float] = 1
 
     def covariance(self, mean: Array, floor: float = FLOOR) -> Covariance:
         return self.noise._covariance(mean, floor)
 
     def misfit(self, mean: Array) -> float:
-        return float(np.sum(self.covariance(mean).whitened((self.values - mean)[:, None]) ** 2))
+        white = self.covariance(mean, self.floor).whitened((self.values - mean)[:, None])
+        return float(np.sum(white**2))
 
     def misfit_moments(self) -> tuple[float, float]:
         """The mean and the variance of the misfit of the true signal. By Bernstein's condition, the
         excess kurtosis of a channel is at most 12 times its squared jump over its variance."""
-        relative_jumps = self.noise._jumps / self.noise._spread(self.mean, 1)
+        relative_jumps = self.noise._jumps / self.noise._spread(self.mean, self.floor)
         return len(self.values), float(np.sum(2 + 12 * relative_jumps**2))
 
     def scores(self, mean: Array) -> Array:
@@ -250,6 +254,7 @@ class NetLikelihood(Likelihood):
     """Counts less a measured background."""
 
     noise: NetRates
+    floor = FLOOR
 
     def background(self, mean: Array) -> Array:
         return self.noise.background(mean)
@@ -257,7 +262,7 @@ class NetLikelihood(Likelihood):
     def misfit_moments(self) -> tuple[float, float]:
         """They come from unbiased estimates of the cumulants of each difference."""
         noise, exposure = self.noise, self.noise._exposure
-        unit = exposure * noise._spread(self.mean, FLOOR)
+        unit = exposure * noise._spread(self.mean, self.floor)
         second, fourth = (
             exposure * (noise.on + noise.off / noise.ratio**k) / unit**k for k in (2, 4)
         )

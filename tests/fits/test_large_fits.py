@@ -95,6 +95,13 @@ def test_faint_counts_that_the_fit_follows_are_no_misfit(n):
     assert result.p_value > 0.01 and result.lower <= n <= result.upper < np.inf
 
 
+def test_a_camera_in_the_dark_is_no_misfit():
+    noise, n = cc.Poisson() + cc.Gaussian(0.02), 600
+    problem = cc.Problem(0.05 * sp.eye_array(n), cc.Box(0, 1, n), noise, B=np.ones((1, n)))
+    results = cc.fit_each(problem, problem.observe(np.ones((6, n)), seed=0))
+    assert all(result.consistent and result.p_value > 0.01 for result in results)
+
+
 def test_the_tests_are_not_aimed_past_the_deadline():
     space = Space(IMAGE.problem())
     aim = LargeAim(space, IMAGE.x, space.covariance, 2.0)

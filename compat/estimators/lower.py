@@ -15,8 +15,9 @@ from compat.conic.linalg import nonzero
 from compat.errors import InputError, SolverError
 from compat.estimators.channels import rough_means
 from compat.estimators.many_signals import many_signals
-from compat.estimators.size import is_large
+from compat.estimators.size import is_large, working
 from compat.estimators.unbounded import bounded_part
+from compat.linear_maps import LinearMap
 from compat.model import Problem
 from compat.model.extension import RESOLUTION
 from compat.sets import ConvexSet, as_node, queries
@@ -125,9 +126,9 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     return np.asarray(steps[0] * [[1], [-1]] if mirrored else centre + steps[[0, -1]])
 
 
-def _far_apart(problem: Problem, alike: Constraint) -> Array:
+def _far_apart(problem: Problem, X: ConvexSet, alike: Constraint) -> Array:
     """The same for a large problem, roughly: the best of a few starts, and one step of ascent."""
-    program, X, B = Program(), problem.signal, problem.B
+    program, B = Program(), problem.B
     x, y = (Membership(program).point(X, queries(X).scaling)[0] for _ in range(2))
     alike(program, x, y)
     solver, rows = VectorSolver(program), B.shape[0]
@@ -163,7 +164,7 @@ def worst_pair(problem: Problem, H: Array, joint: int) -> Array:
 
     with blas_threads(0):
         if is_large(problem):
-            return _drawn_in(_far_apart(problem, alike), distance)
+            return _drawn_in(_far_apart(problem, problem.signal, alike), distance)
         return _drawn_in(_farthest(problem, problem.signal, alike, seen, 0), distance)
 
 
@@ -207,7 +208,7 @@ def lower_bound(
     """
     if not isinstance(method, str) or method not in ("pair", "best"):
         raise InputError(f"method must be 'pair' or 'best', not {method!r}")
-    plain = bounded_part(problem)._weighted[0]
+    plain = working(bounded_part(problem), by_cones=method == "best")[0]
     pair = _two_signals(plain, seed)
     many = many_signals(plain, arrays.generator(seed)) if method == "best" else 0.0
     value, winner = (many, "many") if many > pair.value else (pair.value, "pair")
@@ -217,8 +218,11 @@ def lower_bound(
 def _two_signals(problem: Problem, seed: Any) -> LowerBound:
     with blas_threads(0):
         alike, distance, seen = _indistinguishable(problem)
-        pair = _farthest(problem, from_inside(problem.signal), alike, seen, seed)
-        pair = _drawn_in(pair, distance)
+        X = from_inside(problem.signal)
+        if is_large(problem):
+            pair = _drawn_in(_far_apart(problem, X, alike), distance)
+        else:
+            pair = _drawn_in(_farthest(problem, X, alike, seen, seed), distance)
     if problem.epsilon >= 0.5 - 1e-6:
         pair[1] = pair[0]
     # The pair is drawn together by as much as rounding may have moved it out of the set.
@@ -247,7 +251,7 @@ def _equal(problem: Problem) -> Test:
     seen = problem.noise._additive.whitened(problem.A)
 
     def alike(program: Program, x: Affine, y: Affine) -> None:
-        program.zero(RESOLUTION * seen @ (x - y))
+        program.zero((x - y).mapped(RESOLUTION * seen))
 
     return alike, lambda x, y: 100 * float(np.abs(seen @ (x - y)).max()), seen
 
@@ -255,15 +259,19 @@ def _equal(problem: Problem) -> Test:
 def _whitened(problem: Problem, blur: float) -> Test:
     """The means are within `blur` of each other, in the metric of the covariance."""
     white = problem.noise._additive.whitened(problem.A) / blur
-    U = np.linalg.svd(white * queries(problem.signal).scaling.scale, full_matrices=False)[0]
-    seen = U.T @ white
+    seen = white
+    if not is_large(problem):
+        U = np.linalg.svd(white * queries(problem.signal).scaling.scale, full_matrices=False)[0]
+        seen = U.T @ white
+    return _within(seen), lambda x, y: float(np.linalg.norm(white @ (x - y))), seen
 
+
+def _within(seen: LinearMap) -> Constraint:
     def alike(program: Program, x: Affine, y: Affine) -> None:
-        w = program.variable(len(seen))
-        program.zero(seen @ (x - y) - w)
+        program.define(w := program.variable(seen.shape[0]), (x - y).mapped(seen))
         program.add(Rows("second_order", stack([1.0, w]), len(w) + 1))
 
-    return alike, lambda x, y: float(np.linalg.norm(white @ (x - y))), seen
+    return alike
 
 
 def _hellinger(problem: Problem, blur: float) -> Test:
@@ -284,4 +292,5 @@ def _hellinger(problem: Problem, blur: float) -> Test:
         a, b = np.sqrt(np.maximum(A @ x, 0)), np.sqrt(np.maximum(A @ y, 0))
         return float(np.linalg.norm(a - b) / np.sqrt(largest_D))
 
-    return alike, distance, seen
+    # A large problem takes the quadratic form of D at the largest means, and is then drawn in.
+    return _within(seen / 2) if is_large(problem) else alike, distance, seen

@@ -186,3 +186,13 @@ def test_workers_share_the_rows_and_change_nothing():
     B = cc.region_means(1 + rows + 3 * columns)
     alone, shared = (cc.design(images.deblurring(96).problem(B=B), n_jobs=n) for n in (1, 2))
     assert np.array_equal(alone.H, shared.H) and alone.risk_bound == shared.risk_bound
+
+
+@pytest.mark.parametrize(("noise", "share"), [(cc.Gaussian(0.02), 0.95), (cc.Poisson(), 0.4)])
+def test_the_lower_bound_of_an_image_is_near_its_central_bound(noise, share):
+    image = images.deblurring(32)
+    A = image.A * (1e4 if noise == cc.Poisson() else 1)
+    problem = cc.Problem(A, image.signal, noise, B=image.B[:1])
+    found, upper = cc.lower_bound(problem), cc.design(problem, "central").risk_bound
+    assert share * upper < found.value < upper
+    assert all(x in image.signal for x in found.signals)

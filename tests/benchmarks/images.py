@@ -70,8 +70,8 @@ def measure(name):
     with warnings.catch_warnings(action="ignore"):
         hurried = cc.design(problem, method, time_limit=5)
     cells = [f"`{name}`", f"{problem.A.nnz:,}", f"{estimate.risk_bound:.4g}"]
-    cells += [f"{design:.1f} s, {design / unit:.0f} units", f"{megabytes:.0f}"]
-    cells += [f"{recovery / unit:.0f} units", f"{storage / unit:.0f} units"]
+    cells += [f"{design / unit:.0f}", f"{megabytes:.0f}"]
+    cells += [f"{recovery / unit:.0f}", f"{storage / unit:.0f}"]
     cells += [f"{numbers / problem.A.nnz:.1f}"]
     cells += [f"{hurried.risk_bound:.4g} in {time.perf_counter() - start:.1f} s"]
     print(f"| {' | '.join(cells)} |", flush=True)

@@ -68,7 +68,7 @@ def plot_estimate(
     limits = estimate.intervals(omega, n_jobs=n_jobs) if diagnosis.consistent else None
     found = _Found(problem, diagnosis.value, limits, _truth(problem, x), "for all at once")
     if images.image_shape(problem) and grid is None:
-        return _image(ax, found, diagnosis.signal, data)
+        return _image(ax, found, diagnosis.signal, data, ())
     return _band(axes(ax), found, grid)
 
 
@@ -81,26 +81,41 @@ def _abscissae(ax: Axes, grid: Vector, size: int, name: str) -> Array:
 
 
 def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
-    """Some columns of H, one above the other: the weightiest, or else evenly spaced ones."""
+    """Some columns of H, as images or curves: the weightiest, or else the first images or
+    evenly spaced curves."""
     H, argument = estimate._bounded.H, estimate.certificate._argument
     count = min(count, H.shape[1])
-    t = _abscissae(ax, grid, len(H), "channel of the observation")
-    chosen = np.linspace(0, H.shape[1] - 1, count).round().astype(int)
+    shape = images.image_shape(estimate.problem)
+    as_images = bool(shape) and len(H) == np.prod(shape) and grid is None
+    which, last = ("the first", count - 1) if as_images else ("evenly spaced", H.shape[1] - 1)
+    chosen = np.linspace(0, last, count).round().astype(int)
     if "roots" in argument:
         sizes = np.linalg.norm(H, axis=0) if estimate.certificate._joint else 1
         chosen = np.argsort(-np.abs(argument["roots"]) * sizes, kind="stable")[:count]
-    for row, h in enumerate(H.T[chosen]):
-        ax.axhline(-row, color="0.85", linewidth=0.8)
-        peak = h[np.abs(h).argmax()] or 1.0
-        ax.plot(t, 0.45 * h / abs(peak) - row, marker="o" if len(H) <= FEW else "", markersize=3)
-    ax.set_yticks(-np.arange(count), [f"H[:, {j}]" for j in chosen])
-    which = "the weightiest" if "roots" in argument else "evenly spaced"
+        which = "the weightiest"
+    names = [f"H[:, {j}]" for j in chosen]
+    scale = "each drawn to its own scale"
+    if as_images:
+        images.draw_columns(ax, H[:, chosen], names, shape)
+        scale += "; red is positive, blue negative"
+    else:
+        _curves(ax, H[:, chosen], names, grid)
     if count < H.shape[1]:
         some = f"{count} of {H.shape[1]} columns, {which}"
     else:
         some = counted(count, "column")
-    ax.set_title(f"The contrast: {some}\n(each drawn to its own scale)", fontsize="medium")
+    ax.set_title(f"The contrast: {some}\n({scale})", fontsize="medium")
     return ax
+
+
+def _curves(ax: Axes, H: Array, names: list[str], grid: Vector) -> None:
+    """The columns of H, one above the other."""
+    t = _abscissae(ax, grid, len(H), "channel of the observation")
+    for row, h in enumerate(H.T):
+        ax.axhline(-row, color="0.85", linewidth=0.8)
+        peak = np.abs(h).max() or 1.0
+        ax.plot(t, 0.45 * h / peak - row, marker="o" if len(H) <= FEW else "", markersize=3)
+    ax.set_yticks(-np.arange(len(names)), names)
 
 
 def _signal(problem: Problem, signal: Vector) -> Array | None:
@@ -120,17 +135,33 @@ def _label_ticks(ax: Axes, names: Labels) -> None:
     """Show the labels of a table, or some of them, as plain text."""
     if names is not None and not is_default(names):
         places = range(0, len(names), 1 + (len(names) - 1) // TICKS)
-        texts = [shown(names, k) for k in places]
-        rotation = 90 if sum(map(len, texts)) > 40 else 0
-        ax.set_xticks(places, texts, rotation=rotation, parse_math=False)
+        _named_ticks(ax, places, [shown(names, k) for k in places])
 
 
-def _image(ax: Axes | Sequence[Axes] | None, found: _Found, signal: Array, omega: Array) -> Axes:
+def _named_ticks(ax: Axes, places: range, texts: list[str]) -> None:
+    rotation = 90 if sum(map(len, texts)) >= 40 else 0
+    ax.set_xticks(places, texts, rotation=rotation, parse_math=False)
+
+
+def _legend_above(ax: Axes, columns: int) -> None:
+    """There it covers no interval."""
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
+    )
+
+
+def _image(
+    ax: Axes | Sequence[Axes] | None,
+    found: _Found,
+    signal: Array,
+    omega: Array,
+    missing: tuple[str, ...],
+) -> Axes:
     """The data, the estimated image, and the intervals of its regions or else of its pixels."""
     problem, shape = found.problem, images.image_shape(found.problem)
     data, main, bars = images.image_axes(ax)
     if data is not None:
-        images.draw_data(data, omega, shape)
+        images.draw_data(data, problem, omega, missing)
     images.draw_image(main, signal.reshape(shape), "The estimate")
     images.draw_regions(main, problem, shape)
     B = problem.B
@@ -144,6 +175,10 @@ def _image(ax: Axes | Sequence[Axes] | None, found: _Found, signal: Array, omega
         images.draw_image(bars, (upper - lower).reshape(shape), title)
     else:
         _band(bars, found, None).set_xlabel("row of B")
+        if B.shape[0] <= FEW:
+            _named_ticks(bars, range(B.shape[0]), images.row_names(problem))
+        if found.limits is not None:
+            _legend_above(bars, columns=1)
     return main
 
 
@@ -191,15 +226,13 @@ def plot_fit(
     truth = _truth(problem, _signal(problem, signal), certificate.denominators)
     found = _Found(problem, result.value, limits, truth, kind)
     if images.image_shape(problem) and grid is None:
-        return _image(ax, found, result.signal, certificate.omega)
+        return _image(ax, found, result.signal, certificate.omega, result._gaps.missing)
     main, *others = fit_axes(axes(None).figure) if ax is None else map(axes, np.ravel(np.array(ax)))
     if len(others) not in (0, 2):
         raise InputError(f"a fit is drawn on one axes or on three, not on {len(others) + 1}")
     _band(main, found, grid)
-    if result.consistent:  # above the axes, where it covers no interval
-        main.legend(
-            loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small"
-        )
+    if result.consistent:
+        _legend_above(main, columns=3)
     if certificate.denominators is not None:
         main.set_ylabel("ratio")
     if others:

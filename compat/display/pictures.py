@@ -54,7 +54,9 @@ def plot(
 
     If the set gives the signal the shape of an image, a fit or an estimate shows the data, the
     image with the regions that the rows of B weigh, and their intervals. For B = I those are an
-    image of their widths. With `grid`, the picture is that of any other signal.
+    image of their widths. Rows with no labels are counted from 0, so the first region is "row 0".
+    If the data have a channel for each pixel, the columns of a contrast are images too. With
+    `grid`, the picture is that of any other signal.
 
     Parameters
     ----------
@@ -74,6 +76,8 @@ def plot(
     V : array_like, shape (2, 2)
         For a tree: each set is drawn in the least ellipse yᵀVy ≤ τ that its cone proves, with its
         farthest point. Where that falls short of the ellipse, a rule loses. The default is I.
+        Each panel is the bound for that set alone: the proof for its parent may put another
+        ellipse around it, which `explain` gives.
     ellipses : int, or array_like of shape (count, 2, 2)
         For a set: how many ellipses yᵀVy ≤ τ to draw, or their matrices V. Each is centred at the
         origin, and its τ is the least that the cone certifies; none is drawn where it is infinite.
@@ -120,7 +124,7 @@ def plot(
     known = list(inspect.signature(draw).parameters)[2:]
     for name in options.keys() - known:
         raise InputTypeError(
-            f"the plot of a {type(thing).__name__} has no option {name!r}; "
+            f"the plot of this {type(thing).__name__} has no option {name!r}; "
             f"it has {', '.join(known) or 'none'}"
         )
     return draw(thing, ax, **options)

@@ -31,8 +31,31 @@ def test_a_fit_shows_the_data_the_regions_and_their_intervals():
     np.testing.assert_allclose(intervals.lines[1].get_ydata(), [0.9, 0.5])
     outline = image.collections[1].get_paths()[0].get_extents()
     np.testing.assert_allclose(outline.extents, [2.5, 1.5, 5.5, 3.5])
-    assert [text.get_text() for text in image.texts] == ["0", "1"]
+    assert [text.get_text() for text in image.texts] == ["row 0", "row 1"]
+    assert [text.get_text() for text in intervals.get_xticklabels()] == ["row 0", "row 1"]
     image.figure.draw_without_rendering()
+
+
+def test_missing_pixels_are_left_blank(tmp_path):
+    problem, omega = observed(B=cc.region_means(LABELS))
+    photograph = np.ma.array(omega.reshape(4, 6), mask=np.eye(4, 6, 1))
+    result = cc.fit(problem, photograph)
+    result.save(tmp_path / "fit.npz")
+    for each in result, cc.load(tmp_path / "fit.npz"):
+        data, image, intervals = Figure().subplots(1, 3)
+        each.plot([data, image, intervals])
+        drawn = data.images[0].get_array()
+        np.testing.assert_array_equal(drawn.filled(np.nan), photograph.filled(np.nan))
+    image.figure.draw_without_rendering()
+    assert intervals.get_legend().get_window_extent().y0 >= intervals.bbox.y1
+
+
+def test_the_contrast_of_a_photograph_is_drawn_as_images():
+    estimate = cc.design(observed()[0], "coordinate")
+    panels = estimate.plot(Figure().subplots(), columns=2).child_axes
+    assert [panel.get_xlabel() for panel in panels] == ["H[:, 0]", "H[:, 1]"]
+    np.testing.assert_array_equal(panels[1].images[0].get_array(), estimate.H[:, 1].reshape(4, 6))
+    assert not estimate.plot(Figure().subplots(), grid=np.arange(24)).child_axes
 
 
 def test_one_axes_is_split():

@@ -1,5 +1,7 @@
 """The picture of an expression tree, with the root on the left."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
@@ -20,6 +22,12 @@ FONT, CHARACTER, ROW = 9, 0.0753, 0.4
 GAP = 4
 #: The width of a set's panel in characters, and its height and that of its caption in rows.
 PANEL, TALL, CAPTION = 22, 4.0, 2.0
+#: What the panels show, and the height of a line of that in rows.
+KEY = (
+    "Dashed: the least ellipse yᵀVy ≤ τ proved for that set alone; its parent's proof may use "
+    "another. Dot: the farthest point found. Slack is a share of τ, the squared radius."
+)
+LINE = 0.4
 
 
 def plot_tree(
@@ -58,6 +66,8 @@ def plot_tree(
 
     place(tree._top, 1)
     width = right + 1
+    key = textwrap.wrap(KEY, int(1.1 * width)) if panels else []
+    foot, rows = rows + 0.5, rows + LINE * len(key)
     shrink = min(1, 16 / (CHARACTER * width))
     is_given = ax is not None
     ax = axes(ax, (shrink * CHARACTER * width + 0.1, ROW * rows + 0.1))
@@ -72,6 +82,8 @@ def plot_tree(
     for x, y, X in panels:
         panel = ax.inset_axes((x + 3, y + 0.5, PANEL, TALL), transform=ax.transData)
         _draw_node(panel, X, views[X.dim], V, FONT * shrink)
+    if key:
+        ax.text(1, foot, "\n".join(key), size=FONT * shrink, color="0.3", va="top")
     ax.set(xlim=(0, width), ylim=(rows + 0.5, 0.5))
     ax.set_axis_off()
     return ax

@@ -266,7 +266,8 @@ def test_a_new_figure_is_made_and_not_shown(monkeypatch):
     pyplot.switch_backend("agg")
     monkeypatch.setattr(pyplot, "show", None)
     ax = cc.plot(cc.tree(DISC & 2 * SEGMENT))
-    assert len(ax.texts) == 4
+    *nodes, key = (" ".join(text.get_text().split()) for text in ax.texts)
+    assert len(nodes) == 4 and "for that set alone" in key and "a share of τ" in key
     pyplot.close(ax.figure)
 
 

@@ -91,6 +91,8 @@ def _row_facts(estimate: Estimate) -> list[tuple[str, str]]:
     ]
     if count > MAX_ROWS:
         lines.append(f"the other {counted(count - MAX_ROWS, 'row')} have no larger bounds")
+    if count > 1 and not is_affine:
+        lines.append("these bound the midpoints of the intervals; recover has only the risk bound")
     return [("rows of B" if k == 0 else "", line) for k, line in enumerate(lines)]
 
 

@@ -111,3 +111,14 @@ def test_one_row_under_a_norm_that_is_no_lp_ball():
     for omega in problem.observe([[1, 0]] * 5, seed=0):
         found, ends = estimate.diagnose(omega), np.ravel(estimate.intervals(omega))
         assert 10 * np.abs(ends - found.value).max() <= found.error_bound * (1 + 1e-5)
+
+
+def test_each_row_keeps_the_bound_of_its_shortest_interval():
+    """The wide second row leaves the first much room to move towards a smooth mode."""
+    n, B = 12, np.array([[1] + [0] * 11, [0] * 8 + [2.5] * 4])
+    problem = cc.Problem(np.eye(n)[:-1], cc.Box(-1, 1, n), cc.Gaussian(0.5), B=B, loss=np.inf)
+    estimate, x = cc.design(problem, "central"), np.eye(n)[0] / 2
+    caps = estimate.certificate.proof["affine"]["caps"]
+    for omega in problem.observe([x] * 5, seed=0):
+        reach = np.abs(np.array(estimate.intervals(omega)) - estimate.recover(omega)).max(axis=0)
+        assert (reach <= caps * (1 + 1e-5)).all()

@@ -49,6 +49,12 @@ class CentralRecovery:
         self.exponent = self.problem._metric.exponent or 2
         #: For the ∞-norm or a single row, the intervals tell the exact distance from all of C.
         self.is_entrywise = self.problem.loss == np.inf or self.problem.B.shape[0] == 1
+        #: The bounds that a shortest interval gives the rows one by one. The point keeps them.
+        self.caps = self.certificate.proof["affine"]["caps"] if self.is_affine else np.inf
+
+    @property
+    def is_affine(self) -> bool:
+        return self.certificate._kind == "affine"
 
     def __call__(self, omega: Array) -> Recovered:
         mode = self.typical(omega)
@@ -62,7 +68,7 @@ class CentralRecovery:
 
         balls: list[ErrorBall] = []
         for ball in chain.from_iterable(self._arguments(omega, mode)):
-            balls.append(self._towards(mode, ball))
+            balls.append(ball if self.is_affine else self._towards(mode, ball))
             if rank(balls[-1])[:2] == (0, 0):
                 break
         return self._checked(min(balls, key=rank))
@@ -139,8 +145,8 @@ class CentralRecovery:
         highest = (half + np.abs(step)).max()
 
         def raised(s: float) -> ErrorBall:
-            """Each entry moves until its error may reach a common level."""
-            room = np.maximum(s * highest - half, 0)
+            """Each entry moves until its error may reach a common level, or its own cap."""
+            room = np.maximum(np.minimum(s * highest, self.caps) - half, 0)
             w = np.clip(mode.value, middle - room, middle + room)
             return ErrorBall(w, problem.norm(np.abs(ends - w).max(axis=0)), mode.signal)
 

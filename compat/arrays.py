@@ -158,7 +158,10 @@ def flattened(value: Any, name: str, size: int, shape: tuple[int, ...] | None = 
     if prod(own) != size or sum(side > 1 for side in own) < 2:
         return value
     if shape is not None and [s for s in own if s > 1] != [s for s in shape if s > 1]:
-        raise InputError(f"{name} has shape {found}, but the set is of arrays of shape {shape}")
+        raise InputError(
+            f"{name} has shape {found}, but the set is of arrays of shape {shape}: transpose it, "
+            "or flatten it with .ravel() if its entries are in the right order"
+        )
     value = value.toarray() if sp.issparse(value) else np.asanyarray(value)
     return value.reshape(size if own == found else (-1, size))
 

@@ -177,6 +177,7 @@ def _observations(problem: Problem, table: Any) -> tuple[labels.Labels, list[Any
         return None, list(table)
     if not labels.is_pandas(table) and not np.ma.isMaskedArray(table):
         table = np.array(table.toarray() if hasattr(table, "toarray") else table, dtype=object)
+    table = problem._flattened(table, "observations") if table.ndim > 2 else table
     if table.ndim != 2 or not table.size:
         raise InputError(
             f"observations must be a table, but have shape {table.shape}: use fit for one"

@@ -30,7 +30,7 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
     kept, missing = np.flatnonzero(~gaps.ravel()), np.flatnonzero(gaps.ravel())
     if not kept.size:
         raise InputError("omega has no usable channel: every entry is masked or missing")
-    omega, A = np.ravel(omega)[kept], problem.A[kept]
+    omega, A = np.ravel(problem._flattened(omega, "omega"))[kept], problem.A[kept]
     names = [(problem.labels.channels or range(problem.A.shape[0]))[k] for k in kept]
     real = np.r_[kept, kept + problem.A.shape[0]] if linear_maps.count_nonzero(A.imag) else kept
     if problem._is_complex and len(real) == len(kept):  # no imaginary part is left to see a signal

@@ -98,6 +98,7 @@ class Problem(Rebuilt, Typeset):
         n = numeric(signal, "the signal set").dim
         if not isinstance(noise, Noise):
             raise InputTypeError(f"noise must be a scheme such as Gaussian(0.1), not {noise!r:.60}")
+        signal._flattened(np.empty(getattr(B, "image_shape", 0)), "the image of labels")
         labels, noise, B, b, E = _in_order(A, n, noise, B, background, response_error)
         self._labelled(labels)
         A = _fitting(linear_maps.checked_complex(A, "A"), "A", signal)
@@ -105,7 +106,7 @@ class Problem(Rebuilt, Typeset):
         real = linear_maps.vstack([A.real, A.imag]) if is_complex else A
         noise._check_size(m, real.shape[0])
         if not isinstance(b, ConvexSet):
-            b = arrays.flattened(b, "background", m)
+            b = _in_channels(b, "background", m, signal)
         if is_complex and b is not None and not isinstance(b, ConvexSet):
             halves = arrays.complex_parts(b, "background")
             b = np.concatenate([arrays.broadcast(half, "background", m) for half in halves])
@@ -345,12 +346,16 @@ class Problem(Rebuilt, Typeset):
                 f"omega has a masked entry at {first}: state the problem without the rows of A for "
                 "those channels and pass the rest, or use fit"
             )
-        omega = arrays.flattened(omega, "omega", m := self.A.shape[0])
+        omega, m = self._flattened(omega, "omega"), self.A.shape[0]
         halves = arrays.complex_parts(omega, "omega") if self._is_complex else [omega]
         rows, singles = zip(*[arrays.rows(half, "omega", m) for half in halves], strict=True)
         observations = np.hstack(rows)
         self.noise._check_observations(observations)
         return observations, singles[0]
+
+    def _flattened(self, value: Any, name: str) -> Any:
+        """Observations, with each that has a shape of its own flattened."""
+        return _in_channels(value, name, self.A.shape[0], self.signal)
 
     @cached_property
     def _metric(self) -> Loss:
@@ -423,6 +428,11 @@ def _spelled(loss: str) -> float:
             f"loss={loss!r} is no known norm: pass an exponent such as 1, 2 or np.inf, a name such "
             "as 'l2' or 'inf', or a Norm"
         ) from None
+
+
+def _in_channels(value: Any, name: str, m: int, signal: ConvexSet) -> Any:
+    """Data in a shape of their own, flattened. As many as the signal has must have its shape."""
+    return signal._flattened(value, name) if m == signal.dim else arrays.flattened(value, name, m)
 
 
 def _fitting(M: LinearMap, name: str, signal: ConvexSet) -> LinearMap:

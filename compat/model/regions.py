@@ -40,4 +40,6 @@ def region_means(labels: ArrayLike) -> sp.csr_array:
     if not pixels.size:
         raise InputError("labels has no positive entry, so there is no region")
     _, regions, sizes = np.unique(flat[pixels], return_inverse=True, return_counts=True)
-    return sp.csr_array((1 / sizes[regions], (regions, pixels)), shape=(len(sizes), flat.size))
+    B = sp.csr_array((1 / sizes[regions], (regions, pixels)), shape=(len(sizes), flat.size))
+    B.image_shape = np.shape(labels)  # a Problem holds it against the shape of its set
+    return B

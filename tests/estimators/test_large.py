@@ -196,3 +196,19 @@ def test_the_lower_bound_of_an_image_is_near_its_central_bound(noise, share):
     found, upper = cc.lower_bound(problem), cc.design(problem, "central").risk_bound
     assert share * upper < found.value < upper
     assert all(x in image.signal for x in found.signals)
+
+
+def test_an_image_in_the_wrong_shape_is_refused():
+    labels, X = np.eye(3, 4, dtype=int), cc.Box(0, 1, 12) & cc.TotalVariation((3, 4), 5)
+    problem = cc.Problem(np.eye(12), X, cc.Gaussian(0.1), B=cc.region_means(labels))
+    masked = np.ma.masked_equal(np.arange(12.0).reshape(4, 3), 5)
+    for call in (
+        lambda: cc.Problem(np.eye(12), X, cc.Gaussian(0.1), B=cc.region_means(labels.T)),
+        lambda: cc.design(problem).intervals(labels.T),
+        lambda: cc.fit(problem, masked),
+        lambda: cc.fit_each(problem, [labels.T] * 2),
+    ):
+        with pytest.raises(cc.InputError, match=r"4, 3\), but the set is of arrays of shape"):
+            call()
+    first, _ = cc.fit_each(problem, [labels / 2] * 2)
+    assert first.value == cc.fit(problem, labels / 2).value

@@ -74,8 +74,8 @@ class Counts(Noise):
             i = np.argwhere(omega < 0)[0, 1]
             raise InputError(
                 f"omega has a negative entry at [{i}], which {self} cannot produce: pass the raw "
-                "counts, and give Problem the background in place of subtracting it; or use "
-                "Gaussian noise"
+                "counts, and give Problem the background in place of subtracting it; or, for "
+                "read noise, use Poisson() + Gaussian(sigma)"
             )
 
     def _means(self, mean: Array) -> Array:

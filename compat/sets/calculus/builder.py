@@ -13,7 +13,7 @@ from compat.arrays import Array, Indices
 from compat.checker.proofs import ConeProof
 from compat.conic import Affine, Congruence
 from compat.conic.terms import square_root
-from compat.linear_maps import LinearMap
+from compat.linear_maps import LinearMap, dense
 from compat.sets.base import ConvexSet
 from compat.sets.calculus import forms
 from compat.sets.calculus.forms import Form, Span
@@ -37,9 +37,9 @@ SMALL_IMAGE, MANY_HIDDEN = 16, 48
 SLAB_SHARE = 1e-8
 #: It also exceeds the solver's own slab by this factor, so that lowering it to fit loses nothing.
 SLAB_HEADROOM = 30
-#: The image of an unbounded operand gets a slab so many times as thick. Along that operand its form
-#: is only a sliver, which the rounding of a thinner slab would swamp. A thicker one would lower V
-#: across the set too. Here each of those two losses is about 1e-4.
+#: The flat image of an unbounded operand gets a slab so many times as thick. Along that operand its
+#: form is only a sliver, which the rounding of a thinner slab would swamp. A thicker one would
+#: lower V across the set too.
 UNBOUNDED_BLUR = 2e3
 
 
@@ -95,7 +95,7 @@ class Builder:
 
     def source(self, X: ConvexSet, M: LinearMap) -> Pair:
         """x = M y."""
-        if queries(X).recession is not None:
+        if queries(X).recession is not None and np.linalg.matrix_rank(dense(M)) < M.shape[0]:
             self.thickness = self.thickness * UNBOUNDED_BLUR
         self._source = queries(X).extent.filled(self.scaling.sources(M))
         return self._keep(self.compiler.below(self._source).whole(X, self._source, self.centred))

@@ -240,8 +240,21 @@ def _task(
     return Task(problem, bool(tighten), options, n_jobs=n_jobs, enclosure=enclosure)
 
 
+def quiet_central(problem: Problem) -> tuple[Estimate, list[str]]:
+    """The central design, and the warnings that `design` would give of it."""
+    task = replace(_task(problem, True, None, None, None), seed=arrays.generator(0))
+    return _judged(Plan(task, "central"), "central")
+
+
 def _estimate(plan: Plan, name: str | None) -> Estimate:
-    """Run the plan, check its winner afresh, and warn of whatever left the bound looser."""
+    estimate, concerns = _judged(plan, name)
+    for message in concerns:
+        warnings.warn(message, CompatWarning, stacklevel=3)
+    return estimate
+
+
+def _judged(plan: Plan, name: str | None) -> tuple[Estimate, list[str]]:
+    """Run the plan, check its winner afresh, and say whatever left the bound looser."""
     start, task = time.perf_counter(), plan.task
     with blas_threads(task.problem.signal.dim), interruptible():
         winner, contrast = plan.run()
@@ -259,12 +272,11 @@ def _estimate(plan: Plan, name: str | None) -> Estimate:
         troubles.append(f"the solver expected {contrast.expected:.6g}, which the checker refused")
     if provable(problem.signal).set is not problem.signal:
         troubles.append("the proof leaves out an image, sum or hull of an unbounded set")
-    for trouble in troubles:
-        message = f"the bound {contrast.bound:.6g} is proved, but may be loose: {trouble}"
-        warnings.warn(message, CompatWarning, stacklevel=3)
+    loose = f"the bound {contrast.bound:.6g} is proved, but may be loose"
+    concerns = [f"{loose}: {trouble}" for trouble in troubles]
     if is_useless and contrast.bound > noise_floor:
-        warnings.warn(prior.useless_message(contrast.bound), CompatWarning, stacklevel=3)
+        concerns.append(prior.useless_message(contrast.bound))
     notes = tuple(dict.fromkeys(filter(None, [solution.note, *troubles])))
     seconds = time.perf_counter() - start
     record = Record(seconds, solution.solver, solution.gap, tuple(plan.lines), notes)
-    return Estimate(certificate, name or winner.value, task.tighten, record)
+    return Estimate(certificate, name or winner.value, task.tighten, record), concerns

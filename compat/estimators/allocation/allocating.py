@@ -68,8 +68,8 @@ def allocate(
     if (best := trials.best) is None:
         message = f"no choice of {count} channels was found that has a bound: {trials.failure}"
         raise type(trials.failure or InputError())(message)
-    for warning in best.warnings:
-        warnings.warn(warning.message, stacklevel=2)
+    for message in best.concerns:
+        warnings.warn(message, CompatWarning, stacklevel=2)
     if reason:
         message = f"the bound {best.bound:.6g} is proved, but the search ended early, as {reason}"
         warnings.warn(message, CompatWarning, stacklevel=2)

@@ -1,14 +1,13 @@
 """The problem at given exposures, and the best of those that have been designed."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from compat.arrays import Array
-from compat.errors import CompatError, CompatWarning
-from compat.estimators.designs import design
+from compat.errors import CompatError
+from compat.estimators.designs import quiet_central
 from compat.estimators.estimate import Estimate
 from compat.model import Problem, SubGaussian
 from compat.model.channels import usable
@@ -20,7 +19,7 @@ class Trial(NamedTuple):
 
     exposures: Array
     estimate: Estimate
-    warnings: list[warnings.WarningMessage]
+    concerns: list[str]
 
     @property
     def bound(self) -> float:
@@ -59,9 +58,7 @@ class Trials:
     def designed(self, exposures: Array) -> Trial:
         """The trial, which is kept if it is the best so far."""
         self.bounds[exposures.tobytes()] = np.inf
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", CompatWarning)
-            trial = Trial(exposures, design(observed(self.problem, exposures), "central"), caught)
+        trial = Trial(exposures, *quiet_central(observed(self.problem, exposures)))
         self.bounds[exposures.tobytes()] = trial.bound
         if self.best is None or trial.bound < self.best.bound:
             self.best = trial

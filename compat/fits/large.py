@@ -26,9 +26,10 @@ def is_large(problem: Problem) -> bool:
     """
     (m, n), X, noise = problem.A.shape, problem.signal, problem.noise
     is_box, has_few_rows = as_box(X) is not None, problem.B.shape[0] * UNKNOWNS_PER_ROW <= n
-    # Under signs alone, or with a dense A, a first-order method needs too many steps to compete.
-    is_slow = np.isinf(evident_box(statement(X))).any() or 4 * count_nonzero(problem.A) > m * n
-    if not queries(X).is_large or (is_box and is_slow and n <= MANY):
+    # With a dense A, or under signs alone, a first-order method needs too many steps to compete.
+    is_dense = 4 * count_nonzero(problem.A) > m * n
+    is_slow = is_dense or (n <= MANY and np.isinf(evident_box(statement(X))).any())
+    if not queries(X).is_large or (is_box and is_slow):
         return False
     obstacle = None
     if not has_few_rows:

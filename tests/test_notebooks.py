@@ -37,19 +37,26 @@ def has_sliders(cell):
     return "interact(" in "".join(cell["source"])
 
 
-def executed(notebook):
-    """The notebook, run in an empty directory with no progress bars."""
+def client_of(notebook, directory):
+    """It does not play the front end of widgets: its messages to them can make it miss a reply of
+    the kernel, and hang. What a widget shows is then among the outputs of the cell."""
     import nbclient
 
+    client = nbclient.NotebookClient(
+        notebook,
+        timeout=600,
+        record_timing=False,
+        coalesce_streams=True,
+        resources={"metadata": {"path": directory}},
+    )
+    client.widget_registry.clear()
+    return client
+
+
+def executed(notebook):
+    """The notebook, run in an empty directory with no progress bars."""
     with tempfile.TemporaryDirectory() as directory:
-        client = nbclient.NotebookClient(
-            notebook,
-            timeout=600,
-            record_timing=False,
-            coalesce_streams=True,
-            resources={"metadata": {"path": directory}},
-        )
-        return client.execute(env=os.environ | {"TQDM_DISABLE": "1"})
+        return client_of(notebook, directory).execute(env=os.environ | {"TQDM_DISABLE": "1"})
 
 
 def renewed(path):
@@ -137,18 +144,13 @@ DRAG = "import comm; comm.get_comm_manager().comms[{!r}].handle_msg({})"
 @pytest.mark.slow
 @each([path for path in LESSONS if any(map(has_sliders, read(path)["cells"]))])
 def test_each_end_of_each_slider_draws_a_new_picture(path, tmp_path):
-    import nbclient
     import nbformat
 
     notebook = nbformat.read(path, as_version=4)
-    client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
+    client = client_of(notebook, tmp_path)
 
-    def widgets(kind):
-        return {key: w for key, w in client.widget_state.items() if w["_model_name"].endswith(kind)}
-
-    def picture():
-        [output] = widgets("OutputModel").values()
-        [shown] = output["outputs"]  # an error or a warning would be among them
+    def picture(cell):
+        [shown] = cell.outputs  # an error or a warning would be among them
         return shown["data"]["image/png"]
 
     with client.setup_kernel():
@@ -156,14 +158,16 @@ def test_each_end_of_each_slider_draws_a_new_picture(path, tmp_path):
         for k in range(last + 1):
             client.execute_cell(notebook.cells[k], k)
         assert "remove-cell" in notebook.cells[last].metadata.tags  # the manual has no kernel
-        assert widgets("SliderModel")
-        for key, slider in widgets("SliderModel").items():
+        widgets = client.widget_state.items()
+        sliders = {key: dict(w) for key, w in widgets if w["_model_name"].endswith("SliderModel")}
+        assert sliders
+        for key, slider in sliders.items():
+            pictures = set()
             for value in slider["max"], slider["min"], slider["value"]:
-                before = picture()
                 update = {"method": "update", "state": {"value": value}}
                 move = DRAG.format(key, {"content": {"data": update}, "buffers": []})
-                client.execute_cell(nbformat.v4.new_code_cell(move), last)
-                assert picture() != before, (slider["description"], value)
+                pictures.add(picture(client.execute_cell(nbformat.v4.new_code_cell(move), last)))
+            assert len(pictures) == 3, slider["description"]
 
 
 if __name__ == "__main__":

@@ -101,6 +101,11 @@ def dense(M: Any) -> Any:
     return arrays.frozen(M.toarray(order="C"))
 
 
+def is_full(M: LinearMap) -> bool:
+    """Whether over a quarter of the entries are nonzero, so that sparse algebra gains nothing."""
+    return bool(4 * count_nonzero(M) > M.shape[0] * M.shape[1])
+
+
 def compact(M: LinearMap) -> LinearMap:
     """A matrix as dense if it is small or a quarter full, and otherwise as sparse."""
     size = prod(M.shape)

@@ -12,7 +12,7 @@ from compat.arrays import Array
 from compat.errors import LimitError
 from compat.estimators.diagonal import is_diagonal
 from compat.limits import require_memory
-from compat.linear_maps import count_nonzero, dense, sparse
+from compat.linear_maps import LinearMap, dense, is_full, sparse
 from compat.model import Norm, Problem
 from compat.solvers import costs
 from compat.solvers.deadlines import deadline
@@ -34,15 +34,18 @@ def is_large(problem: Problem) -> bool:
     return "_is_large" in vars(problem)
 
 
+def has_few_rows(B: LinearMap) -> bool:
+    return bool(B.shape[0] * UNKNOWNS_PER_ROW <= B.shape[1])
+
+
 def _is_beyond_cones(problem: Problem) -> bool:
-    (m, n), nu = problem.A.shape, problem.B.shape[0]
+    n = problem.A.shape[1]
     if isinstance(problem.loss, Norm) or n <= FEW:
         return False
-    if nu * UNKNOWNS_PER_ROW > n:
+    if not has_few_rows(problem.B):
         return n > MANY and is_diagonal(problem)
-    is_sparse = 4 * count_nonzero(problem.A) <= m * n
     # For one row or the ∞-norm, no cone can beat the coordinate design.
-    return nu == 1 or problem.loss == np.inf or n > (MANY / 2 if is_sparse else MANY)
+    return problem._is_entrywise or n > (MANY if is_full(problem.A) else MANY / 2)
 
 
 def working(problem: Problem, by_cones: bool = False) -> tuple[Problem, Array | float]:
@@ -81,7 +84,7 @@ def large(problem: Problem) -> Problem | None:
 def _large(problem: Problem) -> Problem:
     extended = problem._extended
     (m, n), B = extended.A.shape, extended.B
-    if B.shape[0] * UNKNOWNS_PER_ROW <= n:
+    if has_few_rows(B):
         require_memory(500.0 * B.shape[0] * (m + n), f"a design for {B.shape[0]} rows of B", REMEDY)
         B = dense(B)
     else:

@@ -75,7 +75,7 @@ def _row_facts(estimate: Estimate) -> list[tuple[str, str]]:
     proof, count = certificate.proof, problem.B.shape[0]
     if certificate._kind not in ("affine", "midpoints") or "coordinate" not in proof:
         return []
-    if count > 1 and problem.loss != np.inf:
+    if not problem._is_entrywise:
         return []
     is_affine, Y = certificate._kind == "affine", proof["coordinate"]["weights"]
     caps = proof["affine"]["caps"] if is_affine else proof["coordinate"]["caps"]

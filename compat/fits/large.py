@@ -7,8 +7,8 @@ from compat.arrays import Array, Mask
 from compat.checker.ranges import evident_box
 from compat.conic.linalg import nonzero
 from compat.errors import LimitError
-from compat.estimators.size import MANY, REMEDY, UNKNOWNS_PER_ROW
-from compat.linear_maps import LinearMap, count_nonzero
+from compat.estimators.size import MANY, REMEDY, has_few_rows
+from compat.linear_maps import LinearMap, is_full
 from compat.model import Problem
 from compat.proof.confidence_set import as_box
 from compat.sets import ConvexSet, as_node, queries, statement
@@ -24,21 +24,20 @@ def is_large(problem: Problem) -> bool:
     That needs few rows in B, independent channels of a known level, and a bound on at least one
     side of each unknown. Without those, a box or a smaller set is still fitted by factorisations.
     """
-    (m, n), X, noise = problem.A.shape, problem.signal, problem.noise
-    is_box, has_few_rows = as_box(X) is not None, problem.B.shape[0] * UNKNOWNS_PER_ROW <= n
+    n, X, noise = problem.A.shape[1], problem.signal, problem.noise
+    is_box = as_box(X) is not None
     # With a dense A, or under signs alone, a first-order method needs too many steps to compete.
-    is_dense = 4 * count_nonzero(problem.A) > m * n
-    is_slow = is_dense or (n <= MANY and np.isinf(evident_box(statement(X))).any())
+    is_slow = is_full(problem.A) or (n <= MANY and np.isinf(evident_box(statement(X))).any())
     if not queries(X).is_large or (is_box and is_slow):
         return False
     obstacle = None
-    if not has_few_rows:
+    if not has_few_rows(problem.B):
         obstacle = f"{problem.B.shape[0]} rows of B: {REMEDY}"
     elif noise.relative or noise.dispersion == "estimate" or noise._additive.matrix is not None:
         obstacle = f"the noise {noise}: state the level of each channel"
     elif np.isinf(np.r_[evident_box(statement(X)), as_node(X)._outer_slabs.box]).all(axis=0).any():
         obstacle = "an unknown that has no bound on either side: intersect the set with a Box"
-    if obstacle and n > MANY and not (is_box and has_few_rows):
+    if obstacle and n > MANY and not (is_box and has_few_rows(problem.B)):
         raise LimitError(f"a fit of {n} unknowns cannot have {obstacle}")
     return not obstacle
 

@@ -163,6 +163,11 @@ class Problem(Rebuilt, Typeset):
         return self
 
     @property
+    def _is_entrywise(self) -> bool:
+        """Whether the loss is the largest error of a row of B, as it is for a single row."""
+        return bool(self.loss == np.inf or self.B.shape[0] == 1)
+
+    @property
     def _is_complex(self) -> bool:
         return np.iscomplexobj(self.A)
 

@@ -48,7 +48,7 @@ class CentralRecovery:
         self.problem, self.bound = self.certificate.problem, self.certificate.risk_bound
         self.exponent = self.problem._metric.exponent or 2
         #: For the ∞-norm or a single row, the intervals tell the exact distance from all of C.
-        self.is_entrywise = self.problem.loss == np.inf or self.problem.B.shape[0] == 1
+        self.is_entrywise = self.problem._is_entrywise
         #: The bounds that a shortest interval gives the rows one by one. The point keeps them.
         self.caps = self.certificate.proof["affine"]["caps"] if self.is_affine else np.inf
 

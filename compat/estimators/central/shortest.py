@@ -52,10 +52,9 @@ class Shares(NamedTuple):
 def applies(problem: Problem) -> bool:
     """Whether the loss is the largest error of a row, and that error is normal. From ε = 1/2 on,
     a cap could lie below its bias."""
-    is_entrywise = problem.loss == np.inf or problem.B.shape[0] == 1
     is_normal = problem.noise._law.is_gaussian and problem.noise._is_random
     has_rows = isinstance(problem.B, np.ndarray) and bool(problem._metric.exponent)
-    return is_entrywise and is_normal and has_rows and problem.epsilon < 0.5
+    return problem._is_entrywise and is_normal and has_rows and problem.epsilon < 0.5
 
 
 def design(task: Task, start: Contrast, rounds: int = ROUNDS) -> Contrast:

@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from math import prod
 from typing import Any, TypeVar
@@ -11,11 +12,13 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from compat.errors import InputError, InputTypeError
-from compat.limits import require_memory
+from compat.limits import MAX_AXES, require_memory
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+#: That of an image or a table, or None for a plain vector.
+Shape = tuple[int, ...] | None
 Scalar = TypeVar("Scalar", bound=np.generic)
 
 #: Relative asymmetry or indefiniteness that counts as rounding (single precision included).
@@ -108,6 +111,14 @@ def count(value: Any, name: str, *, least: int = 1) -> int:
     return int(result)
 
 
+def shape(value: Any, name: str) -> tuple[int, ...]:
+    """The shape of an array, or the length of a vector."""
+    sizes = tuple(count(size, name) for size in (value if np.ndim(value) else [value]))
+    if not 0 < len(sizes) < MAX_AXES:
+        raise InputError(f"{name} must be a number, or a tuple of fewer than {MAX_AXES} numbers")
+    return sizes
+
+
 def vector(value: Any, name: str, size: int | None = None, *, infinite: bool = False) -> Array:
     """A vector, which may come as a row, a column or, with one entry, a number."""
     result = array(value, name, infinite=infinite)
@@ -145,23 +156,43 @@ def rows(value: Any, name: str, size: int) -> tuple[Array, bool]:
     )
 
 
-def flattened(value: Any, name: str, size: int, shape: tuple[int, ...] | None = None) -> Any:
+def _sides(shape: tuple[int, ...]) -> list[int]:
+    return [side for side in shape if side > 1]
+
+
+def shaped(value: Any, name: str, *, infinite: bool = False) -> tuple[Array, Shape]:
+    """A vector, which may come as an image or a table; and then also the shape of that."""
+    result = array(value, name, infinite=infinite)
+    if result.size and len(_sides(result.shape)) > 1:
+        return result.ravel(), result.shape
+    return vector(result, name, infinite=infinite), None
+
+
+def common_shape(shapes: Mapping[str, Shape]) -> Shape:
+    """The shape of some named images or tables, which must all have the same."""
+    known = [(name, shape) for name, shape in shapes.items() if shape and len(_sides(shape)) > 1]
+    for name, shape in known[1:]:
+        if _sides(shape) != _sides(known[0][1]):
+            raise InputError(
+                f"{name} has shape {shape}, but {known[0][0]} has shape {known[0][1]}: transpose "
+                "it, or flatten it with .ravel() if its entries are in the right order"
+            )
+    return known[0][1] if known else None
+
+
+def flattened(value: Any, name: str, size: int, shapes: Mapping[str, Shape]) -> Any:
     """An image or a table of `size` entries as a vector, row by row, and a stack of them as rows.
 
-    If their `shape` is known, they must have it. Anything else is left for `rows` to judge.
+    It must agree with any of the named `shapes`. Anything else is left for `rows` to judge.
     """
     try:
         found = np.shape(value)
     except ValueError:  # it is ragged
         return value
     own = found if prod(found) == size else found[1:]
-    if prod(own) != size or sum(side > 1 for side in own) < 2:
+    if prod(own) != size or len(_sides(own)) < 2:
         return value
-    if shape is not None and [s for s in own if s > 1] != [s for s in shape if s > 1]:
-        raise InputError(
-            f"{name} has shape {found}, but the set is of arrays of shape {shape}: transpose it, "
-            "or flatten it with .ravel() if its entries are in the right order"
-        )
+    common_shape({**shapes, name: own})
     value = value.toarray() if sp.issparse(value) else np.asanyarray(value)
     return value.reshape(size if own == found else (-1, size))
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from compat import arrays, linear_maps
-from compat.arrays import Array, Indices
+from compat.arrays import Array, Indices, Shape
 from compat.checker.ranges import evident_box
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
@@ -39,7 +39,7 @@ class MeasuredBackground(Rebuilt):
     Parameters
     ----------
     counts : array_like, shape (m,)
-        The raw counts of that run, in the channels of the observation.
+        The raw counts of that run, in the channels of the observation. An image may keep its shape.
     exposure : float, optional
         How many times as long as the observation that run was.
 
@@ -54,10 +54,11 @@ class MeasuredBackground(Rebuilt):
     counts: Array
     exposure: float
     _labels: Labels = None
-    _kept = ("_labels",)
+    _shape: Shape = None
+    _kept = ("_labels", "_shape")
 
     def __init__(self, counts: ArrayLike, exposure: float = 1.0) -> None:
-        values = arrays.vector(counts, "the background's counts")
+        values, shape = arrays.shaped(counts, "the background's counts")
         if (is_wrong := (values < 0) | (np.abs(values - values.round()) > 1e-9 * values)).any():
             raise InputError(
                 f"a measured background holds raw counts, which are whole numbers ≥ 0, but has "
@@ -68,8 +69,8 @@ class MeasuredBackground(Rebuilt):
                 "exposure is the length of the background run over that of the observation: it "
                 f"must be positive, in [1e-9, 1e15], but is {exposure:g}"
             )
-        labels = labels_of(counts, int(np.shape(counts)[:1] == (1,)))
-        vars(self).update(counts=values, exposure=exposure, _labels=labels)
+        labels = None if shape else labels_of(counts, int(np.shape(counts)[:1] == (1,)))
+        vars(self).update(counts=values, exposure=exposure, _labels=labels, _shape=shape)
 
     def _picked(self, channels: Indices) -> Self:
         """The counts of some of the channels, in the given order."""

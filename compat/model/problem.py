@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from compat import arrays, linear_maps
-from compat.arrays import Array
+from compat.arrays import Array, Shape
 from compat.checker.losses import weighted_norm
 from compat.checker.tree import Statement
 from compat.errors import InputError, InputTypeError, LimitError
@@ -79,9 +79,13 @@ class Problem(Rebuilt, Typeset):
     background: Any
     response_error: LinearMap | None
 
-    _kept = ("_origin", "_labels", "_resolution", "_is_response_signed")
+    _kept = ("_origin", "_labels", "_shapes", "_resolution", "_is_response_signed")
     #: For the bounded problem that stands for an unbounded one, the `drift` of its claims.
     _drift = 0.0
+    #: The shapes that an observation must agree with, by their sources.
+    _shapes = cached_property(
+        lambda self: _shapes_of_channels(self.A.shape[0], self.signal, self.noise, None)
+    )
 
     def __init__(
         self,
@@ -105,8 +109,9 @@ class Problem(Rebuilt, Typeset):
         is_complex, m = np.iscomplexobj(A), A.shape[0]
         real = linear_maps.vstack([A.real, A.imag]) if is_complex else A
         noise._check_size(m, real.shape[0])
+        vars(self)["_shapes"] = _shapes_of_channels(m, signal, noise, b)
         if not isinstance(b, ConvexSet):
-            b = _in_channels(b, "background", m, signal)
+            b = arrays.flattened(b, "background", m, {})
         if is_complex and b is not None and not isinstance(b, ConvexSet):
             halves = arrays.complex_parts(b, "background")
             b = np.concatenate([arrays.broadcast(half, "background", m) for half in halves])
@@ -132,6 +137,7 @@ class Problem(Rebuilt, Typeset):
         vars(self).update(A=A, signal=signal, noise=noise, B=B, loss=loss, epsilon=epsilon)
         vars(self).update(background=b, response_error=E)
         if not vars(self).pop("_without_solver", False):
+            arrays.common_shape(self._shapes)
             with blas_threads(n):
                 queries(signal).require_nonempty("the signal set")
                 queries(signal).require_faithful()
@@ -360,7 +366,7 @@ class Problem(Rebuilt, Typeset):
 
     def _flattened(self, value: Any, name: str) -> Any:
         """Observations, with each that has a shape of its own flattened."""
-        return _in_channels(value, name, self.A.shape[0], self.signal)
+        return arrays.flattened(value, name, self.A.shape[0], self._shapes)
 
     @cached_property
     def _metric(self) -> Loss:
@@ -396,9 +402,10 @@ def _in_order(
     """The labels of a problem, and its other arguments in their order. Where A has none, the first
     argument that has them sets the order."""
     is_measured = isinstance(b, MeasuredBackground)
+    is_image = sum(side > 1 for side in getattr(b, "shape", ())) > 1
     is_table = len(getattr(A, "shape", ())) == 2
     channels = (labels_of(A, 0) if is_table else None) or noise._labels
-    channels = channels or (b._labels if is_measured else labels_of(b, 0))
+    channels = channels or (b._labels if is_measured else None if is_image else labels_of(b, 0))
     unknowns = labels_of(A, int(is_table)) or labels_of(B, len(getattr(B, "shape", (0,))) - 1)
 
     rows: Labels = unknowns
@@ -409,7 +416,7 @@ def _in_order(
         rows = labels_of(B, 0) if np.ndim(B) == 2 else None if name is None else (str(name),)
         B = aligned_vectors(B, "B", unknowns)
     if not is_measured:
-        b = aligned_vectors(b, "background", channels)
+        b = b if is_image else aligned_vectors(b, "background", channels)
     elif not isinstance(places := order(b._labels, channels, "the background"), slice):
         b = b._picked(np.array(places))
     E = aligned(E, "response_error", channels, unknowns)
@@ -435,9 +442,15 @@ def _spelled(loss: str) -> float:
         ) from None
 
 
-def _in_channels(value: Any, name: str, m: int, signal: ConvexSet) -> Any:
-    """Data in a shape of their own, flattened. As many as the signal has must have its shape."""
-    return signal._flattened(value, name) if m == signal.dim else arrays.flattened(value, name, m)
+def _shapes_of_channels(m: int, signal: ConvexSet, noise: Noise, b: Any) -> dict[str, Shape]:
+    """Those that are stated. As many data as the signal has are in its shape."""
+    shapes = {"a point of the set": signal._array_shape if signal.dim == m else None}
+    shapes |= {f"the level of {term}": term._shape for term in noise._terms if term._shape}
+    if isinstance(b, ConvexSet | MeasuredBackground):
+        shapes["background"] = b._array_shape if isinstance(b, ConvexSet) else b._shape
+    elif b is not None:
+        shapes["background"] = np.shape(arrays.complex_parts(b, "background")[0])
+    return shapes
 
 
 def _fitting(M: LinearMap, name: str, signal: ConvexSet) -> LinearMap:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 # The classes in `sets` derive from this one, so they are used late.
 from compat import arrays, linear_maps, sets
-from compat.arrays import Array
+from compat.arrays import Array, Shape
 from compat.errors import InputError, InputTypeError, LimitError
 from compat.limits import MAX_DEPTH, MAX_NODES, setting
 from compat.pickles import Rebuilt
@@ -386,18 +386,21 @@ class ConvexSet(Rebuilt, Typeset):
     # Queries
 
     @cached_property
-    def _array_shape(self) -> tuple[int, ...] | None:
+    def _array_shape(self) -> Shape:
         """The shape of the image, table or matrix that a point stands for, if the tree has one."""
         fields = self.fields
         own = (fields["rows"], fields["cols"]) if {"rows", "cols"} <= fields.keys() else None
         shapes = [own, fields.get("shape"), fields.get("table")]
-        shapes += [] if "M" in fields else [X._array_shape for X in self.operands]
+        alike = [] if "M" in fields else [X for X in self.operands if X.dim == self.dim]
+        shapes += [X._array_shape for X in alike]
+        if any(isinstance(X, sets.Box) and X._array_shape for X in alike):  # as its bounds are data
+            arrays.common_shape({f"operand {k}": X._array_shape for k, X in enumerate(alike, 1)})
         fitting = (s for s in shapes if isinstance(s, tuple) and len(s) > 1 and prod(s) == self.dim)
         return next(fitting, None)
 
     def _flattened(self, value: Any, name: str) -> Any:
         """Points, with each that has a shape of its own flattened."""
-        return arrays.flattened(value, name, self.dim, self._array_shape)
+        return arrays.flattened(value, name, self.dim, {"a point of the set": self._array_shape})
 
     def __contains__(self, x: object) -> bool:
         """Whether x is in the set, to within 1e-7 of the set's extent along each coordinate."""

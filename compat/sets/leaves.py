@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from math import prod
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg as sl
@@ -178,9 +180,10 @@ class Box(Node, saved=True):
     Parameters
     ----------
     lower, upper : float or array_like
-        The bounds, which may be equal or infinite. A number serves for every coordinate.
-    dim : int, optional
-        The dimension. By default it is the length of the bounds.
+        The bounds, which may be equal or infinite. A number serves for every coordinate. An image
+        is flattened row by row.
+    dim : int or tuple of int, optional
+        The dimension, or the shape of an image. By default it is that of the bounds.
 
     Examples
     --------
@@ -206,10 +209,14 @@ class Box(Node, saved=True):
         note="The sums are over the finite sides of the box, which are m_i ± h_i.",
     )
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike, dim: int | None = None) -> None:
-        lower = arrays.vector(lower, "lower", infinite=True)
-        upper = arrays.vector(upper, "upper", infinite=True)
-        dim = max(len(lower), len(upper)) if dim is None else arrays.count(dim, "dim")
+    def __init__(
+        self, lower: ArrayLike, upper: ArrayLike, dim: int | tuple[int, ...] | None = None
+    ) -> None:
+        lower, lower_shape = arrays.shaped(lower, "lower", infinite=True)
+        upper, upper_shape = arrays.shaped(upper, "upper", infinite=True)
+        shape = (max(len(lower), len(upper)),) if dim is None else arrays.shape(dim, "dim")
+        table = arrays.common_shape({"the box": shape, "lower": lower_shape, "upper": upper_shape})
+        dim = prod(shape)
         if {len(lower), len(upper)} - {1, dim}:
             raise InputError(
                 f"Box: lower has shape {lower.shape} and upper {upper.shape}, but each must be a "
@@ -219,13 +226,19 @@ class Box(Node, saved=True):
         if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             i = empty.argmax()
             raise InputError(f"Box is empty: entry {i} must lie in [{lower[i]:g}, {upper[i]:g}]")
-        self._declare(dim, lower=lower, upper=upper)
+        self._declare(dim, lower=lower, upper=upper, **({"table": table} if table else {}))
+
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        table = fields.pop("table", None)
+        return cls(**fields, dim=table) if table else cls(**fields)
 
     def _text(self, depth: int) -> str:
         lower, upper = self.lower[0], self.upper[0]
         if self.dim == 1 or (self.lower != lower).any() or (self.upper != upper).any():
-            return super()._text(depth)
-        return f"{type(self).__name__}(lower={lower:g}, upper={upper:g}, dim={self.dim})"
+            return super()._text(depth).replace("table=", "dim=")
+        dim = self._array_shape or self.dim
+        return f"{type(self).__name__}(lower={lower:g}, upper={upper:g}, dim={dim})"
 
     def _enclose(self) -> Slabs:
         return Slabs.of_box(self.lower, self.upper)

@@ -357,6 +357,7 @@ class Translated(DefinedSet, saved=True):
 
     def __init__(self, operand: ConvexSet, shift: ArrayLike) -> None:
         dim = checked(operand, "the operand").dim
+        shift = operand._flattened(shift, "the shift")
         shift = arrays.broadcast(shift, f"a shift of {operand}", dim)
         super().__init__(Moved(operand, 1.0, shift), operand=operand, shift=shift)
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from compat import arrays, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError, LimitError
-from compat.limits import MAX_AXES, require_memory
+from compat.limits import require_memory
 from compat.linear_maps import LinearMap
 from compat.sets import symbols
 from compat.sets.base import ConvexSet, brief
@@ -32,9 +32,7 @@ PURE_MARGIN = 1e-7
 
 
 def _shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
-    sizes = tuple(arrays.count(size, name) for size in (shape if np.ndim(shape) else [shape]))
-    if not 0 < len(sizes) < MAX_AXES:
-        raise InputError(f"{name} must be a number, or a tuple of fewer than {MAX_AXES} numbers")
+    sizes = arrays.shape(shape, name)
     require_memory(200.0 * len(sizes) * prod(sizes), f"a set of shape {sizes}")
     return sizes
 

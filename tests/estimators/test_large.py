@@ -208,7 +208,7 @@ def test_an_image_in_the_wrong_shape_is_refused():
         lambda: cc.fit(problem, masked),
         lambda: cc.fit_each(problem, [labels.T] * 2),
     ):
-        with pytest.raises(cc.InputError, match=r"4, 3\), but the set is of arrays of shape"):
+        with pytest.raises(cc.InputError, match=r"4, 3\), but a point of the set has shape"):
             call()
     first, _ = cc.fit_each(problem, [labels / 2] * 2)
     assert first.value == cc.fit(problem, labels / 2).value

@@ -24,7 +24,7 @@ COUNTS = cc.Problem(np.eye(4), cc.Box([0] * 4, 9), cc.Poisson())
 REMEDIES = {
     "no known norm.*'l2'": lambda: cc.Problem([[1]], cc.LpBall(1), cc.Gaussian(1), loss="huber"),
     "give the operand dimension 3": lambda: cc.LpBall(4, 1).preimage(np.ones((3, 4))),
-    r"lower.*\(2, 2\).*ravel": lambda: cc.Box(np.eye(2), 1),
+    r"upper.*\(2, 3\).*lower.*\(3, 2\)": lambda: cc.Box(np.zeros((3, 2)), np.ones((2, 3))),
     r"masked entry at \[1\].*without the rows of A": lambda: cc.design(COUNTS).recover(
         np.ma.masked_equal([1, 2, 3, 4], 2)
     ),

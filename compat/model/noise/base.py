@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from compat import arrays
-from compat.arrays import Array, Indices
+from compat.arrays import Array, Indices, Shape
 from compat.checker import laws
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
@@ -40,7 +40,9 @@ class Noise(Rebuilt, ABC):
     _name: ClassVar[str]
     #: The labels of the channels, if its parameters came with any.
     _labels: Labels = None
-    _kept = ("_labels",)
+    #: Their shape, if its parameters came as an image.
+    _shape: Shape = None
+    _kept = ("_labels", "_shape")
 
     @property
     def relative(self) -> bool:
@@ -186,16 +188,16 @@ class Noise(Rebuilt, ABC):
     _is_joint = False
 
     def _per_channel(self, value: ArrayLike, name: str, *, or_zero: bool = False) -> Array:
-        """One positive number for all channels, or one for each. It sets their size and labels."""
-        scales = arrays.array(value, name)
-        scales = scales.reshape(()) if scales.size == 1 else arrays.vector(scales, name)
+        """One positive number for all channels, or one for each. It notes what those are."""
+        scales, shape = arrays.shaped(value, name)
+        scales = scales.reshape(()) if scales.size == 1 else scales
         is_allowed = ((scales > 1e-100) & (scales < 1e100)) | (or_zero & (scales == 0))
         if not is_allowed.all():
             allowed = "0 or positive" if or_zero else "positive"
             wrong = scales[~is_allowed][0]
             raise InputError(f"{name} must be {allowed}, in (1e-100, 1e100), but is {wrong:g}")
-        labels = labels_of(value, int(np.shape(value)[:1] == (1,)))
-        vars(self).update(_labels=labels, _size=len(scales) if scales.ndim else None)
+        labels = None if shape else labels_of(value, int(np.shape(value)[:1] == (1,)))
+        vars(self).update(_labels=labels, _shape=shape, _size=len(scales) if scales.ndim else None)
         return scales
 
     def _restricted(self, channels: Indices) -> Self:
@@ -216,9 +218,10 @@ class Noise(Rebuilt, ABC):
     def _check_size(self, channels: int, parts: int) -> None:
         """Refuse numbers of channels, and of their real parts, that it was not stated for."""
         if self._size not in (None, needed := parts if self._is_joint else channels):
+            hint = "; pass a covariance as cov=" if self._shape == (needed, needed) else ""
             raise InputError(
-                f"{self} does not fit: the noise has shape ({self._size},), but there are {needed} "
-                "channels (the rows of A)"
+                f"{self} does not fit: the noise has shape {self._shape or (self._size,)}, but "
+                f"there are {needed} channels (the rows of A){hint}"
             )
 
     def _check_background(self, b: object) -> None:
@@ -254,8 +257,11 @@ class Noise(Rebuilt, ABC):
         array([0., 0.])
         """
         mean = np.atleast_1d(arrays.array(mean, "the mean"))
-        self._check_size(mean.shape[-1], mean.shape[-1])
-        return self._draw(mean, arrays.generator(seed))
+        shapes = {f"the level of {term}": term._shape for term in self._terms if term._shape}
+        shape = arrays.common_shape(shapes)
+        flat = arrays.flattened(mean, "the mean", int(np.prod(shape)), shapes) if shape else mean
+        self._check_size(flat.shape[-1], flat.shape[-1])
+        return self._draw(flat, arrays.generator(seed)).reshape(mean.shape)
 
     @abstractmethod
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array: ...

@@ -47,11 +47,6 @@ class SubGaussian(Noise):
 
     def __init__(self, sigma: ArrayLike | None = None, *, cov: ArrayLike | None = None) -> None:
         if sigma is not None and cov is None:
-            if (given := arrays.array(sigma, "sigma")).ndim == 2 and min(given.shape) > 1:
-                raise InputError(
-                    f"sigma has shape {given.shape}: pass a covariance as cov=, or flatten an "
-                    "image of noise levels with .ravel()"
-                )
             scales = self._per_channel(sigma, "sigma")
             vars(self).update(_sigma=scales, _additive=Covariance(scales))
         elif cov is not None and sigma is None:

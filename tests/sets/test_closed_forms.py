@@ -90,7 +90,7 @@ def test_images_keep_their_shape():
     assert image in X
     assert X.project(np.array([image, 4 * image])) == pytest.approx(np.array([image, 2 * image]))
     assert X.support(image) == pytest.approx(3)
-    with pytest.raises(cc.InputError, match=r"arrays of shape \(2, 3\)"):
+    with pytest.raises(cc.InputError, match=r"the set has shape \(2, 3\)"):
         X.project(image.T)
     problem = cc.Problem(np.eye(6), X, cc.Gaussian(0.1), background=image)
     omega = problem.observe(image, 0)

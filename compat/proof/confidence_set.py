@@ -339,6 +339,12 @@ class ConfidenceSet:
             values = np.nan_to_num(self.ranges[0].by_box(_blurred(d, 0)), nan=np.inf, posinf=np.inf)
             return np.asarray(values + MARGIN * np.abs(values))
 
+    def by_dual_variables(self, d: Interval, known: Limits) -> Array:
+        """Upper bounds on the rows of d, from the multipliers of its limits for other data."""
+        values, rows = self._by_box(d), known.solved
+        values[rows] = np.fmin(values[rows], _with_margin(self.ranges[0], d[rows], [known.support]))
+        return values
+
     def without_tests(self, d: Interval) -> Limits:
         """The upper bounds on the rows of d that need no solver: from the box around this set, or
         from the operands of the signal set."""

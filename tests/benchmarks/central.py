@@ -8,9 +8,11 @@ import time
 import warnings
 
 import numpy as np
+from scipy.stats import norm
 
 import compat as cc
 from compat import gallery
+from compat.sets import queries
 from tests.images import SMALL_GALLERY
 
 
@@ -55,28 +57,35 @@ def useless_problems(n=16):
         yield f"{name} | `{X}` | {loss}", cc.Problem(A, X, cc.Gaussian(0.01), loss=loss), x
 
 
-def farthest(estimate, omega, w, rng):
-    """A lower bound on the distance from w to some signal that passes the tests, by climbing."""
-    signals, loss = estimate._polyhedral.sets(omega), estimate.problem._metric
-    directions = rng.standard_normal((30, len(w))) ** 3
+def least_error(problem, x, bound):
+    """A lower bound on the median error at x of every estimator that has this risk bound.
+
+    Let the mean data of a signal y be within Φ⁻¹(1 − ε) standard deviations of those of x. The
+    estimate is within the bound of y with probability 1 − ε under y, and so with at least 1/2
+    under x. The search for a y that is far from x climbs from random directions.
+    """
+    A, loss, rng = problem.A, problem._metric, np.random.default_rng(0)
+    radius = problem.noise.sigma * norm.isf(problem.epsilon)
+    alike = queries(problem.signal & (cc.LpBall(len(A), 2, radius) + A @ x).preimage(A))
+    directions = rng.standard_normal((30, len(x))) ** 3
     for _ in range(5):
-        errors = np.array([maximum.point for maximum in signals.maxima(directions)]) - w
+        errors = alike.extreme_points(directions) - x
         directions = np.array([loss.subgradient(error) for error in errors])
-    return loss(errors).max()
+    return max(loss(errors).max() - bound, 0)
 
 
 def useless():
-    """The last column is above 1 if the default's point would break the central bound."""
-    print("\n| response | set | loss | median error | reach of the default's point |")
+    """Median errors, as multiples of the default design's."""
+    print("\n| response | set | loss | central | least for any estimator with its bound |")
     print("| --- " * 5 + "|")
     for name, problem, x in useless_problems():
-        central, rng = cc.design(problem, "central"), np.random.default_rng(0)
+        central = cc.design(problem, "central")
         if central.risk_bound >= 0.999 * central.prior_bound:
-            omega = problem.observe([x] * 9, rng)
+            omega = problem.observe([x] * 9, seed=0)
             points = central.recover(omega), cc.design(problem).recover(omega)
             ours, theirs = (np.median(problem.norm(w - x)) for w in points)
-            reach = farthest(central, omega[0], points[1][0], rng) / central.risk_bound
-            print(f"| {name} | {ours / theirs:.2f} | {reach:.2f} |", flush=True)
+            least = least_error(problem, x, central.risk_bound)
+            print(f"| {name} | {ours / theirs:.2f} | {least / theirs:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ from scipy.spatial import HalfspaceIntersection
 from scipy.stats import norm
 
 import compat as cc
+from compat.sets import queries
+from tests.benchmarks.central import least_error
 
 
 def blur(m, n, width):
@@ -79,6 +81,27 @@ def test_as_accurate_as_the_default_where_the_data_cannot_lower_the_bound(name, 
     omega = problem.observe([x] * 3, seed=0)
     ours, theirs = (np.median(problem.norm(e.recover(omega) - x)) for e in (central, default))
     assert ours <= 1.2 * theirs
+
+
+@pytest.mark.parametrize("noise", [cc.Gaussian(30), cc.Poisson()])
+def test_a_blurred_simplex_whose_signals_are_all_near_the_mode(noise):
+    """The ellipsoid of its certificate is far larger than its confidence set."""
+    x = 1000 * (np.exp(-(((np.arange(24) - 8) / 3) ** 2)) + 0.02)
+    problem = cc.Problem(blur(24, 24, 0.11), x.sum() * cc.Simplex(24), noise)
+    central, omega = cc.design(problem, "central"), problem.observe([x] * 3, seed=0)
+    found = central.diagnose(omega)
+    ours, theirs = (problem.norm(w - x) for w in (found.value, cc.design(problem).recover(omega)))
+    assert np.median(ours) <= 1.2 * np.median(theirs)
+    corners = queries(central.confidence_set(omega[0])).extreme_points(np.eye(24))
+    assert problem.norm(corners - found.value[0]).max() <= found.error_bound[0]
+
+
+@pytest.mark.parametrize("A", [np.eye(16)[:-2], np.random.default_rng(0).uniform(size=(8, 16))])
+def test_in_a_box_no_estimator_with_the_same_bound_is_more_accurate(A):
+    problem, x = cc.Problem(A, cc.Box(0, 1, 16), cc.Gaussian(0.01), loss=inf), wave(16)
+    central = cc.design(problem, "central")
+    error = np.median(cc.simulate(central, x, trials=5).errors)
+    assert error == pytest.approx(least_error(problem, x, central.risk_bound), rel=0.01)
 
 
 @pytest.mark.parametrize("tighten", [True, False])

@@ -18,6 +18,7 @@ from compat.checker.intervals import Interval
 from compat.conic.linalg import nonzero
 from compat.errors import CertificateError, LimitError, SolverError
 from compat.estimators.central.arguments import cone_alone
+from compat.estimators.central.chords import Chords
 from compat.estimators.central.ellipsoid import ConfidenceEllipsoid
 from compat.estimators.polyhedral.columns import Task
 from compat.estimators.prior import PATIENCE
@@ -80,8 +81,14 @@ class CentralRecovery:
             yield self._by_ellipsoid(omega, mode)
         if self.is_entrywise or not is_quadratic:
             yield self._by_intervals(omega, mode)
+        elif self.problem._metric.exponent:
+            yield self._at_mode(omega, mode)
         if not (self.is_entrywise or is_quadratic or self.typical.is_large):
             yield self._by_ellipsoid(omega, mode)
+
+    @cached_property
+    def chords(self) -> Chords:
+        return Chords(self.typical.sets)
 
     @cached_property
     def ellipsoid(self) -> ConfidenceEllipsoid | None:
@@ -98,13 +105,14 @@ class CentralRecovery:
 
             ‖N(x − u)‖² ≤ slack + ‖g‖² + 2·pull(u),    pull(u) = the largest gᵀN(v − x) over C.
 
-        The right side is convex in u. At the point of C nearest to v, it is at most the slack.
+        The right side is convex in u, and at v it is the slack. So go from v towards the mode.
+        Then project on C in ‖N·‖, which brings a point nearer to all of C, and go on from there.
         """
         if (ellipsoid := self.ellipsoid) is None:
             return
-        B, N, sets = self.problem.B, ellipsoid.N, self.typical.sets
+        B, N, signals = self.problem.B, ellipsoid.N, self.typical.sets(omega)
         step, slack = ellipsoid.free_minimum(omega)
-        v, signals = ellipsoid.scaling.centre + step, sets(omega)
+        v = ellipsoid.scaling.centre + step
 
         def pull(u: Array) -> float:
             d = N @ (v - u) @ N
@@ -120,21 +128,26 @@ class CentralRecovery:
             return self._furthest(lambda s: ball(u + s * way, pull + s * rise))
 
         free = ErrorBall(B @ v, ellipsoid.gain * np.sqrt(max(slack, 0)), mode.signal)
-        pull_at_mode = pull(mode.signal)
+        if self.tighten and free.radius + self.problem.norm(mode.value - free.centre) <= self.bound:
+            yield free  # which `_towards` takes to the mode, with no solve
+            return
+        pull_at_mode = pull(mode.signal) if self.tighten else 0.0
         if self.tighten and (at_mode := ball(mode.signal, pull_at_mode)).radius <= self.bound:
             yield at_mode
             return
-        if (u := sets.closest(omega, N / (ellipsoid.rho or 1), v)) is None:
-            yield free
+        start = advanced(v, 0)
+        u = signals.closest(N / (ellipsoid.rho or 1), start.signal)
+        start = start._replace(signal=mode.signal)  # its own may lie outside the set
+        if u is None:
+            yield start
             return
         nearest = ball(u, pull_at_u := pull(u))
-        radius = min(nearest.radius, free.radius + self.problem.norm(B @ u - free.centre))
+        radius = min(nearest.radius, start.radius + self.problem.norm(B @ u - start.centre))
         yield nearest._replace(radius=radius)
-        if radius > self.bound * (1 + OPTIMAL):  # the solver fell short, and v needs none
-            yield free
-        if self.tighten:  # a second chord, from the point that the first one reaches, is closer
-            u = advanced(u, pull_at_u).signal
-            yield advanced(u, pull(u))
+        if radius > self.bound * (1 + OPTIMAL):  # the solver fell short, and the start needs none
+            yield start
+        elif self.tighten:
+            yield advanced(u, pull_at_u)
 
     def _by_intervals(self, omega: Array, mode: Recovered) -> Iterator[ErrorBall]:
         """Each entry of Bx lies in its interval, and so no further from a point than some end."""
@@ -159,19 +172,16 @@ class CentralRecovery:
             yield self._by_chords(omega, ends, mode)
 
     def _by_chords(self, omega: Array, ends: Array, mode: Recovered) -> ErrorBall:
-        """On its interval, each term of Σ abs(y − w)^r lies below its chord. The sum of the chords
-        is linear in y = Bx, so one solve bounds it over C."""
-        B, r, signals = self.problem.B, self.exponent, self.typical.sets(omega)
-
         def moved(s: float) -> ErrorBall:
             w = (1 - s) * ends.mean(axis=0) + s * mode.value
-            unit = np.abs(ends - w).max() or 1.0
-            first, last = np.abs((ends - w) / unit) ** r
-            slopes = (last - first) / nonzero(ends[1] - ends[0])
-            rise = signals.limits(Interval.of(slopes[None]) @ B).values[0] - slopes @ ends[0]
-            return ErrorBall(w, unit * max(first.sum() + rise, 0) ** (1 / r), mode.signal)
+            return ErrorBall(w, self.chords.radius(omega, ends, w), mode.signal)
 
         return self._furthest(moved, SOLVED_HALVINGS)
+
+    def _at_mode(self, omega: Array, mode: Recovered) -> Iterator[ErrorBall]:
+        """An ellipsoid knows little of x ≥ 0, which can keep every signal of C near the mode."""
+        if self.tighten and (ends := self.chords.quick_ends(omega)) is not None:
+            yield ErrorBall(mode.value, self.chords.radius(omega, ends, mode.value), mode.signal)
 
     def _from_constant(self, ends: Array, mode: Recovered) -> ErrorBall:
         """On the set, Σ abs(y − c)^r ≤ bound^r for y = Bx. A move from c to w changes each term by

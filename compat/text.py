@@ -13,7 +13,7 @@ _SYMBOLS = {
     "→": "->", "↦": "->", "⟨": "<", "⟩": ">", "√": "sqrt", "∞": "inf", "ℓ": "l", "ℝ": "R",
     "…": "...", "“": '"', "”": '"', "′": "'", "″": "''", "‴": "'''", "\u0303": "~",
     "─": "-", "│": "|", "├": "+", "└": "`", "█": "#",
-    "λ": "lambda", "Λ": "Lambda", "ς": "varsigma", "ϑ": "vartheta", "ϰ": "varkappa",
+    "ς": "varsigma", "ϑ": "vartheta", "ϰ": "varkappa",
 }
 # fmt: on
 _SCRIPTS = {"<super>": "^", "<sub>": "_"}
@@ -47,14 +47,20 @@ def script(c: str) -> str:
     return _SCRIPTS.get(unicodedata.decomposition(c).partition(" ")[0], "")
 
 
+def greek(c: str) -> str:
+    """The name of a Greek letter, such as "tau" or "Lambda", and nothing for any other."""
+    name = unicodedata.name(c, "").replace("LAMDA", "LAMBDA")
+    if letter := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        return letter[2].lower() if letter[1] == "SMALL" else letter[2].title()
+    return ""
+
+
 def _word(c: str) -> str:
     if c in _SYMBOLS:
         return _SYMBOLS[c]
     if script(c):
         return script(c) + unicodedata.normalize("NFKC", c).replace("−", "-")
-    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(c, "")):
-        return greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
-    return c
+    return greek(c) or c
 
 
 def spelled_at(text: str, k: int) -> str:

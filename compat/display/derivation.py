@@ -10,8 +10,9 @@ from compat.checker.proofs import ProductsProof
 from compat.conic import Affine, Program, whiten
 from compat.conic.gauges import Blocks, Gauge
 from compat.display import lines, values
-from compat.display.document import Block, Formula, Heading, Prose
+from compat.display.document import Block, Heading, Prose
 from compat.display.latex import formula, number
+from compat.display.notation import Formula, notation
 from compat.display.numbering import Steps
 from compat.display.written import Written
 from compat.model import Problem
@@ -69,11 +70,7 @@ def of_set(X: ConvexSet, tighten: bool) -> list[Block]:
         Formula(repr(X), formula(X)),
         *entries,
         Prose(f"So W_{k}(x) ≤ τ_{k} on the set. The cone holds (V, τ) if some multipliers give"),
-        Formula(
-            f"V ⪰ 0, xᵀVx ≤ W_{k}(x) for all x, τ_{k} ≤ τ",
-            rf"V\succeq0,\quad x^\top Vx\le W_{{{k}}}(x)\ \text{{ for all }}x,\quad"
-            rf"\tau_{{{k}}}\le\tau",
-        ),
+        notation(f"V ⪰ 0, xᵀVx ≤ W_{k}(x) for all x, τ_{k} ≤ τ"),
         _exactness(root),
         *remarks,
     ]
@@ -88,7 +85,7 @@ def of_bound(cone: Cone, V: ArrayLike) -> list[Block]:
     opening: list[Block] = [
         Heading("A bound on xᵀVx"),
         Formula(repr(X), formula(X)),
-        values.stated(Formula("V", "V"), V),
+        values.stated(notation("V"), V),
     ]
     if bound == np.inf:
         return [*opening, "The set is unbounded, and the rules prove no finite bound for this V."]
@@ -105,22 +102,17 @@ def of_bound(cone: Cone, V: ArrayLike) -> list[Block]:
         *entries,
         *spare,
         Prose(f"These rounded multipliers make W_{k}(x) at least xᵀVx for all x. So on the set"),
-        Formula(
-            f"xᵀVx ≤ W_{k}(x) ≤ τ_{k} ≤ {upper}",
-            rf"x^\top Vx\le W_{{{k}}}(x)\le\tau_{{{k}}}\le{number(upper)}",
-        ),
+        notation(f"xᵀVx ≤ W_{k}(x) ≤ τ_{k} ≤ $upper", upper=Formula(upper, number(upper))),
         *(_attained(gap) if gap else []),
     ]
 
 
 def _attained(gap: Gap) -> list[Block]:
     lower, upper = downwards(gap.lower, 5), upwards(gap.upper, 5)
-    point = values.stated(Formula("x", "x"), gap.point)
+    point = values.stated(notation("x"), gap.point)
     return [
         "The best point of the set that was found is",
-        Formula(
-            f"{point.text}, xᵀVx ≥ {lower}", rf"{point.latex},\quad x^\top Vx\ge{number(lower)}"
-        ),
+        notation("$x, xᵀVx ≥ $lower", x=point, lower=Formula(lower, number(lower))),
         f"So the maximum lies between {lower} and {upper}: {slack(gap)}.",
     ]
 
@@ -192,12 +184,8 @@ def of_problem(problem: Problem) -> list[Block]:
         ),
         *derived,
     ]
-    known = f"zᵀAᵀΘAz + W_{k}(z)", rf"z^\top A^\top\Theta Az+W_{{{k}}}(z)"
-    design = Formula(
-        f"risk ≤ 2√(τ_{k} + μ), if ‖Bz‖² ≤ {known[0]} for all z",
-        rf"\text{{risk}}\le2\sqrt{{\tau_{{{k}}}+\mu}},\quad"
-        rf"\text{{if }}\ \|Bz\|_2^2\le {known[1]}\ \text{{ for all }}z",
-    )
+    known = f"zᵀAᵀΘAz + W_{k}(z)"
+    design = f"risk ≤ 2√(τ_{k} + μ), if ‖Bz‖² ≤ {known} for all z"
     if problem.loss != 2:
         ball = problem._metric.dual_ball
         dual, derived = _halved(ball, Written.loss(problem), steps, tighten=False)
@@ -213,18 +201,14 @@ def of_problem(problem: Problem) -> list[Block]:
         order += ball.dim + dual.W.hidden
         scalars += dual.scalars
         orders += dual.inequalities
-        design = Formula(
-            f"risk ≤ 2(τ_{j} + τ_{k} + μ), if uᵀBz ≤ W_{j}(u) + {known[0]} for all u and z",
-            rf"\text{{risk}}\le2(\tau_{{{j}}}+\tau_{{{k}}}+\mu),\quad\text{{if }}\ "
-            rf"u^\top Bz\le W_{{{j}}}(u)+{known[1]}\ \text{{ for all }}u,z",
-        )
+        design = f"risk ≤ 2(τ_{j} + τ_{k} + μ), if uᵀBz ≤ W_{j}(u) + {known} for all u and z"
     size, cost = m, "a convex function of the diagonal of Θ"
     if problem.noise._is_subgaussian:
         size, cost = min(m, n), "a multiple of tr(ΣΘ), for the noise's matrix Σ"
     return [
         *blocks,
         Heading("The program"),
-        design,
+        notation(design),
         "It minimises that bound over the multipliers and a matrix Θ ⪰ 0. The tests, which are the "
         "columns of the contrast H, come from factoring Θ. Two signals that both pass them have "
         f"zᵀAᵀΘAz ≤ μ. This price of the noise is {cost}. Tightening then refines the tests.",

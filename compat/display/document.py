@@ -8,19 +8,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from compat.display.escapes import for_documents, in_html, in_latex, plain
+from compat.display.notation import Formula, equations
 
 #: How many characters fit in a line of a terminal, and of a slide.
 WIDTH, SLIDE = 100, 72
 _LEFT = "text-align:left;vertical-align:top;padding:2px 8px"
 _SUBSCRIPT = r"_([a-z0-9]+)"
 _SCROLL = "overflow-x:auto;overflow-y:hidden"
-
-
-class Formula(NamedTuple):
-    """Mathematics in both spellings. It breaks only between its equations."""
-
-    text: str
-    latex: str
 
 
 class Heading(NamedTuple):
@@ -91,16 +85,12 @@ def _latex_lines(block: Block) -> list[str]:
             lines += [rf"\quad {line}" for line in inner]
         return lines
     if isinstance(block, Formula):
-        return [rf"\quad {line}" for line in _formula_latex(block)]
+        pieces = [block.latex] if len(block.text) <= SLIDE else _equations(block)
+        return [rf"\quad {piece}" for piece in pieces]
     if isinstance(block, Heading):
         return [rf"\underline{in_latex(block.text)}"]
     lines = textwrap.wrap(plain(block), SLIDE, break_on_hyphens=False)
     return [_prose_latex(line) if isinstance(block, Prose) else in_latex(line) for line in lines]
-
-
-def _formula_latex(formula: Formula) -> list[str]:
-    """One line if it fits, and otherwise one for each equation."""
-    return [formula.latex] if len(formula.text) <= SLIDE else _equations(formula)
 
 
 def _prose_latex(line: str) -> str:
@@ -137,11 +127,7 @@ def _filled(text: str, indent: int) -> str:
 
 
 def _formula_text(formula: Formula, indent: int) -> str:
-    """Its equations are the pieces between commas that stand outside all brackets."""
-    pieces, depth = list[str](), 0
-    for piece in plain(formula.text).split(", "):
-        pieces.append(f"{pieces.pop()}, {piece}" if depth else piece)
-        depth += sum(map(piece.count, "({[")) - sum(map(piece.count, ")}]"))
+    pieces = equations(plain(formula.text))
     lines = pieces[:1]
     for piece in pieces[1:]:
         fits = indent + len(lines[-1]) + len(piece) + 5 <= WIDTH

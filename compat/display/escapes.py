@@ -5,7 +5,7 @@ import re
 import unicodedata
 from itertools import groupby
 
-from compat.text import escaped, script
+from compat.text import escaped, greek, script
 
 _LATEX = {
     "\\": r"\backslash ",
@@ -25,7 +25,7 @@ _COMMANDS = {
     "\u0303": r"\tilde{}",
     "─": "-", "│": r"\vert", "├": r"\vdash", "└": r"\llcorner", "█": r"\blacksquare",
     "ε": r"\varepsilon", "φ": r"\phi", "ϑ": r"\vartheta",
-    "ϰ": r"\varkappa", "ς": r"\varsigma", "λ": r"\lambda", "Λ": r"\Lambda",
+    "ϰ": r"\varkappa", "ς": r"\varsigma",
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
 }
 # fmt: on
@@ -42,15 +42,17 @@ def in_html(text: str) -> str:
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(plain(text)))
 
 
-def _symbol(c: str) -> str:
+def command(c: str) -> str:
     """The LaTeX for a mathematical symbol, and nothing for any other character."""
     if c in _COMMANDS:
-        return f"{{{_COMMANDS[c]}}}"
+        return _COMMANDS[c]
     if mark := script(c):
-        return f"{{{mark}{in_latex(unicodedata.normalize('NFKC', c))}}}"
-    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(c, "")):
-        return rf"{{\{greek[2].lower() if greek[1] == 'SMALL' else greek[2].title()}}}"
-    return ""
+        return mark + in_latex(unicodedata.normalize("NFKC", c))
+    return rf"\{greek(c)}" if greek(c) else ""
+
+
+def _symbol(c: str) -> str:
+    return f"{{{command(c)}}}" if command(c) else ""
 
 
 def in_latex(text: str, width: int | None = 80) -> str:

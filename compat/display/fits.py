@@ -2,21 +2,17 @@
 
 import numpy as np
 
-from compat.display.document import Block, Formula, Heading, Prose
+from compat.display.document import Block, Heading, Prose
+from compat.display.notation import Formula, notation
 from compat.display.proofs import claim
 from compat.errors import CertificateError
 from compat.proof.fit_certificate import FitCertificate
 from compat.text import counted
 
-_GAUSSIAN = Formula("h_jᵀ(ω′ − Ax) ≤ t·σ_j", r"h_j^\top(\omega'-Ax)\le t\,\sigma_j")
-_COUNTS = Formula("P(w_jᵀN ≥ w_jᵀω′) > δ_j", r"\Pr\{w_j^\top N\ge w_j^\top\omega'\}\gt\delta_j")
-_CHERNOFF = Formula(
-    "h_jᵀ(ω − Ax) ≤ ψ(h_j) + log(1/δ_j)", r"h_j^\top(\omega-Ax)\le\psi(h_j)+\log(1/\delta_j)"
-)
-_LIMITS = Formula(
-    "lower_k ≤ min{(Bu)_k: u in C}, max{(Bu)_k: u in C} ≤ upper_k",
-    r"\text{lower}_k\le\min_{u\in C}(Bu)_k,\quad\max_{u\in C}(Bu)_k\le\text{upper}_k",
-)
+_GAUSSIAN = notation("h_jᵀ(ω′ − Ax) ≤ t·σ_j")
+_COUNTS = notation("P(w_jᵀN ≥ w_jᵀω′) > δ_j")
+_CHERNOFF = notation("h_jᵀ(ω − Ax) ≤ ψ(h_j) + log(1/δ_j)")
+_LIMITS = notation("lower_k ≤ min{(Bu)_k: u in C}, max{(Bu)_k: u in C} ≤ upper_k")
 
 
 def _tests(certificate: FitCertificate) -> tuple[Formula, str]:

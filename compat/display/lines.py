@@ -24,16 +24,10 @@ from compat.sets.conic_cuts import StandardCone
 from compat.solvers.cvxpy_model import Multiplier
 
 _CUTS = StandardCone._RULE
-_SUM = Rule(
-    "sum",
-    "$W(x) = min{$blocks: $summed = x}, $tau = $total",
-    r"$W(x)=\min\{$blocks:\ $summed=x\},\quad $tau=$total",
-    exact=False,
-)
+_SUM = Rule("sum", "$W(x) = min{$blocks: $summed = x}, $tau = $total", exact=False)
 _SHIFTED_SUM = Rule(
     "sum, with a free constant",
     "$W(x) = min{$blocks: $summed = x} + s, $tau = $total + s, s ≥ 0",
-    r"$W(x)=\min\{$blocks:\ $summed=x\}+s,\quad $tau=$total+s,\quad s\ge0",
     exact=False,
 )
 _ADDED = replace(

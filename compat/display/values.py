@@ -1,4 +1,4 @@
-"""A rule with the values of its node put in, as text and as LaTeX."""
+"""A rule with the values of its node put in."""
 
 import re
 from collections.abc import Sequence
@@ -11,31 +11,26 @@ import numpy as np
 from compat import arrays
 from compat.arrays import Array
 from compat.conic import conjugate
-from compat.display.document import Formula
 from compat.display.escapes import for_documents, in_latex
 from compat.display.latex import formula, number
 from compat.display.lines import Line
-from compat.sets import AbsoluteNormBall, ConvexSet, LpBall, Node, as_node
+from compat.display.notation import Formula, notation
+from compat.sets import AbsoluteNormBall, LpBall, Node, as_node
 from compat.sets.base import brief
-from compat.text import escaped
+from compat.text import escaped, greek
 
 #: The most entries of a vector or a matrix that are written out.
 ENTRIES = 16
 
-_GREEK = {"lambda": "λ", "lamda": "λ", "Lambda": "Λ", "Lamda": "Λ", "tau": "τ", "rho": "ρ"}
-_GREEK |= {"phi": "φ", "psi": "ψ"}
 #: The letters that a name brings into a formula, besides x.
 _LETTERS = {"side": "m", "cut": "gm", "shifted": "a", "levels": "ruφψ", "level": "r", "blocks": "y"}
 
 
 def filled(line: Line, name: str, operands: Sequence[str]) -> tuple[str, Formula]:
     """The name of the rule and its formula, for the step `name`. "…" stands for hidden operands."""
-    node, rule = as_node(line.set), line.rule
+    node = as_node(line.set)
     values = _steps(name, operands) | _centres(node, line.centred) | _fields(node)
-    texts, latex = ({key: value[k] for key, value in values.items()} for k in (0, 1))
-    return Template(rule.name).safe_substitute(texts), Formula(
-        Template(rule.text).safe_substitute(texts), Template(rule.latex).safe_substitute(latex)
-    )
+    return notation(line.rule.name, **values).text, notation(line.rule.text, **values)
 
 
 def optimal(line: Line, name: str, point: Array) -> Formula:
@@ -46,7 +41,7 @@ def optimal(line: Line, name: str, point: Array) -> Formula:
         for letter, multiplier in line.multipliers.items()
         if multiplier.places.size
     ]
-    parts.append(stated(_steps(name, ())["tau"], line.tau.at(point)))
+    parts.append(stated(notation(f"τ_{name}"), line.tau.at(point)))
     return Formula(", ".join(p.text for p in parts), r",\quad ".join(p.latex for p in parts))
 
 
@@ -74,96 +69,72 @@ def clashes(root: Line) -> list[Any]:
             letters |= set(_LETTERS.get(name, ""))
         M = as_node(line.set).fields.get("M")
         letters |= set() if M is None or arrays.is_symbolic(M) else {"M"}
-    stems = {symbol: re.split(r"[_\d]", str(symbol))[0] for symbol in root.set.free_symbols}
-    return sorted((s for s, stem in stems.items() if _GREEK.get(stem, stem) in letters), key=str)
+    letters |= {greek(c) for c in letters if greek(c)}
+    names = {symbol: str(symbol).replace("amda", "ambda") for symbol in root.set.free_symbols}
+    return sorted((s for s in names if re.split(r"[_\d]", names[s])[0] in letters), key=str)
 
 
-def _both(text: str) -> Formula:
-    return Formula(text, text)
-
-
-def _steps(name: str, operands: Sequence[str]) -> dict[str, Formula]:
+def _steps(name: str, operands: Sequence[str]) -> dict[str, str]:
     """The forms and costs of this step and of its operands."""
 
-    def listed(text: str, latex: str, joint: str) -> Formula:
-        pairs = [
-            ("…", r"\dots") if j == "…" else (text.format(j=j, k=k), latex.format(j=j, k=k))
-            for k, j in enumerate(operands, 1)
-        ]
-        return Formula(joint.join(a for a, _ in pairs), joint.join(b for _, b in pairs))
+    def each(term: str) -> list[str]:
+        return [j if j == "…" else term.format(j=j, k=k) for k, j in enumerate(operands, 1)]
 
     first = operands[0] if operands else ""
     return {
-        "W": Formula(f"W_{name}", f"W_{{{name}}}"),
-        "tau": Formula(f"τ_{name}", rf"\tau_{{{name}}}"),
-        "W1": Formula(f"W_{first}", f"W_{{{first}}}"),
-        "tau1": Formula(f"τ_{first}", rf"\tau_{{{first}}}"),
-        "forms": listed("W_{j}(x)", "W_{{{j}}}(x)", " + "),
-        "each": listed("W_{j}(x)", "W_{{{j}}}(x)", ", "),
-        "blocks": listed("W_{j}(y_{k})", "W_{{{j}}}(y_{{{k}}})", " + "),
-        "total": listed("τ_{j}", r"\tau_{{{j}}}", " + "),
-        "costs": listed("τ_{j}", r"\tau_{{{j}}}", ", "),
-        "ys": listed("y_{k}", "y_{{{k}}}", ", "),
-        "summed": listed("y_{k}", "y_{{{k}}}", " + "),
+        "W": f"W_{name}",
+        "tau": f"τ_{name}",
+        "W1": f"W_{first}",
+        "tau1": f"τ_{first}",
+        "forms": " + ".join(each("W_{j}(x)")),
+        "each": ", ".join(each("W_{j}(x)")),
+        "blocks": " + ".join(each("W_{j}(y_{k})")),
+        "total": " + ".join(each("τ_{j}")),
+        "costs": ", ".join(each("τ_{j}")),
+        "ys": ", ".join(each("y_{k}")),
+        "summed": " + ".join(each("y_{k}")),
     }
 
 
-def _centres(node: Node, centred: bool) -> dict[str, Formula]:
+def _centres(node: Node, centred: bool) -> dict[str, str]:
     """Where a centre enters a rule. The form for (X − X)/2 has none."""
     shifted = centred and not node._is_symmetric
     return {
-        "side": Formula("(x_i − m_i)", "(x_i-m_i)") if shifted else _both("x_i"),
-        "cut": Formula("g_kᵀx − m_k", r"g_k^\top x-m_k")
-        if shifted
-        else Formula("g_kᵀx", r"g_k^\top x"),
-        "shifted": Formula("x − a", "x-a") if shifted else _both("x"),
-        "entries": _both("Gx + g" if centred else "Gx"),
-        "own": _both("x" if node._is_symmetric else f"(x, {int(centred)})"),
-        "lifted": _both("x" if node._is_symmetric else "(x, 1)"),
+        "side": "(x_i − m_i)" if shifted else "x_i",
+        "cut": "g_kᵀx − m_k" if shifted else "g_kᵀx",
+        "shifted": "x − a" if shifted else "x",
+        "entries": "Gx + g" if centred else "Gx",
+        "own": "x" if node._is_symmetric else f"(x, {int(centred)})",
+        "lifted": "x" if node._is_symmetric else "(x, 1)",
     }
 
 
-def _fields(node: Node) -> dict[str, Formula]:
+def _fields(node: Node) -> dict[str, Formula | str]:
     """The radius, exponent, factor, matrix and levels of a node."""
-    fields, values = node.fields, {}
+    values: dict[str, Formula | str] = {"M": "M", "levels": "φ(λ) = Σ λ_k", "level": "λ"}
+    fields = node.fields
+    for name in ("levels", "base", "fit"):
+        if (X := fields.get(name)) is not None:
+            values[f"set_{name}"] = Formula(brief(X, 2), formula(X))
     if "radius" in fields:
-        text, latex = _atom(fields["radius"])
-        values["rho2"] = _both("") if text == "1" else Formula(f"{text}²·", rf"{latex}^2\cdot ")
-    if "factor" in fields and node._kind == "moved":
+        values["rho"] = radius = _atom(fields["radius"])
+        values["rho2"] = "" if radius.text == "1" else "${rho}²·"
+    if node._kind == "moved":
         values["c"] = _atom(fields["factor"])
-    if "M" in fields:
-        values["M"] = _both("M")
-        if arrays.is_symbolic(fields["M"]):
-            text, latex = _atom(fields["M"])
-            values["M"] = Formula(f"{text}·" if len(text) > 1 else text, latex)
+    if arrays.is_symbolic(fields.get("M")):
+        text, latex = _atom(fields["M"])
+        values["M"] = Formula(f"{text}·" if len(text) > 1 else text, latex)
     if isinstance(node, LpBall):
-        q = _exponent(conjugate(node.p / 2 if node.p > 2 else node.p))
-        norm = Formula(f"‖w‖_{q.text}", rf"\|w\|_{q.latex}")
-        values |= {
-            "p": _both(f"{node.p:.15g}".replace("inf", "∞")),
-            "q": q,
-            "norm": Formula("Σ w_i", r"\sum_iw_i") if node.p == float("inf") else norm,
-        }
+        values["p"] = f"{node.p:.15g}".replace("inf", "∞")
+        values["q"] = _exponent(conjugate(node.p / 2 if node.p > 2 else node.p))
+        values["norm"] = "Σ w_i" if node.p == np.inf else "‖w‖_$q"
     if isinstance(node, AbsoluteNormBall):
-        base = _support("φ(u) = ", r"\phi(u)=", "uᵀr", r"u^\top r", node.base)
-        fit = Formula("w = 0, ψ(w) = 0", r"w=0,\quad\psi(w)=0")
-        if node.fit is not None:
-            fit = _support("ψ(w) = ", r"\psi(w)=", "wᵀr", r"w^\top r", node.fit)
-        values["levels"] = Formula(f"{base.text}, {fit.text}", rf"{base.latex},\quad {fit.latex}")
-    elif (T := fields.get("levels")) is not None:
-        values["levels"] = _support("φ(λ) = ", r"\phi(\lambda)=", "λᵀr", r"\lambda^\top r", T)
-        values["level"] = _support("", "", "λr", r"\lambda r", T)
-    else:
-        values["levels"] = Formula("φ(λ) = Σ λ_k", r"\phi(\lambda)=\sum_k\lambda_k")
-        values["level"] = Formula("λ", r"\lambda")
+        fit = "w = 0, ψ(w) = 0" if node.fit is None else "ψ(w) = max{wᵀr: r ≥ 0 in $set_fit}"
+        values["levels"] = "φ(u) = max{uᵀr: r ≥ 0 in $set_base}, " + fit
+    elif "set_levels" in values:
+        values["levels"] = "φ(λ) = max{λᵀr: r ≥ 0 in $set_levels}"
+        values["level"] = "max{λr: r ≥ 0 in $set_levels}"
     return values
-
-
-def _support(name: str, name_latex: str, form: str, form_latex: str, T: ConvexSet) -> Formula:
-    return Formula(
-        f"{name}max{{{form}: r ≥ 0 in {brief(T, 2)}}}",
-        rf"{name_latex}\max\{{{form_latex}:\ r\ge0,\ r\in {formula(T)}\}}",
-    )
 
 
 def _atom(value: Any) -> Formula:

@@ -48,8 +48,6 @@ class AbsoluteNormBall(Node, saved=True):
         "absolute norm",
         "$W(x) = xᵀPx, $tau = φ(φ(|Z_1|), …, φ(|Z_n|)) + ψ(w), P ⪰ 0, w ≥ 0, "
         "Z = P − Diag w + K − Kᵀ, $levels",
-        r"$W(x)=x^\top Px,\quad $tau=\phi(\phi(|Z_1|),\dots,\phi(|Z_n|))+\psi(w),\quad "
-        r"P\succeq0,\quad w\ge0,\quad Z=P-\operatorname{Diag}w+K-K^\top,\quad $levels",
         exact=False,
         note="The Z_i are the rows of Z, and K is any matrix.",
     )

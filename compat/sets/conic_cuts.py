@@ -37,7 +37,6 @@ class StandardCone(Node, saved=True):
     _RULE = Rule(
         "cuts alone",
         "$W(x) = 0, $tau = 0",
-        r"$W(x)=0,\quad $tau=0",
         exact=False,
         note="An inequality counts only as a slab, in a set that bounds it on the other side too.",
     )

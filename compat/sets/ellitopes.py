@@ -183,18 +183,8 @@ class Ellitope(Leveled, saved=True):
     roundings: tuple[Factor, ...] = ()
     _kept = ("doubts", "roundings")
 
-    _RULE = Rule(
-        "ellitope",
-        "$W(x) = Σ λ_k xᵀR_k x, $tau = φ(λ), λ ≥ 0, $levels",
-        r"$W(x)=\sum_k\lambda_kx^\top R_kx,\quad $tau=\phi(\lambda),\quad\lambda\ge0,\quad $levels",
-        exact=False,
-    )
-    _ELLIPSOID = Rule(
-        "ellipsoid",
-        "$W(x) = λ xᵀQx, $tau = $level, λ ≥ 0",
-        r"$W(x)=\lambda x^\top Qx,\quad $tau=$level,\quad\lambda\ge0",
-        exact=True,
-    )
+    _RULE = Rule("ellitope", "$W(x) = Σ λ_k xᵀR_k x, $tau = φ(λ), λ ≥ 0, $levels", exact=False)
+    _ELLIPSOID = Rule("ellipsoid", "$W(x) = λ xᵀQx, $tau = $level, λ ≥ 0", exact=True)
 
     def __init__(self, forms: Iterable[ArrayLike], levels: ConvexSet | None = None) -> None:
         forms = _entries(forms, "forms")
@@ -302,8 +292,6 @@ class Spectratope(Leveled, saved=True):
     _RULE = Rule(
         "spectratope",
         "$W(x) = Σ tr(Λ_k R_k[x]²), $tau = φ(λ), λ_k = tr Λ_k, Λ_k ⪰ 0, $levels",
-        r"$W(x)=\sum_k\operatorname{tr}(\Lambda_kR_k[x]^2),\quad $tau=\phi(\lambda),\quad"
-        r"\lambda_k=\operatorname{tr}\Lambda_k,\quad\Lambda_k\succeq0,\quad $levels",
         exact=False,
     )
 

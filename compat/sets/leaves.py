@@ -85,32 +85,14 @@ class LpBall(NormBall, saved=True):
     _exponent = property(lambda self: self.p)
     _spectratope_order = property(lambda self: self.dim if self.p >= 2 else 0)
 
-    _RULE = Rule(
-        "ℓ2 ball",
-        "$W(x) = w‖x‖², $tau = ${rho2}w, w ≥ 0",
-        r"$W(x)=w\|x\|_2^2,\quad $tau=$rho2 w,\quad w\ge0",
-        exact=True,
-    )
-    _LARGE_P = Rule(
-        "ℓ$p ball",
-        "$W(x) = Σ w_i x_i², $tau = $rho2$norm, w ≥ 0",
-        r"$W(x)=\sum_iw_ix_i^2,\quad $tau=$rho2 $norm,\quad w\ge0",
-        exact=False,
-    )
+    _RULE = Rule("ℓ2 ball", "$W(x) = w‖x‖², $tau = ${rho2}w, w ≥ 0", exact=True)
+    _LARGE_P = Rule("ℓ$p ball", "$W(x) = Σ w_i x_i², $tau = $rho2$norm, w ≥ 0", exact=False)
     _SMALL_P = Rule(
         "ℓ$p ball",
         "$W(x) = xᵀPx, $tau = $rho2(‖vec(P − Diag w)‖_$q + max w_i), P ⪰ 0, w ≥ 0",
-        r"$W(x)=x^\top Px,\quad "
-        r"$tau=$rho2(\|\operatorname{vec}(P-\operatorname{Diag}w)\|_$q+\max_iw_i),\quad "
-        r"P\succeq0,\quad w\ge0",
         exact=False,
     )
-    _DIAMOND = Rule(
-        "ℓ1 ball",
-        "$W(x) = xᵀPx, $tau = ${rho2}max P_ii, P ⪰ 0",
-        r"$W(x)=x^\top Px,\quad $tau=$rho2\max_iP_{ii},\quad P\succeq0",
-        exact=True,
-    )
+    _DIAMOND = Rule("ℓ1 ball", "$W(x) = xᵀPx, $tau = ${rho2}max P_ii, P ⪰ 0", exact=True)
 
     def __init__(self, dim: int, p: float = 2, radius: symbols.Scalar = 1) -> None:
         dim = arrays.count(dim, "dim")
@@ -204,7 +186,6 @@ class Box(Node, saved=True):
     _RULE = Rule(
         "box",
         "$W(x) = Σ w_i $side², $tau = Σ w_i h_i², w ≥ 0",
-        r"$W(x)=\sum_iw_i$side^2,\quad $tau=\sum_iw_ih_i^2,\quad w\ge0",
         exact=False,
         note="The sums are over the finite sides of the box, which are m_i ± h_i.",
     )
@@ -318,14 +299,12 @@ class Polytope(Node, saved=True):
     _RULE = Rule(
         "polytope",
         "$W(x) = ${own}ᵀP$own, $tau = max (v_k, 1)ᵀP(v_k, 1), P ⪰ 0",
-        r"$W(x)=$own^\top P$own,\quad $tau=\max_k(v_k,1)^\top P(v_k,1),\quad P\succeq0",
         exact=True,
         note="The v_k are the vertices.",
     )
     _PAIRS = Rule(
         "symmetrised polytope",
         "$W(x) = xᵀPx, $tau = max (v_k − v_l)ᵀP(v_k − v_l)/4, P ⪰ 0",
-        r"$W(x)=x^\top Px,\quad $tau=\tfrac14\max_{k,l}(v_k-v_l)^\top P(v_k-v_l),\quad P\succeq0",
         exact=True,
         note="The v_k are the vertices.",
     )

@@ -47,12 +47,7 @@ class Image(Operation, saved=True):
     _infix = _owns_children = True
     _is_separable = property(lambda self: is_monomial(self.M))
 
-    _RULE = Rule(
-        "linear image",
-        "$W(x) = min{$W1(y): ${M}y = x}, $tau = $tau1",
-        r"$W(x)=\min\{$W1(y):\ $M y=x\},\quad $tau=$tau1",
-        exact=True,
-    )
+    _RULE = Rule("linear image", "$W(x) = min{$W1(y): ${M}y = x}, $tau = $tau1", exact=True)
 
     def __init__(self, operand: ConvexSet, M: symbols.Matrix) -> None:
         matrix = _map_matrix("an image", operand, M, 1)
@@ -112,12 +107,7 @@ class Preimage(Operation, saved=True):
     _is_nonempty = inherited("_holds_origin")
     _is_separable = property(lambda self: is_monomial(self.M))
 
-    _RULE = Rule(
-        "inverse image",
-        "$W(x) = $W1(${M}x), $tau = $tau1",
-        r"$W(x)=$W1($M x),\quad $tau=$tau1",
-        exact=False,
-    )
+    _RULE = Rule("inverse image", "$W(x) = $W1(${M}x), $tau = $tau1", exact=False)
 
     def __init__(self, operand: ConvexSet, M: symbols.Matrix) -> None:
         matrix = _map_matrix("an inverse image", operand, M, 0)
@@ -224,16 +214,10 @@ class Moved(Operation):
     _is_symmetric = property(lambda self: not self.shift.any() and self._parts[0]._is_symmetric)
     _holds_origin = property(lambda self: not self.shift.any() and self._parts[0]._holds_origin)
 
-    _RULE = Rule(
-        "scaling",
-        "$W(x) = $W1(x/$c), $tau = $tau1",
-        r"$W(x)=$W1(x/$c),\quad $tau=$tau1",
-        exact=True,
-    )
+    _RULE = Rule("scaling", "$W(x) = $W1(x/$c), $tau = $tau1", exact=True)
     SHIFT = Rule(
         "translation",
         "$W(x) = $W1($shifted), $tau = $tau1",
-        r"$W(x)=$W1($shifted),\quad $tau=$tau1",
         exact=True,
         note="A shift a moves the form with the set, and leaves a symmetrised set as it is.",
     )
@@ -305,12 +289,7 @@ class Symmetrized(Operation, saved=True):
     _holds_origin = inherited("_is_nonempty")
     _inequalities = Node._inequalities
 
-    _RULE = Rule(
-        "symmetrisation",
-        "$W(x) = $W1(x), $tau = $tau1",
-        r"$W(x)=$W1(x),\quad $tau=$tau1",
-        exact=True,
-    )
+    _RULE = Rule("symmetrisation", "$W(x) = $W1(x), $tau = $tau1", exact=True)
 
     def __init__(self, operand: ConvexSet) -> None:
         self._declare(checked(operand, "the operand").dim, operand=operand)

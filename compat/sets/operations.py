@@ -82,12 +82,7 @@ class Intersection(Associative, Operation, saved=True):
     _is_nonempty = inherited("_holds_origin")
     _is_separable = inherited("_is_symmetric")
 
-    _RULE = Rule(
-        "intersection",
-        "$W(x) = $forms, $tau = $total",
-        r"$W(x)=$forms,\quad $tau=$total",
-        exact=False,
-    )
+    _RULE = Rule("intersection", "$W(x) = $forms, $tau = $total", exact=False)
 
     def _enclose(self) -> Slabs:
         return Slabs.joined([node._outer_slabs for node in self._parts])
@@ -136,12 +131,7 @@ class Product(Associative, Operation, saved=True):
     _symbol = "*"
     _is_separable = True
 
-    _RULE = Rule(
-        "direct product",
-        "$W($ys) = $blocks, $tau = $total",
-        r"$W($ys)=$blocks,\quad $tau=$total",
-        exact=False,
-    )
+    _RULE = Rule("direct product", "$W($ys) = $blocks, $tau = $total", exact=False)
 
     def _dimension(self, sets: list[ConvexSet]) -> int:
         return sum(X.dim for X in sets)
@@ -201,8 +191,6 @@ class Hull(Associative, Operation, saved=True):
         "convex hull",
         "$W(x) = ${own}ᵀP$own, $tau = max($costs), P ⪰ 0, "
         "${lifted}ᵀP$lifted ≤ min($each) for all x",
-        r"$W(x)=$own^\top P$own,\quad $tau=\max($costs),\quad P\succeq0,\quad "
-        r"$lifted^\top P$lifted\le\min($each)\ \text{ for all }x",
         exact=True,
     )
 

@@ -43,7 +43,6 @@ class GroupBall(NormBall, saved=True):
     _RULE = Rule(
         "group ball",
         "$W(x) = xᵀPx, $tau = ${rho2}t, P ⪰ 0, P_gg ⪯ tI",
-        r"$W(x)=x^\top Px,\quad $tau=$rho2 t,\quad P\succeq0,\quad P_{gg}\preceq tI",
         exact=True,
         note="Each group g has its diagonal block P_gg.",
     )
@@ -137,7 +136,6 @@ class NuclearBall(NormBall, saved=True):
     _RULE = Rule(
         "nuclear ball, inside the Frobenius ball",
         "$W(x) = w Σ x_i², $tau = ${rho2}w, w ≥ 0",
-        r"$W(x)=w\sum_ix_i^2,\quad $tau=$rho2 w,\quad w\ge0",
         exact=False,
     )
 

@@ -11,6 +11,7 @@ import sympy
 
 import compat as cc
 from compat import gallery
+from compat.display.notation import Formula, notation
 from tests.display.test_display import NAME, assert_balanced
 from tests.trees import random_tree
 
@@ -52,3 +53,20 @@ def test_formulas_compile(formulas, tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-2000:]
+
+
+@pytest.mark.parametrize(
+    ("text", "latex"),
+    [
+        ("Σ λ_k xᵀR_k x ≤ ‖y‖²", r"\sum \lambda_{k} x^\top R_{k} x \le \|y\|^2"),
+        ("2√(τ_1a + μ), P_gg ⪯ tI", r"2\sqrt{\tau_{1a} + \mu},\quad P_{gg} \preceq tI"),
+        ("min{(x, 1): x in C}", r"\operatorname{min}\{(x, 1):\; x\text{ in }C\}"),
+    ],
+)
+def test_latex_is_made_from_the_text(text, latex):
+    assert notation(text) == (text, latex)
+
+
+def test_what_comes_from_a_user_is_not_read_as_notation():
+    piece = Formula("$x_max", r"\beta")
+    assert notation("λ$a", a="$b²", b=piece) == ("λ$x_max²", r"\lambda \beta^2")

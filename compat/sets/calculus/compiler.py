@@ -35,24 +35,18 @@ SEGMENT_SHARE = 2e-7
 SLABS = Rule(
     "cuts as slabs",
     "$W(x) = $W1(x) + Σ λ_k ($cut)², $tau = $tau1 + Σ λ_k h_k², λ ≥ 0",
-    r"$W(x)=$W1(x)+\sum_k\lambda_k($cut)^2,\quad "
-    r"$tau=$tau1+\sum_k\lambda_kh_k^2,\quad\lambda\ge0",
     exact=False,
     note="The sums are over cuts g_kᵀx that have a finite range m_k ± h_k on the set.",
 )
 CAPPED = Rule(
     "implied ellipsoid",
     "$W(x) = $W1(x) + λ Σ y_i²/u_i, $tau = $tau1 + λρ, λ ≥ 0, y = $entries",
-    r"$W(x)=$W1(x)+\lambda\sum_iy_i^2/u_i,\quad $tau=$tau1+\lambda\rho,\quad"
-    r"\lambda\ge0,\quad y=$entries",
     exact=False,
     note="On the set, Gx + g has a 1-norm of at most ρ, and entries of sizes at most u_i.",
 )
 PRODUCTS = Rule(
     "products of inequalities",
     "$W(x) = $W1(x) + λE$own, $tau = $tau1 + λ, λ ≥ 0, E(x, 1) + Σ N_kl s_k s_l ≤ 1, N ≥ 0",
-    r"$W(x)=$W1(x)+\lambda E$own,\quad $tau=$tau1+\lambda,\quad\lambda\ge0,\quad "
-    r"E(x,1)+\sum_{k,l}N_{kl}s_ks_l\le1,\quad N\ge0",
     exact=False,
     note="The s_k ≥ 0 are the slacks of the linear inequalities in the set, and E is a convex "
     "quadratic form. The last inequality holds for all x. E and N are chosen before the solve.",
@@ -60,7 +54,6 @@ PRODUCTS = Rule(
 SEGMENT = Rule(
     "free constant",
     "$W(x) = $W1(x) + s, $tau = $tau1 + s, s ≥ 0",
-    r"$W(x)=$W1(x)+s,\quad $tau=$tau1+s,\quad s\ge0",
     exact=False,
     note="With it, a form about one centre can lie above a form about another.",
 )

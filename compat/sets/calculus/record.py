@@ -15,18 +15,17 @@ from compat.solvers.cvxpy_model import Multiplier
 
 @dataclass(frozen=True)
 class Rule:
-    """A rule of the calculus, as text and as LaTeX.
+    """A rule of the calculus, in the notation that `explain` prints and typesets.
 
     It is `exact` if it gives the largest compatible cone whenever its operands have theirs.
 
     `explain` fills in each $name (`display.values` lists them): $W and $tau are the form and the
-    cost of this step, and $W1 and $tau1 those of its operand. A line of LaTeX may break at a comma
-    with a quad after it. The `note` says in words what the other letters are.
+    cost of this step, and $W1 and $tau1 those of its operand. The `note` says in words what the
+    other letters are.
     """
 
     name: str
     text: str
-    latex: str
     exact: bool
     note: str = ""
 
@@ -34,7 +33,6 @@ class Rule:
 SUBSET = Rule(
     "subset",
     "$W(x) = 0, $tau = 0",
-    r"$W(x)=0,\quad $tau=0",
     exact=False,
     note="This operand is left out.",
 )

@@ -55,9 +55,7 @@ class Chords:
             limits = signals.limits(Interval.of(d := np.r_[-rows, rows]))
             reach = np.maximum(limits.values - d @ x, 0).reshape(2, -1)
             weights = reach[::-1] / nonzero(reach.sum(axis=0)) * count / len(rows)
-            if (
-                not lp_norm((reach * weights ** (1 / r)).ravel(), r)
-                < self.sets.certificate.risk_bound
-            ):
+            at_signal = lp_norm((reach * weights ** (1 / r)).ravel(), r)
+            if not at_signal < self.sets.certificate.risk_bound:
                 return None
         return limits

@@ -19,7 +19,8 @@ from compat.conic.linalg import flushed, nonzero
 from compat.solvers.deadlines import Deadline, deadline, obeying
 
 #: Past so many rows and columns, the interior-point method is the faster. If each coordinate
-#: has one bound at most, the active set needs a single pass, and that takes more of them.
+#: has one bound at most, the active set needs a single pass, and that takes more of them. It frees
+#: no more coordinates than there are rows, so it is also the faster for a wide matrix.
 LARGE, LARGE_ONE_SIDED = 100, 400
 #: An end of the box that is this many times further away than the data ask for is left out, and
 #: checked afterwards. Measuring from it would cost digits.
@@ -45,8 +46,10 @@ def least_squares(
     unit = nonzero(np.linalg.norm(M, axis=0))
     problem = flushed(M / unit), data, lower * unit, upper * unit
     with obeying(deadline() if timed else Deadline()):
-        large = LARGE_ONE_SIDED if np.isinf(upper - lower)[lower < upper].all() else LARGE
-        v = _by_interior_point(*problem) if min(M.shape) > large else None
+        is_large = min(M.shape) > LARGE
+        if np.isinf(upper - lower)[lower < upper].all():
+            is_large = min(M.shape) > LARGE_ONE_SIDED and len(M) > M.shape[1] / 2
+        v = _by_interior_point(*problem) if is_large else None
         if v is None:  # the normal equations of a large problem may also be too ill-conditioned
             v = _by_active_set(*problem)
     return None if v is None else np.asarray(v / unit)

@@ -2,7 +2,7 @@
 
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from math import prod
 from typing import Any, TypeVar
@@ -59,15 +59,21 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
     except (TypeError, ValueError, OverflowError):
         message = f"{name} must be real numbers in a regular array, not {type(value).__name__}"
         raise InputTypeError(message) from None
-    if raw.dtype.kind == "c" and raw.imag.any():
-        where = _first(raw.imag != 0)
-        raise InputError(f"{name} has a complex entry{where}: split it into its two parts")
-    if np.isnan(result).any():
-        raise InputError(f"{name} has a NaN{_first(np.isnan(result))}: fill it in, or leave it out")
-    if not infinite and np.isinf(result).any():
-        raise InputError(f"{name} has an infinite entry{_first(np.isinf(result))}")
+    require_real(raw if raw.dtype.kind == "c" else result, name, _first, infinite=infinite)
     result += 0.0  # -0.0 becomes 0.0, so that equal arrays have equal bytes
     return frozen(result)
+
+
+def require_real(
+    entries: Any, name: str, place: Callable[[Mask], str], *, infinite: bool = False
+) -> None:
+    """Refuse entries that are complex, NaN or, by default, infinite, and give the first `place`."""
+    if np.iscomplexobj(entries) and (wrong := entries.imag != 0).any():
+        raise InputError(f"{name} has a complex entry{place(wrong)}: split it into its two parts")
+    if (wrong := np.isnan(entries)).any():
+        raise InputError(f"{name} has a NaN{place(wrong)}: fill it in, or leave it out")
+    if not infinite and (wrong := np.isinf(entries)).any():
+        raise InputError(f"{name} has an infinite entry{place(wrong)}")
 
 
 def complex_parts(value: Any, name: str) -> tuple[Any, Any]:

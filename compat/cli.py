@@ -19,7 +19,6 @@ import numpy as np
 
 from compat import __version__, gallery
 from compat.display import explain, plot, tree
-from compat.display.escapes import plain
 from compat.errors import CertificateError, CompatError, FileError
 from compat.estimators import Estimate, design
 from compat.fits import Fit, fit
@@ -28,13 +27,15 @@ from compat.gallery import experiment
 from compat.loading import unchecked
 from compat.model import Problem
 from compat.sets import Nonnegative
-from compat.text import spelled, spelled_at
+from compat.text import escaped, spelled, spelled_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: The exit status for each verdict on a file. Any other trouble exits with 2 too.
 STATUS = {"proved": 0, "failed": 1, "unreadable": 2}
+#: The demos that are fits, as people come to these problems with one measurement.
+MEASURED = ("unfolding", "tomography", "deblurring")
 CREDIT = (
     "The cones and the semidefinite program are Juditsky and Nemirovski's. The central\n"
     "estimate, its proof and the lower bound are compat's own."
@@ -56,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (CompatError, OSError) as error:
-        print(f"compat: {plain(str(error))}", file=sys.stderr)
+        print(f"compat: {escaped(str(error))}", file=sys.stderr)
         return 2
     return status
 
@@ -125,11 +126,7 @@ def _demo(name: str, seed: int, output: Path) -> int:
     omega, figure = problem.observe(x, seed), _figure(output, 11, 4.5)
     headline = (gallery.PROBLEMS[name].__doc__ or name).splitlines()[0]
     print(f"{headline}\n", flush=True)
-    if name in (
-        "unfolding",
-        "tomography",
-        "deblurring",
-    ):  # people come to these with one measurement
+    if name in MEASURED:
         X = Nonnegative(len(x)) if name == "unfolding" else problem.signal
         result = fit(Problem(problem.A, X, problem.noise, B=problem.B), omega, seed=seed)
         print(result.summary())
@@ -241,7 +238,7 @@ def _tell(report: dict[str, Any]) -> int:
     verdict = f"NOT PROVED: {report['error']}" if report["error"] else "PROVED"
     lines = [verdict, f"Claim: {report['claim']}"]
     for line in lines + [f"Assumes: {assumption}" for assumption in report["assumptions"]]:
-        print(textwrap.fill(_printable(plain(line, 1000)), 80, subsequent_indent="  "))
+        print(textwrap.fill(_printable(escaped(line, 1000)), 80, subsequent_indent="  "))
     return STATUS[report["status"]]
 
 
@@ -250,7 +247,7 @@ def _show(file: str) -> int:
     estimate, report = _judge(file)
     if estimate is None:
         return _tell(report)
-    parts = [plain(repr(estimate.problem)), str(explain(estimate.certificate))]
+    parts = [escaped(repr(estimate.problem)), str(explain(estimate.certificate))]
     if isinstance(estimate, Fit):
         parts[1:] = estimate.summary(), str(explain(estimate))
     print(_printable("\n\n".join(parts)))

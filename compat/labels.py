@@ -40,8 +40,7 @@ def labels_of(value: Any, axis: int) -> Labels:
 
 def shown(labels: Labels, k: int) -> str:
     """Entry k as one short line of text; its number, if there are no labels."""
-    text = escaped(str(k if labels is None else labels[k]))
-    return text if len(text) <= 40 else text[:39] + "…"
+    return escaped(str(k if labels is None else labels[k]), 40)
 
 
 def is_default(labels: Labels) -> bool:

@@ -41,15 +41,7 @@ def checked(value: Any, name: str) -> LinearMap:
     if value.ndim > 2 or 0 in value.shape:
         raise InputError(f"{name} must be a nonempty matrix, but has shape {value.shape}")
     M = sparse(value.reshape(-1, value.shape[-1]))
-    faults = {
-        "a complex entry{}: split it into its two parts": M.data.imag != 0,
-        "a NaN{}: fill it in, or leave it out": np.isnan(M.data),
-        "an infinite entry{}": np.isinf(M.data),
-    }
-    for fault, is_faulty in faults.items():
-        if is_faulty.any():
-            place = [int(axis[is_faulty.argmax()]) for axis in M.tocoo().coords]
-            raise InputError(f"{name} has {fault.format(f' at {place}')}")
+    arrays.require_real(M.data, name, lambda k: f" at {np.transpose(M.nonzero())[k][0].tolist()}")
     return sparse(M.real) if np.iscomplexobj(M) else M
 
 

@@ -19,9 +19,10 @@ _SYMBOLS = {
 _SCRIPTS = {"<super>": "^", "<sub>": "_"}
 
 
-def escaped(text: str) -> str:
-    """One line, with control characters written as escapes."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+def escaped(text: str, width: int | None = None) -> str:
+    """One line, with control characters written as escapes, cut to `width`."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text if width is None or len(text) <= width else text[: width - 1] + "…"
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

@@ -1,7 +1,7 @@
-"""The pictures of an estimate: its contrast, a recovery, and simulated errors."""
+"""The pictures of a contrast, a recovery, a fit, simulated errors and an allocation."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +14,7 @@ from compat.display import images
 from compat.display.canvas import FEW, axes, legend, level
 from compat.display.plane import plot_plane
 from compat.errors import InputError
-from compat.estimators import Estimate, Simulation
+from compat.estimators import Allocation, Estimate, Simulation
 from compat.fits import Fit
 from compat.labels import Labels, aligned_vectors, is_default, shown
 from compat.linear_maps import count_nonzero
@@ -185,7 +185,7 @@ def _image(
 def _band(ax: Axes, found: _Found, grid: Vector) -> Axes:
     """An estimate with its intervals. An infinite one runs off the picture."""
     problem, value, truth = found.problem, found.value, found.truth
-    limits: ArrayLike | None = found.limits
+    limits: Any = found.limits
     t = _abscissae(ax, grid, problem.B.shape[0], "entry of Bx")
     few = problem.B.shape[0] <= FEW
     if few:
@@ -203,14 +203,7 @@ def _band(ax: Axes, found: _Found, grid: Vector) -> Axes:
             margin = 0.2 * (np.ptp(finite) or 1)
             limits = np.clip(limits, *ax.set_ylim(finite.min() - margin, finite.max() + margin))
         draw, width = (ax.vlines, 7) if few else (ax.fill_between, 0)
-        draw(
-            t,
-            *np.asarray(limits),
-            color=line.get_color(),
-            alpha=0.25,
-            linewidth=width,
-            label=found.label,
-        )
+        draw(t, *limits, color=line.get_color(), alpha=0.25, linewidth=width, label=found.label)
     ax.set_ylabel("Bx")
     legend(ax)
     return ax
@@ -269,13 +262,33 @@ def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
     top = 1.05 * max(bound, errors.max()) or 1.0
     trials = f"{counted(len(simulation.signals), 'signal')} × {counted(errors.shape[-1], 'trial')}"
     ax.hist(errors.ravel(), bins=60, range=(0, top), alpha=0.6, label=f"errors: {trials}")
-    quantile = (
-        f"{100 * (1 - problem.epsilon):g}% quantile of the worst signal: {simulation.quantile:.3g}"
-    )
+    share = f"{100 * (1 - problem.epsilon):g}%"
+    quantile = f"{share} quantile of the worst signal: {simulation.quantile:.3g}"
     ax.axvline(simulation.quantile, ymax=0.75, color="black", ls="--", lw=1, label=quantile)
     proved = f"proved bound, {level(problem)}: {upwards(bound, 3)}"
     ax.axvline(bound, ymax=0.75, color="C3", label=proved)
     ax.set(xlim=(0, top), xlabel="error", ylabel="trials")
     ax.margins(y=0.35)
     legend(ax, "upper right")
+    return ax
+
+
+def plot_allocation(allocation: Allocation, ax: Axes | None, *, grid: Vector = None) -> Axes:
+    """A stem for each channel, as high as its exposure."""
+    ax, exposures, labels = axes(ax), allocation.exposures, allocation.labels
+    places, equal = _abscissae(ax, grid, len(exposures), "channel"), allocation._equal_bound
+    ax.vlines(places, 0, exposures)
+    ax.plot(places, exposures, "o", markersize=3, clip_on=False)
+    if equal is None:
+        ax.set_yticks([0, 1], ["left out", "kept"])
+    else:
+        ax.axhline(1, color="0.5", linestyle=":", label=f"equal exposures: risk ≤ {upwards(equal)}")
+        ax.set_ylabel("exposure")
+    if grid is None and labels and not is_default(labels):
+        named = np.sort(np.argsort(-exposures, kind="stable")[:TICKS])
+        ax.set_xticks(named, [shown(labels, k) for k in named], rotation=90, parse_math=False)
+    bound = f"{upwards(allocation.estimate.risk_bound)} {allocation.problem._confidence}"
+    ax.set_title(f"The best choice found: proved risk ≤ {bound}", fontsize="medium")
+    ax.set_ylim(bottom=0)
+    legend(ax)
     return ax

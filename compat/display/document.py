@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from compat.display.escapes import for_documents, in_html, in_latex, plain
+from compat.display.escapes import for_documents, in_html, in_latex
 from compat.display.notation import Formula, equations
+from compat.text import escaped
 
 #: How many characters fit in a line of a terminal, and of a slide.
 WIDTH, SLIDE = 100, 72
@@ -89,7 +90,7 @@ def _latex_lines(block: Block) -> list[str]:
         return [rf"\quad {piece}" for piece in pieces]
     if isinstance(block, Heading):
         return [rf"\underline{in_latex(block.text)}"]
-    lines = textwrap.wrap(plain(block), SLIDE, break_on_hyphens=False)
+    lines = textwrap.wrap(escaped(block), SLIDE, break_on_hyphens=False)
     return [_prose_latex(line) if isinstance(block, Prose) else in_latex(line) for line in lines]
 
 
@@ -102,7 +103,7 @@ def _cell_latex(cell: str) -> str:
     """The indentation of a tree is kept, and a long cell takes several lines."""
     if isinstance(cell, Code):
         return r"\quad".join(in_latex(run, None) for run in cell.split("  "))
-    lines = [in_latex(line) for line in textwrap.wrap(plain(cell), SLIDE // 2)]
+    lines = [in_latex(line) for line in textwrap.wrap(escaped(cell), SLIDE // 2)]
     return r"\begin{array}[t]{@{}l@{}}" + r"\\ ".join(lines) + r"\end{array}"
 
 
@@ -110,24 +111,24 @@ def _text(block: Block) -> str:
     if isinstance(block, Table):
         return _table_text(block)
     if isinstance(block, Entry):
-        lines = [f"{block.number:<3} {plain(block.title)}"]
+        lines = [f"{block.number:<3} {escaped(block.title)}"]
         for caption, formula, note in block.equations:
             lines += [f"    {caption}", _formula_text(formula, 8), _filled(note, 8)]
         return "\n".join(filter(None, lines))
     if isinstance(block, Formula):
         return _formula_text(block, 4)
     if isinstance(block, Heading):
-        return f"{plain(block.text)}\n{'─' * min(len(plain(block.text)), WIDTH)}"
+        return f"{escaped(block.text)}\n{'─' * min(len(escaped(block.text)), WIDTH)}"
     return _filled(block, 0)
 
 
 def _filled(text: str, indent: int) -> str:
-    wrapped = textwrap.fill(plain(text), WIDTH - indent, break_on_hyphens=False)
+    wrapped = textwrap.fill(escaped(text), WIDTH - indent, break_on_hyphens=False)
     return textwrap.indent(wrapped, " " * indent)
 
 
 def _formula_text(formula: Formula, indent: int) -> str:
-    pieces = equations(plain(formula.text))
+    pieces = equations(escaped(formula.text))
     lines = pieces[:1]
     for piece in pieces[1:]:
         fits = indent + len(lines[-1]) + len(piece) + 5 <= WIDTH
@@ -137,7 +138,7 @@ def _formula_text(formula: Formula, indent: int) -> str:
 
 def _table_text(table: Table) -> str:
     rows = [table.header, *table.rows] if table.header else table.rows
-    cells = [[plain(cell) for cell in row] for row in rows]
+    cells = [[escaped(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 

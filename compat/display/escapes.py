@@ -31,15 +31,9 @@ _COMMANDS = {
 # fmt: on
 
 
-def plain(text: str, width: int | None = None) -> str:
-    """One line, with control characters written as escapes, cut to `width`."""
-    text = escaped(text)
-    return text if width is None or len(text) <= width else text[: width - 1] + "…"
-
-
 def in_html(text: str) -> str:
     """MathJax sees no delimiter that is split between elements, so each gets one of its own."""
-    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(plain(text)))
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(escaped(text)))
 
 
 def command(c: str) -> str:
@@ -57,7 +51,7 @@ def _symbol(c: str) -> str:
 
 def in_latex(text: str, width: int | None = 80) -> str:
     r"""For math mode. Renderers disagree on escapes inside \text, so they stand outside it."""
-    runs = groupby(plain(text, width), lambda c: _LATEX.get(c) or _symbol(c))
+    runs = groupby(escaped(text, width), lambda c: _LATEX.get(c) or _symbol(c))
     pieces = [
         command * len([*run]) if command else rf"\text{{{''.join(run)}}}" for command, run in runs
     ]
@@ -71,4 +65,4 @@ def for_documents(latex: str) -> str:
 
 
 def in_figure(text: str, width: int | None = None) -> str:
-    return plain(text, width).replace("$", r"\$")
+    return escaped(text, width).replace("$", r"\$")

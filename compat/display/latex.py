@@ -9,7 +9,7 @@ import numpy as np
 from compat import arrays, sets
 from compat.algebra import facts, values
 from compat.display.escapes import in_latex
-from compat.display.trees import Branch, pruned, unnamed
+from compat.display.trees import Branch, pruned, without_name
 from compat.linear_maps import dense
 from compat.model import Norm, Problem
 from compat.proof import Certificate, Cone
@@ -41,7 +41,7 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
     writer = _Writer()
     if isinstance(thing, ConvexSet):
         name = rf"{in_latex(thing.name)}\;=\;" if isinstance(thing, sets.Named) else ""
-        return name + writer.set(unnamed(thing), alone=not name)
+        return name + writer.set(without_name(thing), alone=not name)
     if isinstance(thing, Cone):
         return _lines(
             r"\left\{(V,\tau):\ V\succeq0,\ \text{the rules prove }x^\top Vx\le\tau"
@@ -52,21 +52,14 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
     (m, n), nu = problem.A.shape, problem.B.shape[0]
     norm, about_norm = writer.norm(problem.loss)
     bound = number(upwards(thing.risk_bound, 6)) if isinstance(thing, Certificate) else r"\varrho"
-    goal = (
-        rf"\Pr\left\{{\|\widehat w(\omega)-Bx\|_{{{norm}}}\gt {bound}\right\}}"
-        rf"\le{number(problem.epsilon)}\quad\text{{for all }}x\in\mathcal X"
-    )
-    if not problem.noise._is_random:
-        goal = (
-            rf"\|\widehat w(\omega)-Bx\|_{{{norm}}}\le {bound}\quad\text{{for all }}x\in\mathcal X"
-        )
+    error, chance = rf"\|\widehat w(\omega)-Bx\|_{{{norm}}}", number(problem.epsilon)
+    risk = rf"\Pr\left\{{{error}\gt {bound}\right\}}\le{chance}"
+    claim, each = risk if problem.noise._is_random else rf"{error}\le {bound}", ""
     if isinstance(thing, FitCertificate):
         target = "[Bx]_k" if thing.denominators is None else r"[Bx]_k/d_k^\top x"
-        every = (r"\ \text{for all }k", "") if thing.simultaneous else ("", r"k\text{ and }")
-        goal = (
-            rf"\Pr\left\{{l_k(\omega)\le {target}\le u_k(\omega){every[0]}\right\}}"
-            rf"\ge1-{number(problem.epsilon)}\quad\text{{for all }}{every[1]}x\in\mathcal X"
-        )
+        every, each = (r"\ \text{for all }k", "") if thing.simultaneous else ("", r"k\text{ and }")
+        claim = rf"\Pr\left\{{l_k(\omega)\le {target}\le u_k(\omega){every}\right\}}\ge1-{chance}"
+    goal = rf"{claim}\quad\text{{for all }}{each}x\in\mathcal X"
     mean = "Ax" if problem.response_error is None else r"(A+\Delta A)x"
     mean += "" if problem.background is None else "+b"
     field = "C" if problem._is_complex else "R"

@@ -13,7 +13,7 @@ import numpy as np
 from compat import arrays, linear_maps, sets
 from compat.algebra import values
 from compat.conic import Affine
-from compat.display.trees import unnamed
+from compat.display.trees import without_name
 from compat.display.written import Written
 from compat.errors import SolverError
 from compat.sets import ConvexSet, Node, as_node, queries
@@ -138,7 +138,7 @@ def folded(line: Line, written: Written) -> Line:
         return line
     if not node._owns_children and all(operand.rule is _CUTS for operand in operands):
         return replace(line, rule=_CUTS, operands=[])
-    if isinstance(unnamed(line.set), sets.Smooth | sets.TotalVariation):
+    if isinstance(without_name(line.set), sets.Smooth | sets.TotalVariation):
         return replace(line, rule=_DIFFERENCES)
     return _sum(line) if _adds_up(node) else line
 

@@ -102,7 +102,7 @@ def plot(
     >>> from compat import LpBall
     >>> ax = plot(LpBall(2, p=1) + LpBall(2, radius=0.5), Figure().subplots(), ellipses=2)
     """
-    from compat.display import allocations, charts, diagram, shapes
+    from compat.display import charts, diagram, shapes
 
     pictures: dict[type, Callable[..., Axes]] = {
         ConvexSet: shapes.plot_set,
@@ -110,7 +110,7 @@ def plot(
         Estimate: charts.plot_estimate,
         Fit: charts.plot_fit,
         Simulation: charts.plot_simulation,
-        Allocation: allocations.plot_allocation,
+        Allocation: charts.plot_allocation,
     }
     if isinstance(thing, Cone):
         thing = thing.set

@@ -17,7 +17,6 @@ from compat.checker.matrices import Pencil
 from compat.checker.proofs import ConeProof, HasKappa
 from compat.checker.tree import Reader, Statement, Tree, parts
 from compat.display.document import Block, Code, Heading, Table
-from compat.display.escapes import plain
 from compat.display.trees import pruned
 from compat.display.written import Written
 from compat.errors import CertificateError
@@ -25,7 +24,7 @@ from compat.proof import Certificate
 from compat.proof.fit_certificate import FitCertificate
 from compat.sets import ConvexSet, as_node, statement
 from compat.solvers.threads import blas_threads
-from compat.text import counted, upwards
+from compat.text import counted, escaped, upwards
 
 #: The nodes whose rules for quadratic forms pass on to their operands.
 OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "symmetrized")
@@ -105,7 +104,7 @@ class Transcript(Reader):
 def claim(certificate: Certificate | FitCertificate, failure: str) -> list[Block]:
     """What a certificate says and, unless `failure` is empty, why its proof fails."""
     assumptions = [f"It assumes that {assumption}." for assumption in certificate.assumptions]
-    verdict: list[Block] = [Heading("The proof FAILS"), plain(failure, 500)] if failure else []
+    verdict: list[Block] = [Heading("The proof FAILS"), escaped(failure, 500)] if failure else []
     return [Heading("The claim"), certificate.statement, *assumptions, *verdict]
 
 
@@ -249,7 +248,7 @@ def _inequalities(lines: Sequence[Confirmed]) -> Table:
             groups.setdefault((inequality, name), []).append((where, value))
     rows = []
     for (inequality, name), group in groups.items():
-        where = plain(group[0][0], 40) if len(group) == 1 else counted(len(group), "node")
+        where = escaped(group[0][0], 40) if len(group) == 1 else counted(len(group), "node")
         stated = _stated(np.concatenate([np.ravel(value) for _, value in group]))
         rows.append([where, Code(inequality), f"κ: {stated}" if name == "κ" else stated])
     return Table(("of", "inequality", "stated bound"), rows)

@@ -74,8 +74,7 @@ def projection(dim: int, onto: ArrayLike | None) -> tuple[Array, list[str]]:
 def _forms(ellipses: ArrayLike, unit: Array) -> list[Array]:
     """The given 2 × 2 forms, or so many of them: ellipses at even angles, in the given units."""
     if isinstance(ellipses, numbers.Integral):
-        given = 4 * ellipses if isinstance(ellipses, bool) else ellipses
-        count = arrays.count(given, "ellipses", least=0)
+        count = arrays.count(4 if ellipses is True else int(ellipses), "ellipses", least=0)
         angles = np.pi * np.arange(count) / max(count, 1)
         normals = np.c_[np.cos(angles), np.sin(angles)]
         stretch = 3 if count > 1 else 0

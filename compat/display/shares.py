@@ -15,6 +15,7 @@ from compat.display.trees import pruned
 from compat.display.written import Written
 from compat.errors import CertificateError
 from compat.estimators import Estimate
+from compat.estimators.summary import row_bounds
 from compat.sets import Box, ConvexSet, Operation, Polytope, as_node, walk
 from compat.sets.calculus.compiler import PRODUCTS
 from compat.text import downwards, upwards
@@ -22,7 +23,7 @@ from compat.text import downwards, upwards
 #: Below this share, an operand is idle.
 IDLE = 1e-4
 #: A bound counts as tight if two signals force this share of it.
-TIGHT = 0.8
+FORCED = 0.8
 #: No part of the set is worth advice if it has a smaller share than this.
 MINOR = 0.01
 
@@ -101,15 +102,12 @@ def _of_forms(estimate: Estimate, shares: "_Shares") -> _Account:
 def _of_caps(estimate: Estimate, shares: "_Shares") -> _Account:
     """Share out a bound that rests on a cap for each coordinate."""
     problem, argument = estimate.problem, estimate.certificate.proof["coordinate"]
-    if affine := estimate.certificate.proof.get("affine"):
-        noise, caps = affine["caps"] - affine["biases"], affine["caps"]
-    else:
-        noise, caps = np.abs(argument["weights"]).sum(axis=1), argument["caps"]
+    caps, biases, noise = row_bounds(estimate.certificate)
     total = float(caps.sum()) or 1.0
     remainder = (problem.B - argument["weights"] @ estimate.H.T @ problem.A) / 2
     root = Place(problem.signal, shares.transcript._claim.signal, argument["support"])
     for place, sign in (root, 1), (Place(root.set, root.node, argument["opposite"]), -1):
-        shares.linear(place, sign * remainder, np.maximum(caps - noise, 0) / total / 2)
+        shares.linear(place, sign * remainder, biases / total / 2)
     others = [("the noise", float(noise.sum()) / total)]
     if "gamma" not in argument:
         return _Account(root, others, _CAPS, "idle")
@@ -151,7 +149,7 @@ def _limit(estimate: Estimate, advice: str) -> str:
         "Two distant signals can both pass this design's tests. With these tests, no proof "
         f"could give a bound below {downwards(least, 3)}."
     )
-    if least >= TIGHT * estimate.risk_bound:
+    if least >= FORCED * estimate.risk_bound:
         other = "The central design usually does better" if polyhedral else "Other tests may gain"
         return f"{seen} So the relaxation of the set costs little. {other}: see `lower_bound`."
     return f"{seen} No farther pair was found, so the relaxation may be what limits it. {advice}"

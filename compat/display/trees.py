@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from compat import arrays, sets
-from compat.display.escapes import in_html, plain
+from compat.display.escapes import in_html
 from compat.sets import ConvexSet, Named
 from compat.sets.base import brief, checked
 from compat.sets.maps import picked
+from compat.text import escaped
 
 T = TypeVar("T")
 
@@ -33,7 +34,7 @@ _WORDS: dict[type, str] = {
 }
 
 
-def unnamed(X: ConvexSet) -> ConvexSet:
+def without_name(X: ConvexSet) -> ConvexSet:
     while isinstance(X, Named):
         X = X.operand
     return X
@@ -42,12 +43,12 @@ def unnamed(X: ConvexSet) -> ConvexSet:
 def label(X: ConvexSet) -> str:
     """One node, without its operands."""
     if isinstance(X, Named):
-        return f"{plain(X.name, 40)}: {label(unnamed(X))}"
+        return f"{escaped(X.name, 40)}: {label(without_name(X))}"
     if type(X) in _WORDS:
         data = {name: brief(value, 0) for name, value in X.fields.items() if name[:7] != "operand"}
         data |= {"M": picked(X.M)} if isinstance(X, sets.Projection | sets.OnCoordinates) else {}
-        return plain(_WORDS[type(X)].format(**data), 70)
-    return plain(brief(X, 1), 70)
+        return escaped(_WORDS[type(X)].format(**data), 70)
+    return escaped(brief(X, 1), 70)
 
 
 @dataclass
@@ -90,7 +91,7 @@ def pruned(root: T, children: Callable[[T], Sequence[T]], limit: int = NODES) ->
 
 def _operands(X: ConvexSet) -> Sequence[ConvexSet]:
     """The operands that the label of X does not spell out."""
-    X = unnamed(X)
+    X = without_name(X)
     return X.operands if type(X) in _WORDS or any(Y.operands for Y in X.operands) else ()
 
 
@@ -102,7 +103,7 @@ class Tree:
 
     def __repr__(self) -> str:
         def text(X: ConvexSet) -> str:
-            return label(X) + (f", in ℝ^{X.dim}" if type(unnamed(X)) in _WORDS else "")
+            return label(X) + (f", in ℝ^{X.dim}" if type(without_name(X)) in _WORDS else "")
 
         return "\n".join(line for line, _ in self._top.lines(text))
 

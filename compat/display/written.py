@@ -1,10 +1,10 @@
 """Telling the nodes that a user wrote from those that the library put in their place."""
 
 from compat.algebra import facts
-from compat.display.escapes import plain
-from compat.display.trees import label, unnamed
+from compat.display.trees import label, without_name
 from compat.model import Norm, Problem
 from compat.sets import ConvexSet, DefinedSet, Named
+from compat.text import escaped
 
 
 class Written:
@@ -39,6 +39,6 @@ class Written:
         return id(X) in self._nodes or isinstance(X, Named)
 
     def label(self, X: ConvexSet) -> str:
-        if id(unnamed(X)) in self._nodes:
+        if id(without_name(X)) in self._nodes:
             return label(X)
-        return plain(X.name, 40) if isinstance(X, Named) else self._fallback
+        return escaped(X.name, 40) if isinstance(X, Named) else self._fallback

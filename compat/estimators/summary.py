@@ -2,16 +2,17 @@
 
 import numpy as np
 
+from compat import labels
+from compat.arrays import Array
 from compat.estimators.estimate import Estimate
 from compat.estimators.lower import lower_bound
 from compat.estimators.polyhedral.columns import Directions
 from compat.linear_maps import dense
 from compat.model import Norm, Problem
-from compat.proof import provable
+from compat.proof import Certificate, provable
 from compat.sets import as_node
 from compat.sets.maps import unshifted
-from compat.sets.named import printable
-from compat.text import counted, downwards, upwards
+from compat.text import counted, downwards, escaped, upwards
 
 #: The most rows of B that get a line each.
 MAX_ROWS = 20
@@ -38,9 +39,9 @@ def facts(
         ("signal set", str(problem.signal)),
         ("problem", f"{sizes(problem)}; {problem.noise}; {norm}"),
         ("method", f"{estimate.method}, {style}, {counted(estimate.H.shape[1], 'test')}"),
-        ("solver", f"{printable(record.solver)}, {record.seconds:.2f} s{gap}"),
-        *(("tried", printable(line, 300)) for line in record.tried),
-        *(("note", source + printable(note, 300)) for note in record.notes),
+        ("solver", f"{escaped(record.solver, 80)}, {record.seconds:.2f} s{gap}"),
+        *(("tried", escaped(line, 300)) for line in record.tried),
+        *(("note", source + escaped(note, 300)) for note in record.notes),
         ("risk bound", f"{bound}, {chance if problem.noise._is_random else 'which always holds'}"),
         *_row_facts(estimate),
         ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
@@ -78,14 +79,13 @@ def _row_facts(estimate: Estimate) -> list[tuple[str, str]]:
     if not problem._is_entrywise:
         return []
     is_affine, Y = certificate._kind == "affine", proof["coordinate"]["weights"]
-    caps = proof["affine"]["caps"] if is_affine else proof["coordinate"]["caps"]
-    biases = proof["affine"]["biases"] if is_affine else np.maximum(caps - abs(Y).sum(axis=1), 0)
+    caps, biases, _ = row_bounds(certificate)
     shown = np.sort(np.argsort(-caps, kind="stable")[:MAX_ROWS])
     deviations = np.sqrt(Directions(problem, dense(Y[shown] @ certificate.H.T).T).variance)
     parts = np.array([caps[shown], biases[shown], deviations]) / np.resize(weights, count)[shown]
-    names = estimate.problem.labels.rows or [f"row {k}" for k in range(count)]
+    names = estimate.problem.labels.rows or tuple(f"row {k}" for k in range(count))
     lines = [
-        f"{printable(str(names[k]))}: ±{upwards(cap)}, from a bias of at most {upwards(bias)} and "
+        f"{labels.shown(names, k)}: ±{upwards(cap)}, from a bias of at most {upwards(bias)} and "
         f"a standard deviation of {deviation:.4g}"
         for k, (cap, bias, deviation) in zip(shown, parts.T, strict=True)
     ]
@@ -94,6 +94,15 @@ def _row_facts(estimate: Estimate) -> list[tuple[str, str]]:
     if count > 1 and not is_affine:
         lines.append("these bound the midpoints of the intervals; recover has only the risk bound")
     return [("rows of B" if k == 0 else "", line) for k, line in enumerate(lines)]
+
+
+def row_bounds(certificate: Certificate) -> tuple[Array, Array, Array]:
+    """For an argument by rows of B: the bound of each, and its parts from bias and from noise."""
+    if affine := certificate.proof.get("affine"):
+        return affine["caps"], affine["biases"], affine["caps"] - affine["biases"]
+    argument = certificate.proof["coordinate"]
+    noise = abs(argument["weights"]).sum(axis=1)
+    return argument["caps"], np.maximum(argument["caps"] - noise, 0), noise
 
 
 def sizes(problem: Problem, target: str = "value") -> str:

@@ -124,7 +124,8 @@ class ConvexSet(Rebuilt, Typeset):
 
     @classmethod
     def _from_fields(cls, **fields: Any) -> Self:
-        return cls(**fields)
+        """Where `dim` was given as the shape of a table, its field is called `table`."""
+        return cls(**{"dim" if name == "table" else name: v for name, v in fields.items()})
 
     def _map(self, change: Callable[[Any], Any]) -> ConvexSet:
         """The same kind of set, with `change` applied to each field, or each of many operands."""
@@ -542,8 +543,7 @@ def brief(value: object, depth: int) -> str:
     if isinstance(value, sp.sparray):
         return f"<{'×'.join(map(str, value.shape))} sparse array>"
     text = f"{value:g}" if isinstance(value, float) else repr(value)
-    text = escaped(" ".join(text.split())) if arrays.is_symbolic(value) else text
-    return text if len(text) <= 60 else text[:59] + "…"
+    return escaped(" ".join(text.split()) if arrays.is_symbolic(value) else text, 60)
 
 
 def bracketed(X: ConvexSet, depth: int) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 from math import prod
-from typing import Any, Self
 
 import numpy as np
 import scipy.linalg as sl
@@ -208,11 +207,6 @@ class Box(Node, saved=True):
             i = empty.argmax()
             raise InputError(f"Box is empty: entry {i} must lie in [{lower[i]:g}, {upper[i]:g}]")
         self._declare(dim, lower=lower, upper=upper, **({"table": table} if table else {}))
-
-    @classmethod
-    def _from_fields(cls, **fields: Any) -> Self:
-        table = fields.pop("table", None)
-        return cls(**fields, dim=table) if table else cls(**fields)
 
     def _text(self, depth: int) -> str:
         lower, upper = self.lower[0], self.upper[0]

@@ -91,7 +91,7 @@ class Named(DefinedSet, saved=True):
         super().__init__(operand, operand=operand, name=name)
 
     def _text(self, depth: int) -> str:
-        return printable(self.name)
+        return escaped(self.name, 80)
 
 
 def unnamed(X: Any) -> Any:
@@ -99,11 +99,6 @@ def unnamed(X: Any) -> Any:
     if isinstance(X, Named):
         return unnamed(X.operand)
     return X._map(unnamed) if isinstance(X, ConvexSet) and X.operands else X
-
-
-def printable(name: str, limit: int = 80) -> str:
-    """A name of moderate length, with its control characters written as escapes."""
-    return escaped(name) if len(name) <= limit else escaped(name[:limit]) + "…"
 
 
 class Ellipsoid(DefinedSet, saved=True):

@@ -81,11 +81,6 @@ class Monotone(DefinedSet, saved=True):
         steps = Polyhedron(-D if increasing else D, 0)
         super().__init__(steps, **size, increasing=bool(increasing))
 
-    @classmethod
-    def _from_fields(cls, **fields: Any) -> Self:
-        """A shape has a field of its own, so that only a table needs the newer file format."""
-        return cls(fields.get("table") or fields["dim"], fields["increasing"])
-
     def _text(self, depth: int) -> str:
         return super()._text(depth).replace("table=", "dim=")
 

@@ -18,6 +18,7 @@ from compat.estimators.channels import rough_means
 from compat.estimators.estimate import Estimate
 from compat.estimators.polyhedral.columns import Task
 from compat.estimators.polyhedral.rows import best_weights
+from compat.estimators.summary import row_bounds
 from compat.model import Problem
 from compat.solvers.solution import Options
 
@@ -80,12 +81,9 @@ def _costs(estimate: Estimate) -> Array:
         return np.asarray(certificate.H**2 @ argument["roots"] ** 2 * variances)
     if "weights" not in argument:  # the data do not help
         return np.ones(len(variances))
-    G = argument["weights"] @ certificate.H.T
+    G = certificate._row_weights
     deviations = nonzero(np.sqrt((G * G) @ variances))
-    if affine := certificate.proof.get("affine"):
-        caps, noise = affine["caps"], affine["caps"] - affine["biases"]
-    else:
-        caps, noise = argument["caps"], abs(argument["weights"]).sum(axis=1)
+    caps, _, noise = row_bounds(certificate)
     if (r := problem._metric.exponent or 2) < np.inf:
         slopes = (caps / nonzero(caps.max())) ** (r - 1)
     else:  # a row counts as much as its tail falls with the bound

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from compat.arrays import Array
 from compat.estimators.estimate import Estimate
-from compat.labels import Labels
+from compat.labels import Labels, shown
 from compat.model import Problem
-from compat.sets.named import printable
 from compat.text import counted, upwards
 
 if TYPE_CHECKING:
@@ -79,22 +78,18 @@ class Allocation:
         >>> "proved" in cc.allocate(problem).summary()
         True
         """
-        t, names = self.exposures, self.labels or range(len(self.exposures))
+        t, labels, equal = self.exposures, self.labels, self._equal_bound
         bound = f"{upwards(self.estimate.risk_bound)} {self.problem._confidence}, which is proved"
         rows = [
             ("risk bound", bound),
             ("choice", f"the best of {counted(self._designs, 'design')}; a better one may exist"),
         ]
-        if self._equal_bound is None:
-            rows.append(
-                ("channels", ", ".join(printable(str(names[k])) for k in np.flatnonzero(t)))
-            )
+        if equal is None:
+            rows.append(("channels", ", ".join(shown(labels, int(k)) for k in np.flatnonzero(t))))
         else:
-            rows.append(
-                ("all equal", f"{upwards(self._equal_bound)} (the bound at exposures of 1)")
-            )
+            rows.append(("all equal", f"{upwards(equal)} (the bound at exposures of 1)"))
             listed = np.sort(np.argsort(-t, kind="stable")[: min(LISTED, (t >= FAINT).sum())])
-            lines = [f"{printable(str(names[k]))}: {t[k]:.3g}" for k in listed]
+            lines = [f"{shown(labels, k)}: {t[k]:.3g}" for k in listed]
             if len(others := np.delete(t, listed)):
                 lines.append(f"{counted(len(others), 'other')}: {others.sum():.2g} in all")
             rows += [("exposures" if k == 0 else "", line) for k, line in enumerate(lines)]

@@ -22,8 +22,8 @@ def bound_and_tails(
     reader: Reader, claim: Claim, rows: CoordinateArgument, proof: AffineArgument
 ) -> tuple[Interval, Interval]:
     """The norm of the caps, and for each row the probability that its error exceeds its cap."""
-    if not claim.noise.is_gaussian or isinstance(claim.loss, Statement):
-        raise CertificateError(f"{WHERE}: this argument needs Gaussian noise and an ℓr loss")
+    if isinstance(claim.loss, Statement):
+        raise CertificateError(f"{WHERE}: this argument needs an ℓr loss")
     B, h, rules = Interval.of(claim.B), Interval.of(claim.H.T), Support(reader)
     g = Interval.of(take(rows, "weights", WHERE, len(B), len(h))) @ h
     offsets, caps = take(proof, "offsets", WHERE, len(B)), take(proof, "caps", WHERE, len(B))
@@ -32,7 +32,7 @@ def bound_and_tails(
     below = rules.total(claim.signal, rows["opposite"], -half) * 2.0 + offsets
     largest = gather([above, below, np.zeros(len(B))]).max()
     biases = reader.bound(proof, "biases", largest, WHERE, "abs(mean error) ≤ bias")
-    spread = claim.noise.variances(g).sqrt() + biases * claim.drift
+    spread = claim.noise.normal_deviations(g) + biases * claim.drift
     deviations = reader.bound(proof, "deviations", spread, WHERE, "√Var(error) ≤ deviation")
     if (caps < biases.mid).any():
         raise CertificateError(f"{WHERE}: a cap is below its bias")

@@ -11,21 +11,34 @@ laplace        −Σ log(1 − b_i²h_i²)             2 Σ b_i²h_i²    max b_
 
 Each obeys Bernstein's condition, log E exp(θhᵀξ) ≤ vθ²/2(1 − cθ) for 0 ≤ θ < 1/c. For independent
 terms the first two columns add up, and the jump is the largest. Every h is a row here.
+
+A rule of the checker asks a law for a bound. A law that has no such bound refuses.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from flint import arb
 
-from compat.checker.intervals import Floats, Interval, expm1_above, gather, log1p_below
+from compat.checker import tails
+from compat.checker.intervals import Floats, Interval, concatenate, expm1_above, gather, log1p_below
 from compat.errors import CertificateError
 
 WHERE = "the noise"
+#: Bounds rows·μ over the means μ of the counts. The key names the part of a proof that does so.
+Largest = Callable[[str, Interval], Interval]
+
+
+def _refuse(need: str) -> NoReturn:
+    raise CertificateError(f"{WHERE}: this argument needs {need}")
+
+
+def _no_counts(key: str, rows: Interval) -> Interval:
+    _refuse("noise without counts")
 
 
 class LogMoment(NamedTuple):
@@ -39,9 +52,17 @@ class LogMoment(NamedTuple):
 class Law:
     """Noise with a covariance of at most Σ + Diag(μ)/`exposure`. As it stands, it is 0."""
 
-    #: Whether hᵀξ is Gaussian, and whether it obeys Bernstein's condition with no jump.
+    exposure: float = np.inf
+    #: The bound on a count's variance over its mean.
+    dispersion: float = 1.0
+    #: Which rules serve the tests of a fit. Those of the moments serve any law.
+    family = "moments"
+
+    #: Whether hᵀξ is Gaussian, whether it obeys Bernstein's condition with no jump, and whether
+    #: the covariance is an unknown multiple of Σ.
     is_gaussian = False
     is_subgaussian = False
+    relative: bool = False
     #: Whether log E exp(θhᵀξ) ≤ −(v/2c²)·log(1 − c²θ²), which is less than Bernstein's bound.
     is_sublaplace = False
 
@@ -51,14 +72,14 @@ class Law:
         return [self]
 
     @property
-    def counts(self) -> "Counts | None":
+    def _counts(self) -> "Counts | None":
         """The term whose variance grows with the mean."""
         return next((term for term in self.terms if isinstance(term, Counts)), None)
 
-    @property
-    def is_known(self) -> bool:
-        """Whether the covariance is as stated, with no unknown factor and no overdispersion."""
-        return True
+    def require_known(self) -> None:
+        """Refuse a covariance that may be larger than stated."""
+        if self.relative or any(term.dispersion != 1 for term in self.terms):
+            _refuse("its level, and no overdispersion")
 
     def covariance(self, h: Interval) -> Interval:
         """hΣhᵀ."""
@@ -71,14 +92,6 @@ class Law:
     def jumps(self, h: Interval) -> Interval:
         return Interval.of(np.zeros(len(h)))
 
-    def spreads(self, h: Interval, counted: Interval | float = 0.0) -> Interval:
-        """An s with P(hᵀξ > 1) ≤ exp(−1/2s), given the variance that any counts add to hᵀξ."""
-        variances, jumps = self.variances(h) + counted, self.jumps(h)
-        if self.is_subgaussian or not self.is_sublaplace:
-            return variances + jumps
-        pairs = np.maximum(gather([variances, jumps]).upper, 1e-300).tolist()
-        return Interval.from_arb([_sublaplace_spread(arb(v), arb(c)) for v, c in pairs])
-
     def log_moment(self, h: Floats) -> LogMoment:
         return LogMoment(np.zeros(h.shape), (self.variances(Interval.of(h)) * 0.5).upper)
 
@@ -86,6 +99,77 @@ class Law:
         """How far the variance of ‖hξ‖₂² may exceed that under Gaussian noise of the covariance Σ,
         with any counts left out."""
         return Interval.of(0.0)
+
+    # One linear form.
+
+    def spreads(self, h: Interval, largest: Largest = _no_counts) -> Interval:
+        """An s with P(hᵀξ > 1) ≤ exp(−1/2s), whatever the signal."""
+        variances, jumps = self.variances(h), self.jumps(h)
+        if self._counts:
+            variances += largest("variances", h * h) * Interval.of(self.exposure).reciprocal()
+        if self.is_subgaussian or not self.is_sublaplace:
+            return variances + jumps
+        pairs = np.maximum(gather([variances, jumps]).upper, 1e-300).tolist()
+        return Interval.from_arb([_sublaplace_spread(arb(v), arb(c)) for v, c in pairs])
+
+    def two_sided(self, spreads: Floats) -> Interval:
+        """P(abs(hᵀξ) > 1), for rows with these `spreads`."""
+        return (tails.Normal() if self.is_gaussian else tails.SubNormal()).two_sided(spreads)
+
+    def normal_deviations(self, h: Interval) -> Interval:
+        """The standard deviation of the normal law of each hᵀξ."""
+        return self.variances(h).sqrt() if self.is_gaussian else _refuse("Gaussian noise")
+
+    # The square ‖hξ‖₂², which is ξᵀΘξ for Θ = hᵀh.
+
+    def square_moments(self, h: Interval, largest: Largest) -> tuple[Interval, Interval]:
+        """Bounds on its mean and its variance, whatever the signal.
+
+        Counts with a covariance V ⪯ Diag(μ)/K add tr ΘV to the mean of the other terms. To the
+        variance they add their own, and 4 tr ΘVΘΣ.
+        """
+        S = self.covariance(h)
+        mean, variance = self.variances(h).sum(), (S * S).sum().sum() * 2.0 + self.kurtosis(h)
+        if not self._counts:
+            return mean, variance
+        Theta, diagonal, K = h.T @ h, (h.T * h.T).sum(), Interval.of(self.exposure)
+        own = self._counts.square_variance(diagonal, largest("inner", Theta * Theta))
+        squares = own + (h.T @ S * h.T).sum() * K * K * 4.0
+        found = largest("outer", concatenate([diagonal[None], squares[None]]))
+        return mean + found[0] * K.reciprocal(), variance + found[1] * (K * K * K).reciprocal()
+
+    def chernoff_weights(self, h: Interval) -> Floats:
+        """Weights θ for which its moment generating function is at most that of Σ θ_j χ²₁."""
+        return tails.spectrum(self.covariance(h)) if self.is_subgaussian else _refuse("no jumps")
+
+    def chi_square_weights(self, h: Interval) -> Floats:
+        """Weights θ for which it is at most Σ θ_j χ²₁ in law."""
+        return self.chernoff_weights(h) if self.is_gaussian else _refuse("Gaussian noise")
+
+    # The tests of a fit.
+
+    def standardised(self, freedom: int | None = None) -> tails.SubNormal:
+        """The tails of hᵀξ over its deviation. That is the stated one, or else an estimate with so
+        many degrees of freedom."""
+        if not self.is_subgaussian or self.relative != bool(freedom):
+            _refuse("sub-Gaussian noise of a stated level, or the estimate of an unknown one")
+        if freedom:
+            return tails.Student(freedom)
+        return tails.Normal() if self.is_gaussian else tails.SubNormal()
+
+    def times_covariance(self, h: Interval) -> Interval:
+        """hΣ."""
+        _refuse("sub-Gaussian noise")
+
+    @property
+    def normal_level(self) -> Floats:
+        """The Σ of one Gaussian term, or the root of its diagonal."""
+        _refuse("one Gaussian term")
+
+    def total_roots(self, counts: Floats, tail: float) -> tuple[arb, arb]:
+        """Limits on the root of the expected total Λ of some counts, which fail with at most the
+        probability `tail`."""
+        _refuse("plain counts")
 
 
 def _sublaplace_spread(v: arb, c: arb) -> arb:
@@ -102,6 +186,7 @@ class SubGaussian(Law):
     sigma: Floats | None = None
     cov: Floats | None = None
 
+    family = "normal"
     is_subgaussian = is_sublaplace = True
 
     def __post_init__(self) -> None:
@@ -118,6 +203,9 @@ class SubGaussian(Law):
             return (h * self.sigma * (h * self.sigma)).sum()
         return (h @ np.asarray(self.cov) * h).sum()
 
+    def times_covariance(self, h: Interval) -> Interval:
+        return h @ np.asarray(self.cov) if self.sigma is None else h * self.sigma * self.sigma
+
     def kurtosis(self, h: Interval) -> Interval:
         """Each entry has a fourth moment of at most 16v², and Minkowski's inequality adds them."""
         total = self.variances(h).sum()
@@ -126,15 +214,13 @@ class SubGaussian(Law):
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(SubGaussian):
-    """If `relative`, the covariance is an unknown multiple of Σ."""
-
     relative: bool = False
 
     is_gaussian = True
 
     @property
-    def is_known(self) -> bool:
-        return not self.relative
+    def normal_level(self) -> Floats:
+        return np.asarray(self.cov if self.sigma is None else self.sigma)
 
     def kurtosis(self, h: Interval) -> Interval:
         return Interval.of(0.0)
@@ -142,10 +228,6 @@ class Gaussian(SubGaussian):
 
 class Counts(Law):
     """Counts, divided by their `exposure`."""
-
-    @property
-    def exposure(self) -> float:
-        raise NotImplementedError
 
     def square_variance(self, diagonal: Interval, inner: Interval) -> Interval:
         """A row r with Var ξᵀΘξ ≤ r·μ/exposure³, given diag Θ and bounds on Σ_j Θ_ij² μ_j."""
@@ -159,24 +241,18 @@ class Poisson(Counts):
 
     dispersion: float = 1.0
 
+    exposure, family = 1.0, "poisson"
+
     def __post_init__(self) -> None:
         if not self.dispersion >= 1:
             raise CertificateError(f"{WHERE}: a dispersion must be at least 1")
-
-    @property
-    def exposure(self) -> float:
-        return 1.0
-
-    @property
-    def is_known(self) -> bool:
-        return self.dispersion == 1
 
     def jumps(self, h: Interval) -> Interval:
         return h.norm(np.inf) * Interval.of(3.0).reciprocal()
 
     def log_moment(self, h: Floats) -> LogMoment:
         growth = expm1_above(h)
-        if not self.is_known:  # it becomes −log(1 − c·growth)/c, which grows with c = k − 1
+        if self.dispersion > 1:  # it becomes −log(1 − c·growth)/c, which grows with c = k − 1
             excess = Interval.of((Interval.of(self.dispersion) - 1.0).upper)
             growth = (excess.reciprocal() * -log1p_below((-excess * growth).lower)).upper
         return LogMoment((Interval.of(growth) - h).upper, np.zeros(len(h)))
@@ -185,6 +261,13 @@ class Poisson(Counts):
         """With V = Diag(μ), the variance is 2 tr ΘVΘV + Σ Θ_ii² μ_i."""
         return inner * 2.0 + diagonal * diagonal
 
+    def total_roots(self, counts: Floats, tail: float) -> tuple[arb, arb]:
+        """By Chernoff's bound, the total N has √N − √Λ > t with a probability of at most
+        exp(−2t²), and √Λ − √N > t with at most exp(−t²)."""
+        self.require_known()
+        root, t = arb(sum(map(arb, counts.tolist()))).sqrt(), (2 / arb(tail)).log().sqrt()
+        return root - t / arb(2).sqrt(), root + t
+
 
 @dataclass(frozen=True, eq=False)
 class Discrete(Counts):
@@ -192,13 +275,12 @@ class Discrete(Counts):
 
     samples: int
 
+    family = "draws"
+
     def __post_init__(self) -> None:
         if not self.samples >= 1:
             raise CertificateError(f"{WHERE}: it needs at least one draw")
-
-    @property
-    def exposure(self) -> float:
-        return float(self.samples)
+        vars(self)["exposure"] = float(self.samples)
 
     def jumps(self, h: Interval) -> Interval:
         return h.norm(np.inf) * (Interval.of(self.exposure) * 1.5).reciprocal()
@@ -213,6 +295,9 @@ class Discrete(Counts):
         (Var ζᵀΘζ + 2(K − 1) tr ΘVΘV)/K³. Since ζᵀΘζ ≤ 4 max Θ_ii, its variance is at most that
         times tr ΘV."""
         return inner * 2.0 * (Interval.of(self.exposure) - 1.0) + diagonal * diagonal.max() * 4.0
+
+    def total_roots(self, counts: Floats, tail: float) -> tuple[arb, arb]:
+        return arb(self.samples).sqrt(), arb(self.samples).sqrt()
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,20 +333,21 @@ class Sum(Law):
 
     def __init__(self, terms: Sequence[Law]) -> None:
         self._terms = [inner for term in terms for inner in term.terms]
-        is_relative = any(isinstance(term, Gaussian) and term.relative for term in self.terms)
+        is_relative = any(term.relative for term in self.terms)
         if is_relative or not terms or sum(isinstance(term, Counts) for term in self.terms) > 1:
             raise CertificateError(f"{WHERE}: these terms cannot be added")
         self.is_gaussian = all(term.is_gaussian for term in terms)
         self.is_subgaussian = all(term.is_subgaussian for term in terms)
         self.is_sublaplace = all(term.is_sublaplace for term in terms)
+        self.exposure = min(term.exposure for term in terms)
+        self.family = "normal" if self.is_subgaussian else "moments"
 
     @property
     def terms(self) -> Sequence[Law]:
         return self._terms
 
-    @property
-    def is_known(self) -> bool:
-        return all(term.is_known for term in self.terms)
+    def times_covariance(self, h: Interval) -> Interval:
+        return reduce(add, (term.times_covariance(h) for term in self.terms))
 
     def covariance(self, h: Interval) -> Interval:
         return reduce(add, (term.covariance(h) for term in self.terms))

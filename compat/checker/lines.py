@@ -26,7 +26,6 @@ from compat.checker.claim import Claim
 from compat.checker.frames import rational, whole_space
 from compat.checker.intervals import Floats, Interval, Matrix, written_out
 from compat.checker.proofs import LinesProof
-from compat.checker.tails import two_sided
 from compat.checker.tree import Statement, take
 from compat.errors import CertificateError
 
@@ -38,8 +37,8 @@ OPERATIONS = ("intersection", "product", "preimage", "moved", "image", "hull", "
 def bounded_claim(claim: Claim, proof: LinesProof) -> tuple[Claim, Interval]:
     """The claim about Z that implies this one, and the probability that a test in h fails."""
     count, pins = take(proof, "columns", WHERE), take(proof, "pins", WHERE, None, claim.signal.dim)
-    if claim.noise.counts or count not in range(claim.H.shape[1] + 1):
-        raise CertificateError(f"{WHERE}: they need columns of H, and noise without counts")
+    if count not in range(claim.H.shape[1] + 1):
+        raise CertificateError(f"{WHERE}: they need columns of H")
     H, tests = np.split(written_out(claim.H), [claim.H.shape[1] - int(count)], axis=1)
     Y = relaxed(claim.signal, iter(proof["freed"]))
     V = kernel(constraints(Y))
@@ -53,7 +52,7 @@ def bounded_claim(claim: Claim, proof: LinesProof) -> tuple[Claim, Interval]:
     Z = Statement("intersection", Y.dim, WHERE, {}, (Y, *cuts))
     spreads = claim.noise.spreads(Interval.of(tests.T)).upper
     drift = float(Interval.of(spreads.max(initial=0)).sqrt().upper)
-    tail = two_sided(spreads, claim.noise.is_gaussian).sum()
+    tail = claim.noise.two_sided(spreads).sum()
     return replace(claim, signal=Z, H=H, drift=drift), tail
 
 

@@ -17,7 +17,7 @@ from compat.checker.central import constant, ellipsoid
 from compat.checker.claim import Claim, joint, kind
 from compat.checker.cones import Cones, Quadratic, joined
 from compat.checker.intervals import Interval, concatenate, gather, rigorous
-from compat.checker.joint import joint_tail
+from compat.checker.joint import joint_tail, largest_means
 from compat.checker.laws import require_listed
 from compat.checker.lines import bounded_claim
 from compat.checker.losses import weighted_norm
@@ -26,7 +26,6 @@ from compat.checker.norms import psi, reach
 from compat.checker.proofs import ConicArgument, CoordinateArgument, NormProof, RiskProof
 from compat.checker.sparse import stored_like
 from compat.checker.support import Support, enclose
-from compat.checker.tails import two_sided
 from compat.checker.tree import Reader, Statement, take, take_matrix
 from compat.errors import CertificateError
 
@@ -50,8 +49,7 @@ def verify(claim: Claim, proof: RiskProof, reader: Reader | None = None) -> floa
 def risk(reader: Reader, claim: Claim, proof: RiskProof) -> Interval:
     """Check the tails, and return the bound on the error that the proof gives."""
     require_listed(claim.noise)
-    if not claim.noise.is_known:
-        raise CertificateError("the noise: a risk bound needs its level, and no overdispersion")
+    claim.noise.require_known()
     total = Interval.of(0.0)
     if "lines" in proof:
         claim, total = bounded_claim(claim, proof["lines"])
@@ -98,14 +96,9 @@ def _weighted(claim: Claim) -> Claim:
 
 def _tails(reader: Reader, claim: Claim, h: Interval, proof: RiskProof) -> Interval:
     """For each row h, a bound on the probability that abs(hᵀξ) > 1, whatever the signal."""
-    noise, counted = claim.noise, Interval.of(0.0)
-    if noise.counts:
-        variance = Support(reader).total(claim.signal, proof["variances"], h * h @ claim.counted)
-        counted = variance * Interval.of(noise.counts.exposure).reciprocal()
-    spread = reader.bound(
-        proof, "spreads", noise.spreads(h, counted), "the noise", "Var(hᵀξ) ≤ spread"
-    )
-    return two_sided(spread.mid, noise.is_gaussian)
+    spreads = claim.noise.spreads(h, largest_means(reader, claim, proof))
+    spreads = reader.bound(proof, "spreads", spreads, "the noise", "Var(hᵀξ) ≤ spread")
+    return claim.noise.two_sided(spreads.mid)
 
 
 def _conic(reader: Reader, claim: Claim, proof: ConicArgument, seen: Interval) -> Interval:

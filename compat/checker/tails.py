@@ -1,9 +1,11 @@
 """Tails of linear and quadratic forms in the noise."""
 
+from dataclasses import dataclass
 from math import ldexp
 
 import numpy as np
 from flint import arb
+from numpy.typing import ArrayLike
 
 from compat.checker.intervals import UNIT, Floats, Interval
 
@@ -11,14 +13,89 @@ from compat.checker.intervals import UNIT, Floats, Interval
 STUDENT_FREEDOM = 2000
 #: The terms of a Poisson or a binomial tail that are summed. A geometric series bounds the others.
 COUNT_TERMS = 512
+#: The integral for a link between two tests is bounded by a sum over so many pieces.
+PIECES = 8
 
 
-def two_sided(spreads: Floats, gaussian: bool) -> Interval:
-    """P(abs(η) > 1) for a Gaussian η of each variance s; or else its bound 2·exp(−1/2s)."""
-    distinct, places = np.unique(spreads, return_inverse=True)
-    exponents = [1 / (2 * arb(max(s, 1e-300))) for s in distinct.tolist()]
-    tails = [t.sqrt().erfc() if gaussian else 2 * (-t).exp() for t in exponents]
-    return Interval.from_arb(tails)[places]
+class SubNormal:
+    """Chernoff's bounds on the tails of sub-Gaussian tests that have the variance proxy 1."""
+
+    def single(self, exponent: arb) -> arb:
+        """The probability that a test is above t, for the exponent t²/2."""
+        return (-exponent).exp()
+
+    def two_sided(self, spreads: Floats) -> Interval:
+        """P(abs(η) > 1), for an η of each variance."""
+        distinct, places = np.unique(spreads, return_inverse=True)
+        exponents = [1 / (2 * arb(max(s, 1e-300))) for s in distinct.tolist()]
+        return Interval.from_arb([2 * self.single(exponent) for exponent in exponents])[places]
+
+    def union(self, t: float, roots: int, cosines: Floats) -> Interval:
+        """The probability that some test is above t, by Hunter's bound. Some tests are `roots`.
+        Each other one is linked to an earlier test, with a correlation of at least its cosine."""
+        exponent = arb(t) ** 2 / 2
+        single = self.single(exponent)
+        cosines = np.fmin(np.fmax(cosines, -1), 1)
+        links = (self._link(exponent, arb(cosine)).min(single) for cosine in cosines.tolist())
+        return Interval.from_arb([roots * single + sum(links)])[0]
+
+    def _link(self, exponent: arb, cosine: arb) -> arb:
+        """The probability that a test fails, and that the one that it is linked to does not."""
+        return arb(1)
+
+    def ball(self, t: float, rank: int) -> Interval:
+        """The probability that any combination of so many tests is above t."""
+        return Interval.from_arb([self._ball(arb(t) ** 2, arb(rank) / 2)])[0]
+
+    def _ball(self, square: arb, half_rank: arb) -> arb:
+        ratio = (square / (2 * half_rank)).max(arb(1))
+        return (half_rank * (1 - ratio + ratio.log())).exp()
+
+
+class Normal(SubNormal):
+    """The tails of Gaussian tests."""
+
+    def single(self, exponent: arb) -> arb:
+        return exponent.sqrt().erfc() / 2
+
+    def _link(self, exponent: arb, cosine: arb) -> arb:
+        """At an angle α, it is the integral of `_beyond`(t/cos θ)/π over θ from 0 to α/2. The
+        integrand falls, so its value at the start of a piece bounds it on that piece."""
+        step = cosine.acos() / (2 * PIECES)
+        values = (self._beyond(exponent / (k * step).cos() ** 2) for k in range(PIECES))
+        return step * sum(values) / arb.pi()
+
+    def _beyond(self, exponent: arb) -> arb:
+        """The probability that the noise in a plane is longer than r, for the exponent r²/2."""
+        return (-exponent).exp()
+
+    def _ball(self, square: arb, half_rank: arb) -> arb:
+        return (square / 2).gamma_upper(half_rank, regularized=True)
+
+
+@dataclass(frozen=True)
+class Student(Normal):
+    """The same, averaged over an estimate of σ with so many degrees of `freedom`."""
+
+    freedom: int
+
+    def single(self, exponent: arb) -> arb:
+        """By the series of the incomplete beta function. Fewer degrees of freedom only raise the
+        tail, and keep the series short."""
+        a = min(self.freedom, STUDENT_FREEDOM) / 2
+        x = a / (a + exponent)
+        beta = (arb(a).lgamma() + arb(0.5).lgamma() - arb(a + 0.5).lgamma()).exp()
+        k = np.arange(min(60 + 30 * a / float(exponent.mid()), 1e5))
+        most = float(Interval.from_arb([x]).upper[0])
+        series = _series(most * (a + 0.5 + k) / (a + 1 + k), most)
+        return x ** arb(a) * (1 - x).sqrt() / (2 * a * beta) * series
+
+    def _beyond(self, exponent: arb) -> arb:
+        return (1 + 2 * exponent / self.freedom) ** (-arb(self.freedom) / 2)
+
+    def _ball(self, square: arb, half_rank: arb) -> arb:
+        freedom = arb(min(self.freedom, STUDENT_FREEDOM))
+        return (freedom / (freedom + square)).beta_lower(freedom / 2, half_rank, regularized=True)
 
 
 def spectrum(S: Interval) -> Floats:
@@ -123,37 +200,34 @@ def _series(ratios: Floats, beyond: float) -> arb:
     return arb(float(total)) * (1 + 12 * (len(terms) + 2) * UNIT)
 
 
-def student(t: float, freedom: int) -> arb:
-    """An upper bound on P(T > t) for Student's law, by the series of the incomplete beta function.
-
-    Fewer degrees of freedom only raise the tail, and keep the series short.
-    """
-    a = min(freedom, STUDENT_FREEDOM) / 2
-    x = 2 * a / (2 * a + arb(t) ** 2)
-    beta = (arb(a).lgamma() + arb(0.5).lgamma() - arb(a + 0.5).lgamma()).exp()
-    k, most = np.arange(min(60 + 60 * a / t / t, 1e5)), float(Interval.from_arb([x]).upper[0])
-    series = _series(most * (a + 0.5 + k) / (a + 1 + k), most)
-    return x ** arb(a) * (1 - x).sqrt() / (2 * a * beta) * series
+def poisson_tail(count: float, mean: arb, *, upper: bool) -> arb:
+    """An upper bound on P(N ≥ count), or on P(N ≤ count), for a Poisson N."""
+    if not (mean > 0 and count >= 0):
+        return arb(1)
+    j = np.arange(COUNT_TERMS)
+    logarithm = count * mean.log() - (arb(count) + 1).lgamma() - mean
+    if upper:
+        return _count_tail(logarithm, mean, 1 / (count + 1 + j))
+    return _count_tail(logarithm, 1 / mean, count - j)
 
 
-def count_tail(count: float, mean: arb, draws: float | None, *, upper: bool) -> arb:
-    """An upper bound on P(N ≥ count), or on P(N ≤ count), for a Poisson or a binomial N.
-
-    It is the probability of the count itself, times a series whose ratios decrease.
-    """
-    if not (mean > 0 and count >= 0 and (draws is None or (mean < draws and count <= draws))):
+def binomial_tail(count: float, mean: arb, draws: float, *, upper: bool) -> arb:
+    """The same for a binomial N."""
+    if not (0 < mean < draws and 0 <= count <= draws):
         return arb(1)
     k, j = arb(count), np.arange(COUNT_TERMS)
-    logarithm, odds = k * mean.log() - (k + 1).lgamma(), mean
-    ratios = 1 / (count + 1 + j) if upper else count - j
-    if draws is None:
-        logarithm -= mean
-    else:
-        logarithm += (arb(draws) + 1).lgamma() - (draws - k + 1).lgamma() - k * arb(draws).log()
-        logarithm, odds = logarithm + (draws - k) * (-mean / draws).log1p(), mean / (draws - mean)
-        ratios = ratios * (draws - count - j) if upper else ratios / (draws - count + 1 + j)
-    ratios = ratios * float(Interval.from_arb([odds if upper else 1 / odds]).upper[0])
-    return logarithm.exp() * _series(np.asarray(ratios[:-1], float), float(ratios[-1]))
+    logarithm = (arb(draws) + 1).lgamma() - (draws - k + 1).lgamma() - (k + 1).lgamma()
+    logarithm += k * (mean / draws).log() + (draws - k) * (-mean / draws).log1p()
+    if upper:
+        return _count_tail(logarithm, mean / (draws - mean), (draws - count - j) / (count + 1 + j))
+    return _count_tail(logarithm, (draws - mean) / mean, (count - j) / (draws - count + 1 + j))
+
+
+def _count_tail(logarithm: arb, odds: arb, ratios: ArrayLike) -> arb:
+    """The probability of a count, from its logarithm, times the series of the counts beyond it.
+    Each term is the one before, times the odds and its ratio. Those ratios decrease."""
+    steps = np.multiply(ratios, Interval.from_arb([odds]).upper[0])
+    return logarithm.exp() * _series(steps[:-1], float(steps[-1]))
 
 
 def below_chernoff(theta: arb, variance: arb, jump: arb) -> arb:

@@ -13,14 +13,13 @@ from compat.arrays import Array
 from compat.checker import tails
 from compat.checker.cones import Cones, Quadratic
 from compat.checker.intervals import Interval, rigorous
-from compat.checker.joint import additive_moments
 from compat.checker.proofs import NormProof
 from compat.checker.risk import largest_norm
 from compat.conic import Affine, Congruence, Program, whiten
 from compat.errors import CompatWarning, InputError
 from compat.estimators.central import quadratic, shortest
 from compat.estimators.central.affine import affine_centre
-from compat.estimators.central.noise_ball import chernoff_rate
+from compat.estimators.central.noise_ball import noise_ball
 from compat.estimators.channels import white_basis
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.planner import best_quadratic
@@ -217,26 +216,20 @@ class _Designer:
             mean = Interval.of(weights).sum().sqrt()
             quantiles = [mean * Interval.of(problem.epsilon).reciprocal()]  # Markov's inequality
             if self.task.tighten and weights.any():
-                quantiles.append(self._joint_quantile(rows, weights))
+                joint = noise_ball(problem, rows.T, problem.epsilon).quantile
+                quantiles.append(Interval.of(joint).sqrt())
                 if not isinstance(problem.loss, Norm):  # a union bound on the entries
                     quantiles.append(self._thresholds(G).norm(problem.loss))
             expected, *risks = (float((noise + bias).upper) for noise in (mean, *quantiles))
         risk = float(np.nanmin(risks))
         return LinearEstimate(problem._original, G, arrays.frozen(offset), expected, risk, bias)
 
-    def _joint_quantile(self, rows: Interval, weights: Array) -> Interval:
-        """An ε-quantile of ‖rows·ξ‖₂, where `weights` bound the spectrum of its covariance."""
-        law, epsilon = self.noise._law, self.problem.epsilon
-        if law.is_subgaussian:
-            return tails.chernoff(weights, chernoff_rate(weights, epsilon), epsilon).sqrt()
-        return tails.cantelli(*additive_moments(law, rows), epsilon).sqrt()
-
     def _thresholds(self, G: Array) -> Interval:
         """Limits that the entries of Gᵀξ are proved to stay within together, at level ε."""
         directions, law = Directions(self.problem, G), self.noise._law
         t = directions.thresholds(directions.even, True) + 1e-150
         h = Interval.of(G.T) * Interval.of(t[:, None]).reciprocal()
-        total = tails.two_sided(law.spreads(h).upper, law.is_gaussian).sum()
+        total = law.two_sided(law.spreads(h).upper).sum()
         return Interval.of(t if total.upper <= self.problem.epsilon else t + np.inf)
 
     def _metric(self, G: Array) -> Interval:

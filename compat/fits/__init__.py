@@ -2,6 +2,7 @@
 
 ====================  ======================================================================
 space.py              the problem, in the coordinates that `coordinates.py` finds
+families.py           the classes that serve each family of noise
 selection.py          which tests are made, and how they share ε
 references.py         the signals near which the tests are to be good
 aim.py                the weights of one test, for one such signal

@@ -36,8 +36,6 @@ NEARER = 0.2
 ROUGHLY, SEARCHES, STRIDE, FARTHEST = 1.2, 12, 100.0, 1e12
 #: A multiplier that explains less than this share of the objective is only a solver's error.
 SLIGHT = 1e-5
-#: The normal of an inequality on counts must stay above −1, and is kept above minus this.
-STEEP = 0.8
 
 
 class Aim:
@@ -138,18 +136,6 @@ class Aim:
                 if effect > SLIGHT * np.abs(objective).max():
                     return multiplier
         return np.zeros(len(shift))
-
-    def for_counts(self, h: Array) -> Array:
-        """The weights w of a test of counts whose inequality has the normal h, at a tilt of 1.
-
-        That normal is exp(w) − 1. In an ill-posed problem, even a small departure of it from the
-        multiplier lets signals through that the data cannot see. The tilt suits the reference.
-        """
-        noise = self.space.noise
-        c = 0 if isinstance(noise.dispersion, str) else noise.dispersion - 1
-        lowest = STEEP * (np.log1p(c) / c if c else 1)
-        h = h / max(noise._exposure / self.z, -h.min() / lowest)
-        return np.asarray(np.log1p(-np.expm1(-c * h) / c if c else h))
 
     def likeness(self, weights: Array, others: list[Array], given_total: bool) -> float:
         """The largest correlation of a test with one of some others, near this reference.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from compat import labels
 from compat.arrays import Array
 from compat.errors import CompatError, CompatWarning, InputError
+from compat.fits.families import family_of
 from compat.fits.options import Options, checked_options
 from compat.fits.procedure import fitted_by
 from compat.fits.result import Fit
@@ -209,14 +210,17 @@ class Fitter:
 
     def __call__(self, observation: tuple[Problem, Array, tuple[int, ...]]) -> Fit:
         problem, omega, missing = observation
-        selection = self.selections.get(missing)
         if (rounded := with_rounding(problem, omega)) is not problem:
-            selection = Selection(Space(rounded), self.options, self.n_jobs)
-        elif selection is None:
-            selection = Selection(Space(problem), self.options, self.n_jobs)
-            self.selections[missing] = selection
+            selection = self._selection(rounded)
+        elif missing in self.selections:
+            selection = self.selections[missing]
+        else:
+            selection = self.selections[missing] = self._selection(problem)
         names = tuple(labels.shown(self.problem.labels.channels, k) for k in missing)
         return fitted_by(selection, omega, names)
+
+    def _selection(self, problem: Problem) -> Selection:
+        return family_of(space := Space(problem)).selection(space, self.options, self.n_jobs)
 
     def outcome(self, omega: Any) -> tuple[Fit | CompatError, list[str]]:
         """The fit or the error, and what the user should be told."""

@@ -20,11 +20,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc, gammaincinv
 
+from compat.arrays import Array
+from compat.checker.fits.claim import Measurement
+from compat.checker.fits.counts import counts_of
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.fits import unknown_level
-from compat.fits.likelihood import Likelihood
+from compat.fits.likelihood import Likelihood, Rates, of_counts
+from compat.fits.space import Space
+from compat.model import Gaussian
 from compat.solvers.first_order import GAP
+from compat.text import upwards
 
 #: A fit is poor below this p-value. It has an outlier if one would have a chance below this.
 POOR, OUTLYING = 0.01, 1e-3
@@ -41,41 +47,39 @@ class PValue(NamedTuple):
 
 
 class Goodness:
-    """The residuals of the best signal, as evidence on the model."""
+    """The residuals of the best signal, as evidence on the model, under any noise. Counts are
+    taken to have the `dispersion`."""
 
-    def __init__(self, fitted: Likelihood) -> None:
-        self.fitted, self.space, self.noise = fitted, fitted.space, fitted.space.noise
+    #: Why there is no p-value, if it has no degrees of freedom.
+    untested = "no degrees of freedom are left"
+
+    def __init__(self, space: Space, data: Array, dispersion: float = 1.0) -> None:
+        self.space, self.noise, self.dispersion = space, space.noise, dispersion
+        self.fitted = self._likelihood(data)
+
+    def _likelihood(self, data: Array) -> Likelihood:
+        noise = self.noise if self.dispersion == 1 else Rates(self.noise, 1 / self.dispersion)
+        return Likelihood(self.space, data, noise)
 
     @property
     def _spent(self) -> int:
         """The degrees of freedom that the fit takes, and the fixed total of a number of draws."""
-        return self.fitted.fitted_rank + (1 if self.noise._draws else 0)
+        return self.fitted.fitted_rank + len(self.space.fixed_sums)
 
     @cached_property
     def p(self) -> PValue:
         """Given the face of the set that the best signal lies on, χ² has m degrees of freedom less
-        the dimension of that face, or fewer. Where the level was estimated from the residuals, only
-        the set is left to test, by an F test. An estimated dispersion absorbs any misfit."""
-        fitted, noise, m = self.fitted, self.noise, len(self.fitted.values)
-        misfit, freedom = max(fitted.misfit(fitted.mean) - fitted.slack, 0), max(m - self._spent, 0)
-        is_exact = self.space.is_free.all() and not noise._exact_directions.size
-        standing = "exact" if is_exact else "conservative"
-        if noise.relative:
-            residual = unknown_level.freedom(self.space)
-            freedom = max(freedom - (m - self.space.reached.shape[1]), 0)
-            p = fdtrc(freedom, residual, max(misfit - residual, 0) / max(freedom, 1))
-        elif not noise._is_subgaussian:  # a χ² law with the same two moments
-            freedom = 0 if noise.dispersion == "estimate" else freedom
-            mean, variance = nonzero(np.array(fitted.misfit_moments()))
-            unit, standing = variance / mean / 2, "approximate"
-            # The moments mislead where hardly a count is expected.
-            p = np.fmax(chdtrc(mean * freedom / m / unit, misfit / unit), chdtrc(1, misfit))
-        elif noise._law.is_gaussian:
-            p = chdtrc(freedom, misfit)
-        else:  # Chernoff's bound
-            ratio, freedom, standing = max(misfit / m, 1), m, "conservative"
-            p = np.exp(m / 2 * (1 - ratio + np.log(ratio)))
-        return PValue(float(p) if freedom else 1.0, standing, freedom)
+        the dimension of that face, or fewer."""
+        fitted, m = self.fitted, len(self.fitted.values)
+        p = self._p(max(fitted.misfit(fitted.mean) - fitted.slack, 0), max(m - self._spent, 0), m)
+        return p._replace(value=float(p.value) if p.freedom else 1.0)
+
+    def _p(self, misfit: float, freedom: int, m: int) -> PValue:
+        """A χ² law with the same two moments. Those mislead where hardly a count is expected."""
+        mean, variance = nonzero(np.array(self.fitted.misfit_moments()))
+        unit = variance / mean / 2
+        p = np.fmax(chdtrc(mean * freedom / m / unit, misfit / unit), chdtrc(1, misfit))
+        return PValue(p, "approximate", freedom)
 
     @cached_property
     def has_outlier(self) -> bool:
@@ -89,14 +93,75 @@ class Goodness:
         return self.p.value < POOR or self.has_outlier
 
     def pearson(self) -> tuple[float, int]:
-        """χ², for counts over the channels that expect one, and its degrees of freedom."""
+        """χ², and its degrees of freedom."""
+        return self.fitted.misfit(self.fitted.mean), len(self.fitted.mean) - self._spent
+
+    def can_estimate_scatter(self) -> bool:
+        """Whether a model that leaves the scatter to the residuals could be fitted."""
+        return False
+
+    def facts(self, measurement: Measurement) -> list[tuple[str, str]]:
+        """The lines of a summary that only this noise has."""
+        return []
+
+
+class SubGaussianGoodness(Goodness):
+    def _p(self, misfit: float, freedom: int, m: int) -> PValue:
+        ratio = max(misfit / m, 1)
+        return PValue(np.exp(m / 2 * (1 - ratio + np.log(ratio))), "conservative", m)
+
+
+class GaussianGoodness(Goodness):
+    @property
+    def _standing(self) -> str:
+        is_exact = self.space.is_free.all() and not self.noise._exact_directions.size
+        return "exact" if is_exact else "conservative"
+
+    def _p(self, misfit: float, freedom: int, m: int) -> PValue:
+        return PValue(chdtrc(freedom, misfit), self._standing, freedom)
+
+    def can_estimate_scatter(self) -> bool:
+        return unknown_level.freedom(self.space) >= 2
+
+
+class StudentGoodness(GaussianGoodness):
+    """The level is estimated from the residuals, so only the set is left to test."""
+
+    def _likelihood(self, data: Array) -> Likelihood:
+        self.factor = unknown_level.estimate(self.space, data)
+        return Likelihood(self.space, data, Gaussian._of(self.space.covariance.scaled(self.factor)))
+
+    def _p(self, misfit: float, freedom: int, m: int) -> PValue:
+        residual = unknown_level.freedom(self.space)
+        freedom = max(freedom - (m - self.space.reached.shape[1]), 0)
+        p = fdtrc(freedom, residual, max(misfit - residual, 0) / max(freedom, 1))
+        return PValue(p, self._standing, freedom)
+
+    def facts(self, measurement: Measurement) -> list[tuple[str, str]]:
+        level = self.noise._level_in_words(self.factor)
+        freedom = f"{unknown_level.freedom(self.space)} residual degrees of freedom"
+        return [("noise level", f"about {level}, estimated from {freedom}")]
+
+
+class CountGoodness(Goodness):
+    def _likelihood(self, data: Array) -> Likelihood:
+        return of_counts(self.space, data, 1 / self.dispersion)
+
+    def facts(self, measurement: Measurement) -> list[tuple[str, str]]:
+        if ((counts := counts_of(measurement)) == counts.round()).all():
+            return []
+        return [("warning", "the proof assumes whole counts, but some in ω are fractions")]
+
+    def pearson(self) -> tuple[float, int]:
+        """χ² over the channels that expect a count, and its degrees of freedom."""
         fitted, mean = self.fitted, self.fitted.mean
-        if not self.noise._has_counts:
-            return fitted.misfit(mean), len(mean) - self._spent
         spread = fitted.noise._spread(mean, 0)
         used = spread * fitted.noise._exposure >= 1
         chi_square = np.sum(((fitted.values - mean)[used] / spread[used]) ** 2)
         return float(chi_square), int(used.sum()) - self._spent
+
+    def can_estimate_scatter(self) -> bool:
+        return self.dispersion_freedom() >= DISPERSION_FREEDOM
 
     def dispersion_freedom(self) -> int:
         """The degrees of freedom of `pearson`, or fewer, so that no dispersion is underestimated.
@@ -123,3 +188,16 @@ class Goodness:
             effective = max(freedom / (1 + kurtosis / 2), DISPERSION_FREEDOM)
             k = max(chi_square / freedom * effective / (2 * gammaincinv(effective / 2, tail)), 1)
         return float(k)
+
+
+class ScatteredGoodness(CountGoodness):
+    """The dispersion was estimated from the residuals."""
+
+    untested = "the dispersion absorbs any misfit"
+
+    def _p(self, misfit: float, freedom: int, m: int) -> PValue:
+        return PValue(1.0, "approximate", 0)
+
+    def facts(self, measurement: Measurement) -> list[tuple[str, str]]:
+        limit = f"assumed to be at most {upwards(self.dispersion)} (an estimate from the residuals)"
+        return [*super().facts(measurement), ("dispersion", limit)]

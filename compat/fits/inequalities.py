@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compat.arrays import Array
-from compat.checker.fits.claim import Inequalities, TestGroup
+from compat.checker.fits.claim import TestGroup
 from compat.checker.fits.verdict import Rules, Systems, left_sides
 from compat.checker.intervals import Interval, concatenate
 from compat.conic.linalg import nonzero
@@ -44,12 +44,14 @@ def readings(rules: Rules, fitted: Likelihood, tests: Tests) -> Iterator[Reading
     pieces = int(np.ceil(min(tests.weights.size / GROUP_SIZE, count))) if is_auxiliary else 1
     for weights in np.array_split(tests.weights, pieces, axis=1):
         tail = (1 - TAIL_MARGIN) * tests.tail * weights.shape[1] / count
-        piece = tests._replace(weights=weights, tail=tail)
-        for group, found in _within_tail(rules, fitted, piece):
+        for group in groups(rules, tests._replace(weights=weights, tail=tail), fitted):
             if tests.row is not None:
                 group["row"] = tests.row
             if tests.is_fixed:
                 group["is_fixed"] = True
+            if tests.given_total:
+                group["given_total"] = True
+            found = rules(group)
             M, linear, needed = left_sides(found, space.frame), found.h.mid, found.limits
             if group["kind"] == "tilted" or group["kind"] == "moments":
                 linear = (group["H"][:, group["tests"].astype(int)] * group["tilts"]).T
@@ -61,20 +63,6 @@ def readings(rules: Rules, fitted: Likelihood, tests: Tests) -> Iterator[Reading
             group["limits"] = np.nan_to_num(limits, nan=np.inf, posinf=np.inf)
             plain = (0 if found.extra is None else found.extra.mid) - found.h.mid @ space.problem.A
             yield Reading(group, found.tail, M, plain, margins, is_auxiliary)
-
-
-def _within_tail(
-    rules: Rules, fitted: Likelihood, tests: Tests
-) -> list[tuple[TestGroup, Inequalities]]:
-    """The groups of some tests, with what the checker makes of each. It only bounds their failure
-    probability, so they are made stricter until that bound is within their own."""
-    allowed = tests.tail * (1 + TAIL_MARGIN / 2)
-    while True:
-        checked = [(group, rules(group)) for group in groups(rules, tests, fitted)]
-        excess = sum(float(found.tail.upper) for _, found in checked) / allowed
-        if not excess > 1:
-            return checked
-        tests = tests._replace(tail=tests.tail / excess**2)
 
 
 def loosen(tests: list[Reading], best: Array) -> None:

@@ -7,10 +7,9 @@ also be ten rows for each unknown. In any other fit under (sub-)Gaussian noise, 
 kept for Scheffé's test, which then serves the limits that time did not reach.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy.optimize import brentq
 
 from compat.arrays import Array, Indices
 from compat.checker.fits import least_squares
@@ -21,7 +20,7 @@ from compat.conic.linalg import nonzero
 from compat.fits.coordinates import coordinates
 from compat.fits.inequalities import AIMED_MARGIN
 from compat.fits.likelihood import Likelihood
-from compat.fits.thresholds import LEAST, TAIL_MARGIN
+from compat.fits.thresholds import TAIL_MARGIN, least_threshold
 from compat.sets import as_node
 
 #: If Bonferroni's threshold is the lower one, Scheffé's test keeps this share of their ε.
@@ -46,29 +45,19 @@ def closed_form(
     H = covariance.whitened(white, transpose=True)
     if rules.basis is not None:
         H = covariance.loadings(rules.basis).T @ white
-    rank, tail = H.shape[1], (1 - TAIL_MARGIN) * tail
+    tail = (1 - TAIL_MARGIN) * tail
+    ball = partial(rules.tails.ball, rank=H.shape[1])
     with rigorous():
-        radius = _quantile(lambda t: rules.ball_tail(t, rank), tail)
+        radius = least_threshold(ball, tail)
         proof: LeastSquaresProof = {"frame": substitution, "H": H, "radius": radius}
         if wanted is not None:
             count = least_squares.tests_per_interval(claim, wanted.astype(float))
-            threshold = _quantile(lambda t: rules.tail(t, count, np.zeros(0)), (1 - KEPT) * tail)
+            union = partial(rules.tails.union, roots=count, cosines=np.zeros(0))
+            threshold = least_threshold(union, (1 - KEPT) * tail)
             if threshold < radius:
-                proof["radius"] = _quantile(lambda t: rules.ball_tail(t, rank), KEPT * tail)
+                proof["radius"] = least_threshold(ball, KEPT * tail)
                 proof["threshold"], proof["functionals"] = threshold, wanted.astype(float)
     return proof
-
-
-def _quantile(tail_at: Callable[[float], Interval], tail: float) -> float:
-    """A threshold at which the checker's bound on a tail is just below the given one."""
-
-    def surplus(t: float) -> float:
-        return float(np.fmin(tail_at(t).upper, 1) / tail - 1)
-
-    high = LEAST
-    while surplus(high) > 0:
-        high *= 2
-    return (1 + TAIL_MARGIN) * (high if high == LEAST else float(brentq(surplus, high / 2, high)))
 
 
 def bounds(

@@ -11,7 +11,7 @@ from compat.arrays import Array
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
-from compat.fits import large, unknown_level
+from compat.fits import large
 from compat.fits.resolution import Resolution
 from compat.fits.space import ROUNDING, Space
 from compat.model import Covariance, Gaussian, Noise, Poisson
@@ -86,13 +86,16 @@ class Likelihood:
 
     @cached_property
     def best(self) -> Array:
-        """The coordinates of a maximum-likelihood signal. Counts take Fisher's scoring."""
+        """The coordinates of a maximum-likelihood signal, by Fisher's scoring."""
         if self.space.is_large:
             return self._rough_fit[0]
         A, y = self.space.fitted_A, np.ldexp(self.space.base, -self.space.frame.exponents)
-        y = self._weighted_fit(self.covariance(self.values, 1), y)
-        for _ in range(STEPS if self.noise._has_counts else 0):
-            covariance = self.covariance(A @ y)
+        covariance = self.covariance(self.values, 1)
+        y = self._weighted_fit(covariance, y)
+        for _ in range(STEPS):
+            before, covariance = covariance, self.covariance(A @ y)
+            if covariance.weighs_like(before):
+                break
             step = self._weighted_fit(covariance, y) - y
             step *= self._step_length(A @ y, A @ step)
             y = y + step
@@ -104,13 +107,14 @@ class Likelihood:
     def _rough_fit(self) -> tuple[Array, float]:
         """The best signal of a large problem, and how far its χ² may be above the least. Counts are
         weighed anew only once. It takes at most a share of the time."""
-        space, x, mean = self.space, self.space.base, self.values
+        space, x, covariance = self.space, self.space.base, self.covariance(self.values, 1)
         with time_limited(SHARE_OF_TIME * deadline().left):
-            for _ in range(2 if self.noise._has_counts else 1):
-                covariance = self.covariance(mean, 1)
+            for _ in range(2):
                 W, data = covariance.whitened(space.A), covariance.whitened(self.values[:, None])
                 x, least = best_fit(space.X, space.scaling(covariance, x), W, data[:, 0], gap=GAP)
-                mean = space.A @ x
+                before, covariance = covariance, self.covariance(space.A @ x, 1)
+                if covariance.weighs_like(before):
+                    break
             x = large.pulled_inside(space.X, space.base, x) if deadline().is_up else x
         return x, max(float(np.sum((W @ x - data[:, 0]) ** 2)) - least, 0.0)
 
@@ -177,10 +181,11 @@ class Likelihood:
 
 
 class Rates(Poisson):
-    """The noise of counts that were divided by their exposure."""
+    """A noise whose counts hold a `share` of the information that Poisson's would."""
 
-    def __init__(self, exposure: float) -> None:
-        vars(self)["_exposure"] = exposure
+    def __init__(self, noise: Noise, share: float) -> None:
+        exposure, jumps = share * noise._exposure, noise._jumps / share
+        vars(self).update(_exposure=exposure, _jumps=jumps, _additive=noise._additive)
 
 
 class CountLikelihood(Likelihood):
@@ -224,7 +229,7 @@ def _deviance(counts: Array, means: Array) -> Array:
     return np.where(np.abs(excess) < NEGLIGIBLE, means * excess**2, np.maximum(exact, 0))
 
 
-class NetRates(Rates):
+class NetRates(Poisson):
     """The noise of rates less a measured background. `on` and `off` are the rates with and without
     the source, and the second run was `ratio` times as long."""
 
@@ -269,19 +274,11 @@ class NetLikelihood(Likelihood):
         return float(second.sum()), float((2 * second**2 - fourth).sum())
 
 
-def likelihood(space: Space, data: Array, share: float = 1.0) -> Likelihood:
-    """The likelihood of data whose mean is Ax, followed by those of any run without the source.
-
-    They hold a `share` of the information that the problem's noise has with a dispersion of 1. An
-    unknown level is estimated from the residuals of least squares.
-    """
-    noise, (values, off) = space.noise, np.split(data, [space.A.shape[0]])
+def of_counts(space: Space, data: Array, share: float) -> Likelihood:
+    """The likelihood of counts whose mean is Ax, followed by those of any run without the source.
+    They hold a `share` of the information that the problem's have with a dispersion of 1."""
+    values, off = np.split(data, [space.A.shape[0]])
     if off.size:
         ratio = space.stated.background.exposure
         return NetLikelihood(space, values - off / ratio, NetRates(share, values, off, ratio))
-    if noise._is_counts:
-        return CountLikelihood(space, values, Rates(share * noise._exposure))
-    factor = unknown_level.estimate(space, values) if noise.relative else 1 / np.sqrt(share)
-    if noise.relative or share < 1:
-        noise = Gaussian._of(space.covariance.scaled(factor))
-    return Likelihood(space, values, noise)
+    return CountLikelihood(space, values, Rates(space.noise, share))

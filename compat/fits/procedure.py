@@ -9,12 +9,13 @@ from compat.checker.fits import shares, streams, verdict
 from compat.checker.fits.claim import VERSION, FitProof
 from compat.checker.intervals import Interval, rigorous
 from compat.errors import SolverError
-from compat.fits import inequalities, least_squares, unknown_level
+from compat.fits import inequalities, least_squares
 from compat.fits.best_point import best_point
 from compat.fits.confidence_limits import Limits, confidence_set
-from compat.fits.goodness import Goodness
+from compat.fits.families import family_of
+from compat.fits.goodness import CountGoodness, Goodness
 from compat.fits.inequalities import Reading
-from compat.fits.likelihood import Likelihood, likelihood
+from compat.fits.likelihood import Likelihood
 from compat.fits.options import wanted_limits
 from compat.fits.result import Fit, Gaps
 from compat.fits.selection import MINOR, Plan, Selection
@@ -57,10 +58,10 @@ def _draft(selection: Selection, omega: Array) -> tuple[FitCertificate, Goodness
     options = selection.options._asdict()
     draft = FitCertificate(space.stated, omega, frozen(-nothing), nothing, proof, **options)
     data = streams.recorded(draft._claim().measurement)
-    if tail := selection.dispersion_tail:
+    if tail := selection.dispersion_share * space.problem.epsilon:
         proof["dispersion_tail"] = tail
-        draft = replace(draft, dispersion=Goodness(likelihood(space, data)).dispersion_limit(tail))
-    return draft, Goodness(likelihood(space, data, 1 / float(draft._noise.dispersion)))
+        draft = replace(draft, dispersion=CountGoodness(space, data).dispersion_limit(tail))
+    return draft, family_of(space).goodness(space, data, draft._noise._known_dispersion)
 
 
 def _fit(
@@ -74,9 +75,8 @@ def _fit(
     claim, fitted, proof = draft._claim(), goodness.fitted, draft.proof.copy()
     if plan.total_tail:
         proof["total_tail"] = plan.total_tail
-    if plan.basis is not None:
-        proof["level"] = unknown_level.proof(fitted.space, plan.basis, claim.measurement)
-        proof["level"]["set_aside"] = plan.set_aside
+    if plan.level:
+        proof["level"] = plan.level
     with rigorous():
         rules = verdict.rules_for(claim.measurement, proof)
         tests = [r for t in aimed + plan.ready for r in inequalities.readings(rules, fitted, t)]

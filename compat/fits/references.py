@@ -1,10 +1,7 @@
 """The reference signals of a fit, and the tests that are aimed from them. It sees no data.
 
 A ratio bᵀx/dᵀx is tested through b − r·d, where r is its value at the reference. A poor r widens
-the interval. Shares of the expected total of Poisson counts depend much less on r, because their
-tests are made conditionally on the observed total. That applies where the column sums of A are
-proportional to d, within 1%. There must also be no background and no overdispersion, and the set
-may constrain only signs.
+the interval.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,23 +22,18 @@ from compat.fits.options import Options, wanted_limits
 from compat.fits.resolution import Resolution
 from compat.fits.space import TINY, Space
 from compat.fits.thresholds import quantile
-from compat.model import Covariance, MeasuredBackground, Poisson
+from compat.model import Covariance, MeasuredBackground
 from compat.sets import queries
 from compat.solvers.deadlines import deadline
 
 #: The strengths of the fixed references, in standard deviations, or in counts.
 STRENGTHS = (1e5, 1e3, 1e2, 1e1, 1.0)
-#: The one reference for few counts is a flat signal that adds about this many to the total.
-FAINT = 10.0
 #: The mean counts of a reference are raised by this share, but by at least so many and at most 1.
 FLOOR, LEAST_FLOOR = 0.1, 1e-3
 #: So many rows of B are tried to see whether the reference matters.
 PROBED = 4
-#: Two tests count as the same from this correlation on. From the second on, a test of least squares
-#: is not worth joining by one that leans on the set.
-ALIKE, SIMILAR = 0.998, 0.97
-#: Denominators count as the expected total count if they are proportional to it within this share.
-PROPORTIONAL = 0.01
+#: Two tests count as the same from this correlation on.
+ALIKE = 0.998
 
 
 @dataclass(eq=False)
@@ -52,14 +44,15 @@ class References:
     options: Options
     n_jobs: int | None
 
+    @property
+    def is_share(self) -> bool:
+        """Whether the aimed tests are made given the total of the observation."""
+        return False
+
     @cached_property
     def nominal(self) -> Covariance:
-        """The noise at the weakest signal. An unknown level is taken as small beside the set."""
-        space, A = self.space, self.space.problem.A
-        if not space.noise.relative:
-            return space.noise._covariance(A @ space.base)
-        white = space.covariance.whitened(A * queries(space.problem.signal).scaling.scale)
-        return space.covariance.scaled(float(nonzero(lp_norm(white.ravel(), 2))) / STRENGTHS[1])
+        """The noise at the weakest signal."""
+        return self.space.noise._covariance(self.space.problem.A @ self.space.base)
 
     def family(self, noise: Covariance, strengths: Sequence[float] = STRENGTHS) -> list[Array]:
         """The user's reference, or else the fixed family of flat signals, the strongest first. The
@@ -87,28 +80,24 @@ class References:
         size = strength / (self._strength(shape, noise) or 1)
         return self.space.nearest(self.space.base + size * shape)
 
-    def aim(
-        self, x: Array, noise: Covariance | None = None, pilot: Likelihood | None = None
-    ) -> Aim:
-        """The aim at x. `noise` stands in for one of an unknown level."""
-        if self.space.noise._has_counts:
-            noise = self._count_noise(np.maximum(self.space.problem.A @ x, 0), pilot)
-        wanted = wanted_limits(self.options.side, len(self.space.B))
+    def aim(self, x: Array, covariance: Covariance | None = None) -> Aim:
+        """The aim at x, by default under the noise at its mean."""
+        space, wanted = self.space, wanted_limits(self.options.side, len(self.space.B))
         count = wanted.sum() if self.options.simultaneous else 2 * wanted.mean()
-        z = quantile(self.space.noise, self.space.problem.epsilon / count)
-        return (LargeAim if self.space.is_large else Aim)(self.space, x, noise or self.nominal, z)
+        z = quantile(space.noise, space.problem.epsilon / count)
+        return (LargeAim if space.is_large else Aim)(space, x, covariance or self.noise_at(x), z)
 
-    def _count_noise(self, mean: Array, pilot: Likelihood | None) -> Covariance:
-        """The noise of counts, with a floor like a flat signal that keeps the weights moderate."""
-        noise, A = self.space.noise, abs(self.space.A)
+    def noise_at(self, x: Array, pilot: Likelihood | None = None) -> Covariance:
+        """The noise at x. Counts get a floor like a flat signal, to keep the weights moderate."""
+        noise, mean = self.space.noise, np.maximum(self.space.problem.A @ x, 0)
         if isinstance(background := self.space.stated.background, MeasuredBackground):
             b = pilot.background(mean) if pilot else np.full(len(mean), mean.mean())
             mean = mean + b * (1 + 1 / background.exposure)
+        floor = np.clip(FLOOR * mean.mean(), LEAST_FLOOR / noise._exposure, 1 / noise._exposure)
+        A = abs(self.space.A)
         shape = A @ (1 / nonzero(A.sum(axis=0)))
-        floor = np.clip(FLOOR * noise._exposure * mean.mean(), LEAST_FLOOR, 1)
-        mean = mean + floor / noise._exposure * shape / nonzero(shape.mean())
-        dispersion = 1 if noise.dispersion == "estimate" else noise.dispersion
-        return noise._covariance(mean * dispersion, TINY)
+        mean = mean + floor * shape / nonzero(shape.mean())
+        return noise._covariance(mean * noise._known_dispersion, TINY)
 
     @cached_property
     def first_aim(self) -> Aim:
@@ -122,27 +111,21 @@ class References:
         aims = [self.first_aim, *map(self.aim, self.family(self.nominal)[1:])]
         return self.beside_least_squares(aims)
 
-    @cached_property
-    def faint_aims(self) -> list[Aim]:
-        """For few counts, one reference serves better than a family that divides ε."""
-        [faint] = self.family(self.nominal, [FAINT / np.sqrt(self.space.A.shape[0])])
-        return self.beside_least_squares([self.aim(faint)])
-
     def pilot_aims(self, pilot: Likelihood, noise: Covariance | None = None) -> list[Aim]:
         """The aims at the pilot's estimate, which by chance may put an unknown at a bound that it
         is far from. So where least squares is good, its tests come first."""
-        aim = self.aim(rough_point(pilot, lambda: self.family(self.nominal)[0]), noise, pilot)
+        x = rough_point(pilot, lambda: self.family(self.nominal)[0])
+        aim = self.aim(x, noise or self.noise_at(x, pilot))
         if self.space.is_large or not pilot.is_determined:
             return [aim]
         return [LeastSquaresAim(aim, pilot.resolution), aim]
 
     def beside_least_squares(self, aims: list[Aim]) -> list[Aim]:
         """A flat reference lies on the boundary of a shape constraint, and tests that lean on it
-        are poor for a signal that is far from it. An unknown level may put it far from any bound.
-        The tests of least squares then come first."""
-        if (self.space.box is None and not self.space.is_large) or self.space.noise.relative:
+        are poor for a signal that is far from it. The tests of least squares then come first."""
+        if self.space.box is None and not self.space.is_large:
             resolution = Resolution(self.space, aims[0].covariance)
-            if resolution.is_well_posed or self.space.noise.relative:
+            if resolution.is_well_posed:
                 return [LeastSquaresAim(aims[0], resolution), *aims]
         return aims
 
@@ -162,37 +145,18 @@ class References:
 
     def tests(self, aims: list[Aim]) -> list[list[Array]]:
         """For each objective, the tests that the aims give, less those that repeat earlier ones."""
-        alike = SIMILAR if isinstance(aims[0], LeastSquaresAim) else ALIKE
         normals: list[list[Array]] = [[] for _ in self.objectives(self.space.base)]
         tests: list[list[Array]] = [[] for _ in normals]
-        is_informed = self.options.reference is not None or self.needs_reference
-        is_tilted = self.space.noise._has_counts and is_informed
         for aim in aims:
             for k, h in enumerate(aim(self.objectives(aim.reference), self.n_jobs)):
-                if h.any() and aim.likeness(h, normals[k], self._is_total_given) < alike:
+                if h.any() and aim.likeness(h, normals[k], self._is_total_given) < ALIKE:
                     normals[k].append(h)
-                    tests[k].append(aim.for_counts(h) if is_tilted else h)
+                    tests[k].append(self.space.noise._tilted(h, aim.z))
         return tests
-
-    @cached_property
-    def is_share(self) -> bool:
-        """Whether the ratios are shares of the expected total count, and the set puts no size on x.
-
-        Their tests are then made given the total. A poor ratio at the reference then does little
-        harm: it mostly adds a constant to the weights, which such a test ignores.
-        """
-        space, D = self.space, self.options.denominators
-        if D is None or space.noise != Poisson() or len(D[0]) < space.X.dim:
-            return False
-        total = space.problem.A.sum(axis=0)
-        expected = np.outer(D @ total / nonzero(total @ total), total)
-        is_cone = space.box is not None and np.isin(space.box, [-np.inf, 0, np.inf]).all()
-        is_proportional = np.allclose(D, expected, rtol=PROPORTIONAL, atol=0)
-        return bool(is_cone and is_proportional and space.stated.background is None)
 
     @property
     def _is_total_given(self) -> bool:
-        return self.is_share or bool(self.space.noise._draws)
+        return self.is_share or len(self.space.fixed_sums) > 0
 
     def _probes(self) -> Iterator[Aim]:
         """References that are far from the first one: a weak one, and two with sharp peaks."""

@@ -18,8 +18,8 @@ from compat.checker.frames import Frame
 from compat.checker.intervals import rigorous
 from compat.errors import CompatError
 from compat.fits.confidence_limits import Limits
+from compat.fits.families import family_of
 from compat.fits.goodness import Goodness
-from compat.fits.likelihood import likelihood
 from compat.fits.space import Space
 from compat.io import files
 from compat.model import Problem
@@ -123,8 +123,8 @@ class Fit:
     @cached_property
     def _goodness(self) -> Goodness:
         data = streams.recorded(self.certificate._claim().measurement)
-        share = 1 / float(self.certificate._noise.dispersion)
-        return Goodness(likelihood(Space(self.problem), data, share))
+        space = Space(self.problem)
+        return family_of(space).goodness(space, data, self.certificate._noise._known_dispersion)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}

@@ -15,7 +15,6 @@ from compat.fits import large
 from compat.fits.coordinates import coordinates
 from compat.linear_maps import LinearMap, dense
 from compat.model import Covariance, Gaussian, Problem
-from compat.model.channels import resolvable
 from compat.proof.confidence_set import as_box
 from compat.sets import Box, ConvexSet, as_node, queries, statement
 from compat.sets.geometry.scaling import Scaling
@@ -34,10 +33,16 @@ class Space:
         #: A large problem keeps its sparse A and its own coordinates, and is never factored.
         self.stated, self.is_large = stated, large.is_large(stated._extended)
         self.problem = stated._extended if self.is_large else stated._plain
-        A, signal, self.noise = self.problem.A, self.problem.signal, resolvable(self.problem.noise)
+        A, signal, self.noise = (
+            self.problem.A,
+            self.problem.signal,
+            self.problem.noise._resolvable(),
+        )
         self.B: Array = dense(self.problem.B)
         #: The covariance of the noise with no signal. An unknown factor is taken as 1.
         self.covariance = self.noise._covariance(np.zeros(A.shape[0]))
+        #: The sums of the channels that have no noise, as the total of a number of draws has none.
+        self.fixed_sums = self.noise._fixed_sums(A.shape[0])
         self.X = Box(-np.inf, np.inf, signal.dim) if relaxed else signal
         self.is_free, self.box = freedom(statement(self.X))[1], as_box(self.X)
         self.proof: SubstitutionProof = {}

@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from compat.checker.fits.counts import counts_of
 from compat.estimators.summary import sizes
-from compat.fits import unknown_level
-from compat.fits.goodness import DISPERSION_FREEDOM, POOR
+from compat.fits.goodness import POOR
 from compat.fits.options import wanted_limits
 from compat.fits.result import Fit
 from compat.labels import shown
-from compat.model import Gaussian
 from compat.sets.base import brief
 from compat.text import counted, downwards, upwards
 
@@ -22,7 +19,7 @@ ROWS, NAMES = 40, 5
 def lines(result: Fit) -> list[tuple[str, str]]:
     """A label and a line of text for each thing worth knowing."""
     problem, gaps, certificate = result.problem, result._gaps, result.certificate
-    p, fitted = result._goodness.p, result._goodness.fitted
+    goodness, p = result._goodness, result._goodness.p
     kind = "all at once" if certificate.simultaneous else "one at a time, each"
     chance = f"{kind} with probability ≥ 1 − {problem.epsilon:g}"
     target = "value" if certificate.denominators is None else "ratio"
@@ -44,23 +41,9 @@ def lines(result: Fit) -> list[tuple[str, str]]:
                 f"{len(gaps.missing)} of the channels, left out: {', '.join(some(gaps.missing))}",
             )
         )
-    if problem.noise._is_counts:
-        counts = counts_of(certificate._claim().measurement)
-        if (counts != counts.round()).any():
-            rows.append(("warning", "the proof assumes whole counts, but some in ω are fractions"))
-    if problem.noise.relative:
-        factor = fitted.noise._additive.sigma.max() / fitted.space.covariance.sigma.max()
-        unit = " times the stated one" if problem.noise != Gaussian() else ""
-        freedom = f"{unknown_level.freedom(fitted.space)} residual degrees of freedom"
-        rows.append(("noise level", f"about {factor:.4g}{unit}, estimated from {freedom}"))
-    untested = "no degrees of freedom are left"
-    if problem.noise.dispersion == "estimate":
-        limit, untested = upwards(certificate.dispersion), "the dispersion absorbs any misfit"
-        rows.append(
-            ("dispersion", f"assumed to be at most {limit} (an estimate from the residuals)")
-        )
+    rows += goodness.facts(certificate._claim().measurement)
     p_value = f"{p.value:.3g} ({p.standing}; degrees of freedom: {p.freedom})"
-    untested = f"none: {untested}, so the data cannot test this model"
+    untested = f"none: {goodness.untested}, so the data cannot test this model"
     rows.append(("p-value", p_value if p.freedom else untested))
     rows += [("warning", message) for message in concerns(result)]
     endless = np.delete([result.upper, result.lower], gaps.vanishing, axis=1)
@@ -128,13 +111,11 @@ def some(names: Sequence[str]) -> list[str]:
 
 def _diagnosis(result: Fit) -> str:
     """Where the model fails, why it may, and the one change that would let the user go on."""
-    goodness, problem, noise = result._goodness, result.problem, result.problem.noise
+    goodness, problem, noise = result._goodness, result.problem, result._goodness.noise
     fitted = goodness.fitted
     scores = fitted.scores(fitted.mean)
     worst = np.argsort(-np.abs(scores))[:3].tolist()
-    sizes = [f"{scores[k]:+.1f}σ" for k in worst]
-    if not noise._is_random:
-        sizes = [f"{fitted.values[k] - fitted.mean[k]:+.3g} beyond the errors" for k in worst]
+    sizes = [noise._residual_in_words(fitted.values[k] - fitted.mean[k], scores[k]) for k in worst]
     channels = [
         f"{shown(problem.labels.channels, k % problem.A.shape[0])} ({size})"
         for k, size in zip(worst, sizes, strict=True)
@@ -144,23 +125,8 @@ def _diagnosis(result: Fit) -> str:
         causes = f"faults in those channels; or else {causes}"
     text = f"The largest residuals are in channels {', '.join(channels)}. Likely causes: {causes}"
     chi_square, freedom = goodness.pearson()
-    if (
-        freedom < 1
-        or (ratio := chi_square / freedom) <= 1
-        or noise.relative
-        or not noise._is_random
-        or noise.dispersion == "estimate"
-    ):
+    if freedom < 1 or chi_square <= freedom:
         return text
-    if noise._draws:
-        change = f"Discrete({max(int(noise._draws / ratio), 1)}), as if the draws were fewer"
-    elif noise._is_counts:
-        dispersion = f"{ratio * float(noise.dispersion):.3g}"
-        change = f"Poisson(dispersion={dispersion})"
-        if not fitted.space.is_large and goodness.dispersion_freedom() >= DISPERSION_FREEDOM:
-            change = f'Poisson(dispersion="estimate"); the residuals put it near {dispersion}'
-    else:
-        change = f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"
-        if noise._splits and not fitted.space.is_large and unknown_level.freedom(fitted.space) >= 2:
-            change = f"Gaussian(…, relative=True), which allows for {change}"
-    return f"{text}. If the data do scatter more, use {change}"
+    is_estimable = not fitted.space.is_large and goodness.can_estimate_scatter()
+    change = noise._remedy(chi_square / freedom, is_estimable)
+    return f"{text}. If the data do scatter more, use {change}" if change else text

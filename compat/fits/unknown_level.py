@@ -40,9 +40,12 @@ def estimate(space: Space, omega: Array) -> float:
     return float(_residual(space, basis(space), omega)[0] / np.sqrt(count))
 
 
-def proof(space: Space, V: Array, measurement: Measurement) -> LevelProof:
-    """The bound on the residual outside V, from which Student's tests take the noise level. The
-    worse a covariance is conditioned, the more rounding margin it needs."""
+def proof(space: Space, set_aside: Array | None, measurement: Measurement) -> LevelProof:
+    """The bound on the residual from which Student's tests take the noise level. It is outside the
+    `basis`, and any directions that were `set_aside` to choose them. The worse a covariance is
+    conditioned, the more rounding margin it needs."""
+    V = basis(space) if set_aside is None else np.c_[basis(space), set_aside]
+    count = 0 if set_aside is None else set_aside.shape[1]
     length, weights = _residual(space, V, measurement.omega)
     margin = ROUNDING
     with rigorous():
@@ -50,7 +53,7 @@ def proof(space: Space, V: Array, measurement: Measurement) -> LevelProof:
             measurement, V, weights, (1 + margin) * length
         ):
             margin *= 2
-    return {"basis": V, "weights": weights, "length": (1 + 2 * margin) * length}
+    return {"basis": V, "weights": weights, "length": (1 + 2 * margin) * length, "set_aside": count}
 
 
 def _residual(space: Space, V: Array, omega: Array) -> tuple[float, Array]:

@@ -67,12 +67,11 @@ def contents(problem: Problem, entries: dict[str, Any]) -> tuple[FitCertificate,
 def _from_version_2(problem: Problem, entries: dict[str, Any]) -> FitProof:
     """The proof in today's layout. One group of tests, and multipliers for each finite limit."""
     fit, old = entries["fit"], entries["proof"]
-    whole = float(problem.noise._draws or 1)
     tests: Version2Tests = {
         "kind": "version 2",
         "H": entries["H"],
         "limits": fit["limits"],
-        "split": bool(fit["exposure"] != whole),
+        "split": bool(fit["exposure"] != problem.noise._divisor),
         "tails": fit["tails"],
         "data": fit["data"],
         "exposure": float(fit["exposure"]),

@@ -10,12 +10,8 @@ from compat import arrays, labels, linear_maps
 from compat.arrays import Array
 from compat.errors import InputError
 from compat.model.extension import ROUNDING, MeasuredBackground
-from compat.model.noise import Gaussian, Noise
 from compat.model.problem import Problem, as_given
 from compat.sets import ConvexSet
-
-#: The least eigenvalue of a correlation matrix, over its largest, that can show a noise level.
-RESOLVED = 1e-9
 
 
 def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...]]:
@@ -67,18 +63,3 @@ def with_rounding(problem: Problem, omega: Array) -> Problem:
     twin = copy(problem)
     vars(twin)["_resolution"] = np.maximum(level, rounding)
     return twin
-
-
-def resolvable(noise: Noise) -> Noise:
-    """The noise, but a covariance that is known up to a factor is made singular if it nearly is.
-    In its faintest directions the residuals are rounding, and cannot show the factor."""
-    cov = noise._additive.matrix
-    if cov is None or not noise.relative:
-        return noise
-    sigma = np.sqrt(cov.diagonal())
-    values, vectors = np.linalg.eigh(noise._parameters["cov"] / sigma / sigma[:, None])
-    is_faint = values < RESOLVED * values[-1]
-    if is_faint.sum() <= noise._exact_directions.shape[1]:
-        return noise
-    F = sigma[:, None] * vectors[:, ~is_faint] * np.sqrt(values[~is_faint])
-    return Gaussian(cov=F @ F.T, relative=True)

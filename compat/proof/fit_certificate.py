@@ -10,14 +10,13 @@ from compat.arrays import Array
 from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import VERSION, FitClaim, FitProof, Measurement
 from compat.linear_maps import dense
-from compat.model import MeasuredBackground, Noise, Poisson, Problem
-from compat.model.channels import resolvable
+from compat.model import MeasuredBackground, Noise, Problem
 from compat.proof.certificate import assumptions
 from compat.proof.sizes import require_checkable_fit
 from compat.sets import statement
 from compat.sets.base import Typeset, brief
 from compat.solvers.threads import blas_threads
-from compat.text import exactly, upwards
+from compat.text import exactly
 
 Side = Literal["both", "upper", "lower"]
 
@@ -76,16 +75,11 @@ class FitCertificate(Typeset):
         noise, lines = self.problem.noise, list(assumptions(self.problem))
         if not noise._is_random:  # a noise of 0 passes any test, however it was chosen
             return tuple(lines)
-        if noise.relative:
-            lines += [line for line in self._noise._in_words()[1:] if line not in lines]
-        if noise.dispersion == "estimate":
-            line = f"the dispersion is at most {upwards(self.dispersion)}: this was estimated from "
-            line += "the residuals, and is assumed, not proved"
-            if tail := self.proof.get("dispersion_tail"):
-                line += f". By the χ² approximation it fails with probability {tail:.3g}, which is "
-                line += "a part of ε"
-            lines.append(line)
-        tests = "the tests and the estimator of the noise level" if noise.relative else "the tests"
+        lines += [line for line in self._noise._in_words()[1:] if line not in lines]
+        lines += noise._assumed_in_words(self.dispersion, self.proof.get("dispersion_tail"))
+        tests = "the tests"
+        if self.proof.get("level"):
+            tests += " and the estimator of the noise level"
         choice = f"{tests} were chosen without the data that they test"
         rule = "The rule in `fit` ensures that, but the file cannot show that `fit` made it"
         if self.reference is not None:
@@ -94,7 +88,7 @@ class FitCertificate(Typeset):
                 "vouches that this reference did not come from the data, which nothing can check"
             )
         elif self._version < VERSION:
-            if noise._is_counts:
+            if any(group["kind"] in ("sums", "tilted") for group in self.proof["tests"]):
                 choice += ", or by the counts from among a few sets of tests that share ε"
             rule += ", or whether its author gave a reference that came from the data"
         picked = "nobody picked this fit, its seed, its side or its channels because of the result"
@@ -120,7 +114,7 @@ class FitCertificate(Typeset):
         if group is None:
             return "ω is as it was observed. All of it is tested, and no data were set aside"
         if group["kind"] == "version 2":
-            share = float(group["exposure"]) / (noise._draws or 1)
+            share = float(group["exposure"]) / noise._divisor
             return (
                 f"the tested data in the file are a random part of ω, with {share:.6g} of its "
                 "information; a file of version 2 does not show how they were drawn"
@@ -141,15 +135,12 @@ class FitCertificate(Typeset):
     @cached_property
     def _noise(self) -> Noise:
         """The law that the proof is for, in the channels of the plain problem."""
-        noise = self.problem._extended.noise
-        if noise.dispersion == "estimate":
-            return Poisson(self.dispersion)
-        return resolvable(noise) if self._version >= VERSION else noise
+        noise = self.problem._extended.noise._assuming(self.dispersion)
+        return noise._resolvable() if self._version >= VERSION else noise
 
     def _claim(self) -> FitClaim:
         plain, background, D = self.problem._extended, self.problem.background, self.denominators
         is_measured = isinstance(background, MeasuredBackground)
-        has_errors = self.problem._errors is not None and plain.noise._has_counts
         measurement = Measurement(
             A=plain.A,
             law=self._noise._law,
@@ -158,7 +149,7 @@ class FitCertificate(Typeset):
             version=self._version,
             off_counts=background.counts if is_measured else None,
             off_exposure=background.exposure if is_measured else 1.0,
-            uncounted=len(self.omega) if has_errors else 0,
+            uncounted=0 if self.problem._errors is None else len(self.omega),
             known_mean=background if isinstance(background, np.ndarray) else 0.0,
         )
         return FitClaim(

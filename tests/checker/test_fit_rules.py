@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -12,10 +13,9 @@ from scipy import integrate, special, stats
 
 import compat as cc
 from compat.checker import laws, tails
-from compat.checker.fits import streams
+from compat.checker.fits import streams, verdict
 from compat.checker.fits.claim import Measurement
 from compat.checker.fits.counts import GAIN, CountRules, _draw_factor
-from compat.checker.fits.gaussian import PIECES, GaussianRules
 from compat.checker.intervals import expm1_above, log1p_below, rigorous
 from tests.cases import A5
 from tests.measurements import free, smear
@@ -43,7 +43,9 @@ def test_the_bounds_on_exp_and_log():
 @pytest.mark.parametrize("freedom", [1, 2, 9, 300, 2000, 10**6])
 def test_students_tail(freedom):
     for chance in 0.3, 0.02, 1e-5, 1e-30:
-        bound = float(tails.student(stats.t.isf(chance, freedom), freedom).upper())
+        bound = float(
+            tails.Student(freedom).single(arb(stats.t.isf(chance, freedom)) ** 2 / 2).upper()
+        )
         assert chance * (1 - 1e-9) <= bound <= chance * (1.001 if freedom <= 2000 else 10)
 
 
@@ -53,7 +55,8 @@ def test_the_tails_of_one_count(draws):
         law = stats.poisson(mean) if draws is None else stats.binom(draws, mean / draws)
         k = float(np.clip(round(mean + z * law.std()), 0, draws or np.inf))
         exact = law.sf(k - 1) if z > 0 else law.cdf(k)
-        bound = float(tails.count_tail(k, arb(mean), draws, upper=z > 0).upper())
+        tail = tails.poisson_tail if draws is None else partial(tails.binomial_tail, draws=draws)
+        bound = float(tail(k, arb(mean), upper=z > 0).upper())
         assert bound == pytest.approx(exact, rel=1e-8) and bound >= exact * (1 - 1e-11)
 
 
@@ -63,6 +66,8 @@ def failure(measurement, w, means, table, chances, sharp, given_total=False):
     failed = 0
     companion = {"tail": 0.003, "tilts": np.array([0.25])}
     group = {
+        "kind": "tilted",
+        "given_total": given_total,
         "H": w[:, None],
         "split": False,
         "tail": 0.1,
@@ -71,7 +76,7 @@ def failure(measurement, w, means, table, chances, sharp, given_total=False):
     }
     group |= {"tilts": np.array([0.06, 0.12, 0.3])} | ({"variance": companion} if sharp else {})
     for counts, chance in zip(table[chances > 1e-5], chances[chances > 1e-5], strict=True):
-        h, limits, *_ = CountRules(measurement(counts), given_total).tilted(group)
+        h, limits, *_ = verdict.rules_for(measurement(counts), {"tests": []})(group)
         failed += chance * (-h.mid @ means > limits.mid).any()
     return failed + chances[chances <= 1e-5].sum()
 
@@ -223,26 +228,24 @@ def test_what_a_measured_background_adds_by_enumeration(w, exposure):
 def test_hunters_bound_by_quadrature(freedom):
     """The mass outside the polygon of five tests in a plane, sector by sector."""
     angles, t = np.array([0, 0.1, 0.3, 0.35, 0.8]), 2.5
-    rules = GaussianRules(Measurement(np.eye(2), laws.Gaussian(np.ones(())), np.zeros(2), 0), {})
-    rules.freedom = freedom
+    law = tails.Student(freedom) if freedom else tails.Normal()
 
     def beyond(phi):
         squared = (t / max(np.cos(phi - angles).max(), 1e-9)) ** 2
         return np.exp(-squared / 2) if freedom is None else stats.f.sf(squared / 2, 2, freedom)
 
     exact = integrate.quad(beyond, -2, 3, points=np.linspace(-1, 2, 40), limit=300)[0] / (2 * np.pi)
-    assert exact <= rules.tail(t, 1, np.cos(np.diff(angles))).upper <= 1.01 * exact
+    assert exact <= law.union(t, 1, np.cos(np.diff(angles))).upper <= 1.01 * exact
 
 
 @pytest.mark.parametrize("t", [0.3, 1.5, 4])
 @pytest.mark.parametrize("angle", [1e-6, 0.2, 1, 2.5, np.pi])
 def test_a_link_against_owens_function(t, angle):
     """That function gives the probability that a test fails and its parent does not."""
-    rules = GaussianRules(Measurement(np.eye(2), laws.Gaussian(np.ones(())), np.zeros(2), 0), {})
     cosine = np.cos([angle])
     exact = 2 * special.owens_t(t, np.tan(np.arccos(cosine[0]) / 2))
-    first_piece = angle / (2 * np.pi * PIECES) * np.exp(-t * t / 2)
-    assert exact * (1 - 1e-12) <= rules.tail(t, 0, cosine).upper <= exact + first_piece
+    first_piece = angle / (2 * np.pi * tails.PIECES) * np.exp(-t * t / 2)
+    assert exact * (1 - 1e-12) <= tails.Normal().union(t, 0, cosine).upper <= exact + first_piece
 
 
 @pytest.mark.parametrize("coins", [1, 9, streams.COINS, streams.COINS + 1, 10**13])

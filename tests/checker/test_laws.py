@@ -9,7 +9,6 @@ from scipy import integrate, stats
 import compat as cc
 from compat.checker import laws, risk
 from compat.checker.intervals import Interval, rigorous
-from compat.checker.joint import moments
 
 COUNTS = np.arange(400)
 
@@ -88,7 +87,7 @@ def test_a_moment_that_is_infinite_gets_no_finite_bound():
 def test_the_moments_of_a_quadratic_form_against_simulation(noise):
     squares = (((noise.draw(np.tile(MEAN, (400_000, 1)), 0) - MEAN) @ H) ** 2).sum(axis=1)
     with rigorous():
-        mean, variance = moments(noise._law, H, lambda key, rows: rows @ Interval.of(MEAN))
+        mean, variance = noise._law.square_moments(Interval.of(H.T), lambda key, rows: rows @ MEAN)
     for ratio in mean.mid / squares.mean(), variance.mid / squares.var():
         assert 0.95 < ratio < (9 if noise._draws else 1.05)
 

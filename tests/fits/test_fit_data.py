@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import compat as cc
-from compat.fits.goodness import Goodness
-from compat.fits.likelihood import likelihood
+from compat.fits.families import family_of
+from compat.fits.goodness import CountGoodness
+from compat.fits.likelihood import Likelihood
 from compat.fits.space import Space
 from compat.sets import queries
 from tests import measurements as cases
@@ -106,8 +107,9 @@ FACES = {
 def test_the_degrees_of_freedom_are_the_channels_less_the_dimension_of_the_face(name):
     X, noise, x, freedom = FACES[name]
     A = np.repeat(np.eye(4), 2, axis=0) / 2
-    fitted = likelihood(Space(cc.Problem(A, X, noise)), A @ x)
-    assert Goodness(fitted).p.freedom == Goodness(fitted).pearson()[1] == freedom
+    space = Space(cc.Problem(A, X, noise))
+    goodness = family_of(space).goodness(space, A @ x)
+    assert goodness.p.freedom == goodness.pearson()[1] == freedom
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
@@ -137,7 +139,7 @@ def test_the_best_signal_fits_precise_data_as_well_as_the_true_one(X, sigma):
     rng, x = np.random.default_rng(0), np.array([1, 0, 0, 1, 0])
     for _ in range(5):
         problem = cc.Problem(rng.random((9, 5)) ** 3 * [1, 1, 1, 0, 1], X, cc.Gaussian(sigma))
-        fitted = likelihood(Space(problem), problem.observe(x, rng))
+        fitted = Likelihood(Space(problem), problem.observe(x, rng), problem.noise)
         assert fitted.misfit(fitted.mean) <= fitted.misfit(problem.A @ x) + 0.1
 
 
@@ -148,10 +150,7 @@ def test_a_tight_constraint_does_not_hide_the_dispersion(p):
     A = np.eye(30)[np.arange(45) % 30]
     space = Space(cc.Problem(A, X, cc.Poisson(dispersion="estimate")))
     table = rng.negative_binomial(A @ x / 9, 1 / 10, size=(20, 45))
-    assert (
-        sum(Goodness(likelihood(space, 1.0 * row)).dispersion_limit(0.05) < 10 for row in table)
-        <= 2
-    )
+    assert sum(CountGoodness(space, 1.0 * row).dispersion_limit(0.05) < 10 for row in table) <= 2
 
 
 def test_a_sum_with_an_unbounded_operand():

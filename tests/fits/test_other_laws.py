@@ -128,3 +128,10 @@ def test_a_misfit_does_not_shrink_the_interval_of_an_assumed_model():
     with pytest.warns(cc.CompatWarning, match=r"poor.*0.05 beyond the errors"):
         result = cc.fit(cc.Problem([[1], [1]], free(1), cc.Bounded(1)), [0, 2.1], test_model=False)
     assert result.value == pytest.approx(1.05, abs=1e-3) and 1 <= width(result) <= 2.001
+
+
+def test_overdispersed_counts_with_read_noise_are_judged_by_their_own_scatter():
+    A, x = np.tile(np.eye(2), (20, 1)), np.array([2000.0, 5000.0])
+    problem = cc.Problem(A, cc.Nonnegative(2), cc.Poisson(3) + cc.Gaussian(2))
+    p_values = [cc.fit(problem, problem.observe(x, seed)).p_value for seed in range(5)]
+    assert min(p_values) > 0.01 and np.mean(p_values) < 0.9

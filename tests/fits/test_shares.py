@@ -10,7 +10,6 @@ import compat as cc
 from compat.checker import laws
 from compat.checker.fits import shares, verdict
 from compat.checker.fits.claim import Measurement
-from compat.checker.fits.counts import CountRules
 from compat.checker.intervals import rigorous
 from tests.measurements import smear
 
@@ -26,8 +25,8 @@ def relabelled(certificate, epsilon, **changes):
 def test_the_shares_are_below_those_of_the_true_total_by_enumeration(tail):
     totals = np.arange(1300.0)
     with rigorous():
-        rules = (CountRules(Measurement(np.eye(1), laws.Poisson(), n[None], 0)) for n in totals)
-        pilot, fixed = np.transpose([shares.least(each, tail) for each in rules])
+        seen = (Measurement(np.eye(1), laws.Poisson(), n[None], 0) for n in totals)
+        pilot, fixed = np.transpose([shares.least(each, tail) for each in seen])
     for mean in np.geomspace(20, 1000, 200):
         true = np.clip(np.log10(mean / shares.FEW), 0, shares.MOST)
         assert stats.poisson.pmf(totals, mean) @ ((pilot > true) | (fixed > 1 - true)) <= tail

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from flint import arb
 
-from compat.checker import laws, tails
+from compat.checker import tails
 from compat.checker.fits import streams
 from compat.checker.fits.claim import (
     Companion,
@@ -39,8 +39,7 @@ ROUNDING = 0.05
 
 def counts_of(measurement: Measurement) -> Floats:
     """All the counts. One that misses a whole number only by rounding stands for it."""
-    assert measurement.law.counts is not None
-    counts = streams.recorded(measurement) * measurement.law.counts.exposure
+    counts = streams.recorded(measurement) * measurement.law.exposure
     is_near = np.abs(counts - counts.round()) <= ROUNDING + 2e-7 * counts
     return np.where(is_near, counts.round(), counts)
 
@@ -53,26 +52,22 @@ def observed_sums(w: Floats, counts: Floats) -> Floats:
 
 
 class CountRules:
-    """The inequalities and the failure probability of a group of tests."""
+    """The inequalities and the failure probability of a group of tests of Poisson counts."""
 
-    def __init__(self, measurement: Measurement, given_total: bool = False) -> None:
-        law = measurement.law
-        assert isinstance(law, laws.Counts)
+    def __init__(self, measurement: Measurement) -> None:
         self.measurement, self.counts = measurement, counts_of(measurement)
-        self.exposure, self.given_total = law.exposure, given_total
-        self.is_discrete = isinstance(law, laws.Discrete) or given_total
+        #: The factor by which the means of the counts exceed Ax.
+        self.exposure = measurement.law.exposure
         #: The variance of a count is at most 1 + excess times its mean.
-        self.excess = float((Interval.of(getattr(law, "dispersion", 1.0)) - 1.0).upper)
+        self.excess = float((Interval.of(measurement.law.dispersion) - 1.0).upper)
         if not (self.counts >= 0).all() or measurement.uncounted:
             raise CertificateError(f"{WHERE}: counts must be at least 0, with nothing added")
         self.is_plain = not self.excess and measurement.off_counts is None
-        if given_total and not self.is_plain:
-            raise CertificateError(f"{WHERE}: only plain counts are draws, given their total")
 
     @cached_property
-    def conditional(self) -> "CountRules":
+    def conditional(self) -> "GivenTotal":
         """The rules for the same counts, given their total."""
-        return CountRules(self.measurement, given_total=True)
+        return GivenTotal(self.measurement)
 
     def __call__(self, group: TestGroup) -> Inequalities:
         rules = self.conditional if group.get("given_total") else self
@@ -88,17 +83,22 @@ class CountRules:
         and so are those of draws, given their number."""
         if self.excess:
             raise CertificateError(f"{WHERE}: overdispersed counts have no independent parts")
-        return streams.pilot_counts(
-            streams.split_key(self.measurement, 1 / self.exposure), self.counts
-        )
+        key = streams.split_key(self.measurement, 1 / self.measurement.law.exposure)
+        return streams.pilot_counts(key, self.counts)
+
+    @property
+    def pilot_exposure(self) -> float:
+        return streams.PILOT_SHARE
 
     def tested(self, split: bool) -> tuple[Floats, float]:
-        """The counts to test, and the factor by which their means exceed Ax."""
-        exposure = float(self.counts.sum() if self.given_total else self.exposure)
+        """The counts to test, and their exposure."""
         if not split:
-            return self.counts, exposure
-        taken = float(self.pilot.sum()) if self.is_discrete else streams.PILOT_SHARE
-        return self.counts - self.pilot, exposure - taken
+            return self.counts, self.exposure
+        return self.counts - self.pilot, self.exposure - self.pilot_exposure
+
+    def sum_tail(self, count: float, mean: float, exposure: float, upper: bool) -> arb:
+        """The probability that a sum of channels is at least the count, or at most."""
+        return tails.poisson_tail(count, arb(mean), upper=upper)
 
     def sums(self, group: SumTests) -> Inequalities:
         """A sum of channels is Poisson or binomial, and its p-value is monotone in its mean."""
@@ -108,16 +108,14 @@ class CountRules:
         if not (self.is_plain and ((w == 0) | (w == signs[:, None])).all()):
             raise CertificateError(f"{WHERE}: an exact tail needs a plain sum of counts")
         observed = signs * observed_sums(w, counts)
-        draws = exposure if self.is_discrete else None
         for k, count in enumerate(observed.tolist()):
-            if not tails.count_tail(count, arb(means[k]), draws, upper=signs[k] > 0) <= tail:
+            if not self.sum_tail(count, means[k], exposure, signs[k] > 0) <= tail:
                 means[k] = np.nan
         limits = Interval.of(exposure).reciprocal() * (-signs * means)
         return self._inequalities(w, limits, tail * len(w))
 
     def tilted(self, group: TiltedTests) -> Inequalities:
-        """The inequality of each tilt. With t = θw, each channel adds its mean times `growth(t)`
-        to ψ. For K draws, ψ is K·log(1 + hᵀAx), with h = exp(t) − 1."""
+        """The inequality of each tilt θ, whose h is `growth`(θw)."""
         measurement, m = self.measurement, len(self.measurement.omega)
         counts, exposure = self.tested(group["split"])
         w, tests = take(group, "H", WHERE, m, None).T, take(group, "tests", WHERE, None).astype(int)
@@ -135,29 +133,24 @@ class CountRules:
             backgrounds = self._squares(group["background"], w, counts[m:], -1)
             sums = sums - Interval.of(w) @ counts[m:] * self._off_weight
         limits, observed = [], _balls(sums)
-        lowest, highest = w.min(axis=1).tolist(), w.max(axis=1).tolist()
+        ranges = np.c_[w.min(axis=1), w.max(axis=1)].tolist()
         for j, theta in zip(tests.tolist(), map(arb, tilts.tolist()), strict=True):
             needed = theta * observed[j] + delta.log()  # a signal passes only if ψ is above this
-            if self.is_discrete:
-                needed -= _draw_factor(
-                    theta, variances[j], needed, exposure, lowest[j], highest[j]
-                ).log()
-                limits.append(-(needed / exposure).expm1())
-            else:
-                needed -= self._poisson_factor(theta, variances[j], min(lowest[j], 0)).log()
-                limits.append((self._background(theta, backgrounds[j]) - needed) / exposure)
+            needed -= self._background(theta, backgrounds[j])
+            limits.append(self._limit(theta, variances[j], needed, exposure, *ranges[j]))
         h = expm1_above((Interval.of(w[tests]) * tilts[:, None]).upper)
         if self.excess:
             h = -log1p_below((Interval.of(h) * -self.excess).lower)
             h = (Interval.of(h) * Interval.of(self.excess).reciprocal()).upper
         return self._inequalities(h, Interval.from_arb(limits), total * len(w))
 
+    def _limit(
+        self, theta: arb, squares: arb, needed: arb, exposure: float, lowest: float, highest: float
+    ) -> arb:
+        """The limit on −hᵀAx, for weights from `lowest` to `highest`. Here ψ is exposure·hᵀAx."""
+        return (self._poisson_factor(theta, squares, min(lowest, 0)).log() - needed) / exposure
+
     def _inequalities(self, h: Floats, limits: Interval, tail: arb) -> Inequalities:
-        """Given the total, −hᵀp ≤ L is about p = Ax/ΣAx. So it says that −(h + L)ᵀAx ≤ 0."""
-        if self.given_total:
-            is_finite = np.isfinite(limits.upper) & (self.counts.sum() < 2**53)  # an exact total
-            h = (Interval.of(h) + np.where(is_finite, limits.upper, 0)[:, None]).upper
-            limits = Interval.of(np.where(is_finite, 0, np.nan))
         return Inequalities(Interval.of(h), limits, Interval.from_arb([tail])[0])
 
     def growth(self, t: arb) -> arb:
@@ -213,6 +206,40 @@ class CountRules:
         if not (q < 1 and v > spread**2):
             return arb(1)
         return (spread / v.sqrt()).max((-(theta**2) * (v - spread**2) / 2).exp())
+
+
+class DrawRules(CountRules):
+    """The same for K draws. Their number is the exposure."""
+
+    @property
+    def pilot_exposure(self) -> float:
+        return float(self.pilot.sum())
+
+    def sum_tail(self, count: float, mean: float, exposure: float, upper: bool) -> arb:
+        return tails.binomial_tail(count, arb(mean), exposure, upper=upper)
+
+    def _limit(
+        self, theta: arb, squares: arb, needed: arb, exposure: float, lowest: float, highest: float
+    ) -> arb:
+        """Here ψ is K·log(1 + hᵀAx)."""
+        factor = _draw_factor(theta, squares, needed, exposure, lowest, highest)
+        return -((needed - factor.log()) / exposure).expm1()
+
+
+class GivenTotal(DrawRules):
+    """The same for Poisson counts, given their total."""
+
+    def __init__(self, measurement: Measurement) -> None:
+        super().__init__(measurement)
+        self.exposure = float(self.counts.sum())
+        if not self.is_plain:
+            raise CertificateError(f"{WHERE}: only plain counts are draws, given their total")
+
+    def _inequalities(self, h: Floats, limits: Interval, tail: arb) -> Inequalities:
+        """Here −hᵀp ≤ L is about p = Ax/ΣAx. So it says that −(h + L)ᵀAx ≤ 0."""
+        is_finite = np.isfinite(limits.upper) & (self.exposure < 2**53)  # an exact total
+        h = (Interval.of(h) + np.where(is_finite, limits.upper, 0)[:, None]).upper
+        return super()._inequalities(h, Interval.of(np.where(is_finite, 0, np.nan)), tail)
 
 
 def tail_of(tests: SumTests | TiltedTests | MomentTests | Companion) -> arb:

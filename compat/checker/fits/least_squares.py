@@ -40,10 +40,10 @@ def tail(claim: FitClaim, proof: FitProof) -> Interval:
     if "least_squares" not in proof:
         return Interval.of(0.0)
     rules, own = GaussianRules(claim.measurement, proof.get("level", {})), proof["least_squares"]
-    total = rules.ball_tail(_positive(own["radius"]), take(own, "H", WHERE, None, None).shape[1])
+    total = rules.tails.ball(_positive(own["radius"]), take(own, "H", WHERE, None, None).shape[1])
     if "threshold" in own:
         count = tests_per_interval(claim, take(own, "functionals", WHERE, None))
-        total = total + rules.tail(_positive(own["threshold"]), count, np.zeros(0))
+        total = total + rules.tails.union(_positive(own["threshold"]), count, np.zeros(0))
     return total
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from flint import arb
 
 from compat.checker.fits.claim import FitClaim, FitProof, Measurement
-from compat.checker.fits.counts import CountRules
+from compat.checker.fits.counts import counts_of
 from compat.checker.fits.least_squares import tail as closed_tail
 from compat.checker.intervals import Interval, gather
 from compat.checker.tree import take
@@ -25,18 +25,12 @@ WHERE = "the shares of ε"
 FEW, MOST = 100, 0.875
 
 
-def least(rules: CountRules, tail: float) -> tuple[float, float]:
-    """Lower limits on s(Λ) and on 1 − s(Λ), which fail with at most the probability `tail`.
-
-    By Chernoff's bound, a Poisson count N has √N − √Λ > t with a probability of at most exp(−2t²),
-    and √Λ − √N > t with at most exp(−t²). The total of a number of draws is known.
-    """
-    if not (tail > 0 and rules.excess == 0):
-        raise CertificateError(f"{WHERE}: they need plain counts, and a test of their total")
-    root, t = arb(rules.exposure).sqrt(), arb(0)
-    if not rules.is_discrete:
-        root, t = arb(sum(map(arb, rules.counts.tolist()))).sqrt(), (2 / arb(tail)).log().sqrt()
-    ends = (root - t / arb(2).sqrt()).max(arb(1)), root + t
+def least(measurement: Measurement, tail: float) -> tuple[float, float]:
+    """Lower limits on s(Λ) and on 1 − s(Λ), which fail with at most the probability `tail`."""
+    if not tail > 0:
+        raise CertificateError(f"{WHERE}: they need a test of the total count")
+    roots = measurement.law.total_roots(counts_of(measurement), tail)
+    ends = (root.max(arb(1)) for root in roots)
     s = Interval.from_arb([(end**2 / FEW).log() / arb(10).log() for end in ends])
     low, high = np.clip([s.lower[0], s.upper[1]], 0, MOST)
     return float(low), float((Interval.of(1.0) - high).lower)
@@ -69,7 +63,7 @@ def spent(claim: FitClaim, proof: FitProof, tails: Sequence[Interval]) -> Interv
 def _shares(measurement: Measurement, proof: FitProof) -> tuple[float, float] | None:
     """The shares, if counts were split or might have been. Before version 4 a proof states only
     the sum of what other data would have spent, as `unused`."""
-    is_divided = any(group["split"] or group.get("is_fixed") for group in proof["tests"])
-    if not (is_divided and measurement.law.counts and measurement.version >= 4):
+    counted = (group for group in proof["tests"] if group["kind"] in ("sums", "tilted"))
+    if measurement.version < 4 or not any(g["split"] or g.get("is_fixed") for g in counted):
         return None
-    return least(CountRules(measurement), float(take(proof, "total_tail", WHERE)))
+    return least(measurement, float(take(proof, "total_tail", WHERE)))

@@ -13,10 +13,11 @@ from compat.checker.fits.claim import (
     FitClaim,
     FitProof,
     Inequalities,
+    LevelProof,
     Measurement,
     TestGroup,
 )
-from compat.checker.fits.counts import CountRules
+from compat.checker.fits.counts import CountRules, DrawRules
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.fits.moments import MomentRules
 from compat.checker.frames import Frame
@@ -31,20 +32,24 @@ from compat.errors import CertificateError
 Systems = Mapping[int | None, tuple[Interval, Floats]]
 #: What a group of tests implies, under the law of one measurement.
 Rules = Callable[[TestGroup], Inequalities]
+#: For each family of laws, the rules for its tests, and those of format version 2.
+RULES: dict[str, tuple[Callable[[Measurement, LevelProof], Rules], Callable[..., Inequalities]]] = {
+    "normal": (GaussianRules, version2.of_normal),
+    "poisson": (lambda measurement, _: CountRules(measurement), version2.of_counts),
+    "draws": (lambda measurement, _: DrawRules(measurement), version2.of_counts),
+    "moments": (lambda measurement, _: MomentRules(measurement), version2.of_normal),
+}
 
 
 def rules_for(measurement: Measurement, proof: FitProof) -> Rules:
     """The sharpest rules for a law. One that is not in the checker's table is refused."""
-    laws.require_listed(law := measurement.law)
-    if any(group["kind"] == "version 2" for group in proof["tests"]):
-        if len(proof["tests"]) > 1 or measurement.version >= 4:
-            raise CertificateError("the tests: those of version 2 must stand alone")
-        return partial(version2.inequalities, measurement, proof.get("level", {}))
-    if law.is_subgaussian:
-        return GaussianRules(measurement, proof.get("level", {}))
-    if isinstance(law, laws.Counts) and not measurement.uncounted:
-        return CountRules(measurement)
-    return MomentRules(measurement)
+    laws.require_listed(measurement.law)
+    (rules, earlier), level = RULES[measurement.law.family], proof.get("level", {})
+    if all(group["kind"] != "version 2" for group in proof["tests"]):
+        return rules(measurement, level)
+    if len(proof["tests"]) > 1 or measurement.version >= 4 or measurement.off_counts is not None:
+        raise CertificateError("the tests: those of version 2 must stand alone")
+    return partial(earlier, measurement, level)
 
 
 def verify(claim: FitClaim, proof: FitProof) -> None:

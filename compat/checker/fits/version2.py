@@ -8,7 +8,7 @@ import numpy as np
 from flint import arb
 
 from compat.checker import laws
-from compat.checker.fits.claim import Inequalities, LevelProof, Measurement, TestGroup
+from compat.checker.fits.claim import Inequalities, LevelProof, Measurement, Version2Tests
 from compat.checker.intervals import Floats, Interval
 from compat.checker.tails import chi_square_below
 from compat.checker.tree import Reader, take
@@ -19,37 +19,61 @@ WHERE = "the tests"
 NEVER = 8.0
 
 
-def inequalities(measurement: Measurement, level: LevelProof, group: TestGroup) -> Inequalities:
-    """The stated inequalities, once each is seen to fail with at most its stated probability."""
-    assert group["kind"] == "version 2"
-    h = Interval.of(take(group, "H", WHERE, len(measurement.omega), None).T)
-    data, exposure = take(group, "data", WHERE, h.mid.shape[1]), float(group["exposure"])
-    limits, law = take(group, "limits", WHERE, len(h)), measurement.law
-    total = Interval.of(take(group, "tails", WHERE, len(h))).sum()
-    is_plain = isinstance(law, laws.Counts) and law.is_known and measurement.off_counts is None
-    is_white = isinstance(law, laws.SubGaussian) and law.sigma is not None and not law.sigma.ndim
-    if not (is_plain or is_white or (isinstance(law, laws.SubGaussian) and law.is_known)):
-        raise CertificateError(f"{WHERE}: those of version 2 do not serve this noise")
-    if not _is_part(measurement, data, exposure, group["split"]):
+def of_counts(measurement: Measurement, level: LevelProof, group: Version2Tests) -> Inequalities:
+    """E exp(Σ n_i log(1 + h_i)) ≤ exp(exposure·hᵀAx), and then Markov's inequality."""
+    measurement.law.require_known()
+    h, limits, data = _read(measurement, group, whole := measurement.law.exposure)
+    if group["split"]:
+        _require_part(((data > -1e-5) & (data < whole * measurement.omega + 0.5)).all())
+    slack = _evidence(h.mid, data) + limits * float(group["exposure"])
+    chances = [(-arb(value)).exp() for value in slack.lower.tolist()]
+    return Inequalities(h, limits, _total(group, chances))
+
+
+def of_normal(measurement: Measurement, level: LevelProof, group: Version2Tests) -> Inequalities:
+    """The tests of sub-Gaussian noise. An unknown level has an upper limit."""
+    (h, limits, data), law, other = (
+        _read(measurement, group, 1.0),
+        measurement.law,
+        Interval.of(0.0),
+    )
+    if level:
+        if law.normal_level.ndim or group["split"]:
+            raise CertificateError(f"{WHERE}: those of version 2 do not serve this noise")
+        law, other = laws.Gaussian(take(level, "sigma", WHERE)), _level_tail(data, level)
+    if group["split"]:
+        deviations = np.sqrt(S.diagonal()) if (S := law.normal_level).ndim == 2 else S
+        _require_part((np.abs(data - measurement.omega) <= NEVER / 3 * deviations).all())
+    single = law.standardised().single
+    variances = law.variances(h) * 2.0 * Interval.of(float(group["exposure"])).reciprocal()
+    scores = ((h @ data + limits) * Interval.of(variances.sqrt().upper).reciprocal()).lower
+    chances = [single(t * t) if t > 0 else arb(1) for t in map(arb, scores.tolist())]
+    return Inequalities(h, limits, _total(group, chances) + other)
+
+
+def _read(
+    measurement: Measurement, group: Version2Tests, whole: float
+) -> tuple[Interval, Interval, Floats]:
+    """The weights, the limits and the tested data, which are all or most of a `whole`."""
+    omega, exposure = measurement.omega, float(group["exposure"])
+    h, data = take(group, "H", WHERE, len(omega), None).T, take(group, "data", WHERE, len(omega))
+    is_all = exposure == whole and np.array_equal(data, whole * omega)
+    _require_part(0.89 * whole < exposure < whole if group["split"] else is_all)
+    return Interval.of(h), Interval.of(take(group, "limits", WHERE, len(h))), data
+
+
+def _require_part(is_part: bool | np.bool_) -> None:
+    if not is_part:
         raise CertificateError(f"{WHERE}: the tested data are no part of the observation")
-    if is_plain:
-        # E exp(Σ n_i log(1 + h_i)) ≤ exp(exposure·hᵀAx), and then Markov's inequality.
-        slack = _evidence(h.mid, data) + Interval.of(limits) * exposure
-        chances = [(-arb(value)).exp() for value in slack.lower.tolist()]
-    else:
-        if not law.is_known:
-            law, total = (
-                laws.Gaussian(take(level, "sigma", WHERE)),
-                total + _level_tail(data, level),
-            )
-        variances = law.variances(h) * 2.0 * Interval.of(exposure).reciprocal()
-        scores = ((h @ data + limits) * Interval.of(variances.sqrt().upper).reciprocal()).lower
-        chances = [
-            (t.erfc() / 2 if law.is_gaussian else (-t * t).exp()) if t > 0 else arb(1)
-            for t in map(arb, scores.tolist())
-        ]
-    Reader().bound(group, "tails", Interval.from_arb(chances), WHERE, "P(a test fails) ≤ δ")
-    return Inequalities(h, Interval.of(limits), total)
+
+
+def _total(group: Version2Tests, chances: list[arb]) -> Interval:
+    """The sum of the stated probabilities, once they are seen to bound the `chances`."""
+    return (
+        Reader()
+        .bound(group, "tails", Interval.from_arb(chances), WHERE, "P(a test fails) ≤ δ")
+        .sum()
+    )
 
 
 def _evidence(h: Floats, counts: Floats) -> Interval:
@@ -58,20 +82,6 @@ def _evidence(h: Floats, counts: Floats) -> Interval:
     logarithms = Interval.from_arb([arb(value).log1p() for value in values.tolist()])
     sums: Interval = logarithms[places.reshape(len(h), -1)] @ counts[counts != 0]
     return sums + np.where((h > -1).all(axis=1), 0, np.nan)
-
-
-def _is_part(measurement: Measurement, data: Floats, exposure: float, split: bool) -> bool:
-    law, omega = measurement.law, measurement.omega
-    whole = law.counts.exposure if law.counts else 1.0
-    if not split:
-        return exposure == whole and np.array_equal(data, whole * omega)
-    if not (law.is_known and 0.89 * whole < exposure < whole):
-        return False
-    if law.counts:
-        return bool(((data > -1e-5) & (data < whole * omega + 0.5)).all())
-    assert isinstance(law, laws.SubGaussian)
-    deviations = np.asarray(law.sigma) if law.cov is None else np.sqrt(law.cov.diagonal())
-    return law.is_gaussian and bool((np.abs(data - omega) <= NEVER / 3 * deviations).all())
 
 
 def _level_tail(data: Floats, level: LevelProof) -> Interval:

@@ -12,7 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 from compat.arrays import Array
 from compat.checker import tails
 from compat.checker.intervals import Interval, rigorous
-from compat.checker.joint import MAX_SCALE, Sum, moments
+from compat.checker.joint import MAX_SCALE
 from compat.checker.proofs import JointProof
 from compat.model import Problem
 from compat.proof import provable
@@ -32,21 +32,23 @@ class NoiseBall(NamedTuple):
     proof: JointProof
 
 
-def noise_ball(problem: Problem, H: Array, tail: float, excess: float = FINE) -> NoiseBall:
+def noise_ball(
+    problem: Problem, H: Array | Interval, tail: float, excess: float = FINE
+) -> NoiseBall:
     """The least quantile that the checker's rules give."""
-    law = problem.noise._law
+    law, h = problem.noise._law, Interval.of(H).T
     with rigorous():
         if not law.is_subgaussian:
-            q, proof = _cantelli(problem, H, tail)
+            q, proof = _cantelli(problem, h, tail)
         else:
-            S = law.covariance(Interval.of(H.T))
+            S = law.covariance(h)
             weights = tails.spectrum(Interval(S.mid, 8 * S.rad))
             rate = chernoff_rate(weights, tail)
             q = QUANTILE_MARGIN * float(tails.chernoff(weights, rate, tail).upper)
             proof = {"rate": rate * q}
             if law.is_gaussian and (exact := _ruben(weights, tail, q, excess)):
                 q, proof = exact
-    return NoiseBall(q, proof | {"tail": tail, "columns": float(H.shape[1])})
+    return NoiseBall(q, proof | {"tail": tail, "columns": float(len(h))})
 
 
 def chernoff_rate(weights: Array, tail: float) -> float:
@@ -77,16 +79,16 @@ def _ruben(weights: Array, tail: float, ceiling: float, excess: float) -> NoiseB
     return NoiseBall(q, {"floor": floor / q})
 
 
-def _cantelli(problem: Problem, H: Array, tail: float) -> NoiseBall:
+def _cantelli(problem: Problem, h: Interval, tail: float) -> NoiseBall:
     tree, sums = provable(problem.signal), {}
 
-    def largest(key: Sum, rows: Interval) -> Interval:
+    def largest(key: str, rows: Interval) -> Interval:
         values, sums[key] = tree.support(rows.mid @ problem._counted)
         return Interval.of(values)
 
-    quantile = tails.cantelli(*moments(problem.noise._law, H, largest), tail)
+    quantile = tails.cantelli(*problem.noise._law.square_moments(h, largest), tail)
     q, proof = QUANTILE_MARGIN * float(quantile.upper) or 1.0, JointProof()
     if sums:
-        proof["inner"] = scaled(sums["inner"], np.full(len(H), 1 / q / q))
+        proof["inner"] = scaled(sums["inner"], np.full(len(h.T), 1 / q / q))
         proof["outer"] = scaled(sums["outer"], np.array([1, 1 / q]) / q)
     return NoiseBall(q, proof)

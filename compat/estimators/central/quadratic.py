@@ -71,8 +71,8 @@ def candidates(task: Task) -> Iterator[Candidate]:
 def _with_quantile(task: Task, solved: Solved, U: Array, weights: Array) -> Candidate:
     problem, H = task.problem, U * np.sqrt(weights)
     tail = (1 - AUXILIARY) * problem.epsilon
-    joint = noise_ball(problem, H, tail, COARSE).quantile
-    if problem.noise._law.is_gaussian:  # its joint quantile is exact
+    joint, proof = noise_ball(problem, H, tail, COARSE)
+    if "floor" in proof:  # Ruben's quantile is exact
         return Candidate(solved, U, weights, joint, None)
     directions = Directions(problem, U)
     shares = conic_design.reallocated(directions, weights, directions.even)

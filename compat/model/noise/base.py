@@ -24,6 +24,8 @@ from compat.sets import ConvexSet
 
 #: Writes a number in LaTeX.
 Typesetter = Callable[[float], str]
+#: The normal of an inequality on counts must stay above −1, and is kept above minus this.
+STEEP = 0.8
 
 
 class Noise(Rebuilt, ABC):
@@ -101,6 +103,11 @@ class Noise(Rebuilt, ABC):
     _draws: int | None = None
 
     @property
+    def _divisor(self) -> float:
+        """What the raw data were divided by."""
+        return 1.0
+
+    @property
     @abstractmethod
     def _parameters(self) -> dict[str, Any]:
         """The arguments that state it. Files hold these."""
@@ -124,6 +131,22 @@ class Noise(Rebuilt, ABC):
     def _may_be_gaussian(self) -> bool:
         """Whether the model allows Gaussian noise with the covariance `_additive`."""
         return self._is_random and self._is_subgaussian
+
+    @property
+    def _family(self) -> str:
+        """Its row in the table of `compat.fits.families`. The row "moments" serves any law."""
+        if not self._is_subgaussian:
+            return "moments"
+        return "gaussian" if self._law.is_gaussian else "subgaussian"
+
+    @property
+    def _known_dispersion(self) -> float:
+        """The dispersion, or 1 until it is estimated."""
+        return 1.0 if isinstance(self.dispersion, str) else self.dispersion
+
+    def _fixed_sums(self, channels: int) -> Array:
+        """Rows whose products with ω are always 1."""
+        return np.zeros((0, channels))
 
     @property
     def _splits(self) -> bool:
@@ -153,6 +176,24 @@ class Noise(Rebuilt, ABC):
             return -ndtri(delta / 2)
         return np.sqrt(2 * np.log(2 / delta))
 
+    def _quantile(self, tail: float) -> float:
+        """About how many standard deviations a one-sided test of a fit allows."""
+        return float(self._deviations(2 * tail, True))
+
+    def _tilted(self, h: Array, z: float) -> Array:
+        """The weights w of a test whose inequality has the normal h, at the tilt that suits z
+        standard deviations.
+
+        For counts that normal is exp(w) − 1. In an ill-posed problem, even a small departure of it
+        from h lets signals through that the data cannot see.
+        """
+        if not self._has_counts:
+            return h
+        c = self._known_dispersion - 1
+        lowest = STEEP * (np.log1p(c) / c if c else 1)
+        h = h / max(self._exposure / z, -h.min() / lowest)
+        return np.asarray(np.log1p(-np.expm1(-c * h) / c if c else h))
+
     @staticmethod
     def _bernstein(delta: Any, exact: bool) -> tuple[Any, Any]:
         """The a and b for which the paper's norm is π(h) = √(a·variance + (b·jump)²). With `exact`,
@@ -172,6 +213,14 @@ class Noise(Rebuilt, ABC):
         a, b = self._bernstein(delta, exact)
         norm = np.sqrt(a * variance + (b * jump) ** 2)
         return np.asarray(norm + b * jump if exact else norm)
+
+    def _assuming(self, dispersion: float) -> Noise:
+        """The noise, with this dispersion in place of one that is to be estimated."""
+        return self
+
+    def _resolvable(self) -> Noise:
+        """The noise, as far as residuals in floating point can show an unknown level."""
+        return self
 
     def _blur(self, epsilon: float) -> float:
         """A distance within which no test tells two means apart, with both errors at most ε.
@@ -279,6 +328,21 @@ class Noise(Rebuilt, ABC):
     def _in_words(self) -> tuple[str, ...]:
         """What is assumed of ω, and then any further assumptions."""
         return (f"ω = Ax + ξ, where {self._term_in_words('ξ')}: {self}",)
+
+    def _assumed_in_words(self, dispersion: float, tail: float | None) -> list[str]:
+        """What `_assuming` adds to that, if the estimate fails with the probability `tail`."""
+        return []
+
+    def _level_in_words(self, factor: float) -> str:
+        return f"{factor:.4g} times the stated one"
+
+    def _residual_in_words(self, residual: float, score: float) -> str:
+        return f"{score:+.1f}σ"
+
+    def _remedy(self, ratio: float, is_estimable: bool) -> str:
+        """The model for data with this many times the stated variance, which the residuals may be
+        able to estimate. It is nothing if the scatter is no part of this model."""
+        return f"errors that are {np.sqrt(ratio):.3g} times larger, as the residuals suggest"
 
     def _in_latex(self, number: Typesetter) -> str:
         return r"\omega=Ax+\xi,\quad" + self._term_in_latex(r"\xi", number)

@@ -107,4 +107,11 @@ class Resolution(SubGaussian):
     finite, and leaves room for the rounding of data whose errors are on the boundary of their set.
     """
 
+    _family = "no noise"
     _is_random = False
+
+    def _residual_in_words(self, residual: float, score: float) -> str:
+        return f"{residual:+.3g} beyond the errors"
+
+    def _remedy(self, ratio: float, is_estimable: bool) -> str:
+        return ""

@@ -6,6 +6,7 @@ import warnings
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import ndtri
 
 from compat import arrays
 from compat.arrays import Array
@@ -15,6 +16,7 @@ from compat.model.noise.base import Noise, Typesetter, log_affinity
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.base import brief
 from compat.solvers.vector_programs import FEASIBLE
+from compat.text import upwards
 
 
 def require_nonnegative(X: ConvexSet, need: str, tolerance: float = FEASIBLE) -> None:
@@ -35,6 +37,10 @@ class Counts(Noise):
     @property
     def _splits(self) -> bool:
         return self.dispersion == 1
+
+    def _quantile(self, tail: float) -> float:
+        """The checker's bound for counts is nearly as sharp as the normal law."""
+        return float(-ndtri(tail))
 
     def _in_words(self) -> tuple[str, ...]:
         return (f"{self._term_in_words('ω')}: {self}",)
@@ -123,10 +129,35 @@ class Poisson(Counts):
         return {"dispersion": self.dispersion}
 
     @property
+    def _family(self) -> str:
+        return "scattered" if self.dispersion == "estimate" else "poisson"
+
+    @property
     def _why_only_for_fit(self) -> str:
         if self.dispersion == 1:
             return ""
         return f"{self} is for fit only: a risk bound needs a fully known noise law"
+
+    def _assuming(self, dispersion: float) -> Noise:
+        return Poisson(dispersion) if self.dispersion == "estimate" else self
+
+    def _assumed_in_words(self, dispersion: float, tail: float | None) -> list[str]:
+        if self.dispersion != "estimate":
+            return []
+        line = f"the dispersion is at most {upwards(dispersion)}: this was estimated from the "
+        line += "residuals, and is assumed, not proved"
+        if tail:
+            line += f". By the χ² approximation it fails with probability {tail:.3g}, which is a "
+            line += "part of ε"
+        return [line]
+
+    def _remedy(self, ratio: float, is_estimable: bool) -> str:
+        if isinstance(self.dispersion, str):
+            return ""
+        dispersion = f"{ratio * self.dispersion:.3g}"
+        if is_estimable:
+            return f'Poisson(dispersion="estimate"); the residuals put it near {dispersion}'
+        return f"Poisson(dispersion={dispersion})"
 
     def _blur(self, epsilon: float) -> float:
         """At the distance d, the affinity is exp(−d²/2)."""
@@ -187,6 +218,7 @@ class Discrete(Counts):
     """
 
     _name = "discrete"
+    _family = "draws"
 
     def __init__(self, samples: int) -> None:
         draws = arrays.count(samples, "samples")
@@ -209,6 +241,16 @@ class Discrete(Counts):
     @property
     def _parameters(self) -> dict[str, Any]:
         return {"samples": self._draws}
+
+    def _fixed_sums(self, channels: int) -> Array:
+        return np.ones((1, channels))
+
+    @property
+    def _divisor(self) -> float:
+        return self._exposure
+
+    def _remedy(self, ratio: float, is_estimable: bool) -> str:
+        return f"Discrete({max(int(self.samples / ratio), 1)}), as if the draws were fewer"
 
     def _blur(self, epsilon: float) -> float:
         """At the distance d, the affinity of K draws is (1 − d²/2)^K."""

@@ -28,6 +28,10 @@ class Covariance:
         size = max(self.sigma.size, other.sigma.size)
         return Covariance(matrix=self._dense(size) + other._dense(size))
 
+    def weighs_like(self, other: Covariance) -> bool:
+        """Whether every channel has the same variance under both."""
+        return np.array_equal(self.sigma, other.sigma)
+
     def _dense(self, size: int) -> Array:
         return np.diag(np.resize(self.sigma**2, size)) if self.matrix is None else self.matrix
 

@@ -20,6 +20,8 @@ from compat.sets.base import brief
 
 #: Where a covariance is singular, the data may be rounded by this share of their error bars.
 DATA_ROUNDING = 1e-3
+#: The least eigenvalue of a correlation matrix, over its largest, that can show a noise level.
+RESOLVED = 1e-9
 
 
 class SubGaussian(Noise):
@@ -89,10 +91,6 @@ class SubGaussian(Noise):
     @property
     def _parameters(self) -> dict[str, Any]:
         return {"sigma": self._sigma, "cov": self._cov}
-
-    def _scaled(self, factor: float) -> Gaussian:
-        """Gaussian noise whose deviations are this many times the stated ones."""
-        return Gaussian._of(self._additive.scaled(factor))
 
     def _blur(self, epsilon: float) -> float:
         """The best test errs with probability Φ(−d/2), for Gaussian means d deviations apart."""
@@ -199,6 +197,10 @@ class Gaussian(SubGaussian):
         return laws.law(self._name, sigma=sigma, cov=matrix, relative=self.relative)
 
     @property
+    def _family(self) -> str:
+        return "student" if self.relative else "gaussian"
+
+    @property
     def _splits(self) -> bool:
         return not self.relative
 
@@ -209,6 +211,28 @@ class Gaussian(SubGaussian):
         if self._exact_directions.size:
             return "a singular covariance is for fit only: a risk bound needs a regular one"
         return f"{self} is for fit only: a risk bound needs its level" if self.relative else ""
+
+    def _resolvable(self) -> Noise:
+        """A covariance that is known up to a factor is made singular if it nearly is. In its
+        faintest directions the residuals are rounding, and cannot show the factor."""
+        if self._cov is None or not self.relative:
+            return self
+        sigma = self._additive.sigma
+        values, vectors = np.linalg.eigh(self._cov / sigma / sigma[:, None])
+        is_faint = values < RESOLVED * values[-1]
+        if is_faint.sum() <= self._exact_directions.shape[1]:
+            return self
+        F = sigma[:, None] * vectors[:, ~is_faint] * np.sqrt(values[~is_faint])
+        return Gaussian(cov=F @ F.T, relative=True)
+
+    def _level_in_words(self, factor: float) -> str:
+        return super()._level_in_words(factor) if self._has_shape else f"{factor:.4g}"
+
+    def _remedy(self, ratio: float, is_estimable: bool) -> str:
+        change = "" if self.relative else super()._remedy(ratio, is_estimable)
+        if change and is_estimable:
+            return f"Gaussian(…, relative=True), which allows for {change}"
+        return change
 
     def _draw(self, mean: Array, rng: np.random.Generator) -> Array:
         if not self._has_shape:

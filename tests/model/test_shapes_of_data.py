@@ -66,6 +66,7 @@ def test_noise_is_drawn_in_the_shape_of_the_mean():
     assert np.array_equal(drawn, cc.Gaussian(FLAT).draw(FLAT, seed=0).reshape(2, 3))
 
 
-def test_a_covariance_in_place_of_sigma_is_refused():
+@pytest.mark.parametrize("cov", [EYE, EYE + 1])
+def test_a_covariance_in_place_of_sigma_is_refused(cov):
     with pytest.raises(cc.InputError, match="cov="):
-        cc.Problem(EYE, cc.LpBall(6), cc.Gaussian(EYE + 1))
+        cc.Problem(EYE, cc.LpBall(6), cc.Gaussian(cov))

@@ -22,6 +22,8 @@ from compat.model.noise.covariance import Covariance
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet
 
+#: A square table of levels is read as an image, but may have been meant as this.
+_COVARIANCE = "; pass a covariance as Gaussian(cov=…)"
 #: Writes a number in LaTeX.
 Typesetter = Callable[[float], str]
 #: The normal of an inequality on counts must stay above −1, and is kept above minus this.
@@ -243,8 +245,9 @@ class Noise(Rebuilt, ABC):
         is_allowed = ((scales > 1e-100) & (scales < 1e100)) | (or_zero & (scales == 0))
         if not is_allowed.all():
             allowed = "0 or positive" if or_zero else "positive"
-            wrong = scales[~is_allowed][0]
-            raise InputError(f"{name} must be {allowed}, in (1e-100, 1e100), but is {wrong:g}")
+            hint = _COVARIANCE if shape and shape == shape[::-1] else ""
+            wrong = f"{scales[~is_allowed][0]:g}{hint}"
+            raise InputError(f"{name} must be {allowed}, in (1e-100, 1e100), but is {wrong}")
         labels = None if shape else labels_of(value, int(np.shape(value)[:1] == (1,)))
         vars(self).update(_labels=labels, _shape=shape, _size=len(scales) if scales.ndim else None)
         return scales
@@ -267,7 +270,7 @@ class Noise(Rebuilt, ABC):
     def _check_size(self, channels: int, parts: int) -> None:
         """Refuse numbers of channels, and of their real parts, that it was not stated for."""
         if self._size not in (None, needed := parts if self._is_joint else channels):
-            hint = "; pass a covariance as cov=" if self._shape == (needed, needed) else ""
+            hint = _COVARIANCE if self._shape == (needed, needed) else ""
             raise InputError(
                 f"{self} does not fit: the noise has shape {self._shape or (self._size,)}, but "
                 f"there are {needed} channels (the rows of A){hint}"

@@ -5,7 +5,6 @@ from typing import Literal
 from matplotlib.axes import Axes
 
 from compat.errors import InputTypeError
-from compat.model import Problem
 
 #: Up to this many entries, a vector is drawn as separate points.
 FEW = 16
@@ -22,11 +21,6 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
             f"ax must be Matplotlib axes, not {type(ax).__name__}; pass other options by name"
         )
     return ax
-
-
-def level(problem: Problem) -> str:
-    """How surely a bound or an interval holds."""
-    return f"{100 * (1 - problem.epsilon):g}%" if problem.noise._is_random else "certain"
 
 
 def legend(ax: Axes, place: Literal["best", "upper right"] = "best") -> None:

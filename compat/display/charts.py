@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from compat import arrays
 from compat.arrays import Array
 from compat.display import images
-from compat.display.canvas import FEW, axes, legend, level
+from compat.display.canvas import FEW, axes, legend
 from compat.display.plane import plot_plane
 from compat.errors import InputError
 from compat.estimators import Allocation, Estimate, Simulation
@@ -38,7 +38,7 @@ class _Found(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"intervals, {level(self.problem)} {self.kind}"
+        return f"intervals, {self.problem._guarantee.percent} {self.kind}"
 
 
 def plot_estimate(
@@ -265,7 +265,7 @@ def plot_simulation(simulation: Simulation, ax: Axes | None) -> Axes:
     share = f"{100 * (1 - problem.epsilon):g}%"
     quantile = f"{share} quantile of the worst signal: {simulation.quantile:.3g}"
     ax.axvline(simulation.quantile, ymax=0.75, color="black", ls="--", lw=1, label=quantile)
-    proved = f"proved bound, {level(problem)}: {upwards(bound, 3)}"
+    proved = f"proved bound, {problem._guarantee.percent}: {upwards(bound, 3)}"
     ax.axvline(bound, ymax=0.75, color="C3", label=proved)
     ax.set(xlim=(0, top), xlabel="error", ylabel="trials")
     ax.margins(y=0.35)
@@ -287,7 +287,7 @@ def plot_allocation(allocation: Allocation, ax: Axes | None, *, grid: Vector = N
     if grid is None and labels and not is_default(labels):
         named = np.sort(np.argsort(-exposures, kind="stable")[:TICKS])
         ax.set_xticks(named, [shown(labels, k) for k in named], rotation=90, parse_math=False)
-    bound = f"{upwards(allocation.estimate.risk_bound)} {allocation.problem._confidence}"
+    bound = f"{upwards(allocation.estimate.risk_bound)} {allocation.problem._guarantee.brief}"
     ax.set_title(f"The best choice found: proved risk ≤ {bound}", fontsize="medium")
     ax.set_ylim(bottom=0)
     legend(ax)

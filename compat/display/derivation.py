@@ -15,6 +15,7 @@ from compat.display.latex import formula, number
 from compat.display.notation import Formula, notation
 from compat.display.numbering import Steps
 from compat.display.written import Written
+from compat.estimators.polyhedral.families import family_of
 from compat.model import Problem
 from compat.proof import Cone, provable
 from compat.proof.cone import Gap
@@ -164,7 +165,7 @@ def _with_symbols(X: ConvexSet, root: lines.Line, tighten: bool) -> tuple[Convex
 
 def of_problem(problem: Problem) -> list[Block]:
     """The conic design, as it stands before any reduction for a diagonal problem."""
-    m, n = problem.A.shape
+    n = problem.A.shape[1]
     steps, stated = Steps(), problem._original
     step, derived = _halved(problem.signal, Written.signal(problem), steps, tighten=True)
     k, order = steps.count, n + step.W.hidden
@@ -202,18 +203,17 @@ def of_problem(problem: Problem) -> list[Block]:
         scalars += dual.scalars
         orders += dual.inequalities
         design = f"risk ≤ 2(τ_{j} + τ_{k} + μ), if uᵀBz ≤ W_{j}(u) + {known} for all u and z"
-    size, cost = m, "a convex function of the diagonal of Θ"
-    if problem.noise._is_subgaussian:
-        size, cost = min(m, n), "a multiple of tr(ΣΘ), for the noise's matrix Σ"
+    family = family_of(problem)
     return [
         *blocks,
         Heading("The program"),
         notation(design),
         "It minimises that bound over the multipliers and a matrix Θ ⪰ 0. The tests, which are the "
         "columns of the contrast H, come from factoring Θ. Two signals that both pass them have "
-        f"zᵀAᵀΘAz ≤ μ. This price of the noise is {cost}. Tightening then refines the tests.",
-        f"Size: Θ, of order {size}; {_size(scalars, orders)} in the cones; and the inequality "
-        f"above, as an LMI of order {order}.",
+        f"zᵀAᵀΘAz ≤ μ. This price of the noise is {family.price}. Tightening then refines the "
+        "tests.",
+        f"Size: Θ, of order {family.order}; {_size(scalars, orders)} in the cones; and the "
+        f"inequality above, as an LMI of order {order}.",
     ]
 
 

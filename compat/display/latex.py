@@ -53,8 +53,7 @@ def formula(thing: ConvexSet | Cone | Problem | Certificate | FitCertificate) ->
     norm, about_norm = writer.norm(problem.loss)
     bound = number(upwards(thing.risk_bound, 6)) if isinstance(thing, Certificate) else r"\varrho"
     error, chance = rf"\|\widehat w(\omega)-Bx\|_{{{norm}}}", number(problem.epsilon)
-    risk = rf"\Pr\left\{{{error}\gt {bound}\right\}}\le{chance}"
-    claim, each = risk if problem.noise._is_random else rf"{error}\le {bound}", ""
+    claim, each = problem._guarantee.latex.format(error=error, bound=bound, chance=chance), ""
     if isinstance(thing, FitCertificate):
         target = "[Bx]_k" if thing.denominators is None else r"[Bx]_k/d_k^\top x"
         every, each = (r"\ \text{for all }k", "") if thing.simultaneous else ("", r"k\text{ and }")

@@ -77,7 +77,7 @@ def of_estimate(estimate: Estimate) -> list[Block]:
         remarks.append(_NEEDED)
     if any(place.node.kind == "hull" for place in places):
         remarks.append("A hull costs as much as its dearest operand, so its share is not split.")
-    if problem.noise._has_counts:
+    if "variances" in estimate.certificate.proof:
         remarks.append("With counts, every operand may also help to bound the noise.")
     table, verdict = Table(("part", "share", ""), rows), _limit(estimate, _advice(estimate, costs))
     return [heading, method, table, *([" ".join(remarks)] if remarks else []), verdict]

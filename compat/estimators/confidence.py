@@ -36,7 +36,7 @@ class ConfidenceSets:
 
     def __init__(self, certificate: Certificate) -> None:
         self.certificate, self.problem = certificate, certificate.problem
-        self.has_narrow = self.problem.noise._has_counts and len(certificate._tails) > 0
+        self.has_narrow = "variances" in certificate.proof and len(certificate._tails) > 0
         #: The plain and the narrow set for noise-free data from the centre of the signal set.
         self._originals: dict[bool, ConfidenceSet] = {}
         with rigorous():

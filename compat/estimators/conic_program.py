@@ -9,17 +9,15 @@ import numpy as np
 import scipy.linalg as sl
 
 from compat.arrays import Array
-from compat.conic import Program, whiten
+from compat.conic import whiten
 from compat.conic.linalg import nonzero
-from compat.conic.terms import square_root
 from compat.errors import InputError
-from compat.estimators.polyhedral.columns import Directions, Task
-from compat.estimators.polyhedral.conic_design import noise_cost, paper_weights, random_contrast
+from compat.estimators.polyhedral.columns import Directions
+from compat.estimators.polyhedral.families import family_of
 from compat.model import Problem
 from compat.model.problem import checked_problem
 from compat.sets import queries
-from compat.solvers.cvxpy_model import Model, cvxpy
-from compat.solvers.solution import Options
+from compat.solvers.cvxpy_model import cvxpy
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -75,13 +73,7 @@ class ConicProgram:
         """
         if self.Theta.value is None:
             raise InputError("the program has no solution yet: call .cvxpy.solve() first")
-        problem, Theta = self.problem._plain, self.Theta.value
-        if not (noise := problem.noise)._is_subgaussian:
-            Q = square_root(Theta).T
-            return random_contrast(problem, Q if Q.any() else np.eye(len(Q)), seed)[0].U
-        L = noise._additive.coloured(np.eye(len(Theta))).T
-        H = noise._additive.whitened(np.linalg.eigh(L.T @ Theta @ L)[1][:, ::-1], transpose=True)
-        return np.asarray(H / noise._deviations(problem.epsilon / len(H), False))
+        return family_of(self.problem._plain).paper_contrast(self.Theta.value, seed)
 
 
 def conic_program(problem: Problem) -> ConicProgram:
@@ -141,7 +133,7 @@ def conic_program(problem: Problem) -> ConicProgram:
 
     Theta, U, V = matrix("Theta", noise_unit), matrix("U", u_unit), matrix("V", x_unit)
     s, t = cp.Variable(name="s"), cp.Variable(name="t")
-    mu, constraints = _noise_cost(plain, Theta / unit)
+    mu, constraints = family_of(plain).paper_cost(Theta / unit)
     constraints += X.symmetrized().cone().constraints(cp.symmetric_wrap(V / unit), t)
     constraints += ball.symmetrized().cone().constraints(cp.symmetric_wrap(U / unit), s)
     block = cp.bmat([[U, B / 2], [B.T / 2, A.T @ Theta @ A + V]])
@@ -149,16 +141,3 @@ def conic_program(problem: Problem) -> ConicProgram:
     constraints += [Theta.variables()[0] >> 0, T.T @ block @ T >> 0]
     program = ScaledProblem(unit, 2 * (s + t + mu), constraints)
     return ConicProgram(problem, program, Theta, U, V, unit * s, unit * t)
-
-
-def _noise_cost(problem: Problem, Theta: Any) -> tuple[Any, list[Any]]:
-    """μ(Θ) of section 4.2, with the constraints on its auxiliary variables."""
-    cp, noise, m = cvxpy(), problem.noise, len(problem.A)
-    if noise._is_subgaussian:
-        L = noise._additive.coloured(np.eye(m)).T * noise._deviations(problem.epsilon / m, False)
-        return cp.trace(L @ L.T @ Theta), []
-    task, program = Task(problem, False, Options()), Program()
-    mu, diagonal, top = noise_cost(task, program, *paper_weights(problem))
-    model = Model(program)
-    link = model.expression(diagonal) == cp.multiply(top, cp.diag(Theta))
-    return cp.sum(model.expression(mu)), [*model.constraints, link]

@@ -167,7 +167,7 @@ class Estimate:
         verdict = ", no better than with no data" if useless else ""
         return (
             f"<Estimate: {self.method}, {self.H.shape[1]} columns, "
-            f"risk ≤ {upwards(self.risk_bound, 6)} {self.problem._confidence}{verdict}>"
+            f"risk ≤ {upwards(self.risk_bound, 6)} {self.problem._guarantee.brief}{verdict}>"
         )
 
     def _repr_html_(self) -> str:
@@ -202,7 +202,7 @@ class Estimate:
         report = self.diagnose(omega, n_jobs=n_jobs)
         if rejected := np.count_nonzero(np.logical_not(report.consistent)):
             which = f" in {rejected} of {len(report.value)} rows" if report.value.ndim == 2 else ""
-            chance = self.problem.epsilon if self.problem.noise._is_random else 0
+            chance = self.problem._guarantee.failure
             warnings.warn(
                 f"the data reject the model{which}: no signal of the set explains them, so the "
                 "risk bound does not apply. With a correct model, the chance of this is at most "

@@ -7,6 +7,7 @@ from compat.conic import stack
 from compat.errors import SolverError
 from compat.estimators.point import UNIFORM
 from compat.estimators.recovery import Recovery
+from compat.model import Covariance
 from compat.sets import queries
 from compat.sets.geometry.queries import PointProgram
 from compat.solvers.first_order import GAP
@@ -22,18 +23,19 @@ class LeastSquaresRecovery(Recovery):
     is_large = True
 
     def _point(self, omega: Array) -> Array:
-        problem, mean = self.problem, omega
-        points = queries(problem.signal).point_program
-        if problem.noise._has_counts:  # weights from the counts would favour those that fell low
-            mean = problem.A @ points.x.at(self._mode(points, omega, omega).values)
-        answer = self._mode(points, omega, mean)
+        problem, noise = self.problem, self.problem.noise
+        points, covariance = queries(problem.signal).point_program, noise._covariance(omega)
+        answer = self._mode(points, omega, covariance)
+        fitted = noise._covariance(problem.A @ points.x.at(answer.values))
+        if not fitted.weighs_like(covariance):  # weights from counts favour those that fell low
+            answer = self._mode(points, omega, fitted)
         if not answer.feasible:
             raise SolverError("the first-order solver found no point of the signal set")
         if self._passes(omega, u := points.x.at(answer.values)):
             return u
         if (passing := self._passing(omega)) is None:
             return u
-        answer = self._mode(passing, omega, mean)
+        answer = self._mode(passing, omega, fitted)
         if answer.status == "infeasible":
             return u
         if not answer.feasible:
@@ -44,9 +46,8 @@ class LeastSquaresRecovery(Recovery):
         """A point of the confidence set; None if that is seen to be empty."""
         return self.sets(omega).points
 
-    def _mode(self, points: PointProgram, omega: Array, mean: Array) -> Answer:
+    def _mode(self, points: PointProgram, omega: Array, covariance: Covariance) -> Answer:
         problem, scaling = self.problem, points.scaling
-        covariance = problem.noise._covariance(mean)
         misfit = points.x.mapped(covariance.whitened(problem.A))
         misfit -= covariance.whitened(omega[:, None])[:, 0]
         penalty = (points.x - scaling.centre) * (np.sqrt(UNIFORM) / scaling.scale)

@@ -99,7 +99,7 @@ class LinearEstimate:
     def __repr__(self) -> str:
         return (
             f"<LinearEstimate: expected error ≤ {upwards(self.expected_risk_bound, 6)}, "
-            f"risk ≤ {upwards(self.risk_bound, 6)} {self.problem._confidence}>"
+            f"risk ≤ {upwards(self.risk_bound, 6)} {self.problem._guarantee.brief}>"
         )
 
 

@@ -29,7 +29,7 @@ from compat.errors import CertificateError, CompatError, LimitError, SolverError
 from compat.estimators import prior
 from compat.estimators.central import arguments, quadratic, shortest
 from compat.estimators.diagonal import is_diagonal
-from compat.estimators.polyhedral import conic_design, diagonal_design
+from compat.estimators.polyhedral import conic_design, diagonal_design, families
 from compat.estimators.polyhedral.auxiliary import COST, with_auxiliary_contrasts
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
 from compat.estimators.polyhedral.coordinate_design import Coordinates
@@ -200,7 +200,7 @@ class Plan:
         for node in leaves:  # a matrix inequality costs the cube of its order
             if node.fields.get("family") == "semidefinite":
                 size += node.dim * isqrt(node.fields["width"]) // 6
-        rank = min(A.shape) if self.problem.noise._is_subgaussian else 3 * len(A)
+        rank = families.family_of(self.problem).row_size
         return costs.rows(len(self.problem.B), size, rank).seconds
 
     @property
@@ -226,11 +226,11 @@ class Plan:
         problem = self.problem
         if problem.loss == inf and problem.A.shape[0] >= problem.B.shape[0]:
             return "no design with as many tests beats the coordinate design for the ∞-norm"
-        if problem.B.shape[0] == 1 and not problem.noise._is_subgaussian:
-            return "B has one row, and for such noise a single test is then best"
-        if problem.B.shape[0] == 1 and self.wants_affine:
+        if problem.B.shape[0] > 1:
+            return ""
+        if self.wants_affine:
             return "B has one row, and no quadratic form beats its shortest affine interval"
-        return ""
+        return families.family_of(problem).why_one_test_is_best
 
     @property
     def coordinates_are_likely(self) -> bool:
@@ -356,7 +356,7 @@ def _affine(plan: Plan, task: Task) -> Iterator[Contrast]:
 
 
 def _conic(plan: Plan, task: Task) -> Iterator[Contrast]:
-    return _while_quick(conic_design.design(task.solving(ceiling=MARGIN * plan.blind_bound)))
+    return _while_quick(families.conic(task.solving(ceiling=MARGIN * plan.blind_bound)))
 
 
 def _conic_bound_of_rows(plan: Plan, task: Task) -> Iterator[Contrast]:
@@ -444,7 +444,7 @@ METHODS = (
         "conic, to a gap of 3%",
         calls=("conic", "coordinate", "auto", "central"),
         when=lambda plan: plan.has_only_failed(CertificateError),
-        run=lambda plan, task: _fall_back(plan, conic_design.design(task.solving(tolerance=0.03))),
+        run=lambda plan, task: _fall_back(plan, families.conic(task.solving(tolerance=0.03))),
     ),
     Method(
         Design.COORDINATE,

@@ -34,7 +34,6 @@ def facts(
     style = "tightened" if estimate.tighten else plain
     source = "unchecked, from the file: " if record.hearsay else ""
     bound = upwards(estimate.risk_bound, 6)
-    chance = f"exceeded with probability ≤ {problem.epsilon:g}"
     rows = [
         ("signal set", str(problem.signal)),
         ("problem", f"{sizes(problem)}; {problem.noise}; {norm}"),
@@ -42,7 +41,7 @@ def facts(
         ("solver", f"{escaped(record.solver, 80)}, {record.seconds:.2f} s{gap}"),
         *(("tried", escaped(line, 300)) for line in record.tried),
         *(("note", source + escaped(note, 300)) for note in record.notes),
-        ("risk bound", f"{bound}, {chance if problem.noise._is_random else 'which always holds'}"),
+        ("risk bound", f"{bound}, {problem._guarantee.exceeded}"),
         *_row_facts(estimate),
         ("no data", f"{upwards(estimate.prior_bound, 6)} (the prior bound)"),
     ]

@@ -47,7 +47,7 @@ def lines_of(problem: Problem) -> Lines | None:
     X = checked_problem(problem, bounded=False)._extended.signal
     if "_own_lines" not in vars(problem):
         with blas_threads(X.dim):
-            is_bounded = problem.noise._has_counts or queries(X).recession is None
+            is_bounded = queries(X).recession is None
             vars(problem)["_own_lines"] = None if is_bounded else _found(problem)
     return cast(Lines | None, vars(problem)["_own_lines"])
 

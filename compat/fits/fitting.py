@@ -220,7 +220,8 @@ class Fitter:
         return fitted_by(selection, omega, names)
 
     def _selection(self, problem: Problem) -> Selection:
-        return family_of(space := Space(problem)).selection(space, self.options, self.n_jobs)
+        space = Space(problem)
+        return family_of(space.noise).selection(space, self.options, self.n_jobs)
 
     def outcome(self, omega: Any) -> tuple[Fit | CompatError, list[str]]:
         """The fit or the error, and what the user should be told."""

@@ -26,7 +26,7 @@ from compat.checker.fits.counts import counts_of
 from compat.conic.linalg import nonzero
 from compat.errors import InputError
 from compat.fits import unknown_level
-from compat.fits.likelihood import Likelihood, Rates, of_counts
+from compat.fits.likelihood import Likelihood, of_counts
 from compat.fits.space import Space
 from compat.model import Gaussian
 from compat.solvers.first_order import GAP
@@ -58,8 +58,7 @@ class Goodness:
         self.fitted = self._likelihood(data)
 
     def _likelihood(self, data: Array) -> Likelihood:
-        noise = self.noise if self.dispersion == 1 else Rates(self.noise, 1 / self.dispersion)
-        return Likelihood(self.space, data, noise)
+        return Likelihood(self.space, data, self.noise)
 
     @property
     def _spent(self) -> int:

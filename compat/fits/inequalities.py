@@ -11,7 +11,7 @@ from compat.checker.fits.verdict import Rules, Systems, left_sides
 from compat.checker.intervals import Interval, concatenate
 from compat.conic.linalg import nonzero
 from compat.fits.likelihood import Likelihood
-from compat.fits.thresholds import TAIL_MARGIN, Tests, groups
+from compat.fits.thresholds import TAIL_MARGIN, Groups, Tests
 
 #: A group of auxiliary tests holds about so many weights at most, to bound the checker's memory.
 GROUP_SIZE = 4e5
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
         return float((1 - left).max(initial=0, where=self.margins > 0))
 
 
-def readings(rules: Rules, fitted: Likelihood, tests: Tests) -> Iterator[Reading]:
+def readings(groups: Groups, rules: Rules, fitted: Likelihood, tests: Tests) -> Iterator[Reading]:
     """The inequalities of some tests."""
     count, space, is_auxiliary = tests.weights.shape[1], fitted.space, tests.covariance is None
     pieces = int(np.ceil(min(tests.weights.size / GROUP_SIZE, count))) if is_auxiliary else 1

@@ -181,11 +181,10 @@ class Likelihood:
 
 
 class Rates(Poisson):
-    """A noise whose counts hold a `share` of the information that Poisson's would."""
+    """The noise of counts that were divided by their exposure."""
 
-    def __init__(self, noise: Noise, share: float) -> None:
-        exposure, jumps = share * noise._exposure, noise._jumps / share
-        vars(self).update(_exposure=exposure, _jumps=jumps, _additive=noise._additive)
+    def __init__(self, exposure: float) -> None:
+        vars(self)["_exposure"] = exposure
 
 
 class CountLikelihood(Likelihood):
@@ -229,7 +228,7 @@ def _deviance(counts: Array, means: Array) -> Array:
     return np.where(np.abs(excess) < NEGLIGIBLE, means * excess**2, np.maximum(exact, 0))
 
 
-class NetRates(Poisson):
+class NetRates(Rates):
     """The noise of rates less a measured background. `on` and `off` are the rates with and without
     the source, and the second run was `ratio` times as long."""
 
@@ -281,4 +280,4 @@ def of_counts(space: Space, data: Array, share: float) -> Likelihood:
     if off.size:
         ratio = space.stated.background.exposure
         return NetLikelihood(space, values - off / ratio, NetRates(share, values, off, ratio))
-    return CountLikelihood(space, values, Rates(space.noise, share))
+    return CountLikelihood(space, values, Rates(share * space.noise._exposure))

@@ -1,6 +1,7 @@
 """The steps of a fit: choose the tests, prove the limits, find the point."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def _draft(selection: Selection, omega: Array) -> tuple[FitCertificate, Goodness
     if tail := selection.dispersion_share * space.problem.epsilon:
         proof["dispersion_tail"] = tail
         draft = replace(draft, dispersion=CountGoodness(space, data).dispersion_limit(tail))
-    return draft, family_of(space).goodness(space, data, draft._noise._known_dispersion)
+    return draft, family_of(space.noise).goodness(space, data, draft._noise._known_dispersion)
 
 
 def _fit(
@@ -79,7 +80,9 @@ def _fit(
         proof["level"] = plan.level
     with rigorous():
         rules = verdict.rules_for(claim.measurement, proof)
-        tests = [r for t in aimed + plan.ready for r in inequalities.readings(rules, fitted, t)]
+        groups = family_of(fitted.space.noise).tails.groups
+        read = partial(inequalities.readings, groups, rules, fitted)
+        tests = [reading for chosen in aimed + plan.ready for reading in read(chosen)]
     proof["tests"] = [reading.group for reading in tests]
 
     if draft.test_model and _is_rejected(goodness, tests):

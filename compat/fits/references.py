@@ -97,7 +97,7 @@ class References:
         A = abs(self.space.A)
         shape = A @ (1 / nonzero(A.sum(axis=0)))
         mean = mean + floor * shape / nonzero(shape.mean())
-        return noise._covariance(mean * noise._known_dispersion, TINY)
+        return noise._covariance(mean, TINY)
 
     @cached_property
     def first_aim(self) -> Aim:

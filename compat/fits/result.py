@@ -123,8 +123,8 @@ class Fit:
     @cached_property
     def _goodness(self) -> Goodness:
         data = streams.recorded(self.certificate._claim().measurement)
-        space = Space(self.problem)
-        return family_of(space).goodness(space, data, self.certificate._noise._known_dispersion)
+        space, dispersion = Space(self.problem), self.certificate._noise._known_dispersion
+        return family_of(space.noise).goodness(space, data, dispersion)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -264,7 +264,7 @@ class Fit:
     def __repr__(self) -> str:
         kind = "" if self.certificate.simultaneous else ", one at a time,"
         verdict = "" if self.consistent else "; the data reject the model"
-        return f"<Fit: {len(self.lower)} intervals{kind} {self.problem._confidence}{verdict}>"
+        return f"<Fit: {len(self.lower)} intervals{kind} {self.problem._guarantee.brief}{verdict}>"
 
     def _repr_html_(self) -> str:
         from compat import display

@@ -123,7 +123,7 @@ class Selection(References):
 
     @property
     def _wants_pilot(self) -> bool:
-        return self.space.noise._splits and self.options.reference is None and self.needs_reference
+        return self.options.reference is None and self.needs_reference
 
     def aimed(self, source: Source) -> list[Tests]:
         """The tests of a source, with its share of ε for all of them or for those of each row."""
@@ -181,12 +181,6 @@ class NormalSelection(Selection):
             self._add_aims(plan, measurement, tail)
         return plan
 
-    def _add_aims(self, plan: Plan, measurement: Measurement, tail: float) -> None:
-        if not self._wants_pilot:
-            return super()._add_aims(plan, measurement, tail)
-        pilot = _noisier(self.space, GaussianRules(measurement, {}).pilot, self.space.covariance)
-        plan.sources.append(Source(self.pilot_aims(pilot), tail, split=True))
-
     @cached_property
     def _has_many_rows(self) -> bool:
         """Whether there are very many rows, and least squares has good limits for all of them. It
@@ -199,6 +193,16 @@ class NormalSelection(Selection):
         if not (is_good and (resolution.is_estimable(B)).all()):
             return False
         return len(B) > OUTNUMBER * B.shape[1] or not self.needs_reference
+
+
+class GaussianSelection(NormalSelection):
+    """For one Gaussian term of a known level, which can be split."""
+
+    def _add_aims(self, plan: Plan, measurement: Measurement, tail: float) -> None:
+        if not self._wants_pilot:
+            return super()._add_aims(plan, measurement, tail)
+        pilot = _noisier(self.space, GaussianRules(measurement, {}).pilot, self.space.covariance)
+        plan.sources.append(Source(self.pilot_aims(pilot), tail, split=True))
 
 
 def _noisier(space: Space, pilot: Array, covariance: Covariance) -> Likelihood:
@@ -242,8 +246,7 @@ class StudentSelection(NormalSelection):
         space, V, unit = self.space, unknown_level.basis(self.space), self.space.covariance
         (m, rank), reached, omega = V.shape, space.reached, measurement.omega
         for_scale = min((m - rank) // SCALE_EVERY, KEPT_FREEDOM)
-        has_pilot = self.options.reference is None and m - 2 * rank - for_scale >= KEPT_FREEDOM
-        if not (has_pilot and self.needs_reference):
+        if m - 2 * rank - for_scale < KEPT_FREEDOM or not self._wants_pilot:
             return super()._add_aims(plan, measurement, tail)
         anywhere = streams.normals(b"compat residuals", m * (for_scale + reached.shape[1]))
         white = np.linalg.qr(np.c_[unit.loadings(V), anywhere.reshape(m, -1)]).Q[:, rank:]
@@ -342,12 +345,12 @@ class PoissonSelection(CountSelection):
     def is_share(self) -> bool:
         """Whether the ratios are shares of the expected total count, and the set puts no size on x.
 
-        The column sums of A must be proportional to the denominators. There must be no background
-        and no overdispersion, and the set may constrain only signs. A poor ratio at the reference
-        then mostly adds a constant to the weights, which a test that is given the total ignores.
+        The column sums of A must be proportional to the denominators. There must be no background,
+        and the set may constrain only signs. A poor ratio at the reference then mostly adds a
+        constant to the weights, which a test that is given the total ignores.
         """
         space, D = self.space, self.options.denominators
-        if D is None or space.noise.dispersion != 1 or len(D[0]) < space.X.dim:
+        if D is None or len(D[0]) < space.X.dim:
             return False
         total = space.problem.A.sum(axis=0)
         expected = np.outer(D @ total / nonzero(total @ total), total)
@@ -356,7 +359,13 @@ class PoissonSelection(CountSelection):
         return bool(is_cone and is_proportional and space.stated.background is None)
 
 
-class ScatteredSelection(PoissonSelection):
+class OverdispersedSelection(PoissonSelection):
+    """For negative binomial counts. They have no independent parts, and are no draws."""
+
+    _wants_pilot = is_share = False
+
+
+class ScatteredSelection(OverdispersedSelection):
     """For counts whose dispersion is estimated."""
 
     dispersion_share = DISPERSION

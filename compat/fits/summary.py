@@ -21,12 +21,11 @@ def lines(result: Fit) -> list[tuple[str, str]]:
     problem, gaps, certificate = result.problem, result._gaps, result.certificate
     goodness, p = result._goodness, result._goodness.p
     kind = "all at once" if certificate.simultaneous else "one at a time, each"
-    chance = f"{kind} with probability ≥ 1 − {problem.epsilon:g}"
     target = "value" if certificate.denominators is None else "ratio"
     rows = [
         ("signal set", str(problem.signal)),
         ("problem", f"{sizes(problem, target)}; {problem.noise}"),
-        ("intervals", f"proved to hold {chance if problem.noise._is_random else 'always'}"),
+        ("intervals", f"proved to hold {problem._guarantee.intervals.format(kind)}"),
     ]
     if certificate.side != "both":
         rows.append(("side", f"{certificate.side} limits; the others come from the set alone"))
@@ -74,10 +73,10 @@ def concerns(result: Fit) -> list[str]:
     """What a user must be warned of."""
     gaps, goodness, messages = result._gaps, result._goodness, []
     if not result.consistent:
-        level = f" at level {result.problem.epsilon:g}" if result.problem.noise._is_random else ""
         messages.append(
-            f"the data reject the model{level}, so the intervals are "
-            f"infinite; with test_model=False they would assume the model. {_diagnosis(result)}"
+            f"the data reject the model at level {result.problem._guarantee.failure:g}, so the "
+            "intervals are infinite; with test_model=False they would assume the model. "
+            f"{_diagnosis(result)}"
         )
     elif goodness.is_poor:
         evidence = f"p-value {result.p_value:.2g}" if result.p_value < POOR else "an outlier"

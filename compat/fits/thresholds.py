@@ -8,8 +8,8 @@ variance that a measured background adds.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial, singledispatch
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -28,7 +28,6 @@ from compat.checker.fits.claim import (
 from compat.checker.fits.counts import CountRules, DrawRules, observed_sums
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.fits.moments import MomentRules
-from compat.checker.fits.verdict import Rules
 from compat.checker.intervals import Interval
 from compat.conic.linalg import nonzero
 from compat.fits.likelihood import NEGLIGIBLE, Likelihood
@@ -67,6 +66,10 @@ class Tests(NamedTuple):
     given_total: bool = False
 
 
+#: Gives some tests as one group of the checker's, or as two, under the rules for their noise.
+Groups = Callable[[Any, Tests, Likelihood], Iterator[TestGroup]]
+
+
 def quantile(noise: Noise, tail: float) -> float:
     """About how many standard deviations a one-sided test allows."""
     return max(noise._quantile(tail), LEAST)
@@ -87,14 +90,7 @@ def least_threshold(tail_at: Callable[[float], Interval], tail: float) -> float:
     return (1 + ROUNDING) * float(root**0.5)
 
 
-@singledispatch
-def groups(rules: Rules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
-    """The tests as one group of the checker's, or as two."""
-    raise NotImplementedError
-
-
-@groups.register
-def _gaussian(rules: GaussianRules, tests: Tests, fitted: Likelihood) -> Iterator[GaussianTests]:
+def of_gaussian(rules: GaussianRules, tests: Tests, fitted: Likelihood) -> Iterator[GaussianTests]:
     """Tests with one threshold. Aimed ones are linked along a tree of least angles."""
     space, H = fitted.space, tests.weights
     white, parents = space.covariance.loadings(H), np.full(H.shape[1], -1.0)
@@ -120,15 +116,13 @@ def _gaussian(rules: GaussianRules, tests: Tests, fitted: Likelihood) -> Iterato
     yield group | {"threshold": least_threshold(union, tests.tail)}
 
 
-@groups.register
-def _poisson(rules: CountRules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
+def of_poisson(rules: CountRules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
     if tests.given_total:
-        return _draws(rules.conditional, tests, fitted)
+        return of_draws(rules.conditional, tests, fitted)
     return _counts(rules, tests, tests.weights, _garwood, np.inf)
 
 
-@groups.register
-def _draws(rules: DrawRules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
+def of_draws(rules: DrawRules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
     """A constant tests nothing, so the commonest weight may as well be 0."""
     w, variances = tests.weights, (tests.covariance or fitted.space.covariance).sigma ** 2
     is_common = variances @ (w > (w.max(axis=0) + w.min(axis=0)) / 2) > variances.sum() / 2
@@ -228,8 +222,7 @@ def _tilted(rules: CountRules, tests: Tests, delta: float, draws: float) -> Tilt
     return group
 
 
-@groups.register
-def _moments(rules: MomentRules, tests: Tests, fitted: Likelihood) -> Iterator[MomentTests]:
+def of_moments(rules: MomentRules, tests: Tests, fitted: Likelihood) -> Iterator[MomentTests]:
     """Each test is read at the tilt that gives the best signal the lowest threshold, among some
     between that of the normal law and that of Bernstein's inequality."""
     w, count, noise = tests.weights, tests.weights.shape[1], fitted.noise

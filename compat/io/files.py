@@ -111,13 +111,13 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
     entries["noise"], entries["noise_level"] = encode(terms)
     if isinstance(b, MeasuredBackground):
         trees["scatter"], b = {"measured": [b.counts, b.exposure]}, None
-    if not problem.noise._is_random:
-        trees["scatter"] = {"resolution": problem._extended.noise._additive.sigma}
     if vars(problem).get("_is_response_signed"):
         trees["scatter"] = trees.get("scatter", {}) | {"signed": True}
     if problem._extended is not problem:
         imaginary = problem.A.imag if problem._is_complex else None
         trees["model"] = [imaginary, b, problem.response_error]
+    if "_resolution" in vars(problem):  # the extension has set it
+        trees["scatter"] = trees.get("scatter", {}) | {"resolution": vars(problem)["_resolution"]}
     if problem.labels != Names():
         entries["labels"] = json.dumps(problem.labels)
     entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
@@ -265,7 +265,7 @@ def _problem(entries: Entries) -> Problem:
     problem = Problem._stated(
         A=A, noise=noise, loss=loss, background=as_given(b, A), response_error=E, **given
     )
-    if not noise._is_random:
+    if "resolution" in scatter:
         vars(problem)["_resolution"] = scatter["resolution"]
     if is_signed:
         vars(problem)["_is_response_signed"] = True

@@ -33,12 +33,12 @@ def usable(problem: Problem, omega: Any) -> tuple[Problem, Array, tuple[int, ...
         omega, A = np.real(omega), A.real
     errors = problem.response_error
     E = None if errors is None else errors[kept]
-    if problem.noise._is_counts and problem.noise._draws:
-        A = linear_maps.vstack([A, problem.A[missing].sum(axis=0)[None]])
-        omega = np.r_[omega, max(1 - arrays.vector(omega, "omega").sum(), 0)]
+    for row in problem.noise._fixed_sums(gaps.size):
+        A = linear_maps.vstack([A, row[None, missing] @ problem.A[missing]])
+        omega = np.r_[omega, max(1 - row[kept] @ arrays.vector(omega, "omega"), 0)]
         names.append("(missing)")
         if errors is not None:
-            E = linear_maps.vstack([errors[kept], errors[missing].sum(axis=0)[None]])
+            E = linear_maps.vstack([errors[kept], row[None, missing] @ errors[missing]])
     b = problem.background
     if isinstance(b, ConvexSet):
         b = b.image(linear_maps.picking(real, b.dim))

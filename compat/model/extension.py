@@ -95,11 +95,7 @@ def checked_background(value: Any, A: LinearMap, noise: Noise) -> Background:
     if value is None:
         return None
     if isinstance(value, MeasuredBackground):
-        if not noise._is_counts:
-            raise InputError(
-                f"a measured background is for Poisson counts, not for {noise}: subtract it, and "
-                "add its variance"
-            )
+        noise._check_measured_background()
         arrays.vector(value.counts, "the background's counts", A.shape[0])
     elif not isinstance(value, ConvexSet):
         value = arrays.broadcast(value, "background", A.shape[0])
@@ -166,8 +162,9 @@ def extended(
     below = linear_maps.minimum(E, A) if is_nonnegative else E
     sides = [[-E, between, identity], [-below, between, -identity]]
     G = linear_maps.vstack([linear_maps.hstack(side) for side in sides])
-    if noise._draws:  # the true columns sum to 1 too
-        G = linear_maps.vstack([G, np.outer([1, -1], np.arange(G.shape[1]) >= G.shape[1] - m)])
+    for term in noise._terms:  # the true responses have the fixed sums too
+        for row in np.pad(term._fixed_sums(m), ((0, 0), (G.shape[1] - m, 0))):
+            G = linear_maps.vstack([G, np.outer([1, -1], row)])
     limits = Polyhedron(G, 0).named("the limits of the response")
     signals = Product(*factors, Box(-np.inf, np.inf, m)) & limits
     return linear_maps.hstack([*columns, identity]), signals

@@ -23,6 +23,7 @@ from compat.model import extension
 from compat.model.extension import MeasuredBackground
 from compat.model.losses import Loss, LpLoss
 from compat.model.noise import Noise, Resolution
+from compat.model.noise.guarantee import Guarantee
 from compat.model.norms import Norm
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet, queries, walk
@@ -214,9 +215,8 @@ class Problem(Rebuilt, Typeset):
         return self._real_noise._errors(2 * m if self._is_complex else m)
 
     @property
-    def _confidence(self) -> str:
-        """How surely a bound holds, in a few words."""
-        return f"at ε = {self.epsilon:g}" if self.noise._is_random else "always"
+    def _guarantee(self) -> Guarantee:
+        return self.noise._guarantee(self.epsilon)
 
     @cached_property
     def _plain(self) -> Problem:

@@ -28,7 +28,7 @@ from compat.sets.base import Typeset, brief
 from compat.sets.geometry.membership import map_arrays
 from compat.sets.named import unnamed
 from compat.solvers.threads import blas_threads
-from compat.text import exactly, upwards
+from compat.text import upwards
 
 #: The estimate that each kind of proof is about, as `Claim` defines it.
 _ESTIMATE = {
@@ -103,7 +103,9 @@ class Certificate(Typeset):
     proof: RiskProof
 
     def __repr__(self) -> str:
-        return f"<Certificate: risk ≤ {upwards(self.risk_bound, 6)} {self.problem._confidence}>"
+        return (
+            f"<Certificate: risk ≤ {upwards(self.risk_bound, 6)} {self.problem._guarantee.brief}>"
+        )
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -113,13 +115,10 @@ class Certificate(Typeset):
     @property
     def statement(self) -> str:
         """The claim, in plain words."""
-        norm, epsilon = self.problem._metric, exactly(self.problem.epsilon)
+        norm, holds = self.problem._metric, self.problem._guarantee.hold.format("two things")
         tests = "every residual in Hᵀ(ω − Ax) lies in [−1, 1]"
         if self._joint:
             tests += f", and the first {self._joint} of them have a 2-norm of at most 1"
-        holds = f"with probability at least 1 − {epsilon} two things hold"
-        if not self.problem.noise._is_random:
-            holds = "two things always hold"
         text = (
             f"Whatever the signal x, {holds}. "
             "First, x passes the tests that the contrast matrix H makes of the observation ω: "

@@ -16,7 +16,6 @@ from compat.proof.sizes import require_checkable_fit
 from compat.sets import statement
 from compat.sets.base import Typeset, brief
 from compat.solvers.threads import blas_threads
-from compat.text import exactly
 
 Side = Literal["both", "upper", "lower"]
 
@@ -45,24 +44,20 @@ class FitCertificate(Typeset):
     test_model: bool = True
 
     def __repr__(self) -> str:
-        return f"<FitCertificate: {len(self.lower)} intervals {self.problem._confidence}>"
+        return f"<FitCertificate: {len(self.lower)} intervals {self.problem._guarantee.brief}>"
 
     @property
     def statement(self) -> str:
         """The claim, in plain words."""
-        count, epsilon = len(self.lower), exactly(self.problem.epsilon)
+        count, guarantee = len(self.lower), self.problem._guarantee
         target = "its entry of Bx"
         if self.denominators is not None:
             target = "the ratio of its entry of Bx to its stated denominator"
-        chance = f"Whatever the signal x, with probability at least 1 − {epsilon}"
-        if not self.problem.noise._is_random:
-            chance = "Whatever the signal x and the error, always"
+        chance = f"Whatever the signal x, {guarantee.surely}"
         sentences = [f"{chance}, every stated interval ({count} in all) contains {target}."]
-        if not self.simultaneous and self.problem.noise._is_random:
-            sentences = [
-                f"Take any one stated interval ({count} in all). {chance}, it contains {target}.",
-                "The intervals need not hold all at once.",
-            ]
+        if not self.simultaneous:
+            one = f"Take any one stated interval ({count} in all)."
+            sentences = [f"{one} {chance}, it contains {target}.{guarantee.apart}"]
         if self.side != "both":
             sentences.append(f"Only the {self.side} limits were sought from the data.")
         if not self.test_model:

@@ -72,7 +72,7 @@ def test_the_log_moment_function_against_simulation(noise):
     with rigorous():
         slopes, constant = noise._law.log_moment(H.T)
     ratio = (slopes @ MEAN + constant) / np.log(np.exp(xi @ H).mean(axis=0))
-    assert (ratio > 0.95).all() and (ratio < (3 if noise._draws else 1.05)).all()
+    assert (ratio > 0.95).all() and (ratio < (3 if "Discrete" in repr(noise) else 1.05)).all()
 
 
 def test_a_moment_that_is_infinite_gets_no_finite_bound():
@@ -89,7 +89,7 @@ def test_the_moments_of_a_quadratic_form_against_simulation(noise):
     with rigorous():
         mean, variance = noise._law.square_moments(Interval.of(H.T), lambda key, rows: rows @ MEAN)
     for ratio in mean.mid / squares.mean(), variance.mid / squares.var():
-        assert 0.95 < ratio < (9 if noise._draws else 1.05)
+        assert 0.95 < ratio < (9 if "Discrete" in repr(noise) else 1.05)
 
 
 def test_the_checker_refuses_a_law_that_is_not_in_its_table():

@@ -7,7 +7,7 @@ import pytest
 
 import compat as cc
 from compat.estimators.central import quadratic
-from compat.estimators.polyhedral import conic_design
+from compat.estimators.polyhedral import families
 from tests.benchmarks import costs
 
 BALL, SPARSE = cc.LpBall(4), cc.LpBall(4, 1)
@@ -39,14 +39,14 @@ def test_the_designs_that_a_call_runs(X, loss, call, expected):
 
 
 def test_a_second_round_that_fails_leaves_the_first(monkeypatch):
-    design = conic_design.design
+    design = families.conic
 
     def first_only(task):
         yield next(design(task))
         raise cc.SolverError("breakdown")
 
     paper = cc.design(problem(BALL), "conic", tighten=False).risk_bound
-    monkeypatch.setattr(conic_design, "design", first_only)
+    monkeypatch.setattr(families, "conic", first_only)
     assert cc.design(problem(BALL), "conic").certificate.verify() < paper
 
 

@@ -108,7 +108,7 @@ def test_the_degrees_of_freedom_are_the_channels_less_the_dimension_of_the_face(
     X, noise, x, freedom = FACES[name]
     A = np.repeat(np.eye(4), 2, axis=0) / 2
     space = Space(cc.Problem(A, X, noise))
-    goodness = family_of(space).goodness(space, A @ x)
+    goodness = family_of(noise).goodness(space, A @ x)
     assert goodness.p.freedom == goodness.pearson()[1] == freedom
 
 

@@ -35,7 +35,7 @@ def camera(noise, unit=1):
 
 
 def small(noise, **options):
-    X = cc.Simplex(3) if noise._draws else cc.Box(0, 200, 3)
+    X = cc.Simplex(3) if "Discrete" in repr(noise) else cc.Box(0, 200, 3)
     return cc.Problem(A, X, noise, epsilon=0.3, **options)
 
 
@@ -118,7 +118,7 @@ def test_the_tests_keep_their_level(noise, method, tmp_path):
     estimate = cc.load(tmp_path / "a.npz")
     assert estimate.problem == problem == pickle.loads(pickle.dumps(problem))
     assert pickle.loads(pickle.dumps(estimate)).certificate.verify() == estimate.risk_bound
-    x = np.array([0.2, 0.3, 0.5]) if noise._draws else np.full(3, 200.0)
+    x = np.array([0.2, 0.3, 0.5]) if "Discrete" in repr(noise) else np.full(3, 200.0)
     if noise._is_random:  # with its errors, the signal leaves only the random terms
         r = (noise._random_part.draw(np.tile(A @ x, (20_000, 1)), 0) - A @ x) @ estimate.H
         joint = np.linalg.norm(r[:, : estimate.certificate._joint], axis=1)

@@ -10,7 +10,7 @@ from compat.estimators import unbounded
 from compat.estimators.allocation import exposures, subsets
 from compat.estimators.allocation.result import Allocation
 from compat.estimators.allocation.trials import Trials
-from compat.model import Poisson, Problem, SubGaussian
+from compat.model import Problem
 from compat.solvers.deadlines import deadline, interruptible, time_limited
 from compat.solvers.progress_bars import paced
 from compat.solvers.threads import blas_threads
@@ -53,7 +53,9 @@ def allocate(
     with time_limited(time_limit), interruptible():
         unbounded.lines_of(problem)
         trials, m = Trials(problem), problem.A.shape[0]
-        _require_independent(problem, count)
+        problem.noise._check_independent()
+        if count is None:  # some noises have no exposures
+            problem.noise._exposed(np.ones(problem.A.shape[0]), problem._is_complex)
         if count is not None and (count := arrays.count(count, "count")) > m:
             raise InputError(f"count is {count}, but there are only {m} channels (the rows of A)")
         with blas_threads(problem.signal.dim):
@@ -76,20 +78,3 @@ def allocate(
     equal = trials.bounds[np.ones(m).tobytes()] if count is None else None
     found = arrays.frozen(best.exposures)
     return Allocation(found, best.estimate, problem.labels.channels, equal, len(trials.bounds))
-
-
-def _require_independent(problem: Problem, count: int | None) -> None:
-    noise, matrix = problem.noise, problem.noise._additive.matrix
-    is_correlated = matrix is not None and np.count_nonzero(matrix) > len(matrix)
-    if is_correlated or noise._draws:
-        raise InputError(
-            f"allocate needs independent channels, but those of {noise} are correlated, so one "
-            "channel has no exposure of its own. Compare your choices with design"
-        )
-    if count is None and not isinstance(noise, SubGaussian | Poisson):
-        raise InputError(
-            f"exposures are defined for Gaussian, SubGaussian and Poisson noise, not for {noise}. "
-            "Pass a count to choose among its channels"
-        )
-    if count is None and problem._is_complex and matrix is not None:
-        raise InputError("the exposures of complex channels need sigma, in place of cov")

@@ -61,7 +61,7 @@ class Allocation:
         what = f"{chosen} of" if self._equal_bound is None else "exposures of"
         return (
             f"<Allocation: {what} {counted(m, 'channel')}, the best found; proved risk ≤ "
-            f"{upwards(self.estimate.risk_bound, 6)} {self.problem._confidence}>"
+            f"{upwards(self.estimate.risk_bound, 6)} {self.problem._guarantee.brief}>"
         )
 
     def summary(self) -> str:
@@ -79,7 +79,9 @@ class Allocation:
         True
         """
         t, labels, equal = self.exposures, self.labels, self._equal_bound
-        bound = f"{upwards(self.estimate.risk_bound)} {self.problem._confidence}, which is proved"
+        bound = (
+            f"{upwards(self.estimate.risk_bound)} {self.problem._guarantee.brief}, which is proved"
+        )
         rows = [
             ("risk bound", bound),
             ("choice", f"the best of {counted(self._designs, 'design')}; a better one may exist"),

@@ -9,7 +9,7 @@ from compat.arrays import Array
 from compat.errors import CompatError
 from compat.estimators.designs import quiet_central
 from compat.estimators.estimate import Estimate
-from compat.model import Problem, SubGaussian
+from compat.model import Problem
 from compat.model.channels import usable
 from compat.sets import ConvexSet
 
@@ -33,10 +33,10 @@ def observed(problem: Problem, exposures: Array) -> Problem:
         return usable(problem, np.ma.masked_array(np.zeros(len(exposures)), exposures == 0))[0]
     if (exposures == 1).all():
         return problem
-    if isinstance(noise := problem.noise, SubGaussian):
-        longer = problem._changed(noise=type(noise)(noise._additive.sigma / np.sqrt(exposures)))
-        return longer._labelled(problem.labels)
-    T, b, E = sp.diags_array(exposures, format="csr"), problem.background, problem.response_error
+    noise, gains = problem.noise._exposed(exposures, problem._is_complex)
+    if (gains == 1).all():
+        return problem._changed(noise=noise)._labelled(problem.labels)
+    T, b, E = sp.diags_array(gains, format="csr"), problem.background, problem.response_error
     if b is not None:
         b = b.image(T) if isinstance(b, ConvexSet) else T @ b
     longer = problem._changed(

@@ -8,38 +8,29 @@ import numpy as np
 from compat.arrays import Array, Mask
 from compat.checker.proofs import CoordinateArgument, RiskProof
 from compat.conic.linalg import nonzero
-from compat.estimators.channels import rough_means, white_basis
+from compat.estimators.channels import rough_means
 from compat.estimators.polyhedral.columns import Contrast, Directions
 from compat.estimators.polyhedral.enclosure import Enclosure
+from compat.estimators.polyhedral.families import family_of
 from compat.estimators.size import is_large
 from compat.linear_maps import SMALL
 from compat.model import Problem
 from compat.proof import Certificate
 from compat.proof.relaxation import dual_ball_of
-from compat.sets import queries
 
 #: The most that auxiliary contrasts add to a bound, as a share of it.
 COST = 0.005
 #: Their share of ε where the bound is useless, if it hardly rests on the other tests.
 MOST = 0.9
-#: Past this many channels, singular directions stand in for them.
-CHANNELS = 1024
-#: How many singular directions join the channels of counts, for the forms that sum many.
-LEADING = 8
 #: The least and the most runs of channels that a large problem tests. Each costs a dense row.
 RUNS = 8, 64
 
 
 def auxiliary_directions(problem: Problem) -> Array:
-    """The singular directions of A on the set, in the metric of the noise; for noise with
-    jumps, such as counts, the channels and the leading few."""
-    m, scale = problem.A.shape[0], queries(problem.signal).scaling.scale
-    if is_large(problem):
-        return _sums_of_runs(problem)
-    if problem.noise._is_subgaussian:
-        return white_basis(problem, scale=scale, complete=m <= CHANNELS).H
-    U = white_basis(problem, rough_means(problem), scale).H
-    return np.asarray(np.c_[np.eye(m), U[:, :LEADING]] if m <= CHANNELS else U)
+    """Directions that together see all of the data, or in a large problem much of them."""
+    return (
+        _sums_of_runs(problem) if is_large(problem) else family_of(problem).auxiliary_directions()
+    )
 
 
 def _sums_of_runs(problem: Problem) -> Array:

@@ -26,16 +26,6 @@ from compat.solvers.deadlines import deadline
 FULL_CONTRAST = 512
 
 
-def design(task: Task) -> Iterator[Contrast]:
-    """The conic design for any noise, and then its refinement, if there is one."""
-    if is_diagonal(task.problem):
-        directions = Directions(task.problem, np.eye(len(task.problem.A)))
-        return fixed(task, directions, directions.even)
-    if task.problem.noise._is_subgaussian:
-        return _sub_gaussian(task)
-    return _tight_with_jumps(task) if task.tighten else iter([_paper_with_jumps(task)])
-
-
 def _solve(task: Task, relaxation: Relaxation, earlier: Solved | None = None) -> Solved:
     """Half of the risk: the bound on ‖Bz‖ over X_s, given what the contrast says of z. If the
     relaxation is centred, the whole of the central estimate's."""
@@ -96,7 +86,7 @@ def fixed(
             return
 
 
-def _sub_gaussian(task: Task) -> Iterator[Contrast]:
+def without_jumps(task: Task) -> Iterator[Contrast]:
     """Here the columns of H are the eigenvectors of Θ, in a basis where the noise is white.
 
     With its own share of ε for each, the cost Σ λ_j t_j² is concave in Θ. Tightening solves the
@@ -133,14 +123,17 @@ def noise_cost(task: Task, program: Program, a: float, b: float) -> tuple[Affine
     )
     top = a * np.maximum(task.largest_means(), 0) / noise._exposure + steady + spikes
     t = program.variable(len(top), 1.0)
-    mu = (t * (steady / top)).sum() + program.above(t * (spikes / top))
-    if noise._has_counts:
+
+    def largest_sum() -> Affine:
         epigraph = queries(X).epigraph if (counted < 0).any() else as_node(X)._support_epigraph
-        mu += epigraph(program, (a / noise._exposure * counted.T / top) @ t)
+        return epigraph(program, (a / noise._exposure * counted.T / top) @ t)
+
+    mu = (t * (steady / top)).sum() + program.above(t * (spikes / top))
+    mu += noise._of_counts(largest_sum)
     return mu, t, top
 
 
-def _with_jumps(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
+def _solve_with_jumps(task: Task, a: float, b: float) -> tuple[Solved, Array, Array]:
     """Solve with the `noise_cost`. Return D Θ D too, and the diagonal of D, the root of `top`."""
     A = task.problem.A
     require_memory(400.0 * len(A) ** 2, "the conic design for so many channels", CHEAPER_DESIGN)
@@ -179,8 +172,12 @@ def random_contrast(problem: Problem, Q: Array, seed: object) -> tuple[Direction
     raise SolverError("64 random contrasts in a row had a column that was too long")
 
 
+def with_jumps(task: Task) -> Iterator[Contrast]:
+    return _tight_with_jumps(task) if task.tighten else iter([_paper_with_jumps(task)])
+
+
 def _paper_with_jumps(task: Task) -> Contrast:
-    solved, Theta, unit = _with_jumps(task, *paper_weights(task.problem))
+    solved, Theta, unit = _solve_with_jumps(task, *paper_weights(task.problem))
     directions, mu = random_contrast(task.problem, square_root(Theta).T / unit[:, None], task.seed)
     return _proved(solved, directions, np.ones(m := len(Theta)), np.full(m, mu / m))
 
@@ -188,7 +185,7 @@ def _paper_with_jumps(task: Task) -> Contrast:
 def _tight_with_jumps(task: Task) -> Iterator[Contrast]:
     """Solve with ϰ = 1, take the eigenvectors of Θ, and bound that H."""
     a, b = task.problem.noise._bernstein(task.problem.epsilon / len(task.problem.A), True)
-    solved, Theta, unit = _with_jumps(task, a, b)
+    solved, Theta, unit = _solve_with_jumps(task, a, b)
     weights, U = np.linalg.eigh(Theta)
     directions = Directions(task.problem, U[:, ::-1] / unit[:, None])
     delta = reallocated(directions, weights[::-1], directions.even)

@@ -14,7 +14,8 @@ from compat.errors import CompatWarning, InputError
 from compat.estimators.diagonal import is_diagonal
 from compat.estimators.polyhedral import enclosure
 from compat.estimators.polyhedral.columns import Contrast, Directions, Task
-from compat.estimators.polyhedral.rows import RowSolutions, best_directions, best_weights
+from compat.estimators.polyhedral.families import family_of
+from compat.estimators.polyhedral.rows import RowSolutions, best_weights
 from compat.estimators.size import is_large
 from compat.model import Norm, Problem
 from compat.proof import provable
@@ -71,7 +72,7 @@ class Coordinates:
         b − Aᵀg."""
         problem, delta = self.problem, delta or self.problem.epsilon / len(self.problem.B)
         if is_large(problem) or not is_diagonal(problem):
-            return self._solved(best_directions(self.task, B, delta))
+            return self._solved(family_of(self.task.problem).best_directions(self.task, B, delta))
         # Each coordinate is either read off its own channel, or left to the set.
         G = diagonal_weights(problem, B)
         return G * (self._thresholds(G) < self.widths(B)[0])[:, None], None

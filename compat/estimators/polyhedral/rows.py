@@ -117,16 +117,14 @@ def best_weights(task: Task, H: Array) -> RowSolutions:
     return RowProblem(task, H.T @ task.problem.A, _unit_box).solve(task.problem.B)
 
 
-def best_directions(task: Task, B: Array, delta: float) -> RowSolutions:
+def with_jumps(task: Task, B: Array, delta: float) -> RowSolutions:
     """For each row b, the g that minimises π(g) + the largest (b − Aᵀg)ᵀz over X_s."""
-    if task.problem.noise._is_subgaussian:
-        return _sub_gaussian(task, B, delta)
     is_long = is_large(task.problem) and task.problem.A.shape[0] > FEW
-    return (_nearly_euclidean if is_long else _with_jumps)(task, B, delta)
+    return (_nearly_euclidean if is_long else _bernstein)(task, B, delta)
 
 
-def _sub_gaussian(task: Task, B: Array, delta: float) -> RowSolutions:
-    """In white channels, scaled to their threshold, the ball is Euclidean."""
+def without_jumps(task: Task, B: Array, delta: float) -> RowSolutions:
+    """The same. In white channels, scaled to their threshold, the ball is Euclidean."""
     problem, deviations = task.problem, task.problem.noise._deviations(delta, task.tighten)
     if is_large(problem):
         covariance = problem.noise._additive.scaled(deviations)
@@ -162,7 +160,7 @@ def _nearly_euclidean(task: Task, B: Array, delta: float) -> RowSolutions:
     return solutions
 
 
-def _with_jumps(task: Task, B: Array, delta: float) -> RowSolutions:
+def _bernstein(task: Task, B: Array, delta: float) -> RowSolutions:
     """The ball dual to √(max of Σ z_i h_i² over Z) is {w: Σ w_i²/z_i ≤ 1 for some z in Z}.
 
     Bernstein's exact threshold adds a multiple of the jump to such a norm, and so an ℓ1 ball to
@@ -182,10 +180,13 @@ def _with_jumps(task: Task, B: Array, delta: float) -> RowSolutions:
             spike = program.variable(m)
             program.nonnegative(1 - program.norm(spike, 1))
             w = w - spike * (jumps / np.sqrt(top))
-        z, largest = program.variable(m), corner * jumps**2 + steady
-        if noise._has_counts:
+
+        def counted() -> Affine:
             x, _ = Membership(program).point(X, queries(X).scaling)
-            largest += x.mapped(per_mean * problem._counted)
+            return x.mapped(per_mean * problem._counted)
+
+        z = program.variable(m)
+        largest = corner * jumps**2 + steady + noise._of_counts(counted)
         program.nonnegative(largest / top - z)
         program.mean(shares, z, w)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NoReturn, Self
+from typing import Any, ClassVar, Literal, NoReturn, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,11 +19,13 @@ from compat.errors import InputError
 from compat.labels import Labels, labels_of, order
 from compat.linear_maps import LinearMap
 from compat.model.noise.covariance import Covariance
+from compat.model.noise.guarantee import Guarantee, at_level
 from compat.pickles import Rebuilt
 from compat.sets import ConvexSet
 
 #: A square table of levels is read as an image, but may have been meant as this.
 _COVARIANCE = "; pass a covariance as Gaussian(cov=…)"
+T = TypeVar("T")
 #: Writes a number in LaTeX.
 Typesetter = Callable[[float], str]
 #: The normal of an inequality on counts must stay above −1, and is kept above minus this.
@@ -80,6 +82,9 @@ class Noise(Rebuilt, ABC):
     #: Whether any term is random. If none is, every claim holds always.
     _is_random = True
 
+    def _guarantee(self, epsilon: float) -> Guarantee:
+        return at_level(epsilon) if self._is_random else Guarantee()
+
     @property
     def _terms(self) -> tuple[Noise, ...]:
         return (self,)
@@ -100,9 +105,6 @@ class Noise(Rebuilt, ABC):
     _jumps: Array | float = 0.0
     #: Columns h for which hᵀξ is nothing but the rounding of the data.
     _exact_directions: Array = arrays.frozen(np.zeros((0, 0)))
-    #: Whether ω is itself counts, divided by the exposure; and their total, if that is fixed.
-    _is_counts = False
-    _draws: int | None = None
 
     @property
     def _divisor(self) -> float:
@@ -139,7 +141,7 @@ class Noise(Rebuilt, ABC):
         """Its row in the table of `compat.fits.families`. The row "moments" serves any law."""
         if not self._is_subgaussian:
             return "moments"
-        return "gaussian" if self._law.is_gaussian else "subgaussian"
+        return "gaussian sum" if self._law.is_gaussian else "subgaussian"
 
     @property
     def _known_dispersion(self) -> float:
@@ -151,22 +153,22 @@ class Noise(Rebuilt, ABC):
         return np.zeros((0, channels))
 
     @property
-    def _splits(self) -> bool:
-        """Whether one observation can be split into two independent ones, to make a pilot."""
-        return False
-
-    @property
     def _why_only_for_fit(self) -> str:
         """Why it has no risk bound; nothing if it has one."""
         return ""
 
     def _covariance(self, mean: Array, floor: float = 1.0) -> Covariance:
         """That of the Gaussian noise which stands in for this one at a mean. Counts are taken to
-        be `floor` more, and to have no overdispersion. An unknown factor is taken as 1."""
+        be `floor` more. An unknown factor or dispersion is taken as 1."""
         if not self._has_counts:
             return self._additive
         variances = (np.maximum(mean, 0) + floor / self._exposure) / self._exposure
-        return Covariance(np.sqrt(variances)) + self._additive
+        return Covariance(np.sqrt(self._known_dispersion * variances)) + self._additive
+
+    def _of_counts(self, part: Callable[[], T]) -> T | float:
+        """The part of some sum that comes from the means of counts, or 0 if there are no counts.
+        It is worked out only then, as it takes a program over the signals."""
+        return part() if self._has_counts else 0.0
 
     def _spread(self, mean: Array, floor: float) -> Array:
         """The standard deviation of each channel under that stand-in."""
@@ -278,6 +280,30 @@ class Noise(Rebuilt, ABC):
 
     def _check_background(self, b: object) -> None:
         """Refuse a background that plainly breaks the law's assumptions."""
+
+    def _check_measured_background(self) -> None:
+        """Refuse a background that was counted in a run of its own, unless ω holds counts too."""
+        raise InputError(
+            f"a measured background is for Poisson counts, not for {self}: subtract it, and add "
+            "its variance"
+        )
+
+    def _check_independent(self) -> None:
+        """Refuse channels that have no exposures of their own."""
+        matrix = self._additive.matrix
+        is_correlated = matrix is not None and np.count_nonzero(matrix) > len(matrix)
+        if is_correlated or any(len(term._fixed_sums(1)) for term in self._terms):
+            raise InputError(
+                f"allocate needs independent channels, but those of {self} are correlated, so one "
+                "channel has no exposure of its own. Compare your choices with design"
+            )
+
+    def _exposed(self, exposures: Array, is_complex: bool) -> tuple[Noise, Array]:
+        """The noise of channels with these exposures, and the factors on their means."""
+        raise InputError(
+            f"exposures are defined for Gaussian, SubGaussian and Poisson noise, not for {self}. "
+            "Pass a count to choose among its channels"
+        )
 
     def _check_model(self, A: LinearMap, X: ConvexSet, b: object) -> None:
         """Refuse a model that breaks them, where it takes a solver to tell."""

@@ -32,12 +32,6 @@ def require_nonnegative(X: ConvexSet, need: str, tolerance: float = FEASIBLE) ->
 class Counts(Noise):
     """Counts, divided by their exposure. Their means must not be negative."""
 
-    _is_counts = True
-
-    @property
-    def _splits(self) -> bool:
-        return self.dispersion == 1
-
     def _quantile(self, tail: float) -> float:
         """The checker's bound for counts is nearly as sharp as the normal law."""
         return float(-ndtri(tail))
@@ -55,6 +49,9 @@ class Counts(Noise):
     def _check_background(self, b: object) -> None:
         if isinstance(b, np.ndarray) and b.min() < 0:
             raise InputError(f"{self} needs a background ≥ 0, but it has the entry {b.min():g}")
+
+    def _check_measured_background(self) -> None:
+        pass
 
     def _check_model(self, A: LinearMap, X: ConvexSet, b: object) -> None:
         least = b if isinstance(b, np.ndarray) else np.zeros(A.shape[0])
@@ -130,13 +127,16 @@ class Poisson(Counts):
 
     @property
     def _family(self) -> str:
-        return "scattered" if self.dispersion == "estimate" else "poisson"
+        return {1: "poisson", "estimate": "scattered"}.get(self.dispersion, "overdispersed")
 
     @property
     def _why_only_for_fit(self) -> str:
         if self.dispersion == 1:
             return ""
         return f"{self} is for fit only: a risk bound needs a fully known noise law"
+
+    def _exposed(self, exposures: Array, is_complex: bool) -> tuple[Noise, Array]:
+        return self, exposures
 
     def _assuming(self, dispersion: float) -> Noise:
         return Poisson(dispersion) if self.dispersion == "estimate" else self
@@ -222,7 +222,7 @@ class Discrete(Counts):
 
     def __init__(self, samples: int) -> None:
         draws = arrays.count(samples, "samples")
-        vars(self).update(_draws=draws, _exposure=float(draws), _jumps=2 / (3 * draws))
+        vars(self).update(_exposure=float(draws), _jumps=2 / (3 * draws))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of version 0.1 may hold the number of draws as `level`."""
@@ -240,7 +240,7 @@ class Discrete(Counts):
 
     @property
     def _parameters(self) -> dict[str, Any]:
-        return {"samples": self._draws}
+        return {"samples": self.samples}
 
     def _fixed_sums(self, channels: int) -> Array:
         return np.ones((1, channels))

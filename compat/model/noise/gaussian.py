@@ -96,6 +96,11 @@ class SubGaussian(Noise):
         """The best test errs with probability Φ(−d/2), for Gaussian means d deviations apart."""
         return float(-2 * ndtri(epsilon))
 
+    def _exposed(self, exposures: Array, is_complex: bool) -> tuple[Noise, Array]:
+        if is_complex and self._cov is not None:
+            raise InputError("the exposures of complex channels need sigma, in place of cov")
+        return type(self)(self._additive.sigma / np.sqrt(exposures)), np.ones(len(exposures))
+
     def _restricted(self, channels: Indices) -> Self:
         sigma = None if self._sigma is None else self._sigma[channels]
         cov = None if self._cov is None else self._cov[np.ix_(channels, channels)]
@@ -199,10 +204,6 @@ class Gaussian(SubGaussian):
     @property
     def _family(self) -> str:
         return "student" if self.relative else "gaussian"
-
-    @property
-    def _splits(self) -> bool:
-        return not self.relative
 
     @property
     def _why_only_for_fit(self) -> str:

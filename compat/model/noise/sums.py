@@ -50,8 +50,7 @@ class NoiseSum(Noise):
         labels = next((term._labels for term in terms if term._labels), None)
         vars(self).update(_summands=terms, _labels=labels)
         for term in counts:
-            vars(self).update(_exposure=term._exposure, _draws=term._draws)
-            vars(self)["dispersion"] = term.dispersion
+            vars(self).update(_exposure=term._exposure, dispersion=term.dispersion)
         vars(self)["_additive"] = reduce(add, (term._additive for term in terms))
         vars(self)["_jumps"] = reduce(np.maximum, (term._jumps for term in terms))
         vars(self)["_is_random"] = any(term._is_random for term in terms)

@@ -56,7 +56,7 @@ class Ball:
 
     norm: Literal["lp", "group", "nuclear"]
     expression: Affine
-    radius: float
+    radius: Affine
     layout: Any
     places: range
 
@@ -231,12 +231,10 @@ class Program:
     def ball(
         self, norm: Literal["lp", "group", "nuclear"], x: Affine, radius: Affine, layout: Any = None
     ) -> Iterator[None]:
-        """Note that the rows added within say ‖x‖ ≤ radius, if that radius is a constant."""
+        """Note that the rows added within say ‖x‖ ≤ radius."""
         first = len(self.rows)
         yield
-        if not len(radius.column):
-            places = range(first, len(self.rows))
-            self.balls.append(Ball(norm, x, float(radius.constant[0]), layout, places))
+        self.balls.append(Ball(norm, x, radius, layout, range(first, len(self.rows))))
 
     def zero(self, e: Affine) -> None:
         """Require e = 0."""

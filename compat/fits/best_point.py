@@ -29,7 +29,6 @@ from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.estimators.point import UNIFORM, PointRule
 from compat.fits import large
-from compat.fits.coordinates import DEPENDENT
 from compat.fits.least_gauge import least_gauge
 from compat.fits.likelihood import NEGLIGIBLE, SHARE_OF_TIME, Likelihood
 from compat.fits.resolution import INFLATION
@@ -44,9 +43,8 @@ from compat.solvers.deadlines import deadline, time_limited
 WIDENINGS = (1.0, 3.0, 10.0, 100.0, 1e4)
 #: A mode fits if its χ² is within so many standard deviations of what the truth would have.
 TOLERATED = 5
-#: The columns of A may be in different units if the logarithms of their lengths have a second
-#: difference above this. They are taken to be so if that gains this much in χ².
-KINK, EVIDENCE = 0.5, 4.0
+#: Unknowns that may be in different units are taken to be so if that gains this much in χ².
+EVIDENCE = 4.0
 
 
 def best_point(
@@ -173,21 +171,13 @@ def _fits(fitted: Likelihood, x: Array) -> bool:
 
 def _point_rule(fitted: Likelihood, reference: Array | None) -> PointRule:
     """The rule that smooths the main entries as they are or, if they are plainly in different
-    units, that smooths their effects on the data.
-
-    A sensitivity that varies smoothly, or falls away at an end, is no sign of different units. To
-    make up for it would inflate the entries that the data hardly see.
-    """
+    units, that smooths their effects on the data."""
     space = fitted.space
     problem = space.problem._with_model(space.problem.A, fitted.noise)
     units = _prior_units(fitted, reference)
     stated = PointRule(problem, units, space.main)
-    lengths = lp_norm(problem.A.T, 2)
-    is_seen = space.main & (lengths > DEPENDENT * np.median(lengths[space.main]))
-    if not (np.diff(np.log(lengths[is_seen]), 2) > KINK).any():
+    if ((factors := large.unit_factors(lp_norm(problem.A.T, 2), space.main)) == 1).all():
         return stated
-    factors = np.ones(len(lengths))
-    factors[is_seen] = np.sqrt(np.mean(lengths[is_seen] ** 2)) / lengths[is_seen]
     by_effect = PointRule(problem, Scaling(units.centre, units.scale * factors), space.main)
     is_likelier = by_effect.surprise(fitted.values) < stated.surprise(fitted.values) - EVIDENCE
     return by_effect if is_likelier else stated

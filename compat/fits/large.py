@@ -8,6 +8,7 @@ from compat.checker.ranges import evident_box
 from compat.conic.linalg import nonzero
 from compat.errors import LimitError
 from compat.estimators.size import MANY, REMEDY, has_few_rows
+from compat.fits.coordinates import DEPENDENT
 from compat.linear_maps import LinearMap, is_full
 from compat.model import Problem
 from compat.proof.confidence_set import as_box
@@ -16,6 +17,9 @@ from compat.solvers.first_order import FINE
 
 #: Least squares is good for a functional only if so many steps of LSQR find its estimator.
 LSQR_STEPS = 40
+#: The columns of A may be in different units if the logarithms of their lengths have a second
+#: difference above this.
+KINK = 0.5
 
 
 def is_large(problem: Problem) -> bool:
@@ -44,6 +48,20 @@ def is_large(problem: Problem) -> bool:
 
 def column_lengths(W: LinearMap) -> Array:
     return np.asarray(np.sqrt((W * W).sum(axis=0)))
+
+
+def unit_factors(lengths: Array, main: Mask) -> Array:
+    """The sizes at which the `main` entries have like effects on the data, if the `lengths` of
+    their columns show that they are in different units; and otherwise 1.
+
+    A sensitivity that varies smoothly, or falls away at an end, is no sign of different units. To
+    make up for it would inflate the entries that the data hardly see.
+    """
+    is_seen = main & (lengths > DEPENDENT * np.median(lengths[main]))
+    factors = np.ones(len(lengths))
+    if (np.diff(np.log(lengths[is_seen]), 2) > KINK).any():
+        factors[is_seen] = np.sqrt(np.mean(lengths[is_seen] ** 2)) / lengths[is_seen]
+    return factors
 
 
 def determines(W: LinearMap, forms: Array, inflation: float) -> Mask:

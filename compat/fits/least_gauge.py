@@ -6,18 +6,20 @@ with no such operand gets a bound on the differences between neighbours.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from compat import linear_maps
 from compat.arrays import Array
+from compat.conic import Affine, Program, Rows, stack
+from compat.fits import large
 from compat.fits.likelihood import Likelihood
+from compat.linear_maps import LinearMap
 from compat.proof.confidence_set import ConfidenceSet, as_box
-from compat.sets import ConvexSet, Intersection, Product, Smooth, as_node
-from compat.sets.geometry.near import best_fit
-from compat.solvers.deadlines import deadline
-from compat.solvers.first_order import GAP
+from compat.sets import Box, ConvexSet, Intersection, Product, Smooth, as_node
+from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.scaling import Scaling
+from compat.solvers.first_order import GAP, VectorSolver, outside_cones
 
-#: Bisection finds the factor on the operands to within this share, in at most so many steps.
-ROUGHLY, STEPS = 0.05, 16
 #: The weight of a functional that is held, beside that of its standard error.
 STIFF = 30.0
 
@@ -31,30 +33,40 @@ def least_gauge(
     W, data = covariance.whitened(space.A), covariance.whitened(fitted.values[:, None])[:, 0]
     least = np.sum((W @ best - data) ** 2)
     expected = np.sum((fitted.noise._spread(fitted.mean, 0) / covariance.sigma) ** 2)
-    target, scale = max(expected, (1 + 2 * GAP) * least), space.scaling(covariance, best).scale
+    target, scaling = max(expected, (1 + 2 * GAP) * least), space.scaling(covariance, best)
     if held is not None and len(held):
-        held = STIFF * held / np.linalg.norm(held * scale, axis=1, keepdims=True)
+        held = STIFF * held / np.linalg.norm(held * scaling.scale, axis=1, keepdims=True)
         W, data = linear_maps.vstack([W, held]), np.r_[data, held @ best]
-    X = space.X
-    if _shrunk(X, 1) == _shrunk(X, 2):
-        X = X & Smooth(X.dim, np.linalg.norm(np.diff(best)), order=1, p=2)
-    too_small, factor, found = 0.0, 1.0, best
-    for _ in range(STEPS):
-        middle, scaling = (too_small + factor) / 2, space.scaling(covariance, found)
-        point = best_fit(_shrunk(X, middle), scaling, W, data, gap=GAP)[0]
-        if deadline().is_up:
-            return None if found is best else found
-        if np.sum((W @ point - data) ** 2) <= target and (not passing or passing.passes(point)):
-            factor, found = middle, point
-        else:
-            too_small = middle
-        if too_small >= (1 - ROUGHLY) * factor:
-            break
-    return found
+    X, gauge = _part(space.X, shrinks=False), _part(space.X, shrinks=True)
+    if as_box(gauge) is not None:
+        lengths = large.column_lengths(W[: len(fitted.values)])
+        units = large.unit_factors(lengths, np.ones(len(best), dtype=bool))
+        gauge = Smooth(X.dim, np.linalg.norm(np.diff(best / units)), order=1, p=2)
+        gauge = gauge.preimage(sp.diags_array(1 / units))
+    if passing:
+        X &= passing.region.preimage(passing.M.mid)
+    radius = np.sqrt(target) / (1 - GAP)  # the solver aims so far inside every constraint
+    return _least_factor(X, gauge, scaling, W / radius, data / radius)
 
 
-def _shrunk(X: ConvexSet, factor: float) -> ConvexSet:
+def _least_factor(
+    X: ConvexSet, gauge: ConvexSet, scaling: Scaling, W: LinearMap, data: Array
+) -> Array | None:
+    """The x in X with ‖W x − data‖ ≤ 1 that lies in the least multiple t ≤ 1 of `gauge`."""
+    model = Membership(program := Program())
+    x, t = model.point(X, scaling)[0], Affine.scalars(program.weights(1))
+    model.member(gauge, x, t, scaling)
+    program.nonnegative(1 - t)
+    misfit = outside_cones(program, x.mapped(W) - data)
+    program.add(Rows("second_order", stack([1.0, misfit]), len(data) + 1))
+    answer = VectorSolver(program).least_squares(t / GAP, gap=GAP)
+    return x.at(answer.values) if answer.feasible else None
+
+
+def _part(X: ConvexSet, *, shrinks: bool) -> ConvexSet:
+    """The constraints of X that shrink, or the others."""
     node = as_node(X)
     if isinstance(node, Intersection | Product):
-        return type(node)(*(_shrunk(Y, factor) for Y in node.operands))
-    return factor * X if node._is_symmetric and as_box(X) is None else X
+        return type(node)(*(_part(Y, shrinks=shrinks) for Y in node.operands))
+    is_gauge = node._is_symmetric and as_box(X) is None
+    return X if is_gauge == shrinks else Box(-np.inf, np.inf, X.dim)

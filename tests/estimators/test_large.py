@@ -94,6 +94,14 @@ def test_the_bound_of_an_image_is_nearly_attained(image):
     assert 0.95 * estimate.risk_bound <= distance / 2 <= estimate.risk_bound
 
 
+def test_an_image_is_recovered_under_bounded_errors_alone():
+    image = images.deblurring(24)
+    problem = cc.Problem(image.A, image.signal, cc.Bounded(0.02), B=image.B, loss=np.inf)
+    diagnosis = cc.design(problem, "coordinate").diagnose(omega := problem.observe(image.x, 0))
+    assert diagnosis.consistent and diagnosis.signal in image.signal
+    assert np.abs(omega - image.A @ diagnosis.signal).max() < 0.0201
+
+
 def test_an_image_that_breaks_the_model_is_rejected(image):
     estimate, x = image
     omega = estimate.problem.observe(x, 0) + 2000

@@ -54,6 +54,17 @@ def test_the_sparse_and_the_dense_route_agree(monkeypatch):
     assert np.abs(np.subtract(rough.intervals(), exact.intervals())).max() < 0.05 * width(exact)
 
 
+def test_a_fit_under_signs_alone_does_not_depend_on_units():
+    image = images.deblurring(46)
+    omega, results = image.problem().observe(image.x, seed=0), []
+    for units in np.ones(46**2), 10 ** np.random.default_rng(0).uniform(-4, 4, 46**2):
+        A, B = image.A / units, image.B[:1] / units
+        results.append(cc.fit(cc.Problem(A, cc.Nonnegative(46**2), cc.Gaussian(0.05), B=B), omega))
+    plain, scaled = results
+    assert np.abs(np.subtract(plain.intervals(), scaled.intervals())).max() < 0.02 * width(plain)
+    assert np.std(scaled.signal / units - plain.signal) < 0.02
+
+
 def test_noise_free_data_return_what_they_determine():
     x, n = np.linspace(0.1, 0.9, 1000), 1000
     A = sp.diags_array(np.r_[np.ones(n // 2), np.zeros(n // 2)])

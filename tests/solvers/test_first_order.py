@@ -10,15 +10,17 @@ from compat.checker.support import Support
 from compat.conic import Affine, Program, Rows, stack
 from compat.proof import provable
 from compat.sets import queries
+from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.near import best_fit, extremes
 from compat.sets.geometry.queries import PointProgram
 from compat.solvers.deadlines import time_limited
 from compat.solvers.first_order import GAP, FirstOrder, VectorSolver, choice
 from compat.solvers.first_order.cones import Cones
+from compat.solvers.first_order.form import Form, Instance
 from compat.solvers.first_order.operators import Operator
 from compat.solvers.first_order.shapes import LpBall
 from compat.solvers.vector_programs import Compiled
-from tests import trees
+from tests import images, trees
 
 LEAVES = [trees.leaf, trees.named_leaf]
 
@@ -84,6 +86,60 @@ def test_projections_on_lp_balls(p):
     # Hölder's inequality is tight just for the normal.
     support = 2 * np.linalg.norm(outside, p / (p - 1), axis=1)
     assert np.vecdot(outside, nearest) == pytest.approx(support, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "ball",
+    [
+        cc.LpBall(12, 1, 2),
+        cc.LpBall(12, 1.5, 2),
+        cc.LpBall(12, 5, 2),
+        cc.GroupBall([range(4), range(4, 12)], 2),
+        cc.NuclearBall(3, 4, 2),
+    ],
+)
+@pytest.mark.parametrize("head", [-50, -1, 0.5, 50])
+def test_projections_on_the_cone_over_a_ball(ball, head):
+    model = Membership(program := Program())
+    x, t = program.variable(12), program.variable(1)
+    model.member(ball, x, t, queries(ball).scaling)
+    [(operator, _, shape)] = Instance(Form(program), np.zeros(program.size), None).saddle.blocks
+    point = np.r_[head, np.random.default_rng(0).standard_normal(12)]
+    w = stack([x, t]).mapped(operator.matrix)
+    exact = w.at(Compiled(program).minimise(Affine.of(0.0), None, w - point, rough=True).values)
+    outside = shape.outside(point[None].copy(), np.ones((1, 1)), 0 * point[None])
+    assert point - outside[0] == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_hull_of_large_balls_takes_few_steps():
+    operands = cc.LpBall(2000, 1, 30), cc.LpBall(2000, 1.5, 4) + 0.01
+    points, solver = solver_of(cc.hull(*operands))
+    d = np.random.default_rng(0).standard_normal((2, 2000)) ** [[1], [3]]
+    answers = solver.minimise_each([(points.x * -row).sum() for row in d], steps=3000)
+    exact = np.max([X.support(d) for X in operands], axis=0)
+    assert [answer.status for answer in answers] == ["solved"] * 2
+    assert [-answer.floor for answer in answers] == pytest.approx(exact, rel=0.02)
+
+
+def test_factorisations_resolve_very_precise_data():
+    image = images.deblurring(14)
+    points, solver = solver_of(image.signal)
+    seen = (points.x - points.scaling.centre).mapped(1e5 * image.A)
+    (program := points.model.program).add(Rows("second_order", stack([1.0, seen]), len(seen) + 1))
+    program.nonnegative(1e-3 - (points.x - 0.5).sum())  # a dense row
+    cost, solver = (points.x - 0.5)[[100]], FirstOrder(program)
+    assert solver.minimise_each([cost], steps=1000)[0].status == "inaccurate"
+    [answer] = solver.minimise_each([cost], steps=1000, factored=0)
+    assert answer.status == "solved"
+    assert answer.floor == pytest.approx(Compiled(program).minimise(cost).floor, rel=2 * GAP)
+
+
+@pytest.mark.parametrize("rows", [5, 40])
+def test_curvature_covers_one_direction_that_stands_out(rows):
+    K = np.random.default_rng(0).standard_normal((rows, 5000))
+    K[0] *= 1.2
+    scaled = K / np.sqrt(Operator(sp.csr_array(K)).curvature)
+    assert 0.9 < np.linalg.norm(scaled, 2) <= 1 + 1e-9
 
 
 @pytest.mark.parametrize("count", [1, 3, 8])

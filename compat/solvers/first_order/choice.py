@@ -19,6 +19,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.errors import SolverError
 from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
+from compat.solvers.first_order.operators import dense_rows
 from compat.solvers.first_order.solver import FINE, STEPS, FirstOrder
 from compat.solvers.progress_bars import paced
 from compat.solvers.vector_programs import OPTIMAL, Answer, Compiled, least_squares
@@ -27,8 +28,10 @@ from compat.solvers.vector_programs import OPTIMAL, Answer, Compiled, least_squa
 FEW = 512
 #: The seconds of an exact solve that are borne in any case: at a gap of 1%, and for a fine answer.
 BRIEF, QUICK = 0.1, 5.0
-#: The seconds of an exact solve that is worth a try where the first-order solver has failed.
+#: The seconds of a solve by factorisations that is worth a try where plain steps have failed.
 AFFORDABLE = 60.0
+#: The time of a first-order solve with factorisations, as a share of that of an exact one.
+FACTORED = 0.4
 #: An exact solve: the seconds for each product in the envelope, and for each row or variable.
 EXACT_PRODUCT, EXACT_ROW = 1e-8, 1.5e-5
 #: A first-order step: the seconds for a nonzero, for a row or a variable, and for a block.
@@ -66,10 +69,12 @@ def _envelope(K: sp.csr_array) -> Array:
 def forecast(program: Program, matrices: list[sp.csr_array]) -> Forecast:
     """That of a program whose constraints have these matrices, apart from the domain."""
     K = sp.vstack(matrices, format="csr")
-    counts, n = np.diff(K.indptr), K.shape[1]
-    is_dense = counts > 10 * np.sqrt(n)  # such rows are eliminated last
-    widths = _envelope(K[~is_dense & (counts > 1)])
-    products = np.sum(np.minimum(widths + is_dense.sum(), np.arange(n)) ** 2)
+    is_dense, (m, n) = dense_rows(K), K.shape
+    is_hub = np.bincount(K.indices, minlength=n) > 10 * np.sqrt(m)  # such as a share in a hull
+    inner = K[:, ~is_hub] if 0 < is_hub.sum() < np.sqrt(n) else K
+    widths = _envelope(inner[~is_dense & (np.diff(inner.indptr) > 1)])
+    border = is_dense.sum() + n - len(widths)
+    products = np.sum(np.minimum(widths + border, np.arange(len(widths))) ** 2)
     cones = [rows for rows in program.rows if rows.kind == "semidefinite"]
     products += sum(len(rows.expression) * float(rows.width) ** 2 / 3 for rows in cones)
     size = program.free.sum() + sum(len(rows.expression) for rows in program.rows)
@@ -122,15 +127,16 @@ class VectorSolver:
         squares: Affine | None,
         **options: Any,
     ) -> list[Answer]:
-        """No forecast knows how ill-conditioned a program is. So if an exact solve is affordable,
-        it takes over once the first-order solver has spent as long in vain."""
+        """No forecast knows how ill-conditioned a program is. So the first-order solver turns
+        to factorisations once it has spent about as long in vain as they would take. If those fail
+        too, an exact solver takes over where it is affordable."""
         seconds, step, _ = self._forecast(squares)
-        if seconds > AFFORDABLE:
-            return self.first_order.minimise_each(costs, fixed, squares, **options)
-        steps = int(np.clip(seconds / step, STEPS / 10, STEPS))
-        answers = self.first_order.minimise_each(costs, fixed, squares, steps=steps, **options)
+        if (factored := FACTORED * seconds) <= AFFORDABLE:
+            steps = int(np.clip(factored / step, STEPS / 20, STEPS))
+            options |= {"steps": steps, "factored": factored}
+        answers = self.first_order.minimise_each(costs, fixed, squares, **options)
         for k, cost in enumerate(costs):
-            if answers[k].status == "inaccurate" and deadline().left > seconds:
+            if answers[k].status == "inaccurate" and seconds < min(deadline().left, AFFORDABLE):
                 with suppress(SolverError):
                     if (answer := exactly(cost)).status != "inaccurate":
                         answers[k] = answer

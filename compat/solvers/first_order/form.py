@@ -5,7 +5,7 @@ that are multiples of each other become one slab, and a slab on one variable joi
 does a ball on variables that have no other bounds.
 
 The rules note their ℓp, group and nuclear balls, so that those are projected on directly. Other
-leaves, and balls under a hull, go through their cones.
+leaves go through their cones.
 """
 
 from dataclasses import replace
@@ -25,7 +25,7 @@ from compat.solvers.first_order.operators import Operator
 from compat.solvers.first_order.saddle import Block, Domain, OwnBall, Saddle
 
 #: Constraints of one kind share a step if there are more than so many, since each block costs time.
-BLOCKS = 4
+BLOCKS = 12
 
 
 class Piece(NamedTuple):
@@ -61,7 +61,7 @@ class Substitution:
         self.kept = self.free.copy()
         for ball in program.balls:  # the variables that only serve to write it as rows
             columns = np.concatenate([program.rows[k].expression.column for k in ball.places])
-            self.kept[np.setdiff1d(columns, ball.expression.column)] = False
+            self.kept[np.setdiff1d(columns, stack([ball.radius, ball.expression]).column)] = False
         self.matrix = sp.eye_array(self.size + 1, format="csr")
         noted = {k for ball in program.balls for k in ball.places}
         #: The rows that are left.
@@ -181,15 +181,20 @@ class Curved:
 
 def _ball(ball: Ball, substitute: Substitution) -> Curved:
     piece = substitute(ball.expression)
-    radius = ball.radius / piece.largest
-    shape: shapes.Shape = shapes.L1Ball(radius)
+    unit, radius = piece.largest, float(ball.radius.constant[0]) / piece.largest
+    if is_cone := bool(len(ball.radius.column)):
+        # The first entry is then about ‖w‖₂, between the cases of a sparse and of an even w.
+        p = ball.layout if ball.norm == "lp" else 1
+        radius = len(ball.expression) ** (0.5 / p - 0.25)
+        piece = substitute(stack([ball.radius / radius, ball.expression]))
+    shape: shapes.NormBall = shapes.L1Ball(radius)
     if ball.norm == "group":
         shape = shapes.GroupBall.of(radius, ball.layout)
     elif ball.norm == "lp" and ball.layout > 1:
         shape = shapes.LpBall(radius, ball.layout)
     elif ball.norm == "nuclear":
         shape = shapes.NuclearBall(radius, ball.layout)
-    return Curved(piece / piece.largest, shape)
+    return Curved(piece / unit, shapes.Perspective(shape) if is_cone else shape)
 
 
 def _cones(rows: Rows, substitute: Substitution) -> Curved:
@@ -223,6 +228,7 @@ class Form:
         for point, _ in program.points:
             is_signal[point] = 1
         self.is_signal = is_signal @ abs(self.scalars.K) > 0
+        self.is_coordinate = is_signal[substitute.kept[:-1]] > 0
         #: The balls that join the domain.
         self.own: list[Curved] = []
         is_taken = np.isin(np.arange(len(self.is_signal)), self.linear.variables)
@@ -234,9 +240,9 @@ class Form:
 
     @property
     def matrices(self) -> list[sp.csr_array]:
-        """Those of the blocks, after an empty one."""
+        """Those of the definitions and of the blocks."""
         operators = [piece.operator for piece in self.curved] + [K for _, K in self.linear.groups]
-        return [sp.csr_array((0, len(self.is_signal))), *(K.matrix for K in operators)]
+        return [self.scalars.K, *(K.matrix for K in operators)]
 
 
 class Instance:
@@ -250,8 +256,10 @@ class Instance:
         self.unit = 1.0
         if squares is not None:
             piece = form.substitute(squares)
-            self.unit = piece.largest**2
-            self.curved.append(Curved(piece / piece.largest, shapes.Squares()))
+            lengths = piece.lengths
+            self.unit = float(nonzero(lengths.max())) ** 2
+            lengths = np.where(lengths**2 > 1e-30 * self.unit, lengths, np.sqrt(self.unit))
+            self.curved.append(Curved(piece / lengths, shapes.Squares(lengths**2 / self.unit)))
         ends, self._setters = form.linear.ends(self.given)
         #: How far the ends of a slab have crossed.
         self.clash = float(np.max(ends[0] - ends[1], initial=0))
@@ -266,7 +274,8 @@ class Instance:
         blocks = [piece.block(self.given) for piece in self.curved]
         for slabs, operator in form.linear.groups:
             blocks.append(Block(operator, np.zeros(len(slabs)), shapes.Slabs(*ends[:, slabs])))
-        self.saddle = Saddle(Domain(box[0], box[1], balls, form.is_signal), blocks)
+        domain = Domain(box[0], box[1], balls, form.is_signal, form.is_coordinate)
+        self.saddle = Saddle(domain, blocks)
 
     def values(self, x: Array) -> Array:
         """All the scalars of the program. Those that only served a noted ball are 0."""

@@ -5,16 +5,22 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator, eigsh
 
-from compat.arrays import Array
+from compat.arrays import Array, Mask
 
 #: An entry of a dense array or of a stored diagonal is about so many times as quick as one that is
 #: reached through an index.
 CONTIGUOUS = 3
 #: SciPy's product with a block runs on vector registers, which hold so many numbers.
 LANES = 4
-#: The steps of the power method, and the factor that covers what they leave.
-POWER_STEPS, POWER_ROOM = 15, 1.05
+#: The vectors that Lanczos's method keeps, and the share of an eigenvalue that it may miss.
+LANCZOS, ROOM = 12, 0.05
+
+
+def dense_rows(K: sp.csr_array) -> Mask:
+    """The rows that a factorisation should eliminate last."""
+    return np.asarray(np.diff(K.indptr) > 10 * np.sqrt(K.shape[1]))
 
 
 class Product:
@@ -79,8 +85,10 @@ class Operator:
         sums = np.asarray((sizes @ np.ones(sizes.shape[1])) @ sizes)
         if self.matrix.data.min(initial=0) >= 0:
             return sums
-        root = np.sqrt(np.where(sums > 0, sums, np.inf))
-        v = np.random.default_rng(0).standard_normal(len(sums))
-        for _ in range(POWER_STEPS):
-            v = (self.matrix @ (v / root / np.linalg.norm(v))) @ self.matrix / root
-        return np.asarray(sums * min(POWER_ROOM * np.linalg.norm(v), 1))
+        K = sp.csr_array(self.matrix / np.sqrt(np.where(sums > 0, sums, np.inf)))
+        K = K if K.shape[0] < K.shape[1] else K.T
+        if K.shape[0] <= LANCZOS:
+            return np.asarray(sums * np.linalg.eigvalsh((K @ K.T).toarray())[-1])
+        gram, start = aslinearoperator(K), np.random.default_rng(0).standard_normal(K.shape[0])
+        [top], _ = eigsh(gram @ gram.T, 1, v0=start, ncv=LANCZOS, tol=ROOM)
+        return np.asarray(sums * min((1 + ROOM) * top, 1))

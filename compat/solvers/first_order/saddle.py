@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from compat.arrays import Array, Indices, Mask
 from compat.solvers.first_order.operators import Operator
-from compat.solvers.first_order.shapes import Shape, Squares
+from compat.solvers.first_order.shapes import Shape, Slabs, Squares
 
 
 class Block(NamedTuple):
@@ -32,12 +33,14 @@ class OwnBall(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Domain:
     """A product of sides and balls, on which x is projected. `is_signal` marks the variables that
-    make up the points of sets, as opposed to auxiliary ones."""
+    make up the points of sets, as opposed to auxiliary ones. Those that are not coordinates of such
+    a point belong to an operand, around which the checker has a box."""
 
     lower: Array
     upper: Array
     balls: list[OwnBall]
     is_signal: Mask
+    is_coordinate: Mask
 
     @cached_property
     def _ends(self) -> dict[str, tuple[Array | float, Array | float]]:
@@ -45,6 +48,18 @@ class Domain:
         if (self.lower == self.lower[0]).all() and (self.upper == self.upper[0]).all():
             return dict.fromkeys("fd", (float(self.lower[0]), float(self.upper[0])))
         return {code: (self.lower.astype(code), self.upper.astype(code)) for code in "fd"}
+
+    def as_blocks(self) -> list[Block]:
+        """The same constraints."""
+        unit = sp.eye_array(len(self.lower), format="csr")
+        sides = np.flatnonzero(np.isfinite([self.lower, self.upper]).any(axis=0))
+        slabs = Slabs(self.lower[sides], self.upper[sides])
+        box = OwnBall(sides, np.ones(len(sides)), np.zeros(len(sides)), slabs)
+        return [
+            Block(Operator(sp.diags_array(factors) @ unit[places]), offset, shape)
+            for places, factors, offset, shape in [box, *self.balls]
+            if len(places)
+        ]
 
     def rounded(self, steps: Array) -> Array:
         """Steps that are no longer, and in whose metric each ball is round."""
@@ -88,11 +103,11 @@ class Saddle:
 
     @cached_property
     def open_sides(self) -> Array:
-        """1 for a variable of a signal that has only a lower bound, and −1 for only an upper one,
+        """1 for a coordinate of a signal that has only a lower bound, and −1 for only an upper one,
         if any block sees it."""
         is_seen = np.any([block.operator.curvature for block in self.blocks], axis=0)
         sides = 1.0 * np.isinf(self.domain.upper) - np.isinf(self.domain.lower)
-        return np.asarray(sides * (self.domain.is_signal & is_seen))
+        return np.asarray(sides * (self.domain.is_coordinate & is_seen))
 
     def pull(self, duals: list[Array], like: Array) -> Array:
         """Σ Kᵀy, in an array `like` the given one."""

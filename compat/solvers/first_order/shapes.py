@@ -24,6 +24,11 @@ def lengths(u: Array) -> Array:
     return np.asarray(np.sqrt(np.vecdot(u, u)))
 
 
+def _accuracy(u: Array) -> float:
+    """That of a search in the precision of u. Halpern's iteration adds up the errors."""
+    return CUT if u.dtype == np.float32 else CUT**2
+
+
 class Shape(ABC):
     """A closed convex set C, in which a vector w must lie. Its dual variable is y."""
 
@@ -45,7 +50,7 @@ class Shape(ABC):
     def rates(self, y: Array) -> Array:
         """The price of each constraint, which is a dual norm of its part of y."""
 
-    def violation(self, w: Array, room: float = 0.0) -> Array:
+    def violation(self, w: Array, room: Array | float = 0.0) -> Array:
         """How far w is from C, as a share of the width of C or, if it has none, of 1.
 
         A width counts as at least so much `room` for each entry.
@@ -135,11 +140,25 @@ class NormBall(Shape):
     radius: float
     widths = property(lambda self: self.radius)
 
-    def violation(self, w: Array, room: float = 0.0) -> Array:
+    def violation(self, w: Array, room: Array | float = 0.0) -> Array:
         return super().violation(w)
 
     def shrunk(self, share: float) -> Self:
         return replace(self, radius=(1 - share) * self.radius)
+
+    def rise(self, u: Array, size: Array, guess: Array) -> Array:
+        """By how much `size` grows when (size, u) is projected on the cone over this ball. That is
+        the support at what then lies outside, and the secant method finds it."""
+        rise, step, before = self.support(guess)[:, None], 0 * size, 0 * size
+        for _ in range(NEWTON):
+            guess = self.outside(u.copy(), np.maximum(size + rise, 0), guess)
+            miss = rise - self.support(guess)[:, None]
+            if (np.abs(miss) <= 2 * _accuracy(u) * (np.abs(size) + rise)).all():
+                break
+            slope = np.divide(miss - before, step, out=np.ones_like(miss), where=step != 0)
+            step, before = -miss / np.maximum(slope, 1), miss
+            rise = rise + step
+        return rise
 
 
 class L1Ball(NormBall):
@@ -148,12 +167,13 @@ class L1Ball(NormBall):
     def magnitudes(self, w: Array) -> Array:
         return np.abs(w)
 
-    def _cut(self, magnitudes: Array, size: Array, start: Array) -> Array:
-        """The level above which the magnitudes add up to size·radius, by Newton's method."""
+    def _cut(self, magnitudes: Array, size: Array, start: Array, give: float = 0.0) -> Array:
+        """The level above which the magnitudes add up to size·radius + give·level, by Newton's
+        method."""
         levels = np.empty_like(size)
         for k, (row, total, level) in enumerate(zip(magnitudes, size[:, 0], start, strict=True)):
             for attempt in itertools.count():
-                count = np.count_nonzero(above := row > level)
+                count = np.count_nonzero(above := row > level) + give
                 found = max((row @ above - total * self.radius) / count, 0) if count else 0
                 # From its first step on, the level rises to the root.
                 if attempt and not found > (1 + CUT) * level:
@@ -161,6 +181,10 @@ class L1Ball(NormBall):
                 level = found
             levels[k] = level
         return levels
+
+    def rise(self, u: Array, size: Array, guess: Array) -> Array:
+        start = self.rates(guess)[:, 0]
+        return self.radius * self._cut(self.magnitudes(u), size, start, self.radius**2)
 
     def outside(self, u: Array, size: Array, guess: Array) -> Array:
         cut = self._cut(np.abs(u), size, guess.max(axis=1))
@@ -211,6 +235,29 @@ class NuclearBall(L1Ball):
 
 
 @dataclass(frozen=True, eq=False)
+class Perspective(Shape):
+    """w[1:] lies in w[0] times a ball, as it does under a hull."""
+
+    ball: NormBall
+
+    def outside(self, u: Array, size: Array, guess: Array) -> Array:
+        size = u[:, :1] + self.ball.rise(u[:, 1:], u[:, :1], guess[:, 1:])
+        u[:, 1:] = self.ball.outside(u[:, 1:], np.maximum(size, 0), guess[:, 1:])
+        u[:, 0] = np.minimum(-self.ball.support(u[:, 1:]), u[:, 0])
+        return u
+
+    def beyond(self, w: Array) -> Array:
+        norm = replace(self.ball, radius=0.0).beyond(w[:, 1:])
+        return np.asarray(np.maximum(norm / self.ball.radius - w[:, :1], 0))
+
+    def rates(self, y: Array) -> Array:
+        return -y[:, :1]
+
+    def shrunk(self, share: float) -> Self:
+        return replace(self, ball=self.ball.shrunk(share))
+
+
+@dataclass(frozen=True, eq=False)
 class LpBall(NormBall):
     """‖w‖_p ≤ radius, for 1 < p < ∞."""
 
@@ -234,18 +281,17 @@ class LpBall(NormBall):
     def outside(self, u: Array, size: Array, guess: Array) -> Array:
         """Newton's method on the logarithms finds the pressure that brings u to the unit ball."""
         radius, p = size * self.radius, self.p
-        is_out = lp_norm(u, p) > radius[:, 0]
-        u[~is_out] = 0
-        if not (self.radius and is_out.any()):
+        u[lp_norm(u, p) <= radius[:, 0]] = 0
+        if not (is_out := u.any(axis=1) & (radius[:, 0] > 0)).any():
             return u
         sizes = np.abs(u[is_out], dtype=float) / radius[is_out]
         most = lp_norm(sizes, conjugate(p))[:, None]
-        pressure = (lp_norm(guess, conjugate(p))[:, None] / radius)[is_out]
+        pressure = lp_norm(guess[is_out], conjugate(p))[:, None] / radius[is_out]
         pressure = np.where((pressure > 0) & (pressure < most), pressure, most)
         for _ in range(NEWTON):
             x, slopes = self._shrunk_entries(sizes, pressure)
             total = (powers := x**p).sum(axis=1, keepdims=True)
-            if (np.abs(np.log(total)) <= CUT).all():
+            if (np.abs(np.log(total)) <= _accuracy(u)).all():
                 break
             change = -np.log(total) * total / (p * np.vecdot(powers, slopes))[:, None]
             pressure = np.minimum(pressure * np.exp(np.clip(change, -3, 3)), most)
@@ -259,11 +305,15 @@ class LpBall(NormBall):
         return lp_norm(y, conjugate(self.p))[:, None]
 
 
+@dataclass(frozen=True, eq=False)
 class Squares(Shape):
-    """No set, but the penalty ‖w‖²/2. Its conjugate takes the place of a support function."""
+    """No set, but the penalty Σ weights·w²/2. Its conjugate takes the place of a support
+    function."""
+
+    weights: Array
 
     def outside(self, u: Array, size: Array, guess: Array) -> Array:
-        u /= 1 + size
+        u /= 1 + np.divide(size, self.weights, dtype=u.dtype)
         return u
 
     def beyond(self, w: Array) -> Array:
@@ -272,5 +322,9 @@ class Squares(Shape):
     def rates(self, y: Array) -> Array:
         return np.zeros((len(y), 1))
 
+    def excess(self, w: Array, y: Array) -> Array:
+        """Half of the penalty."""
+        return np.asarray(np.square(w) @ self.weights / 4)
+
     def price(self, y: Array) -> Array:
-        return np.asarray(np.vecdot(y, y) / 2)
+        return np.asarray(np.vecdot(y, y / self.weights) / 2)

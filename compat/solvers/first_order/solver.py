@@ -47,13 +47,14 @@ class FirstOrder:
         gap: float = GAP,
         inside: bool = False,
         steps: int = STEPS,
+        factored: float = np.inf,
         n_jobs: int | None = None,
     ) -> list[Answer]:
         """Minimise each cost + ‖squares‖²/2, with the parameters in `fixed` at the given values.
 
         The duals are always fit for the checker. The point may violate a constraint by about the
         `gap`, unless it is wanted `inside`. The gap is a share of the gain over a feasible point
-        near v = 0; with squares, of their value or of 1.
+        near v = 0; with squares, of their value or of 1. `steps` and `factored` are as in `Goal`.
         """
         values = np.zeros(len(self.free))
         for parameter, value in (fixed or {}).items():
@@ -63,12 +64,15 @@ class FirstOrder:
         if instance.clash > FEASIBLE:
             return [empty] * len(costs)
         start = saddle.domain.project(np.zeros((1, len(saddle.domain.lower))))[0]
-        goal = Goal(gap, FEASIBLE / 2, steps, margin=gap) if inside else Goal(gap, 2 * gap, steps)
+        goal = Goal(gap, 2 * gap, steps, factored=factored)
+        if inside:
+            goal = replace(goal, violation=max(gap**2, FEASIBLE / 2), margin=gap)
         if squares is not None:
             goal = replace(goal, least=1 / instance.unit)
         elif any(cost.coefficient.any() for cost in costs):
             # The gain is measured from a feasible point, and one search for it serves all.
-            [first] = maximise(saddle, np.zeros((1, len(start))), start, Goal(gap, GAP, steps))
+            rough = Goal(gap, GAP, steps, factored=factored)
+            [first] = maximise(saddle, np.zeros((1, len(start))), start, rough)
             if first.status == "infeasible":
                 return [empty] * len(costs)
             start = first.x
@@ -108,9 +112,15 @@ def _answers(instance: Instance, start: Array, goal: Goal, costs: Sequence[Affin
         derivatives = units[k] * instance.derivatives([y[0] for y in duals], remainder)
         derivatives += (gradients[k] @ scalars.P)[:-1]
         floor = costs[k].at(instance.values(0 * result.x))[0] - units[k] * bound
-        if goal.margin and result.status == "inaccurate":  # not optimal, it can yet be feasible
-            [moved] = maximise(saddle.constraints, 0 * c[:1], result.x, replace(goal, least=0.0))
-            result = result._replace(x=moved.x, violation=moved.violation)
+        if (
+            goal.margin
+            and result.status in ("solved", "inaccurate")
+            and result.violation > FEASIBLE
+        ):
+            inside = replace(goal, violation=FEASIBLE / 2, least=0.0)
+            [moved] = maximise(saddle.constraints, 0 * c[:1], result.x, inside)
+            status = result.status if moved.status == "solved" else moved.status
+            result = result._replace(status=status, x=moved.x, violation=moved.violation)
         x = saddle.domain.project(result.x[None].copy())[0]
         floor = -np.inf if result.status == "unbounded" else floor
         feasible = result.violation <= FEASIBLE

@@ -81,13 +81,17 @@ class Law:
         if self.relative or any(term.dispersion != 1 for term in self.terms):
             _refuse("its level, and no overdispersion")
 
+    def times_covariance(self, h: Interval) -> Interval:
+        """hΣ."""
+        return h * 0.0
+
     def covariance(self, h: Interval) -> Interval:
         """hΣhᵀ."""
-        return Interval.of(np.zeros((len(h), len(h))))
+        return self.times_covariance(h) @ h.T
 
     def variances(self, h: Interval) -> Interval:
         """Its diagonal."""
-        return Interval.of(np.zeros(len(h)))
+        return (self.times_covariance(h) * h).sum()
 
     def jumps(self, h: Interval) -> Interval:
         return Interval.of(np.zeros(len(h)))
@@ -157,10 +161,6 @@ class Law:
             return tails.Student(freedom)
         return tails.Normal() if self.is_gaussian else tails.SubNormal()
 
-    def times_covariance(self, h: Interval) -> Interval:
-        """hΣ."""
-        _refuse("sub-Gaussian noise")
-
     @property
     def normal_level(self) -> Floats:
         """The Σ of one Gaussian term, or the root of its diagonal."""
@@ -192,16 +192,6 @@ class SubGaussian(Law):
     def __post_init__(self) -> None:
         if (self.sigma is None) == (self.cov is None):
             raise CertificateError(f"{WHERE}: it needs either sigma or cov")
-
-    def covariance(self, h: Interval) -> Interval:
-        if self.sigma is not None:
-            return (h * self.sigma) @ (h * self.sigma).T
-        return h @ np.asarray(self.cov) @ h.T
-
-    def variances(self, h: Interval) -> Interval:
-        if self.sigma is not None:
-            return (h * self.sigma * (h * self.sigma)).sum()
-        return (h @ np.asarray(self.cov) * h).sum()
 
     def times_covariance(self, h: Interval) -> Interval:
         return h @ np.asarray(self.cov) if self.sigma is None else h * self.sigma * self.sigma
@@ -308,11 +298,8 @@ class Laplace(Law):
 
     is_sublaplace = True  # as −log(1 − y) is convex in y
 
-    def covariance(self, h: Interval) -> Interval:
-        return (h * self.scale) @ (h * self.scale).T * 2.0
-
-    def variances(self, h: Interval) -> Interval:
-        return (h * self.scale * (h * self.scale)).sum() * 2.0
+    def times_covariance(self, h: Interval) -> Interval:
+        return h * self.scale * (2 * self.scale)
 
     def jumps(self, h: Interval) -> Interval:
         return (h * self.scale).norm(np.inf)
@@ -348,12 +335,6 @@ class Sum(Law):
 
     def times_covariance(self, h: Interval) -> Interval:
         return reduce(add, (term.times_covariance(h) for term in self.terms))
-
-    def covariance(self, h: Interval) -> Interval:
-        return reduce(add, (term.covariance(h) for term in self.terms))
-
-    def variances(self, h: Interval) -> Interval:
-        return reduce(add, (term.variances(h) for term in self.terms))
 
     def jumps(self, h: Interval) -> Interval:
         return gather([term.jumps(h) for term in self.terms]).max()

@@ -80,15 +80,7 @@ class Student(Normal):
     freedom: int
 
     def single(self, exponent: arb) -> arb:
-        """By the series of the incomplete beta function. Fewer degrees of freedom only raise the
-        tail, and keep the series short."""
-        a = min(self.freedom, STUDENT_FREEDOM) / 2
-        x = a / (a + exponent)
-        beta = (arb(a).lgamma() + arb(0.5).lgamma() - arb(a + 0.5).lgamma()).exp()
-        k = np.arange(min(60 + 30 * a / float(exponent.mid()), 1e5))
-        most = float(Interval.from_arb([x]).upper[0])
-        series = _series(most * (a + 0.5 + k) / (a + 1 + k), most)
-        return x ** arb(a) * (1 - x).sqrt() / (2 * a * beta) * series
+        return self._ball(2 * exponent, arb(0.5)) / 2
 
     def _beyond(self, exponent: arb) -> arb:
         return (1 + 2 * exponent / self.freedom) ** (-arb(self.freedom) / 2)
@@ -180,14 +172,11 @@ def chi_square_below(freedom: int, x: float) -> float:
     geometric series. It is 1 if that does not converge."""
     if x == 0:
         return 0.0
-    y, order, total = arb(x) / 2, arb(freedom) / 2, arb(0)
-    term = (y.log() * order - y - (order + 1).lgamma()).exp()
-    for _ in range(int(8 * freedom**0.5) + 40):
-        total, order = total + term, order + 1
-        term *= y / order
-    if not (x > 0 and y < order):
-        return 1.0
-    return float(Interval.from_arb([total + term / (1 - y / order)]).upper[0])
+    y, order, steps = arb(x) / 2, freedom / 2, np.arange(1, 8 * freedom**0.5 + 40)
+    first = (y.log() * order - y - arb(order + 1).lgamma()).exp()
+    ratios = x / 2 / (order + steps)
+    bound = Interval.from_arb([first * _series(ratios[:-1], ratios[-1])]).upper[0]
+    return float(np.fmin(bound, 1))
 
 
 def _series(ratios: Floats, beyond: float) -> arb:

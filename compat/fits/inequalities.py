@@ -45,12 +45,6 @@ def readings(groups: Groups, rules: Rules, fitted: Likelihood, tests: Tests) -> 
     for weights in np.array_split(tests.weights, pieces, axis=1):
         tail = (1 - TAIL_MARGIN) * tests.tail * weights.shape[1] / count
         for group in groups(rules, tests._replace(weights=weights, tail=tail), fitted):
-            if tests.row is not None:
-                group["row"] = tests.row
-            if tests.is_fixed:
-                group["is_fixed"] = True
-            if tests.given_total:
-                group["given_total"] = True
             found = rules(group)
             M, linear, needed = left_sides(found, space.frame), found.h.mid, found.limits
             if group["kind"] == "tilted" or group["kind"] == "moments":

@@ -31,8 +31,7 @@ from compat.solvers.threads import blas_threads
 def fitted_by(selection: Selection, omega: Array, missing: tuple[str, ...]) -> Fit:
     """The fit of one checked observation, from which the `missing` channels were left out.
 
-    Aiming the tests gets half of the time at first, so that their limits can be proved. If that
-    was too little, and some time is left in the end, it goes on.
+    Aiming the tests gets half of the time, so that their limits can be proved.
     """
     with blas_threads(selection.space.X.dim):
         draft, goodness = _draft(selection, omega)
@@ -41,11 +40,6 @@ def fitted_by(selection: Selection, omega: Array, missing: tuple[str, ...]) -> F
             aimed = [tests for source in plan.sources for tests in selection.aimed(source)]
             gaps = Gaps(is_cut_short=deadline().is_up and bool(plan.sources), missing=missing)
         result = _fit(draft, goodness, plan, aimed, gaps, selection.n_jobs)
-        if gaps.is_cut_short and not deadline().is_up:
-            aimed = [tests for source in plan.sources for tests in selection.aimed(source)]
-            if not deadline().is_up:
-                again = _fit(draft, goodness, plan, aimed, Gaps(missing=missing), selection.n_jobs)
-                result = result if again._gaps.is_cut_short else again
         queries(result.problem.signal).require_faithful()
         result.certificate.verify()
     vars(result)["_goodness"] = goodness

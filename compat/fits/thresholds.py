@@ -9,7 +9,7 @@ variance that a measured background adds.
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import brentq
@@ -17,14 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.special import betainccinv, betaincinv, gammainccinv, gammaincinv, ndtri
 
 from compat.arrays import Array
-from compat.checker.fits.claim import (
-    Companion,
-    GaussianTests,
-    MomentTests,
-    SumTests,
-    TestGroup,
-    TiltedTests,
-)
+from compat.checker.fits.claim import Companion, GaussianTests, Group, TestGroup, TiltedTests
 from compat.checker.fits.counts import CountRules, DrawRules, observed_sums
 from compat.checker.fits.gaussian import GaussianRules
 from compat.checker.fits.moments import MomentRules
@@ -65,6 +58,12 @@ class Tests(NamedTuple):
     row: int | None = None
     given_total: bool = False
 
+    def group(self, H: Array) -> Group:
+        """What a group of any kind holds. Its limits are left to the checker's rules."""
+        group: Group = {"H": H, "limits": np.zeros(0), "split": self.split}
+        group |= {"is_fixed": self.is_fixed, "given_total": self.given_total}
+        return group if self.row is None else group | {"row": self.row}
+
 
 #: Gives some tests as one group of the checker's, or as two, under the rules for their noise.
 Groups = Callable[[Any, Tests, Likelihood], Iterator[TestGroup]]
@@ -103,14 +102,7 @@ def of_gaussian(rules: GaussianRules, tests: Tests, fitted: Likelihood) -> Itera
         tree = minimum_spanning_tree(2 - white.T @ white)
         order, before = breadth_first_order(tree, 0, directed=False)
         H, parents[1:] = H[:, order], np.argsort(order)[before[order[1:]]]
-    group: GaussianTests = {
-        "kind": "gaussian",
-        "H": H,
-        "limits": np.zeros(0),
-        "split": tests.split,
-        "threshold": 0.0,
-        "parents": parents,
-    }
+    group = cast(GaussianTests, {**tests.group(H), "kind": "gaussian", "parents": parents})
     cosines = rules.read(group)[-1] if tests.covariance else np.zeros(0)
     union = partial(rules.tails.union, roots=len(parents) - len(cosines), cosines=cosines)
     yield group | {"threshold": least_threshold(union, tests.tail)}
@@ -150,32 +142,25 @@ def _counts(
     is_sum = is_near & (np.ptp(np.r_[sums, 0 * sums[:1]], axis=0) == 1)
     is_sum &= bool(tests.covariance and rules.is_plain)
     if is_sum.any():
-        yield _sums(rules, sums[:, is_sum], delta, tests.split, limit)
+        H = sums[:, is_sum]
+        means = np.array([_limit_of_sum(rules, w, delta, tests.split, limit) for w in H.T])
+        yield {**tests.group(H), "kind": "sums", "tail": delta, "means": means}
     if not is_sum.all():
         yield _tilted(rules, tests._replace(weights=tests.weights[:, ~is_sum]), delta, draws)
 
 
-def _sums(rules: CountRules, sums: Array, delta: float, split: bool, limit: Limit) -> SumTests:
-    """The exact limits on the means of some sums, at the level that the checker's series proves."""
-    (counts, exposure), means = rules.tested(split), []
-    for w in sums.T:
-        is_upper, k, target = w.sum() > 0, abs(float(observed_sums(w, counts))), delta
-        for margin in np.geomspace(TAIL_MARGIN, 0.1, TRIALS):
-            target *= 1 - margin
-            mean = limit(k, target, exposure, is_upper)
-            proved = float(rules.sum_tail(k, mean, exposure, is_upper).upper())
-            if not delta * (1 - ROUNDING) < proved < 1:
-                break
-            target *= delta / proved
-        means.append(mean)
-    return {
-        "kind": "sums",
-        "H": sums,
-        "limits": np.zeros(0),
-        "split": split,
-        "tail": delta,
-        "means": np.array(means, dtype=float),
-    }
+def _limit_of_sum(rules: CountRules, w: Array, delta: float, split: bool, limit: Limit) -> float:
+    """The exact limit on the mean of a sum, at the level that the checker's series proves."""
+    counts, exposure = rules.tested(split)
+    is_upper, k, target = w.sum() > 0, abs(float(observed_sums(w, counts))), delta
+    for margin in np.geomspace(TAIL_MARGIN, 0.1, TRIALS):
+        target *= 1 - margin
+        mean = limit(k, target, exposure, is_upper)
+        proved = float(rules.sum_tail(k, mean, exposure, is_upper).upper())
+        if not delta * (1 - ROUNDING) < proved < 1:
+            break
+        target *= delta / proved
+    return mean
 
 
 def _tilted(rules: CountRules, tests: Tests, delta: float, draws: float) -> TiltedTests:
@@ -188,15 +173,7 @@ def _tilted(rules: CountRules, tests: Tests, delta: float, draws: float) -> Tilt
     ratio = 1 / rules.measurement.off_exposure if off.size else 0
     # Overdispersed counts have a moment generating function only up to a pole, near this tilt.
     pole = np.log1p(0.9 / c) if c else np.inf
-    group: TiltedTests = {
-        "kind": "tilted",
-        "H": w,
-        "limits": np.zeros(0),
-        "split": tests.split,
-        "tail": delta,
-        "tests": np.zeros(0),
-        "tilts": np.zeros(0),
-    }
+    group = cast(TiltedTests, {**tests.group(w), "kind": "tilted", "tail": delta})
 
     def companion(counts: Array, share: float, largest: float) -> Companion:
         group["tail"] -= share * delta
@@ -222,7 +199,7 @@ def _tilted(rules: CountRules, tests: Tests, delta: float, draws: float) -> Tilt
     return group
 
 
-def of_moments(rules: MomentRules, tests: Tests, fitted: Likelihood) -> Iterator[MomentTests]:
+def of_moments(rules: MomentRules, tests: Tests, fitted: Likelihood) -> Iterator[TestGroup]:
     """Each test is read at the tilt that gives the best signal the lowest threshold, among some
     between that of the normal law and that of Bernstein's inequality."""
     w, count, noise = tests.weights, tests.weights.shape[1], fitted.noise
@@ -233,12 +210,5 @@ def of_moments(rules: MomentRules, tests: Tests, fitted: Likelihood) -> Iterator
     moments = [rules.law.log_moment(w.T * theta[:, None]) for theta in tilts]
     thresholds = np.array([exponent + slopes @ mean + constant for slopes, constant in moments])
     best = tilts[np.nan_to_num(thresholds / tilts, nan=np.inf).argmin(axis=0), np.arange(count)]
-    yield {
-        "kind": "moments",
-        "H": w,
-        "limits": np.zeros(0),
-        "split": False,
-        "tail": tests.tail / count,
-        "tests": np.arange(count, dtype=float),
-        "tilts": best,
-    }
+    tail, each = tests.tail / count, np.arange(count, dtype=float)
+    yield {**tests.group(w), "kind": "moments", "tail": tail, "tests": each, "tilts": best}

@@ -1,5 +1,6 @@
 """The table of laws, against exact convolutions, exact moments and simulation."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -111,3 +112,39 @@ def test_a_proof_fails_with_a_further_term(term, method):
     noisier = cc.Problem(problem.A, problem.signal, problem.noise + term)
     with pytest.raises(cc.CertificateError):
         replace(cc.design(problem, method).certificate, problem=noisier).verify()
+
+
+ROWS = Interval.of(H.T)
+BOUNDS = {
+    "spreads": lambda law: law.spreads(ROWS),
+    "chernoff": lambda law: law.chernoff_weights(ROWS),
+    "chi square": lambda law: law.chi_square_weights(ROWS),
+    "normal": lambda law: law.normal_deviations(ROWS),
+    "known tests": lambda law: law.standardised(),
+    "Student's tests": lambda law: law.standardised(5),
+    "split": lambda law: law.normal_level,
+    "total": lambda law: law.total_roots(np.ones(3), 0.1),
+}
+SUBGAUSSIAN, GAUSSIAN = {"spreads", "chernoff"}, {"spreads", "chernoff", "chi square", "normal"}
+
+
+@pytest.mark.parametrize(
+    ("noise", "granted"),
+    [
+        (cc.Gaussian(1), GAUSSIAN | {"known tests", "split"}),
+        (cc.Gaussian(), GAUSSIAN | {"Student's tests", "split"}),
+        (cc.Gaussian(1) + cc.Gaussian(2), GAUSSIAN | {"known tests"}),
+        (cc.Gaussian(1) + cc.SubGaussian(2), SUBGAUSSIAN | {"known tests"}),
+        (cc.SubGaussian(1), SUBGAUSSIAN | {"known tests"}),
+        (cc.Laplace(1), {"spreads"}),
+        (cc.Poisson(), {"total"}),
+        (cc.Discrete(9), {"total"}),
+        (cc.Poisson(2), set()),
+        (cc.Poisson() + cc.Gaussian(1), set()),
+    ],
+    ids=lambda value: repr(sorted(value) if isinstance(value, set) else value),
+)
+def test_a_law_refuses_each_bound_that_it_does_not_have(noise, granted):
+    for name, ask in BOUNDS.items():
+        with rigorous(), nullcontext() if name in granted else pytest.raises(cc.CertificateError):
+            ask(noise._law)

@@ -7,7 +7,7 @@ from numpy import inf
 
 import compat as cc
 from compat.checker.cones import Cones
-from compat.estimators.polyhedral import conic_design
+from compat.estimators.polyhedral import families
 from tests.claims import assert_proves_its_bound_and_no_less
 
 
@@ -63,7 +63,7 @@ def test_a_proof_that_fails_falls_back(monkeypatch):
         raise cc.CertificateError("no finite κ")
 
     problem = cc.Problem(np.tri(3), cc.LpBall(3), cc.Gaussian(0.01))
-    monkeypatch.setattr(conic_design, "design", broken)
+    monkeypatch.setattr(families, "conic", broken)
     with pytest.warns(cc.CompatWarning, match=r"fall-back.*no finite κ"):
         assert cc.design(problem, "conic").certificate.verify() < 1
 

@@ -101,3 +101,16 @@ def test_a_single_point_in_mixed_units():
     X, U = cc.Polytope([[1e-6, 2]]) & cc.Polyhedron([[1e6, 1]], 3), np.diag([1e6, 1])
     estimate = cc.design(cc.Problem(U, X, cc.Gaussian(0.01), B=U))
     assert estimate.recover([1, 2]) == pytest.approx([1, 2], abs=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e15])
+def test_a_known_background_beside_a_signal_in_other_units(unit):
+    t = np.linspace(0, 1, 8)
+    blur = np.exp(-(((t[:, None] - t) / 0.2) ** 2))
+    plain, scaled = (
+        cc.design(cc.Problem(blur / u, u * cc.Simplex(8), cc.Gaussian(0.01), background=0.01))
+        for u in (1, unit)
+    )
+    assert scaled.risk_bound == pytest.approx(unit * plain.risk_bound, rel=1e-3, abs=0)
+    omega = blur.mean(axis=1) + 0.01 + np.outer([0, 0.1], 1 + (-1.0) ** np.arange(8))
+    assert scaled.diagnose(omega).consistent.tolist() == [True, False]

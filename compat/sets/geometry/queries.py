@@ -19,7 +19,7 @@ from compat import arrays, linear_maps
 from compat.arrays import Array, Mask
 from compat.checker.proofs import SupportProof
 from compat.conic import Affine, Program, Rows, lp_norm, stack
-from compat.conic.linalg import nonzero
+from compat.conic.linalg import TINY, nonzero
 from compat.conic.program import triangle
 from compat.errors import CompatWarning, InputError, SolverError
 from compat.linear_maps import dense, is_factorable
@@ -181,9 +181,13 @@ class Queries:
         return float(np.nan_to_num(self._lengths.min(), posinf=1))
 
     def _filled(self, extent: Scaling) -> Scaling:
-        """`extent`, with the stated lengths where it is unknown."""
+        """`extent`, with the stated lengths where it is unknown. A coordinate that is stated to be
+        a constant shows its units by that value, however small it is beside the others."""
         scale = np.where(extent.scale < np.inf, extent.scale, self._lengths)
-        return replace(extent, scale=scale).filled()
+        scale = replace(extent, scale=scale).filled().scale
+        lower, upper = self.node._outer_slabs.box
+        is_constant = (lower == upper) & (np.abs(lower) > TINY)
+        return replace(extent, scale=np.where(is_constant, np.fmin(scale, np.abs(lower)), scale))
 
     def _probe(self, scaling: Scaling) -> Array | None:
         """Extreme points in a few directions, and, unless the set is large, along each axis on

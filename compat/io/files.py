@@ -25,7 +25,7 @@ A file is one NumPy archive. An estimate has these entries:
     JSON: `method`, `tighten`, `seconds`, `solver`, `gap`, `tried`, `notes`; no proof uses it.
 `scatter`, `scatter_numbers`
     JSON, if needed: the counts and exposure of a `measured` background, the `resolution` of noise
-    with no random term, or that a masked channel of A was `signed`.
+    with no random term, the `shape` of an observation, or that a masked channel of A was `signed`.
 `labels`
     JSON, if there are any: the labels of the channels, of the unknowns and of the rows of B.
 `model`, `model_numbers`
@@ -80,6 +80,8 @@ VERSION = 4
 _METHODS = ("conic", "coordinate", "certify", "aggregate", "central")
 #: The matrices that are entries of their own if they are dense, and else in the entry "sparse".
 _MAPS = ("A", "B", "H")
+#: The members that a problem may have besides its arguments, by their names in "scatter".
+_MEMBERS = {"resolution": "_resolution", "signed": "_is_response_signed"}
 
 
 def _path(path: object) -> Path:
@@ -109,15 +111,15 @@ def _write(problem: Problem, entries: Entries, trees: Entries, path: FilePath) -
     b = problem.background
     terms = [[term._name, term._parameters] for term in problem.noise._terms]
     entries["noise"], entries["noise_level"] = encode(terms)
+    scatter: Entries = {"shape": arrays.common_shape(problem._shapes)}
     if isinstance(b, MeasuredBackground):
-        trees["scatter"], b = {"measured": [b.counts, b.exposure]}, None
-    if vars(problem).get("_is_response_signed"):
-        trees["scatter"] = trees.get("scatter", {}) | {"signed": True}
-    if problem._extended is not problem:
+        scatter["measured"], b = [b.counts, b.exposure], None
+    if problem._extended is not problem:  # the extension sets any resolution
         imaginary = problem.A.imag if problem._is_complex else None
         trees["model"] = [imaginary, b, problem.response_error]
-    if "_resolution" in vars(problem):  # the extension has set it
-        trees["scatter"] = trees.get("scatter", {}) | {"resolution": vars(problem)["_resolution"]}
+    scatter |= {name: vars(problem).get(member) for name, member in _MEMBERS.items()}
+    if scatter := {name: value for name, value in scatter.items() if value is not None}:
+        trees["scatter"] = scatter
     if problem.labels != Names():
         entries["labels"] = json.dumps(problem.labels)
     entries |= {"A": problem.A.real, "B": problem.B, "epsilon": problem.epsilon}
@@ -259,16 +261,15 @@ def _problem(entries: Entries) -> Problem:
     scatter = dict(entries.get("scatter", {}))
     if measured := scatter.pop("measured", None):
         b = MeasuredBackground(*measured)
-    is_signed = scatter.pop("signed", False)
+    members = {member: scatter.pop(name) for name, member in _MEMBERS.items() if name in scatter}
+    if "shape" in scatter:
+        members["_shapes"] = {"an observation": arrays.shape(scatter.pop("shape"), "its shape")}
     noise = _noise(entries, scatter)
     given = {name: entries[name] for name in ("signal", "B", "epsilon")}
     problem = Problem._stated(
         A=A, noise=noise, loss=loss, background=as_given(b, A), response_error=E, **given
     )
-    if "resolution" in scatter:
-        vars(problem)["_resolution"] = scatter["resolution"]
-    if is_signed:
-        vars(problem)["_is_response_signed"] = True
+    vars(problem).update(members)
     return problem._labelled(_labels(entries.get("labels", "[]"), problem))
 
 

@@ -50,13 +50,16 @@ def test_a_transposed_image_is_refused(call):
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_an_image_states_the_same_model_as_its_entries(model):
+def test_an_image_states_the_same_model_as_its_entries(model, tmp_path):
     X = cc.Box(0, 9, 6)
     shaped, flat = (cc.Problem(EYE, X, B=TOTAL, **model(v)) for v in (IMAGE, FLAT))
     found = cc.fit(shaped, 2 * IMAGE, seed=0).intervals()
     assert np.array_equal(found, cc.fit(flat, 2 * FLAT, seed=0).intervals())
-    with pytest.raises(cc.InputError, match="transpose it"):
-        cc.fit(pickle.loads(pickle.dumps(shaped)), IMAGE.T)
+    cc.fit(shaped, 2 * IMAGE).save(tmp_path / "fit.npz")
+    for stored in pickle.loads(pickle.dumps(shaped)), cc.load(tmp_path / "fit.npz").problem:
+        assert stored == shaped
+        with pytest.raises(cc.InputError, match="transpose it"):
+            cc.fit(stored, IMAGE.T)
     with pytest.raises(cc.InputError, match="transpose it"):
         cc.Problem(EYE, cc.Box(0, 9, (3, 2)), **model(IMAGE))
 

@@ -57,6 +57,18 @@ class CentralRecovery:
     def is_affine(self) -> bool:
         return self.certificate._kind == "affine"
 
+    @property
+    def has_second_try(self) -> bool:
+        """Whether chords may prove a mode that the certificate's ellipsoid cannot."""
+        is_quadratic = self.certificate._kind == "central" and not self.is_entrywise
+        applies = is_quadratic and self.tighten and self.problem._metric.exponent
+        return bool(applies and self.chords.typical_limits)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Workers get the solves that serve every observation, so that each need not redo them."""
+        _ = self.has_second_try
+        return vars(self)
+
     def __call__(self, omega: Array) -> Recovered:
         mode = self.typical(omega)
         if not mode.consistent:  # the confidence set is empty, and has no centre
@@ -81,7 +93,7 @@ class CentralRecovery:
             yield self._by_ellipsoid(omega, mode)
         if self.is_entrywise or not is_quadratic:
             yield self._by_intervals(omega, mode)
-        elif self.problem._metric.exponent:
+        elif self.has_second_try:
             yield self._at_mode(omega, mode)
         if not (self.is_entrywise or is_quadratic or self.typical.is_large):
             yield self._by_ellipsoid(omega, mode)
@@ -180,8 +192,8 @@ class CentralRecovery:
 
     def _at_mode(self, omega: Array, mode: Recovered) -> Iterator[ErrorBall]:
         """An ellipsoid knows little of x ≥ 0, which can keep every signal of C near the mode."""
-        if self.tighten and (ends := self.chords.quick_ends(omega)) is not None:
-            yield ErrorBall(mode.value, self.chords.radius(omega, ends, mode.value), mode.signal)
+        radius = self.chords.radius(omega, self.chords.quick_ends(omega), mode.value)
+        yield ErrorBall(mode.value, radius, mode.signal)
 
     def _from_constant(self, ends: Array, mode: Recovered) -> ErrorBall:
         """On the set, Σ abs(y − c)^r ≤ bound^r for y = Bx. A move from c to w changes each term by

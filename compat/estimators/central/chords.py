@@ -35,16 +35,15 @@ class Chords:
         highest = self.sets(omega).limits(Interval.of(slopes[None]) @ self.B).values[0]
         return float(unit * max(first.sum() + highest - slopes @ ends[0], 0) ** (1 / self.r))
 
-    def quick_ends(self, omega: Array) -> Array | None:
+    def quick_ends(self, omega: Array) -> Array:
         """Intervals with no solve, from the dual variables of a typical observation."""
-        if self._typical_limits is None:
-            return None
+        assert self.typical_limits is not None
         d = Interval.of(np.r_[-self.B, self.B])
-        limits = self.sets(omega).by_dual_variables(d, self._typical_limits)
+        limits = self.sets(omega).by_dual_variables(d, self.typical_limits)
         return np.asarray(limits.reshape(2, -1) * [[-1], [1]])
 
     @cached_property
-    def _typical_limits(self) -> Limits | None:
+    def typical_limits(self) -> Limits | None:
         """The limits of −Bx and Bx for noise-free data from inside the set. There are none if they
         take too long, or if the chords at that signal itself rise above the risk bound."""
         problem, r, count = self.sets.problem, self.r, len(self.B)

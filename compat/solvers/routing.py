@@ -161,7 +161,7 @@ def _supports(solver: str, program: Program) -> bool:
     if solver == "reweighting":
         return reweighting.supports(program)
     if solver == "structured":
-        return "exponential" not in program.kinds
+        return program.kinds.isdisjoint(("exponential", "semidefinite"))
     return solver in cvxpy_model.STEERED or program.kinds.isdisjoint(("power", "exponential"))
 
 

@@ -293,10 +293,10 @@ def test_scalars_of_a_norm_leave_the_dense_system(in_a_row):
 @pytest.mark.parametrize("m", [2, 4, 7])
 def test_eliminates_a_variable_with_any_cost_from_an_infeasible_start(m):
     rng, program = np.random.default_rng(m), Program()
-    Theta, w = program.matrix(m, start=-1.0), program.weights(4, start=0.0)
+    Theta, w = program.matrix(m), program.weights(4, start=50.0)
     G, B, price = rng.normal(size=(1, m, 4)), rng.normal(size=(4, 4)), rng.normal(size=(m, m))
     program.inequality([Congruence(G, Theta), Weights(np.eye(4), w)], -B.T @ B)
-    program.inequality([-Weights(B, w)], 100 * np.eye(4))
+    program.inequality([-Weights(B, w)], 1e4 * np.eye(4))
     program.zero(Affine.scalars(Theta.diagonal()).sum() - Affine.scalars(w[:1]) - 2)
     cost = (price @ price.T).ravel() @ Affine.scalars(Theta) + Affine.scalars(w).sum()
     assert Layout(program, cost).dense == 5

@@ -11,7 +11,6 @@ import numpy as np
 
 from compat.arrays import Array, Indices
 from compat.solvers.structured.kernel import Kernel
-from compat.solvers.structured.system import is_run
 from compat.solvers.structured.term_groups import Stack
 
 #: The number of entries in a temporary array that still sits in cache.
@@ -139,9 +138,7 @@ def _kronecker(a: Stack, b: Stack, kernel: Array | None) -> Iterator[Block]:
         i, j = a.entries.i[first], a.entries.j[first:last]
         stop = last if a is b else b.size
         if kernel is None:
-            run = slice(j[0], j[-1] + 1) if is_run(j) else j
-            block = Pk[run, :stop] * Pl[i, :stop]
-            block += Pl[run, :stop] * Pk[i, :stop]
+            block = Pk[j, :stop] * Pl[i, :stop] + Pl[j, :stop] * Pk[i, :stop]
         else:
             top = max(k[:stop].max(), l[:stop].max()) + 1
             T = (KX[j, :top].reshape(-1, len(kernel)) @ X[i, :top].T).reshape(len(j), -1)

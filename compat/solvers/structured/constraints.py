@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
 from compat.arrays import Array
 from compat.conic.linalg import Sparse
@@ -20,7 +19,7 @@ from compat.solvers.structured.blocks import blocks
 from compat.solvers.structured.kernel import Kernel
 from compat.solvers.structured.layout import MatrixInequality, RowGroup
 from compat.solvers.structured.mehrotra import ScaledCone
-from compat.solvers.structured.semidefinite import Semidefinite, cholesky
+from compat.solvers.structured.semidefinite import Semidefinite, inverse_root
 from compat.solvers.structured.system import System
 from compat.solvers.structured.term_groups import adjoint, total
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder, length, reflect
@@ -44,20 +43,18 @@ class Constraint(ABC):
 
     #: The slack and the multiplier.
     cone: ScaledCone
-    #: Whether s is Av + b, up to rounding.
-    feasible: bool
     #: Aᵀz, its term in the gradient of the Lagrangian.
     gradient: Array
     #: How much the constraint's own residuals can change the objective.
-    residual_gap: float
+    residual_gap = 0.0
 
     @abstractmethod
     def add_to(self, system: System) -> None:
         """Add the matrix of dv ↦ adjoint(response(dv))."""
 
-    @abstractmethod
     def reaction(self, target: Array) -> Array:
         """The reaction at dv = 0, if ds + dz is `target` and the residual goes."""
+        return target
 
     @abstractmethod
     def response(self, dv: Array) -> Array:
@@ -77,7 +74,10 @@ class Constraint(ABC):
 
 
 class RowConstraint(Constraint):
-    """Rows in cones of one kind. The slack is carried along, and its residual measured anew."""
+    """Rows in cones of one kind. The slack is carried along, and its residual measured anew.
+
+    It is `feasible` if the start is inside the cones.
+    """
 
     cone: RowCones
 
@@ -143,43 +143,26 @@ def _block_product(U: Array, A: Array | Sparse) -> Array | Sparse:
     return sp.csr_array((U.ravel(), columns, np.arange(0, U.size + 1, width))) @ A
 
 
-def interior(S: Array) -> tuple[Array, float]:
-    """L with LLᵀ = (S + shift·I)⁻¹, and the shift, which is 0 if S is positive definite."""
-    try:
-        shift, L = 0.0, cholesky(S)
-    except np.linalg.LinAlgError:
-        shift = 1 + 2 * float(np.abs(np.linalg.eigvalsh(S)).max())
-        L = cholesky(S + shift * np.eye(len(S)))
-    return np.asarray(lapack.dtrtri(L.T)[0]), shift
-
-
 class MatrixConstraint(Constraint):
-    """A matrix inequality. Its slack is recomputed from v, plus `shift`·I until that can go."""
+    """A matrix inequality. Its slack is recomputed from v."""
 
     cone: Semidefinite
 
-    def __init__(self, inequality: MatrixInequality, v: Array, root: Array, shift: float) -> None:
-        self.inequality, self.shift, self.size = inequality, shift, len(v)
-        S = total(inequality.stacks, v, inequality.constant)
-        self.cone = Semidefinite(S + shift * np.eye(len(S)) if shift else S, root)
+    def __init__(self, inequality: MatrixInequality, v: Array, root: Array) -> None:
+        self.inequality, self.dual, self.size = inequality, root, len(v)
+        self.cone = Semidefinite(total(inequality.stacks, v, inequality.constant), root)
         self.stacks = [stack.through(self.cone.basis) for stack in inequality.stacks]
-        self.feasible, self.dual = not shift, root
         self.gradient = self.adjoint(self.cone.point)
-        self.residual_gap = shift * float(np.vdot(root, root))
 
     @staticmethod
     def start(inequality: MatrixInequality, v: Array, mu: float) -> MatrixConstraint:
         """On the central path at μ."""
-        root, shift = interior(total(inequality.stacks, v, inequality.constant))
-        return MatrixConstraint(inequality, v, np.sqrt(mu) * root, shift)
+        root = inverse_root(total(inequality.stacks, v, inequality.constant))
+        return MatrixConstraint(inequality, v, np.sqrt(mu) * root)
 
     def add_to(self, system: System) -> None:
         for block in blocks(self.stacks, Kernel()):
             system.add(*block)
-
-    def reaction(self, target: Array) -> Array:
-        B = self.cone.basis
-        return target + self.shift * (B.T @ B) if self.shift else target
 
     def response(self, dv: Array) -> Array:
         return total(self.stacks, dv, np.zeros_like(self.cone.point))
@@ -188,5 +171,4 @@ class MatrixConstraint(Constraint):
         return adjoint(self.stacks, reaction, self.size)
 
     def moved(self, move: Move, ds: Array, dz: Array) -> MatrixConstraint:
-        shift = self.shift * (1 - move.primal)
-        return MatrixConstraint(self.inequality, move.v, self.cone.root(move.dual * dz), shift)
+        return MatrixConstraint(self.inequality, move.v, self.cone.root(move.dual * dz))

@@ -16,26 +16,18 @@ So Θ goes in cubic time, and the other terms keep their Newton blocks under the
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from compat.arrays import Array
 from compat.solvers.structured.blocks import among_weights, blocks, mixed
-from compat.solvers.structured.constraints import Constraint, Move, interior
+from compat.solvers.structured.constraints import Constraint, Move
 from compat.solvers.structured.kernel import compress
 from compat.solvers.structured.layout import Eliminated
 from compat.solvers.structured.mehrotra import ScaledCone
-from compat.solvers.structured.semidefinite import Semidefinite, cholesky
+from compat.solvers.structured.semidefinite import Semidefinite, cholesky, inverse_root
 from compat.solvers.structured.system import System
 from compat.solvers.structured.term_groups import Stack, adjoint, total
-
-
-class Shifts(NamedTuple):
-    """What is added to S (times I) and to Y to keep them inside, until the iterate is feasible."""
-
-    primal: float
-    dual: Array | None
 
 
 def _reduced_cost(data: Eliminated, v: Array) -> Array:
@@ -50,14 +42,6 @@ def _slack(data: Eliminated, v: Array, theta_root: Array) -> Array:
 
 def _join(first: Array, second: Array) -> Array:
     return np.concatenate([first.ravel(), second.ravel()])
-
-
-def _rotate(X: Array, rotation: Array) -> Array:
-    """rotationᵀ X rotation, in a quarter of the time for the predictor's target −Diag(λ)."""
-    if X[-1, 0] == 0 and np.count_nonzero(X) == np.count_nonzero(X.diagonal() < 0):
-        half = rotation.T * np.sqrt(-X.diagonal())
-        return np.asarray(-(half @ half.T))
-    return rotation.T @ X @ rotation
 
 
 class DiagonalBases:
@@ -108,39 +92,35 @@ class ConePair(ScaledCone):
 
 
 class EliminatedConstraint(Constraint):
-    """Both inequalities at once. A reaction is dZ and dΘ in the `frame`."""
+    """Both inequalities at once. A reaction is dZ and dΘ in the `frame`.
+
+    The `shift` is added to Y to keep it inside, until a full dual step has been taken.
+    """
 
     cone: ConePair
 
     def __init__(
-        self, data: Eliminated, v: Array, z_root: Array, root: Array, shifts: Shifts
+        self, data: Eliminated, v: Array, z_root: Array, root: Array, shift: Array
     ) -> None:
-        self.data, self.shifts, self.size = data, shifts, len(v)
-        S, half = _slack(data, v, root), data.factor @ z_root
-        Y = _reduced_cost(data, v) - half @ half.T
-        host = Semidefinite(S + shifts.primal * np.eye(len(S)) if shifts.primal else S, z_root)
-        own = Semidefinite(Y if shifts.dual is None else Y + shifts.dual, root)
-        self.cone = ConePair(host, own)
-        self.feasible = not shifts.primal
+        self.data, self.shift, self.dual, self.size = data, shift, z_root, len(v)
+        half = data.factor @ z_root
+        own = Semidefinite(_reduced_cost(data, v) - half @ half.T + shift, root)
+        self.cone = ConePair(Semidefinite(_slack(data, v, root), z_root), own)
         self.theta, Z = root @ root.T, z_root @ z_root.T
         self.objective = float(np.vdot(data.cost, self.theta))
         self.gradient = adjoint(data.host.stacks, Z, self.size)
         self.gradient[data.multipliers] += data.diagonal @ self.theta.diagonal()
-        self.residual_gap = shifts.primal * float(Z.trace())
-        self.residual, self.dual = None, z_root
-        if shifts.dual is not None:
-            self.residual = own.basis.T @ shifts.dual @ own.basis
-            self.residual_gap += float(np.abs(self.residual.diagonal()) @ own.values)
+        self.residual = own.basis.T @ shift @ own.basis if shift.any() else shift
+        self.residual_gap = float(np.abs(self.residual.diagonal()) @ own.values)
 
     @staticmethod
     def start(data: Eliminated, v: Array, mu: float) -> EliminatedConstraint:
         """On the central path at μ."""
-        inverse_root, shift = interior(data.start)
-        root = cholesky(data.start + shift * np.eye(len(data.start)))
-        z_root, shift = interior(_slack(data, v, root))
+        root, inverse = cholesky(data.start), inverse_root(data.start)
+        z_root = inverse_root(_slack(data, v, root))
         half = data.factor @ z_root
-        dual = mu * (inverse_root @ inverse_root.T + half @ half.T) - _reduced_cost(data, v)
-        return EliminatedConstraint(data, v, np.sqrt(mu) * z_root, root, Shifts(shift, dual))
+        shift = mu * (inverse @ inverse.T + half @ half.T) - _reduced_cost(data, v)
+        return EliminatedConstraint(data, v, np.sqrt(mu) * z_root, root, shift)
 
     @cached_property
     def frame(self) -> DiagonalBases:
@@ -160,11 +140,7 @@ class EliminatedConstraint(Constraint):
 
     def reaction(self, target: Array) -> Array:
         (E, F), frame = self.cone.split(target), self.frame
-        if self.shifts.primal:
-            E = E + self.shifts.primal * (self.cone.host.basis.T @ self.cone.host.basis)
-        if self.residual is not None:
-            F = F + self.residual
-        return frame.solve(_rotate(E, frame.V), _rotate(F, frame.Q))
+        return frame.solve(frame.V.T @ E @ frame.V, frame.Q.T @ (F + self.residual) @ frame.Q)
 
     def response(self, dv: Array) -> Array:
         frame, du = self.frame, dv[self.data.multipliers] @ self.data.diagonal
@@ -188,7 +164,4 @@ class EliminatedConstraint(Constraint):
     def moved(self, move: Move, ds: Array, dz: Array) -> EliminatedConstraint:
         dTheta, dZ = self.cone.split(ds)[1], self.cone.split(dz)[0]
         roots = self.cone.host.root(move.dual * dZ), self.cone.own.root(move.primal * dTheta)
-        (primal, dual), left = self.shifts, 1 - move.dual
-        dual = left * dual if dual is not None and left else None
-        shifts = Shifts(primal * (1 - move.primal), dual)
-        return EliminatedConstraint(self.data, move.v, *roots, shifts)
+        return EliminatedConstraint(self.data, move.v, *roots, (1 - move.dual) * self.shift)

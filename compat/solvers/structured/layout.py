@@ -1,5 +1,6 @@
 """A program, renumbered and sorted into the arrays that the method works on."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -60,11 +61,12 @@ class Layout:
             program = presolve.with_copies(program, choice.copied)
         eliminated = (choice.own, choice.host) if choice else ()
         others = [q for q in program.inequalities if q not in eliminated]
-        scalar = [q.diagonal() for q in others if len(q.constant) == 1]
-        merged = presolve.merge(program.rows + scalar)
-        zero = [rows.expression for rows, _ in merged if rows.kind == "zero"]
+        program = copy(program)
+        program.rows += [q.diagonal() for q in others if len(q.constant) == 1]
+        merged = program.grouped_rows()
+        zero = [rows.expression for rows in merged if rows.kind == "zero"]
         equalities = presolve.independent(zero[0]) if zero else Affine.of(np.zeros(0))
-        local = presolve.local_scalars([r for r, _ in merged], presolve.uses(program)[:-1] == 0)
+        local = presolve.local_scalars(merged, presolve.uses(program)[:-1] == 0)
 
         kept = ~local
         if choice:
@@ -86,10 +88,10 @@ class Layout:
         self.inequalities = [self._gather(q) for q in others if len(q.constant) > 1]
         self.hosts_last = bool(choice and choice.host is program.inequalities[-1])
         self.groups = []
-        for rows, alpha in merged:
+        for rows in merged:
             if rows.kind != "zero":
                 A, b = self._matrix(rows.expression), rows.expression.constant
-                shares = np.c_[alpha, 1 - alpha] if rows.kind == "power" else None
+                shares = np.c_[rows.exponent, 1 - rows.exponent] if rows.kind == "power" else None
                 self.groups.append(RowGroup(A, A.T, b.reshape(-1, rows.width), shares))
         self.eliminated = choice and self._eliminate(choice, program.start, costs, equalities)
 

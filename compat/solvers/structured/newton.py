@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -48,7 +47,8 @@ class Iterate:
 
     @staticmethod
     def start(layout: Layout) -> Iterate:
-        """The program's start, with the multipliers that put it on a central path.
+        """The program's start, with the multipliers that put it on a central path. It
+        may violate the rows, but must be strictly inside the matrix inequalities.
 
         An optimal z has ⟨s, z⟩ ≤ cost at a feasible start. So μ = cost/degree gives multipliers
         of the right size on average, and μ = cost ones that are surely larger: take the middle.
@@ -57,26 +57,28 @@ class Iterate:
         cost = np.abs(layout.cost) @ np.where(v == 0, 1, np.abs(v))
         cost += abs(np.vdot(data.cost, data.start)) if data else 0
         mu = float(cost or 1) / layout.degree**0.5
-        constraints: list[Constraint] = [RowConstraint.start(g, v, mu) for g in layout.groups]
-        constraints += [MatrixConstraint.start(q, v, mu) for q in layout.inequalities]
+        rows = [RowConstraint.start(g, v, mu) for g in layout.groups]
+        constraints = [*rows, *(MatrixConstraint.start(q, v, mu) for q in layout.inequalities)]
         constraints += [EliminatedConstraint.start(data, v, mu)] if data else []
         first = Iterate(layout, v, constraints)
         violation = np.abs(first.residual[layout.multipliers]).max(initial=0)
-        first.infeasibility = float(violation > 1e-13 or not all(c.feasible for c in constraints))
+        first.infeasibility = float(violation > 1e-13 or not all(c.feasible for c in rows))
         return first
 
     def next(self) -> Iterate:
         """The iterate after one predictor-corrector step. Raises `LinAlgError` on a breakdown."""
-        layout = self.layout
+        layout, cones = self.layout, [c.cone for c in self.constraints]
         newton = partial(self._newton, self._factor())
         # Where a factorisation costs far more than a direction, correct the correction.
         recorrections = 2 if layout.dense > max(500, 5 * layout.order) else 0
-        cones = [c.cone for c in self.constraints]
         d = mehrotra.step(cones, layout.degree, newton, recorrections=recorrections)
-        for cut in (1, 0.9, 0.6, 0.2):
-            with suppress(np.linalg.LinAlgError):
-                return self._moved(d, cut * d.primal, cut * d.dual)
-        raise np.linalg.LinAlgError("no step stays inside the cones")
+        lengths = np.full(len(self.v), d.primal, dtype=float)
+        lengths[layout.multipliers] = d.dual
+        move = Move(self.v + lengths * d.dv, d.dv, d.primal, d.dual)
+        pairs = zip(self.constraints, d.steps, strict=True)
+        moved = Iterate(layout, move.v, [c.moved(move, *step) for c, step in pairs])
+        moved.infeasibility = self.infeasibility * (1 - d.primal)
+        return moved
 
     def _coupled(self, v: Array) -> Array:
         coupling = self.layout.coupling  # a product with an empty one would slow small programs
@@ -125,12 +127,3 @@ class Iterate:
                 break
             (dv, reactions), left = trial, after
         return dv, [c.steps(t, r) for c, t, r in zip(constraints, targets, reactions, strict=True)]
-
-    def _moved(self, d: mehrotra.Direction, primal: float, dual: float) -> Iterate:
-        lengths = np.full(len(self.v), primal, dtype=float)
-        lengths[self.layout.multipliers] = dual
-        move = Move(self.v + lengths * d.dv, d.dv, primal, dual)
-        pairs = zip(self.constraints, d.steps, strict=True)
-        moved = Iterate(self.layout, move.v, [c.moved(move, *step) for c, step in pairs])
-        moved.infeasibility = self.infeasibility * (1 - primal)
-        return moved

@@ -129,7 +129,7 @@ def _limit(s: Array, ds: Array, shares: Array) -> float:
 
 
 class Power(RowCones):
-    """Power cones, each with its own exponent."""
+    """Power cones of one exponent."""
 
     def __init__(self, s: Array, z: Array, shares: Array) -> None:
         require(_inside(s, shares) and _inside(_as_primal(z, shares), shares))

@@ -1,6 +1,5 @@
 """Find what can be left out of the dense Newton system."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
@@ -10,8 +9,8 @@ import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 
-from compat.arrays import Array, Indices, Mask
-from compat.conic import Affine, Congruence, Inequality, Program, Rows, stack
+from compat.arrays import Indices, Mask
+from compat.conic import Affine, Congruence, Inequality, Program, Rows
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
 from compat.solvers.structured.system import LONG
@@ -79,41 +78,18 @@ def with_copies(program: Program, copied: Indices) -> Program:
     return lifted
 
 
-def merge(all_rows: Sequence[Rows]) -> list[tuple[Rows, Array]]:
-    """One `Rows` for each kind and width, with the exponent of each of its cones."""
-    alike = defaultdict(list)
-    for rows in all_rows:
-        if rows.kind == "semidefinite":
-            raise SolverError("the structured solver takes matrix inequalities only as terms")
-        alike[rows.kind, rows.width].append(rows)
-    return [
-        (
-            Rows(kind, stack(rows.expression for rows in group), width),
-            np.concatenate([np.full(len(r.expression) // width, r.exponent) for r in group]),
-        )
-        for (kind, width), group in alike.items()
-    ]
-
-
 def independent(equalities: Affine) -> Affine:
     """Equalities with the same solutions, none of which follows from the others."""
     E = equalities.matrix()
-    E.eliminate_zeros()
-    private = np.bincount(E.indices, minlength=E.shape[1]) == 1
-    keep = abs(E) @ private > 0
-    doubtful = np.flatnonzero(~keep)
-    if not len(doubtful):
-        return equalities
-    M = E[doubtful][:, np.unique(E[doubtful].indices)].toarray()
+    M = E[:, np.unique(E.indices)].toarray()
     lengths = nonzero(np.linalg.norm(M, axis=1))
     R, order = sl.qr(M.T / lengths, mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(R.diagonal()) > 1e-11)
-    constant = (equalities.constant[doubtful] / lengths)[order]
+    constant = (equalities.constant / lengths)[order]
     implied = constant[:rank] @ np.linalg.solve(R[:rank, :rank], R[:rank, rank:])
     if np.abs(implied - constant[rank:]).max(initial=0) > 1e-7 * (1 + np.abs(constant).max()):
         raise SolverError("the equalities of the program contradict each other")
-    keep[doubtful[order[:rank]]] = True
-    return equalities[np.flatnonzero(keep)]
+    return equalities[np.sort(order[:rank])]
 
 
 def local_scalars(all_rows: Sequence[Rows], candidates: Mask) -> Mask:

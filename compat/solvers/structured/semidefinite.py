@@ -1,14 +1,11 @@
 """The cone of positive semidefinite matrices, under the Nesterov–Todd scaling."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import eigvalsh, lapack
 
 from compat.arrays import Array
 from compat.solvers.structured.mehrotra import ScaledCone
 from compat.solvers.structured.vector_cones import reach, require
-
-#: From this order on, Lanczos' method finds an extreme eigenvalue sooner than LAPACK does.
-LANCZOS_ORDER = 120
 
 
 def cholesky(X: Array) -> Array:
@@ -18,29 +15,9 @@ def cholesky(X: Array) -> Array:
     return np.asarray(upper.T)
 
 
-def least_eigenvalue(X: Array) -> float:
-    """The least eigenvalue; of a large matrix, an estimate that is nearly always just below."""
-    if len(X) < LANCZOS_ORDER:
-        values, _, _, _, failed = lapack.dsyevr(
-            X.T, compute_v=0, range="I", il=1, iu=1, abstol=1e-4
-        )
-        return float(np.linalg.eigvalsh(X)[0] if failed else values[0])
-    Q, T = np.zeros((41, len(X))), np.zeros((40, 40))
-    Q[0] = np.random.default_rng(0).standard_normal(len(X))
-    Q[0] /= np.linalg.norm(Q[0])
-    for k in range(1, 41):
-        image = X @ Q[k - 1]
-        T[k - 1, :k] = Q[:k] @ image
-        image -= T[k - 1, :k] @ Q[:k]
-        image -= (Q[:k] @ image) @ Q[:k]
-        remainder = np.sqrt(image @ image)
-        if k % 8 == 0 or remainder < 1e-8:
-            values, vectors = np.linalg.eigh(T[:k, :k])
-            error = remainder * abs(vectors[-1, 0])
-            if error < 5e-3 * max(1, -values[0]):
-                break
-        Q[k] = image / remainder
-    return float(values[0] - error)
+def inverse_root(S: Array) -> Array:
+    """L with LLᵀ = S⁻¹."""
+    return np.asarray(lapack.dtrtri(cholesky(S).T)[0])
 
 
 class Semidefinite(ScaledCone):
@@ -61,7 +38,7 @@ class Semidefinite(ScaledCone):
 
     def limit(self, step: Array) -> float:
         """The longest multiple of a scaled step that stays inside."""
-        return reach(-least_eigenvalue(step * self._relative))
+        return reach(-eigvalsh(step * self._relative, subset_by_index=(0, 0), driver="evx")[0])
 
     def limits(self, ds: Array, dz: Array) -> tuple[float, float]:
         return self.limit(ds), self.limit(dz)

@@ -16,13 +16,6 @@ Solver = Callable[[Array], Array]
 
 #: A row with more nonzeros than this is cheaper to square as a dense vector.
 LONG = 40
-#: The number of rows of the matrix that one dense product updates.
-STRIP = 96
-
-
-def is_run(index: Indices) -> bool:
-    """Whether the places are consecutive, so that a slice serves for them with no copy."""
-    return index.tobytes() == np.arange(index[0], index[-1] + 1, dtype=index.dtype).tobytes()
 
 
 class System:
@@ -45,27 +38,15 @@ class System:
             self._add(columns, rows, block.T)
 
     def _add(self, i: Indices, j: Indices, block: Array) -> None:
-        if i.max() < j.min():
-            return
-        if is_run(i) and is_run(j):
-            self.matrix[i[0] : i[-1] + 1, j[0] : j[-1] + 1] += block
-        else:
+        if i.max() >= j.min():
             np.add.at(self.matrix.ravel(), (i[:, None] * self.dense + j).ravel(), block.ravel())
 
     def add_squares(self, A: Array | Sparse, weights: Array) -> None:
         """Add Aᵀ Diag(weights) A, for a dense or a CSR matrix."""
         if isinstance(A, np.ndarray):
-            self._add_product(A, weights[:, None] * A)
+            self.matrix += A.T * weights @ A
         else:
             self._sparse.append((A, weights))
-
-    def _add_product(self, A: Array, B: Array) -> None:
-        """Add the symmetric matrix AᵀB in strips, skipping those that are zero."""
-        for first in range(0, self.dense, STRIP):
-            strip = A[:, first : first + STRIP]
-            if strip.any():
-                last = first + strip.shape[1]
-                self.matrix[first:last, :last] += np.dot(strip.T, B[:, :last])
 
     def factor(self, floor: float, usual: float) -> Solver:
         """A solver for the system, with `floor` added to the diagonal of the scalars.
@@ -89,7 +70,8 @@ class System:
         if self.size > self.dense:
             return self._factor_around_locals(H, B, signs, floor, dense)
         self._add_sparse(H)
-        self.add_squares(B, signs)
+        if long.any():
+            self.add_squares(B, signs)
         return dense()
 
     def _add_sparse(self, H: Sparse) -> None:
@@ -109,7 +91,7 @@ class System:
         self._add_sparse(H[:n, :n] - link.T @ ratio)
         local, reduced = B[:, n:] / diagonal, B[:, :n] - B[:, n:] @ ratio
         middle = np.linalg.inv(np.diag(signs) + local @ B[:, n:].T)
-        self._add_product(reduced, middle @ reduced)
+        self.matrix += reduced.T @ (middle @ reduced)
         solve = dense()
 
         def solve_all(g: Array) -> Array:

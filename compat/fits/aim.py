@@ -18,7 +18,6 @@ from compat.errors import SolverError
 from compat.fits.resolution import Resolution
 from compat.fits.space import ROUNDING, TINY, Space
 from compat.model import Covariance
-from compat.proof.confidence_set import balanced
 from compat.sets import as_node
 from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.near import extremes
@@ -26,6 +25,7 @@ from compat.sets.geometry.scaling import Scaling
 from compat.solvers import boxes
 from compat.solvers.deadlines import OutOfTime, deadline
 from compat.solvers.parallel import parallel_map
+from compat.solvers.perturbations import balanced
 from compat.solvers.vector_programs import Compiled
 
 #: If the set stops the signal within z standard deviations, a test may still help elsewhere. It is

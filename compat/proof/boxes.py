@@ -9,7 +9,7 @@ from compat.checker.stated import stated_box
 from compat.conic import Affine, Program, stack
 from compat.limits import require_memory
 from compat.linear_maps import FACTORABLE
-from compat.sets import as_node, queries, statement, walk
+from compat.sets import Operation, as_node, queries, statement, walk
 from compat.sets.base import ConvexSet
 from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.queries import PointProgram
@@ -23,13 +23,14 @@ class Boxes:
     """The `proof` of a box around the root and around every operand.
 
     An unbounded operand waits for the nearest bounded set above it. It is `hopeless` if that does
-    not bound it either. With an `enlargement`, a solver finds every box, and the one assumed is
-    larger by that factor. A large set has the box that its nodes state, if they state one.
+    not bound it either. A large set has the box that its nodes state, if they state one.
     """
 
-    def __init__(self, X: ConvexSet, enlargement: float | None = None) -> None:
-        self.enlargement, self.dwarfing = enlargement, queries(X).dwarfing
+    def __init__(self, X: ConvexSet) -> None:
+        self.dwarfing = queries(X).dwarfing
         self.hopeless: set[ConvexSet] = set()
+        #: The sets of levels. A rule above them counts on their exact boxes.
+        self.levels = {Y for n in walk(X) if not isinstance(n, Operation) for Y in n._children}
         self.proof = self._visit(X, True, [])
 
     def _visit(self, X: ConvexSet, has_variable: bool, waiting: list[BoxProof]) -> BoxProof:
@@ -52,7 +53,7 @@ class Boxes:
     def _settle(self, X: ConvexSet, proofs: list[BoxProof]) -> None:
         """Fill in the box of a bounded set, and those of the operands that wait for it."""
         scaling = queries(X).scaling
-        if queries(X).is_large and len(proofs) == 1 and not self.enlargement:
+        if queries(X).is_large and len(proofs) == 1:
             with rigorous():
                 stated = stated_box(statement(X))
             widest = SLACK * scaling.scale if X.dim**2 <= FACTORABLE else np.inf
@@ -64,12 +65,15 @@ class Boxes:
         signs = np.vstack([np.eye(X.dim), -np.eye(X.dim)])
         values, support = as_node(X)._support_bound(signs)
         boxes = [(scaling, (values - signs @ scaling.centre).reshape(2, -1).max(axis=0))]
-        if self.enlargement or len(proofs) > 1 or not (boxes[0][1] <= SLACK * scaling.scale).all():
+        will_do = X not in self.levels and (boxes[0][1] <= SLACK * scaling.scale).all()
+        if len(proofs) > 1 or not (will_do or as_node(X)._has_exact_support):
             boxes, support = self._solved(X)
         if all((extent < np.inf).all() for _, extent in boxes):
             for proof, (scaling, extent) in zip(proofs, boxes, strict=True):
                 assumed = 2 * np.maximum(extent, 0) + 1e7 * scaling.thickness
-                proof["mid"], proof["assumed"] = scaling.centre, assumed * (self.enlargement or 1)
+                proof["mid"], proof["assumed"] = scaling.centre, assumed
+            assumed = proofs[0]["assumed"]  # rounding in the operands may be wider than a sliver
+            proofs[0]["assumed"] = np.clip(queries(X).sliver_widths, assumed, SLACK * assumed)
             proofs[0]["support"] = support
 
     def _solved(self, X: ConvexSet) -> tuple[list[tuple[Scaling, Array]], SupportProof]:
@@ -81,6 +85,7 @@ class Boxes:
         sets, steps, scalings = zip(*followed, strict=True)
         both = stack([*steps, *(-step for step in steps)])
         values, answers = point_program.maximise([both[k : k + 1] for k in range(len(both))], True)
+        values = np.maximum(values, [-answer.floor for answer in answers])  # what the duals prove
         extents = np.split(values.reshape(2, -1).max(axis=0), np.cumsum([Y.dim for Y in sets])[:-1])
         self.hopeless.update(Y for Y, far in zip(sets, extents, strict=True) if far.max() == np.inf)
         return list(zip(scalings, extents, strict=True)), point_program.proof(answers)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from copy import copy
-from functools import cached_property
-from itertools import product
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,19 +30,13 @@ from compat.solvers import boxes, vector_programs
 from compat.solvers.deadlines import Deadline, deadline, obeying
 from compat.solvers.first_order import GAP
 from compat.solvers.parallel import parallel_map
+from compat.solvers.perturbations import SPAN, Coordinates, balanced, open_signs, until_proved
 from compat.solvers.solution import Status
 
-#: How far to perturb a direction, relative to its size, towards each side that has no bound. The
-#: proof's residual then has the harmless sign. Each is tried if the one before did not suffice.
-PERTURBATIONS = (1e-10, 3e-9, 1e-7, 1e-4, 0.0)
-#: The range of a coordinate need only be rough, so it bears a perturbation as large as this.
-ROUGHEST = 0.1
 #: The rounding margin of a limit, relative to its size, that another machine may need.
 MARGIN = 1e-12
 #: How far a limit may be from the solver's value, relative to the size of its functional.
 FAR = 1e-3
-#: A solver resolves the entries of an objective over this many times their typical size.
-SPAN = 1e6
 #: A program is scaled for the data that it was compiled with. It serves for data that are up to
 #: this many times as far from those as the signal set can take them.
 FAR_SHIFT = 10.0
@@ -81,28 +74,6 @@ def as_box(X: ConvexSet) -> Array | None:
     return None if tied(node := statement(X)).any() else evident_box(node)
 
 
-def _open_signs(open_sides: Mask) -> Array:
-    """For each coordinate, 1 if only the first of its two sides has no bound, −1 if only the
-    second has none, and otherwise 0."""
-    return np.asarray(1.0 * open_sides[0] - open_sides[1])
-
-
-def balanced(d: Array, scale: Array, open_sides: Mask) -> tuple[Array, Array]:
-    """Functionals that a solver can resolve in the units `scale`, and the size of each, which is
-    infinite if it overflows.
-
-    An unknown that the data hardly see has a huge coefficient in those units. If that only presses
-    it against its one bound, a smaller coefficient does the same.
-    """
-    with np.errstate(over="ignore"):
-        sizes, is_pressed = np.abs(d) * scale, d * _open_signs(open_sides) < 0
-        middle = (len(scale) + (sizes == 0).sum(axis=1) - 1) // 2  # among the nonzero ones
-        typical = np.take_along_axis(np.sort(sizes), middle[:, None], axis=1)
-        units = np.maximum(typical, np.max(sizes, 1, where=~is_pressed, initial=0, keepdims=True))
-        capped = np.sign(d) * np.minimum(SPAN * units / scale, np.abs(d))
-    return capped, np.where(units > 0, units, 1)
-
-
 def least_squares(
     X: ConvexSet, scaling: Scaling, N: Array, start: Array, data: Array | float = 0.0
 ) -> Array | None:
@@ -110,8 +81,7 @@ def least_squares(
     if (box := as_box(X)) is not None:
         inside = np.clip(start, *box)
         step = boxes.least_squares(N, data + N @ (start - inside), *(box - inside))
-        if step is not None:
-            return np.asarray(np.clip(inside + step, *box))
+        return None if step is None else np.asarray(np.clip(inside + step, *box))
     # The first units must reach the answer, which may ask any coordinate for its share of the data.
     distance = np.linalg.norm(N @ (scaling.centre - start) - data) / np.sqrt(X.dim)
     lengths, (lower, upper) = lp_norm(N.T, 2), as_node(X)._outer_slabs.box
@@ -234,19 +204,12 @@ class ConfidenceSet:
         ranges, box = np.array([self.region.lower, self.region.upper]), (self.box - centre) / scale
         units = balanced(d, scale, np.isinf(self.box[::-1]))[1]
         answers = boxes.maxima(d * scale / units, M * scale, ranges - M @ centre, box)
-        maxima = []
-        for row, unit, (status, v, y) in zip(d[:, None], units, answers, strict=True):
-            point, dual = centre + scale * v, unit * y[None]
-            if status == "inaccurate":
-                [(status, point, support)] = self._conic_maxima(row)
-                if not support:
-                    maxima.append(Maximum(status, point, {}))
-                    continue
-                dual = support["parts"][1]["dual"]
+        maxima = [Maximum("inaccurate", centre, {})] * len(d)
+        for k, (status, v, y) in answers.items():
             # The box needs no multipliers: the checker charges it with all that the tests leave.
-            tests: SupportProof = {"share": row, "dual": dual, "parts": [{}]}
-            proof: SupportProof = {"parts": [{"share": 0 * row, "ignored": True}, tests]}
-            maxima.append(Maximum(status, point, proof))
+            tests: SupportProof = {"share": d[[k]], "dual": units[[k]] * y, "parts": [{}]}
+            proof: SupportProof = {"parts": [{"share": 0 * d[[k]], "ignored": True}, tests]}
+            maxima[k] = Maximum(status, centre + scale * v, proof)
         return maxima
 
     @cached_property
@@ -255,17 +218,11 @@ class ConfidenceSet:
         the set ties to them."""
         node = statement(self.signal)
         seen = np.asarray(self.M.mid.any(axis=0))
-        sides = _open_signs(np.isinf(evident_box(node)))
+        sides = open_signs(np.isinf(evident_box(node)))
         doubtful = np.flatnonzero(~seen & (sides != 0) & tied(node))
         axes = -sides * np.equal.outer(doubtful, np.arange(len(seen)))
         seen[doubtful] = [maximum.status != "unbounded" for maximum in self.maxima(axes)]
         return np.asarray(seen)
-
-    def _perturbed(self, d: Array, open_sides: Mask, share: float, *, cap: bool = True) -> Array:
-        scale = self.scaling.scale
-        sides = _open_signs(open_sides) * (self._seen | (d != 0))
-        capped, units = balanced(d, scale, open_sides & cap)
-        return np.asarray(capped + share * units * sides / scale)
 
     @cached_property
     def ranges(self) -> tuple[Ranges, RangeProof]:
@@ -294,11 +251,11 @@ class ConfidenceSet:
                     proof["cover"] = cover
         return ranges, proof
 
-    def _open_sides(self, reach: Array) -> Mask:
-        """For each side of each coordinate, whether it has no bound, or one that is much further
-        away than the other side's. A limit pays for a solver's error times that distance."""
+    def _coordinates(self, reach: Array) -> Coordinates:
+        """A side is open if it has no bound, or one that is much further away than the other
+        side's. A limit pays for a solver's error times that distance."""
         is_far = reach / SPAN > np.maximum(self.scaling.scale, reach[::-1])
-        return np.asarray(is_far | (reach == np.inf))
+        return Coordinates(self.scaling.scale, is_far | (reach == np.inf), self._seen)
 
     def _cover(self, ranges: Ranges) -> Cover | None:
         """Bounds on the coordinates that have none nearby, as far as they have any. Where the tests
@@ -318,19 +275,20 @@ class ConfidenceSet:
             distance = axes[k] @ (maximum.point - ranges.mid)
             reach[k] = 4 * max(distance, 0) + self.scaling.scale[k % n] if maximum.is_usable else 0
         reach[reach >= ranges.reach.ravel()] = 0
-        while (stated := np.flatnonzero(reach)).size:
-            assumed = reach.reshape(2, n)
-            open_sides = self._open_sides(np.where(assumed > 0, assumed, ranges.reach))
-            for share in (0.0, *PERTURBATIONS[:-1], ROUGHEST):
-                tried = [maxima[k] for k in stated]
-                if share:
-                    tried = self.maxima(self._perturbed(axes[stated], open_sides, share))
-                held = np.array([maximum.is_usable for maximum in tried])
-                if held.all():
-                    support = _stacked([maximum.support for maximum in tried])
-                    if (held := ranges.holds(assumed, support)).all():
-                        return {"reach": assumed, "support": support}
-            reach[stated[~held]] = 0
+        assumed = reach.reshape(2, n)
+
+        def holds(rows: Indices, found: list[Maximum]) -> Mask:
+            maxima.update((k, one) for k, one in zip(rows, found, strict=True) if one.is_usable)
+            support = _stacked([maxima[k].support for k in stated])
+            return ranges.holds(assumed, support)[np.isin(stated, rows)]
+
+        while (stated := np.flatnonzero(reach)).size:  # each reach may rest on all the others
+            failing = stated[~holds(stated, [maxima[k] for k in stated])]
+            coordinates = self._coordinates(np.where(assumed > 0, assumed, ranges.reach))
+            failing = until_proved(self.maxima, holds, axes, failing, coordinates, "rough")
+            if not failing.size:
+                return {"reach": assumed, "support": _stacked([maxima[k].support for k in stated])}
+            reach[failing] = 0
         return None
 
     def _by_box(self, d: Interval) -> Array:
@@ -360,37 +318,35 @@ class ConfidenceSet:
 
     def limits(self, d: Interval, n_jobs: int | None = None) -> Limits:
         """Proved upper bounds on the rows of d."""
-        ranges, scale, values = self.ranges[0], self.scaling.scale, self._by_box(d)
+        ranges, values = self.ranges[0], self._by_box(d)
         with rigorous():
+            coordinates = scale, open_sides, _ = self._coordinates(ranges.reach)
             # A row that is 0 up to rounding is solved for as that rounding at its worst.
-            worst = 4 * d.rad * _open_signs(open_sides := self._open_sides(ranges.reach))
+            worst = 4 * d.rad * open_signs(open_sides)
             aims = np.where(d.mid.any(axis=1, keepdims=True), d.mid, worst)
-            capped, units = balanced(aims, scale, open_sides)
-        sizes, is_capped = units[:, 0], (capped != aims).any(axis=1)
-        pending, is_bounded = ~d.is_zero.all(axis=1) & (sizes < 1e290), np.zeros(len(d), dtype=bool)
+            sizes = balanced(aims, scale, open_sides)[1][:, 0]
         proofs: dict[int, SupportProof] = {}
-        is_empty = False
-        # A cap misleads if the tests hold the unknown away from its bound. Then try without it.
-        for cap, share in product((True, False), PERTURBATIONS):
-            if not (rows := np.flatnonzero(pending & (cap | is_capped))).size:
-                break
-            maxima = self.maxima(self._perturbed(aims[rows], open_sides, share, cap=cap), n_jobs)
+        is_bounded, is_infeasible = np.zeros((2, len(d)), dtype=bool)
+
+        def is_proved(rows: Indices, maxima: list[Maximum]) -> Mask:
             is_bounded[rows] |= [maximum.status != "unbounded" for maximum in maxima]
-            is_empty |= any(maximum.status == "infeasible" for maximum in maxima)
-            pairs = zip(rows.tolist(), maxima, strict=True)
-            solved = {k: maximum for k, maximum in pairs if maximum.is_usable}
-            bounds = _with_margin(ranges, d[list(solved)], [one.support for one in solved.values()])
-            for (k, maximum), bound in zip(solved.items(), bounds, strict=True):
+            is_infeasible[rows] |= [maximum.status == "infeasible" for maximum in maxima]
+            found = {k: one for k, one in zip(rows, maxima, strict=True) if one.is_usable}
+            bounds = _with_margin(ranges, d[list(found)], [one.support for one in found.values()])
+            for k, bound in zip(found, bounds, strict=True):
                 if bound < values[k]:
-                    values[k], proofs[k] = bound, maximum.support
-                # A limit from the set's own box may be far from the solver's: then try on.
-                pending[k] = values[k] > aims[k] @ maximum.point + FAR * sizes[k]
-            # With no open side no perturbation matters, and a first-order solve makes its own.
-            if self.is_large or not open_sides.any():
-                break
-        support = _stacked(list(proofs.values())) if proofs else {}
-        unproved = is_bounded & pending & ~np.isin(np.arange(len(d)), list(proofs))
-        return Limits(values, np.array(list(proofs), int), support, unproved, is_empty)
+                    values[k], proofs[k] = bound, found[k].support
+            # A limit from the set's own box may be far from the solver's.
+            near = [k for k in found if values[k] <= aims[k] @ found[k].point + FAR * sizes[k]]
+            return np.isin(rows, near)
+
+        rows = np.flatnonzero(~d.is_zero.all(axis=1) & (sizes < 1e290))
+        maxima = partial(self.maxima, n_jobs=n_jobs)
+        purpose = "first order" if self.is_large else "limit"
+        failing = until_proved(maxima, is_proved, aims, rows, coordinates, purpose)
+        solved, support = np.array(list(proofs), int), _stacked(list(proofs.values()))
+        unproved = is_bounded & np.isin(np.arange(len(d)), np.setdiff1d(failing, solved))
+        return Limits(values, solved, support, unproved, bool(is_infeasible.any()))
 
 
 class MovedSet(ConfidenceSet):
@@ -423,7 +379,7 @@ class MovedSet(ConfidenceSet):
 
 
 def _stacked(proofs: list[SupportProof]) -> SupportProof:
-    stacked: SupportProof = map_arrays(lambda *rows: np.vstack(rows), *proofs)
+    stacked: SupportProof = map_arrays(lambda *rows: np.vstack(rows), *proofs) if proofs else {}
     return stacked
 
 

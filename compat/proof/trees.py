@@ -1,6 +1,5 @@
 """What all proofs about one set have in common."""
 
-from contextlib import suppress
 from functools import cached_property
 from typing import cast
 
@@ -10,7 +9,6 @@ from compat.arrays import Array
 from compat.checker.intervals import Interval, rigorous
 from compat.checker.proofs import BoxProof, ConeProof, SupportProof
 from compat.checker.support import Support, enclose
-from compat.errors import CertificateError
 from compat.proof.boxes import Boxes
 from compat.proof.unbounded import has_unbounded_operand, pruned
 from compat.proof.writer import ProofWriter, with_room
@@ -79,14 +77,7 @@ class Provable:
 
     @cached_property
     def _enclosed(self) -> tuple[ProofWriter, BoxProof]:
-        """A writer that holds the boxes, and their proof: larger ones if the first will not do."""
-        for enlargement in (1, 1e3):
-            with suppress(CertificateError):
-                return self._enclose()
-            self._boxes = Boxes(self.set, enlargement)
-        return self._enclose()
-
-    def _enclose(self) -> tuple[ProofWriter, BoxProof]:
+        """A writer that holds the boxes, and their proof."""
         with rigorous():
             enclose(writer := ProofWriter(), self.statement, self._boxes.proof)
         return writer, self._boxes.proof

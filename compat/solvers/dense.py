@@ -67,8 +67,7 @@ def dense_solver(A: Sparse, rows: list[Rows]) -> Dense | None:
     """The method for b + A v in the cones of `rows`, if it applies and beats a sparse solver."""
     if any(block.kind in ("power", "exponential") for block in rows):
         return None
-    A = sp.csr_array(A)
-    lengths = np.diff(A.indptr)
+    lengths = np.bincount(A.tocsc().indices)
     equal = np.repeat([r.kind == "zero" for r in rows], [len(r.expression) for r in rows])
     n = A.shape[1] - equal.sum()
     ours, sparse = costs.dense_and_sparse(n, lengths[lengths > LONG])
@@ -76,6 +75,7 @@ def dense_solver(A: Sparse, rows: list[Rows]) -> Dense | None:
     is_faster = widest >= max(WIDE, n / 2) if widest else ours.seconds <= sparse.seconds
     if not is_faster or equal.all() or n < 1 or A.shape[0] * n > 3e7:
         return None
+    A = sp.csr_array(A)
     pivots = _pivots(A[equal], np.bincount(A[~equal].indices, minlength=A.shape[1]))
     return None if pivots is None else Dense(A, rows, equal, pivots)
 
@@ -118,18 +118,18 @@ class Dense:
     def split(self, x: Array) -> list[Array]:
         return [x[run].reshape(-1, width) for run, width in self.runs]
 
-    def __call__(self, hessian: Sparse, q: Array, b: Array) -> Trial:
-        """Minimise q·v + vᵀPv/2, where `hessian` is the upper triangle of P."""
-        if MatrixRows in self.kinds and not (q.any() or hessian.nnz):
+    def __call__(self, p: Array, q: Array, b: Array) -> Trial:
+        """Minimise q·v + Σ p·v²/2."""
+        if MatrixRows in self.kinds and not (q.any() or p.any()):
             return Trial(np.inf, 0 * q, 0 * b)  # any point would do here, but Clarabel's is central
-        P, origin = hessian + sp.triu(hessian, 1).T, np.zeros(len(q))
+        origin, root = np.zeros(len(q)), self.Z[p > 0] * np.sqrt(p[p > 0, None])
         origin[self.pivots] = -self.back @ b[self.equal]
-        curvature = self.Z.T @ (P @ self.Z) if P.nnz else None
-        path = Path(self, curvature, (q + P @ origin) @ self.Z, b[~self.equal] + self.C @ origin)
-        error, y, cones, _ = path.follow(float(origin @ (q + P @ origin / 2)))
+        curvature = root.T @ root if p.any() else None
+        path = Path(self, curvature, (q + p * origin) @ self.Z, b[~self.equal] + self.C @ origin)
+        error, y, cones, _ = path.follow(float(origin @ (q + p * origin / 2)))
         v, z = origin + self.Z @ y, np.zeros(len(b))
         z[~self.equal] = cones
-        z[self.equal] = (q + P @ v - cones @ self.C)[self.pivots] @ self.back
+        z[self.equal] = (q + p * v - cones @ self.C)[self.pivots] @ self.back
         return Trial(error, v, z)
 
 

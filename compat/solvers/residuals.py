@@ -35,7 +35,7 @@ class Yardstick:
     variable to the next. `units` is what such a change does to each cone.
     """
 
-    def __init__(self, program: Program, rows: list[Rows], A: sp.csr_array) -> None:
+    def __init__(self, program: Program, rows: list[Rows], A: sp.sparray) -> None:
         self.rows = rows
         self.ends = np.cumsum([0] + [len(block.expression) for block in rows])
         widths = [np.full(len(block.expression) // block.width, block.width) for block in rows]

@@ -1,7 +1,7 @@
 """The numerical methods for a vector program, and the choice among them.
 
-Each minimises q·v + vᵀPv/2 with b + A v in the cones of some rows, given the upper triangle of P.
-It stops at the deadline, and does not try again: `vector_programs` checks what it returns.
+Each minimises q·v + Σ p·v²/2 with b + A v in the cones of some rows. It stops at the deadline,
+and does not try again: `vector_programs` checks what it returns.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,8 +22,8 @@ from compat.solvers.dense import dense_solver
 from compat.solvers.failures import solver_errors
 from compat.solvers.solution import Trial
 
-#: A method that is prepared for one A and its cones. It takes P, q and b.
-Method = Callable[[Sparse, Array, Array], Trial]
+#: A method that is prepared for one A and its cones. It takes p, q and b.
+Method = Callable[[Array, Array, Array], Trial]
 Settings = Mapping[str, float]
 
 #: Clarabel is asked for this relative accuracy, and as a rule comes within a factor of 100.
@@ -66,7 +66,7 @@ def endless_descent(A: Sparse, rows: list[Rows], q: Array) -> Array | None:
     boxed = sp.vstack([A, -sp.eye_array(size), sp.eye_array(size)], format="csc")
     b = np.r_[np.zeros(A.shape[0]), np.ones(2 * size)]
     box = Rows("nonnegative", Affine.of(np.ones(2 * size)))
-    result = _clarabel(sp.csc_array((size, size)), q, boxed, b, [*rows, box], {})
+    result = _clarabel(0 * q, q, boxed, b, [*rows, box], {})
     descends = str(result.status).endswith("Solved") and result.obj_val < -1e-4
     return np.array(result.x) if descends and result.r_prim < 1e-9 else None
 
@@ -74,18 +74,16 @@ def endless_descent(A: Sparse, rows: list[Rows], q: Array) -> Array | None:
 def quick_solve(q: Array, A: Sparse, b: Array, rows: list[Rows]) -> Array:
     """A v that minimises q·v, for well scaled data. It is a small part of a step of another
     solver, which checks the outcome and minds the deadline itself."""
-    for steps in _STEPS:
-        settings = {**_LOOSE, **steps, "time_limit": np.inf}
-        result = _clarabel(sp.csc_array((len(q),) * 2), q, A, b, rows, settings)
-        if str(result.status).endswith("Solved"):
-            return np.array(result.x)
-    raise SolverError(f"Clarabel ended with the status {result.status}")
+    result = _clarabel(0 * q, q, A, b, rows, {**_LOOSE, "time_limit": np.inf})
+    if not str(result.status).endswith("Solved"):
+        raise SolverError(f"Clarabel ended with the status {result.status}")
+    return np.array(result.x)
 
 
 def _by_clarabel(
-    A: Sparse, rows: list[Rows], settings: Settings, P: Sparse, q: Array, b: Array
+    A: Sparse, rows: list[Rows], settings: Settings, p: Array, q: Array, b: Array
 ) -> Trial:
-    result = _clarabel(P, q, A, b, rows, settings)
+    result = _clarabel(p, q, A, b, rows, settings)
     v, z, name = np.array(result.x), np.array(result.z), str(result.status)
     # A near miss counts only if z shows that no point of a plausible size is feasible.
     refuted = name == "AlmostPrimalInfeasible" and -b @ z > 1e3 * np.abs(A.T @ z).sum()
@@ -100,7 +98,7 @@ def _by_clarabel(
     return Trial(float(error), v, z)
 
 
-def _clarabel(P: Sparse, q: Array, A: Sparse, b: Array, rows: list[Rows], changes: Settings) -> Any:
+def _clarabel(p: Array, q: Array, A: Sparse, b: Array, rows: list[Rows], changes: Settings) -> Any:
     """Clarabel's own result."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, deadline().left
@@ -110,6 +108,7 @@ def _clarabel(P: Sparse, q: Array, A: Sparse, b: Array, rows: list[Rows], change
     for name, value in {**dict.fromkeys(_TOLERANCES, REQUESTED), **changes}.items():
         setattr(settings, name, value)
     cones = [cone for block in rows for cone in _cones(block)]
+    P = sp.csc_array((p[p > 0], np.flatnonzero(p), np.r_[0, np.cumsum(p > 0)]), (len(p),) * 2)
     with solver_errors("Clarabel"):
         return clarabel.DefaultSolver(P, q, -A.tocsc(), b, cones, settings).solve()
 

@@ -1,13 +1,22 @@
 """Programs without matrix inequalities, compiled once and solved many times.
 
-`Compiled.minimise` is the one loop that scales a program, solves it, checks the answer and refines
-it. No status is taken on trust: a point is held against its constraints and its dual. A caller
-gets the best that there is to be had, and gains nothing by trying again.
+`Compiled.minimise` is the one loop. Each round has four steps, and a method for each:
+
+======  ==========  ==================================================================
+scale   `_scaled`   about the last point, with entries of at most 1
+solve   `_solved`   by the `vector_methods` in turn, until one is accurate
+check   `_checked`  the point against its constraints, and its value against the dual
+refine  `_refined`  the units, if an operand dwarfs its set or the check has failed
+======  ==========  ==================================================================
+
+No status is taken on trust. A caller gets the best that there is to be had, and gains nothing by
+trying again. If the dual variables must also pass a check of the caller's, it hands that check to
+`perturbations.until_proved`.
 """
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +24,7 @@ import scipy.sparse as sp
 
 from compat.arrays import Array
 from compat.conic import Affine, Program, stack
-from compat.conic.linalg import Sparse, nonzero
+from compat.conic.linalg import nonzero
 from compat.errors import SolverError
 from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
 from compat.solvers.residuals import Yardstick, exact_product
@@ -61,12 +70,12 @@ class Units(NamedTuple):
 
 class Round(NamedTuple):
     """A program for the step from an `origin`, at which the rows are `slack`: minimise
-    q·v + vᵀPv/2, which is the objective over `size`, with b + A v in the cones."""
+    q·v + Σ p·v²/2, which is the objective over `size`, with b + A v in the cones."""
 
     origin: Array
     slack: Array
     units: Units
-    P: Sparse
+    p: Array
     q: Array
     b: Array
     size: float
@@ -82,7 +91,8 @@ class Compiled:
     def __init__(self, program: Program, finest: Array | None = None) -> None:
         self.rows, self.free = program.grouped_rows(), program.free
         entries = stack(rows.expression for rows in self.rows)
-        matrix, self._constant = entries.matrix(program.size), entries.constant
+        matrix, self._constant = entries.matrix(program.size).tocsc(), entries.constant
+        matrix.eliminate_zeros()
         self._variables, self._parameters = matrix[:, self.free], matrix[:, ~self.free]
         self._magnitudes = abs(self._variables)
         self._yardstick = Yardstick(program, self.rows, self._variables)
@@ -91,9 +101,7 @@ class Compiled:
         self._finest = _worth_refining(self._yardstick.resolution) * self._needed
         self._own_units = self._units(ones, self._constant)
         self.A, self.b = self._own_units.A, self._constant / self._own_units.sizes
-        # SciPy takes as long to make these as Clarabel takes for a step of a small program.
-        self._on_parameters = self._parameters.T
-        self._no_squares = sp.csc_array((len(ones),) * 2)
+        self._on_parameters = self._parameters.T  # that takes SciPy as long as a solver's step
 
     def minimise(
         self,
@@ -104,7 +112,8 @@ class Compiled:
         rough: bool = False,
         timed: bool = False,
     ) -> Answer:
-        """Minimise cost + ‖squares‖²/2, with the parameters in `fixed` at the given values.
+        """Minimise cost + ‖squares‖²/2, with the parameters in `fixed` at the given values. Each
+        entry of `squares` holds one variable; `least_squares` takes any others.
 
         An answer that fails its check is an error. With `rough` it is returned as "inaccurate",
         for a caller that only takes it as a hint, or hands it to the checker. A caller that can do
@@ -132,8 +141,7 @@ class Compiled:
             is_last = bool((units.scale <= self._finest).all())
             scaled = self._scaled(cost, squares, origin, slack, units)
             trial = self._solved(scaled, is_last)
-            answer = self._checked(cost, scaled, trial, answers if squares is None else None)
-            answers.append(answer)
+            answers.append(answer := self._checked(cost, scaled, trial, answers))
             solved = answer if answer.status == "solved" else solved
             is_resolved = (units.scale <= self._needed).all()
             if solved and (is_last or (is_resolved and self._holds(scaled, trial, 10 * REQUESTED))):
@@ -155,28 +163,27 @@ class Compiled:
 
     def _units(self, scale: Array, slack: Array) -> Units:
         """Each cone is divided by its largest entry, in A or in the slack."""
-        A = self._variables @ sp.diags_array(scale)
-        cone, entries = self._yardstick.cone, sp.coo_array(A)
+        A, cone = self._variables.copy(), self._yardstick.cone
+        A.data *= np.repeat(scale, np.diff(A.indptr))
         sizes = np.zeros(len(slack))
         np.maximum.at(sizes, cone, np.abs(slack))
-        np.maximum.at(sizes, cone[entries.row], np.abs(entries.data))
+        np.maximum.at(sizes, cone[A.indices], np.abs(A.data))
         sizes = nonzero(sizes[cone])
-        A = sp.csc_array(sp.diags_array(1 / sizes) @ A)
+        A.data /= sizes[A.indices]
         return Units(scale, A, sizes, methods(A, self.rows))
 
     def _scaled(
         self, cost: Affine, squares: Affine | None, origin: Array, slack: Array, units: Units
     ) -> Round:
-        gradient, b = cost.gradient(len(origin))[self.free], slack / units.sizes
+        gradient, p = cost.gradient(len(origin)), np.zeros(len(origin))
         if squares is None:
-            size = float(nonzero(np.abs(gradient).max(initial=0)))
-            q = gradient * units.scale / size
-            return Round(origin, slack, units, self._no_squares, q, b, size)
-        S = squares.matrix(len(origin))[:, self.free] @ sp.diags_array(units.scale)
-        size = float(units.scale[S.indices].max(initial=0) or 1) ** 2
-        P = sp.triu(S.T @ S / size, format="csc")
-        q = (gradient * units.scale + S.T @ squares.at(origin)) / size
-        return Round(origin, slack, units, P, q, b, size)
+            size = float(nonzero(np.abs(gradient[self.free]).max(initial=0)))
+        else:
+            gradient += (squares * squares.at(origin)).gradient(len(origin))
+            p = squares.gradient(len(origin)) ** 2
+            size = float(units.scale[p[self.free] > 0].max(initial=0) or 1) ** 2
+        p, q = p[self.free] * units.scale**2 / size, gradient[self.free] * units.scale / size
+        return Round(origin, slack, units, p, q, slack / units.sizes, size)
 
     def _solved(self, scaled: Round, is_last: bool) -> Trial:
         """The first trial that is accurate, or else the best. In the last round, one whose point
@@ -186,7 +193,7 @@ class Compiled:
             if deadline().is_up:
                 raise OutOfTime
             try:
-                trial = method(scaled.P, scaled.q, scaled.b)
+                trial = method(scaled.p, scaled.q, scaled.b)
             except SolverError:  # a panic in an eigenvalue routine may not recur
                 if trials or method is not scaled.units.methods[-1]:
                     continue
@@ -197,17 +204,15 @@ class Compiled:
             trials.append((not passes, trial))
         best = min(trials, key=lambda pair: (pair[0], pair[1].error))[1]
         has_diverged = best.error > OPTIMAL or np.abs(best.v).max(initial=0) > 1e9
-        if has_diverged and not scaled.P.nnz:
+        if has_diverged and not scaled.p.any():
             ray = endless_descent(scaled.units.A, self.rows, scaled.q)
             return best if ray is None else Trial(0.0, ray, 0 * best.z, "unbounded")
         return best
 
-    def _checked(
-        self, cost: Affine, scaled: Round, trial: Trial, earlier: list[Answer] | None
-    ) -> Answer:
-        """The answer in the program's own terms. A linear objective, for which the `earlier`
-        answers are given, is held against the dual values."""
-        origin, _, units, _, q, b, size = scaled
+    def _checked(self, cost: Affine, scaled: Round, trial: Trial, earlier: list[Answer]) -> Answer:
+        """The answer in the program's own terms. A linear objective is held against the dual values
+        of this round and the `earlier` ones."""
+        origin, _, units, p, q, b, size = scaled
         point, duals = self._moved(origin, units.scale * trial.v), cost.gradient(len(origin))
         duals[self.free] = 0
         duals[~self.free] -= size * (self._on_parameters @ (trial.z / units.sizes))
@@ -216,14 +221,14 @@ class Compiled:
         if trial.verdict:
             is_unbounded = trial.verdict == "unbounded"
             return Answer(trial.verdict, point, duals, -np.inf if is_unbounded else floor)
-        answer, is_optimal = Answer("inaccurate", point, duals, floor), trial.error <= OPTIMAL
-        if earlier is not None:  # the coarsest dual holds over the widest range
+        is_optimal, feasible = trial.error <= OPTIMAL, self._holds(scaled, trial)
+        if not p.any():  # the coarsest dual holds over the widest range
             least = cost.at(point)[0] - OPTIMAL * size * max(1.0, abs(float(q @ trial.v)))
-            answer = next((other for other in earlier if other.floor >= least), answer)
-            is_optimal = answer.floor >= least
-        feasible = self._holds(scaled, trial)
+            good = [other for other in earlier if other.floor >= least]
+            duals, is_optimal = good[0].duals if good else duals, bool(good) or floor >= least
+            floor = max([floor, *(other.floor for other in good)])
         status: Status = "solved" if feasible and is_optimal else "inaccurate"
-        return replace(answer, status=status, values=point, feasible=feasible)
+        return Answer(status, point, duals, floor, feasible)
 
     def _holds(self, scaled: Round, trial: Trial, tolerance: float = FEASIBLE) -> bool:
         reached = self._slack(scaled.slack, scaled.units.scale * trial.v)
@@ -239,7 +244,7 @@ class Compiled:
         reached = slack + self._variables @ step
         shows = self._magnitudes @ (REFINEMENT * np.abs(step) - self._finest) > 0
         if shows.any():
-            reached[shows] = exact_product(self._variables[shows], step, slack[shows])
+            reached[shows] = exact_product(self._variables.tocsr()[shows], step, slack[shows])
         return np.asarray(reached)
 
 

@@ -36,6 +36,8 @@ from compat.solvers.vector_programs import FEASIBLE, Answer, Compiled, least_squ
 
 #: A spread below this share of a coordinate's scale is not told from the solver's error.
 SEEN = 1e-3
+#: A solver may not resolve a set that is thinner than this share of its operands.
+SLIVER = 1e-6
 #: A maximum this many times the scale of a set is a solver's way to diverge.
 UNBOUNDED = 1e12
 #: This many times the scale from the centre, a solver no longer resolves a curved cone.
@@ -208,13 +210,24 @@ class Queries:
             d = dense(linear_maps.picking(unseen, dim))
         return points
 
+    @property
+    def sliver_widths(self) -> Array:
+        """For each coordinate, a width below which the size of the operands may blur the set."""
+        return np.nan_to_num(SLIVER * self._lengths, posinf=0)
+
     @cached_property
     def scaling(self) -> Scaling:
-        """The scaling of the set as a whole tree. An unbounded image has its operand's."""
+        """The scaling of the set as a whole tree. An unbounded image has its operand's, and a
+        sliver has units in which a solver can bound it."""
         if self.node._kind == "image" and np.isinf(self.extent.scale).any():
             inner = queries(self.node._children[0]).scaling
             return self.extent.filled(inner.mapped(self.node.fields["M"]).scale)
-        return self.node._outer_slabs.capped(self._filled(self.extent))
+        scaling = self.node._outer_slabs.capped(self._filled(self.extent))
+        coarse = self.sliver_widths
+        is_sliver = (scaling.scale < coarse).any() and np.isfinite(self.node._outer_slabs.box).all()
+        if is_sliver and self._probe(scaling) is None:
+            return Scaling(scaling.centre, np.maximum(scaling.scale, coarse))
+        return scaling
 
     @cached_property
     def point_program(self) -> PointProgram:
@@ -261,7 +274,8 @@ class Queries:
             axes = np.eye(self.set.dim)[open_ended]
         for d in np.vstack([axes, -axes.sum(axis=0)]) / self.scaling.scale:
             [value], [answer] = self.point_program.support(d[None], rough=True, gap=GAP)
-            if value - d @ self.scaling.centre > UNBOUNDED:
+            far = UNBOUNDED if answer.status == "solved" else 1 / SEEN
+            if value - d @ self.scaling.centre > far:
                 ray = self.point_program.x.at(answer.values) - self.scaling.centre
                 return np.asarray(ray / np.abs(ray).max())
         return None
@@ -325,13 +339,8 @@ class Queries:
         except OutOfTime:
             values, proof = self.node._support_bound(d)
             return (values, proof) if np.isfinite(values).all() else self.support(d, rough=rough)
-        if not np.isfinite(values).all() and self.recession is None:  # a sliver is seen from afar
-            coarse = replace(self.scaling, scale=self.scaling.scale + self._least_length)
-            point_program = PointProgram(self.set, coarse)
-            values, answers = point_program.support(d, rough)
-            if not np.isfinite(values).all():
-                values[:] = -np.inf
-        if (values == -np.inf).any():  # which is false, as the set is not empty
+        # The set is not empty, and may be bounded.
+        if (values == -np.inf).any() or (np.inf in values and self.recession is None):
             raise SolverError(f"Clarabel could not find the support function of {self.set}")
         return values, point_program.proof(answers)
 
@@ -383,17 +392,23 @@ class Queries:
     def _distance(self) -> tuple[Compiled, Affine, Affine, Affine]:
         return self._distance_program(self.scaling)
 
+    def _tolerances(self, x: Array) -> Array:
+        """How far each coordinate of a point may stray from the set. A large one may be off by its
+        own rounding, which excuses none of the others."""
+        drift = DRIFT * np.abs(x - self.scaling.centre)
+        return np.asarray(FEASIBLE * self.scaling.scale + CANCELLED * np.abs(x) + drift)
+
     def offset(self, x: Array) -> Array:
         """From x to a checked point of the set, in the set's units; infinite if none is near."""
         own = scaling = self.scaling
         doubt = f"Clarabel could not tell whether the point lies in {self.set}"
         reach = np.abs((x - own.centre) / own.scale).max()
-        distant = reach > FEASIBLE / DRIFT
-        if distant and (self.is_empty or self.recession is not None):
+        distant, units = reach > FEASIBLE / DRIFT, self._tolerances(x) / FEASIBLE
+        if (units > 2 * own.scale).any() and not (distant and self.is_compact):
             if reach > FAR and any(node._kind == "cone" for node in walk(self.set)):
                 raise SolverError(f"{doubt}: write the constraints in units nearer to the point's")
             # Solve about the point, in units in which it may stray by the usual tolerance.
-            scaling = Scaling(x, own.scale + DRIFT / FEASIBLE * np.abs(x - own.centre))
+            scaling = Scaling(x, units)
         program = self._distance if scaling is own else self._distance_program(scaling)
         compiled, target, distance, u = program
         point = (x - scaling.centre) / scaling.scale
@@ -447,25 +462,17 @@ class Queries:
         if self.set._holds(x, np.zeros(len(x))):
             return True
         x, scale = x / self.point_units(x), self.scaling.scale
-        lower, upper = self.node._outer_slabs.box
-        slack = FEASIBLE * scale + 1e-14 * np.abs(x)
-        if ((x < lower - slack) | (x > upper + slack)).any():
-            return False
-        slack = (slack + DRIFT * np.abs(x - self.scaling.centre)) / scale
-        if self.set._holds(x, slack * scale) is False:
+        (lower, upper), slack = self.node._outer_slabs.box, self._tolerances(x)
+        if ((x < lower - slack) | (x > upper + slack)).any() or self.set._holds(x, slack) is False:
             return False
         if (nearest := self.set._nearest(x)) is not None:
-            if (np.abs(nearest - x) <= slack * scale).all():
+            if (np.abs(nearest - x) <= slack).all():
                 return True
-            if lp_norm(nearest - x, 2) > lp_norm(slack * scale, 2):
+            if lp_norm(nearest - x, 2) > lp_norm(slack, 2):
                 return False
         if self.is_large and self.point_program.compiled.is_large():
-            return self._meets_box(x, slack)
-        offset = self.offset(x)
-        if slack.min() < np.abs(offset).max() <= slack.max():
-            # A large coordinate may be off by its own rounding, which excuses none of the others.
-            offset = self.offset(x + scale * offset * (np.abs(offset) <= slack - FEASIBLE))
-        return bool((np.abs(offset) <= slack).all()) and not self.is_empty
+            return self._meets_box(x, slack / scale)
+        return bool((np.abs(self.offset(x)) <= slack / scale).all()) and not self.is_empty
 
     def _meets_box(self, x: Array, slack: Array) -> bool:
         """Whether the set has a point within `slack` units of x, by the first-order solver."""

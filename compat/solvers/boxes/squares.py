@@ -49,10 +49,11 @@ def least_squares(
         is_large = min(M.shape) > LARGE
         if np.isinf(upper - lower)[lower < upper].all():
             is_large = min(M.shape) > LARGE_ONE_SIDED and len(M) > M.shape[1] / 2
-        v = _by_interior_point(*problem) if is_large else None
-        if v is None:  # the normal equations of a large problem may also be too ill-conditioned
-            v = _by_active_set(*problem)
-    return None if v is None else np.asarray(v / unit)
+        # Either method may fail on an ill-conditioned problem, and the other then takes over.
+        for method in (_by_active_set, _by_interior_point)[:: -1 if is_large else 1]:
+            if (v := method(*problem)) is not None:
+                return np.asarray(v / unit)
+    return None
 
 
 def _by_active_set(M: Array, data: Array, lower: Array, upper: Array) -> Array | None:

@@ -85,9 +85,7 @@ def _farthest(problem: Problem, X: ConvexSet, alike: Constraint, seen: Array, se
     y = -x if mirrored else Membership(program).point(X, scaling)[0]
     alike(program, x, y)
     solver = VectorSolver(program)
-    is_rough = may_be_rough = (
-        "semidefinite" in program.kinds and solver.forecast.favours_first_order(GAP)
-    )
+    is_rough = may_be_rough = "semidefinite" in program.kinds and solver.favours_first_order(GAP)
 
     def minimise(cost: Affine) -> Answer:
         nonlocal is_rough

@@ -7,6 +7,7 @@ multiplier of that constraint gives the weights.
 
 from contextlib import suppress
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from compat.errors import SolverError
 from compat.fits.resolution import Resolution
 from compat.fits.space import ROUNDING, TINY, Space
 from compat.model import Covariance
+from compat.proof.confidence_set import Hint
 from compat.sets import as_node
-from compat.sets.geometry.membership import Membership
+from compat.sets.geometry.membership import Membership, map_arrays
 from compat.sets.geometry.near import extremes
 from compat.sets.geometry.scaling import Scaling
 from compat.solvers import boxes
@@ -44,6 +46,8 @@ class Aim:
     def __init__(self, space: Space, reference: Array, covariance: Covariance, z: float) -> None:
         self.space, self.reference, self.covariance, self.z = space, reference, covariance, z
         self._found: dict[bytes, Array] = {}
+        #: What the solves for the tests have shown of their limits.
+        self.hints: list[Hint] = []
 
     def __call__(self, objectives: Array, n_jobs: int | None = None) -> list[Array]:
         """For each row b, weights with a variance of 1 for the upper limit on bᵀx. They are 0 if no
@@ -160,7 +164,10 @@ class LargeAim(Aim):
         except OutOfTime:
             return [(np.zeros(W.shape[0]), False)] * len(B)
         g = np.nan_to_num(found.multipliers, posinf=0, neginf=0)
-        effects = np.abs(g @ W * self._scaling.scale).max(axis=1)
+        normals = g @ W
+        for k, b in enumerate(B):
+            self.hints.append(Hint(b, normals[k], map_arrays(itemgetter([k]), found.support)))
+        effects = np.abs(normals * self._scaling.scale).max(axis=1)
         is_useful = effects > SLIGHT * np.abs(B * self._scaling.scale).max(axis=1)
         g = g * (is_useful / nonzero(np.linalg.norm(g, axis=1)))[:, None]
         return [(-h, not deadline().is_up) for h in self.covariance.whitened(g.T).T]

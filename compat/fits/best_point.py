@@ -117,8 +117,8 @@ def rough_point(pilot: Likelihood, flat: Callable[[], Array]) -> Array:
     a large one, the flat signal serves better."""
     point = None
     if pilot.space.is_large:
-        with time_limited(2 * SHARE_OF_TIME * deadline().left):
-            point = least_gauge(pilot)
+        with time_limited(SHARE_OF_TIME * deadline().left):
+            point = None if deadline().is_up else least_gauge(pilot)
         return flat() if point is None else point
     if not deadline().is_up and (not pilot.is_determined or pilot.resolution.has_kernel):
         point = _Posterior(pilot, None, np.zeros((0, 0))).mode(1)

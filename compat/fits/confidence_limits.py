@@ -1,6 +1,6 @@
 """The proved confidence limits of a fit: for the rows of B, or for their ratios."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from compat.fits import least_squares
 from compat.fits.likelihood import Likelihood
 from compat.fits.options import wanted_limits
 from compat.fits.space import ROUNDING, Space
-from compat.proof.confidence_set import MARGIN, ConfidenceSet
+from compat.proof.confidence_set import MARGIN, ConfidenceSet, Hint
 from compat.proof.fit_certificate import Side
 from compat.sets import Box, as_node
 from compat.sets.geometry.near import extremes
@@ -59,7 +59,13 @@ class Limits:
         self.bounds, self.is_open = np.full(size, np.inf), np.zeros(size, dtype=bool)
         self.is_cut_short, proof["attempts"] = False, []
 
-    def prove(self, side: Side, closed_tail: float = 0.0, is_closed: bool = False) -> None:
+    def prove(
+        self,
+        side: Side,
+        hints: Sequence[Hint] = (),
+        closed_tail: float = 0.0,
+        is_closed: bool = False,
+    ) -> None:
         """Find the limits of one side or both, and give the other side those of the set itself.
 
         Along a ray of the confidence set on which a functional is exactly constant, rounding leaves
@@ -77,7 +83,7 @@ class Limits:
             self._find_pivots([(sets, wanted[wanted < 2 * self.count]), (alone, others)])
         if is_closed:
             self._by_least_squares(wanted, closed_tail, is_fixed=True)
-        self._attempt(space, sets, wanted, is_solved=np.isinf(self.bounds[wanted]))
+        self._attempt(space, sets, wanted, is_solved=np.isinf(self.bounds[wanted]), hints=hints)
         if self.is_open.any() and not (space.is_free.all() or space.is_large or deadline().is_up):
             whole = Space(space.stated, relaxed=True)
             with rigorous():
@@ -159,6 +165,7 @@ class Limits:
         indices: Indices,
         is_solved: Mask | bool = True,
         is_shared: bool = False,
+        hints: Sequence[Hint] = (),
     ) -> None:
         """Bound the functionals at `indices`: by a solver where `is_solved`, and otherwise by the
         set alone."""
@@ -171,6 +178,9 @@ class Limits:
         results = parallel_map(
             lambda job: sets(job[0]).limits(forms[job[1]], inner), jobs, self.n_jobs, "Intervals"
         )
+        if hints and deadline().is_up:
+            results += [sets(row).hinted(forms[chosen], hints) for row, chosen in jobs]
+            jobs += jobs
         if (others := indices[is_estimable & np.logical_not(is_solved)]).size:
             jobs.append((None, others))
             results.append(sets(None).without_tests(forms[others]))

@@ -11,7 +11,8 @@ counts with a measured background Pearson's χ² of the differences, likewise   
 Laplace noise, and sums of terms  Pearson's χ², with a bound on the kurtosis      approximate
 ================================= =============================================== ============
 
-The first is exact if the signal is free.
+The first is exact if the signal is free. In a large problem the degrees of freedom are estimated,
+and all are approximate.
 """
 
 from functools import cached_property
@@ -29,7 +30,6 @@ from compat.fits import unknown_level
 from compat.fits.likelihood import Likelihood, of_counts
 from compat.fits.space import Space
 from compat.model import Gaussian
-from compat.solvers.first_order import GAP
 from compat.text import upwards
 
 #: A fit is poor below this p-value. It has an outlier if one would have a chance below this.
@@ -39,7 +39,7 @@ DISPERSION_FREEDOM = 5
 
 
 class PValue(NamedTuple):
-    """A p-value, whether it is "exact", "conservative" or "approximate", and its basis."""
+    """A p-value, its standing, such as "exact" or "conservative", and its basis."""
 
     value: float
     standing: str
@@ -50,15 +50,17 @@ class Goodness:
     """The residuals of the best signal, as evidence on the model, under any noise. Counts are
     taken to have the `dispersion`."""
 
-    #: Why there is no p-value, if it has no degrees of freedom.
-    untested = "no degrees of freedom are left"
-
     def __init__(self, space: Space, data: Array, dispersion: float = 1.0) -> None:
         self.space, self.noise, self.dispersion = space, space.noise, dispersion
         self.fitted = self._likelihood(data)
 
     def _likelihood(self, data: Array) -> Likelihood:
         return Likelihood(self.space, data, self.noise)
+
+    @property
+    def untested(self) -> str:
+        """Why there is no p-value, if it has no degrees of freedom."""
+        return "no degrees of freedom are left" if self._misfit[1] else "the counts are too few"
 
     @property
     def _spent(self) -> int:
@@ -69,21 +71,48 @@ class Goodness:
     def p(self) -> PValue:
         """Given the face of the set that the best signal lies on, χ² has m degrees of freedom less
         the dimension of that face, or fewer."""
-        fitted, m = self.fitted, len(self.fitted.values)
-        p = self._p(max(fitted.misfit(fitted.mean) - fitted.slack, 0), max(m - self._spent, 0), m)
+        misfit, m = self._misfit
+        p = self._p(misfit, max(m - self._spent, 0), m)
+        if self.space.is_large:
+            p = p._replace(standing="approximate" if p.freedom < m else "only an upper bound")
         return p._replace(value=float(p.value) if p.freedom else 1.0)
+
+    @property
+    def cautious_p(self) -> float:
+        """A p-value that counts every channel as a degree of freedom, and assumes no law of the
+        misfit that the noise does not imply. Cantelli's inequality needs only its moments."""
+        (misfit, m), (mean, variance) = self._misfit, self._moments
+        if (p := self._p(misfit, m, m)).standing != "approximate":
+            return float(p.value)
+        return float(variance / (variance + max(misfit - mean, 0) ** 2))
+
+    @cached_property
+    def _misfit(self) -> tuple[float, int]:
+        """The least that it may be, and the number of channels in it."""
+        fitted = self.fitted
+        if not self.space.is_large:
+            return fitted.misfit(fitted.mean), len(fitted.values)
+        misfit = np.sum(((fitted.values - fitted.mean) / fitted.spreads) ** 2) - fitted.slack
+        return max(float(misfit), 0), int(np.isfinite(fitted.spreads).sum())
+
+    @property
+    def _moments(self) -> Array:
+        if not self.space.is_large:
+            return nonzero(np.array(self.fitted.misfit_moments()))
+        m, jumps = self._misfit[1], self.fitted.noise._jumps / self.fitted.spreads
+        return nonzero(np.array([m, 2 * m + 12 * jumps @ jumps]))
 
     def _p(self, misfit: float, freedom: int, m: int) -> PValue:
         """A χ² law with the same two moments. Those mislead where hardly a count is expected."""
-        mean, variance = nonzero(np.array(self.fitted.misfit_moments()))
+        mean, variance = self._moments
         unit = variance / mean / 2
-        p = np.fmax(chdtrc(mean * freedom / m / unit, misfit / unit), chdtrc(1, misfit))
+        p = np.fmax(chdtrc(mean * freedom / max(m, 1) / unit, misfit / unit), chdtrc(1, misfit))
         return PValue(p, "approximate", freedom)
 
     @cached_property
     def has_outlier(self) -> bool:
         scores = self.fitted.scores(self.fitted.mean)
-        if self.fitted.slack > 2 * GAP * max(float(scores @ scores), len(scores)):  # cut short
+        if self.fitted.is_cut_short:
             return False
         return bool((np.abs(scores) > self.fitted.outlying_scores(OUTLYING / len(scores))).any())
 
@@ -192,7 +221,7 @@ class CountGoodness(Goodness):
 class ScatteredGoodness(CountGoodness):
     """The dispersion was estimated from the residuals."""
 
-    untested = "the dispersion absorbs any misfit"
+    untested = property(lambda self: "the dispersion absorbs any misfit")
 
     def _p(self, misfit: float, freedom: int, m: int) -> PValue:
         return PValue(1.0, "approximate", 0)

@@ -18,6 +18,7 @@ from compat.proof.confidence_set import ConfidenceSet, as_box
 from compat.sets import Box, ConvexSet, Intersection, Product, Smooth, as_node
 from compat.sets.geometry.membership import Membership
 from compat.sets.geometry.scaling import Scaling
+from compat.solvers.deadlines import deadline
 from compat.solvers.first_order import GAP, VectorSolver, outside_cones
 
 #: The weight of a functional that is held, beside that of its standard error.
@@ -30,6 +31,8 @@ def least_gauge(
     """The point, among those that lie in `passing` and share the functionals `held` with the best
     signal; None if there was no time."""
     space, best, covariance = fitted.space, fitted.signal, fitted.covariance(fitted.mean, 1)
+    if deadline().is_up:
+        return None
     W, data = covariance.whitened(space.A), covariance.whitened(fitted.values[:, None])[:, 0]
     least = np.sum((W @ best - data) ** 2)
     expected = np.sum((fitted.noise._spread(fitted.mean, 0) / covariance.sigma) ** 2)

@@ -32,7 +32,11 @@ SHRINKAGE = 20.0
 #: From this mean on, the deviance of a count has the moments of a χ².
 MANY = 25
 #: The share of the remaining time that one estimate of a large problem may take.
-SHARE_OF_TIME = 0.2
+SHARE_OF_TIME = 0.3
+#: The standard deviations by which its data are moved, to see how far the fit follows.
+PROBE = 0.3
+#: A channel has plenty of counts if its deviation is this share of that with one more.
+PLENTY = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +114,25 @@ class Likelihood:
         space, x, covariance = self.space, self.space.base, self.covariance(self.values, 1)
         with time_limited(SHARE_OF_TIME * deadline().left):
             for _ in range(2):
-                W, data = covariance.whitened(space.A), covariance.whitened(self.values[:, None])
-                x, least = best_fit(space.X, space.scaling(covariance, x), W, data[:, 0], gap=GAP)
+                x, slack = self._rough_weighted_fit(covariance, self.values, x)
                 before, covariance = covariance, self.covariance(space.A @ x, 1)
-                if covariance.weighs_like(before):
+                if covariance.weighs_like(before) or deadline().is_up:
                     break
-            x = large.pulled_inside(space.X, space.base, x) if deadline().is_up else x
-        return x, max(float(np.sum((W @ x - data[:, 0]) ** 2)) - least, 0.0)
+        return x, slack
+
+    def _rough_weighted_fit(
+        self, covariance: Covariance, values: Array, start: Array
+    ) -> tuple[Array, float]:
+        space = self.space
+        W, data = covariance.whitened(space.A), covariance.whitened(values[:, None])[:, 0]
+        x, least = best_fit(space.X, space.scaling(covariance, start), W, data, gap=GAP)
+        x = large.pulled_inside(space.X, space.base, x) if deadline().is_up else x
+        return x, max(float(np.sum((W @ x - data) ** 2)) - least, 0.0)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether `best` is far from the best, for lack of time."""
+        return self.slack > 2 * GAP * max(self.misfit(self.mean), len(self.values))
 
     @property
     def slack(self) -> float:
@@ -163,7 +179,26 @@ class Likelihood:
     @cached_property
     def fitted_rank(self) -> int:
         """In how many directions the best signal is seen to be free to follow the data."""
-        return 0 if self.space.is_large else self.rank(curved=True)
+        return self._probed_rank() if self.space.is_large else self.rank(curved=True)
+
+    @cached_property
+    def spreads(self) -> Array:
+        """The deviation of each channel of a large problem, but ∞ for one that expects so few
+        counts that one more would show. Its dark regions would otherwise hide any misfit."""
+        spread, floored = (self.noise._spread(self.mean, k) for k in (0, 1))
+        return np.where(spread > PLENTY * floored, spread, np.inf)
+
+    def _probed_rank(self) -> int:
+        """Hutchinson's estimate of the trace of the fit's derivative, less its standard error:
+        how much of a random change in the data the fit follows. It is 0 if there is no time."""
+        if self.is_cut_short or deadline().is_up or np.isinf(self.spreads).all():
+            return 0
+        covariance, is_used = self.covariance(self.mean, 1), np.isfinite(self.spreads)
+        signs, m = np.random.default_rng(0).choice([-1, 1], len(is_used)) * is_used, is_used.sum()
+        values = self.values + PROBE * covariance.sigma * signs
+        moved = self.space.A @ self._rough_weighted_fit(covariance, values, self.best)[0]
+        rank = np.clip(signs @ ((moved - self.mean) / covariance.sigma) / PROBE, 0, m)
+        return 0 if deadline().is_up else int(max(rank - np.sqrt(2 * rank * (1 - rank / m)), 0))
 
     def rank(self, *, curved: bool) -> int:
         """The rank of A on the face of the set that the best signal lies on. A tight curved
@@ -200,7 +235,7 @@ class CountLikelihood(Likelihood):
         """A fit follows empty channels down to a mean of 0, at which the deviance cannot vary. So
         one event for each direction that A sees is spread over the channels, as a floor."""
         space, counts = self.space, np.arange(3.0 * MANY)
-        rank = min(space.A.shape) if space.is_large else space.reached.shape[1]
+        rank = space.reached.shape[1]
         means = np.maximum(self.noise._exposure * self.mean, rank / len(self.mean))
         few, many = means[means < MANY, None], int((means >= MANY).sum())
         chances = np.exp(xlogy(counts, few) - few - gammaln(counts + 1))

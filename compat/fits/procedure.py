@@ -19,7 +19,7 @@ from compat.fits.inequalities import Reading
 from compat.fits.likelihood import Likelihood
 from compat.fits.options import wanted_limits
 from compat.fits.result import Fit, Gaps
-from compat.fits.selection import MINOR, Plan, Selection
+from compat.fits.selection import AUXILIARY, Plan, Selection
 from compat.fits.thresholds import TAIL_MARGIN, Tests, quantile
 from compat.proof.confidence_set import ConfidenceSet
 from compat.proof.fit_certificate import FitCertificate
@@ -31,17 +31,19 @@ from compat.solvers.threads import blas_threads
 def fitted_by(selection: Selection, omega: Array, missing: tuple[str, ...]) -> Fit:
     """The fit of one checked observation, from which the `missing` channels were left out.
 
-    Aiming the tests gets half of the time, so that their limits can be proved.
+    Aiming the tests gets only a share of the time, so that their limits can be proved.
     """
     with blas_threads(selection.space.X.dim):
         draft, goodness = _draft(selection, omega)
         plan = selection.plan(draft._claim().measurement)
-        with time_limited(deadline().left / 2):
+        share = 3 / 4 if selection.space.is_large else 1 / 2  # a large aim proves its own limit
+        with time_limited(share * deadline().left):
             aimed = [tests for source in plan.sources for tests in selection.aimed(source)]
             gaps = Gaps(is_cut_short=deadline().is_up and bool(plan.sources), missing=missing)
         result = _fit(draft, goodness, plan, aimed, gaps, selection.n_jobs)
         queries(result.problem.signal).require_faithful()
         result.certificate.verify()
+        _ = goodness.p  # which may take a solve, and must obey the deadline too
     vars(result)["_goodness"] = goodness
     return result
 
@@ -85,7 +87,8 @@ def _fit(
         return Fit(replace(draft, proof=proof), frozen(point), False, gaps)
     inequalities.loosen(tests, fitted.best)
     limits = Limits(claim, proof, fitted, inequalities.systems(tests), n_jobs)
-    limits.prove(draft.side, plan.closed_tail, plan.is_closed)
+    hints = [hint for source in plan.sources for aim in source.aims for hint in aim.hints]
+    limits.prove(draft.side, hints, plan.closed_tail, plan.is_closed)
     is_strained = not draft.test_model and goodness.is_poor
     if is_strained and draft.denominators is None and not plan.is_closed:
         sides = wanted_limits(draft.side, len(claim.B) if draft.simultaneous else 1).sum()
@@ -115,13 +118,14 @@ def _is_rejected(goodness: Goodness, tests: list[Reading]) -> bool:
     """Whether no signal passes the tests that all rows share.
 
     The aimed ones count only if the fit is poor. For a signal on the edge of the set they often
-    leave none by chance, and are then loosened. A large problem has too few auxiliary tests to
-    see a misfit, and is judged by its p-value.
+    leave none by chance, and are then loosened. A large problem has few auxiliary tests, and
+    its χ² serves in place of the aimed ones.
     """
-    fitted = goodness.fitted
-    if fitted.space.is_large:
-        return goodness.p.value < MINOR * fitted.space.problem.epsilon
-    if not (judges := [reading for reading in tests if reading.is_auxiliary or goodness.is_poor]):
+    fitted, is_large = goodness.fitted, goodness.space.is_large
+    if is_large and goodness.cautious_p < AUXILIARY * fitted.space.problem.epsilon:
+        return True
+    judges = [r for r in tests if r.is_auxiliary or (not is_large and goodness.is_poor)]
+    if not judges or fitted.is_cut_short:
         return False
     M, limits = inequalities.systems(judges)[None]
     if (M.mid @ fitted.best <= limits).all():

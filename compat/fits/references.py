@@ -63,11 +63,13 @@ class References:
             return [np.r_[space.stated.signal.project(reference), space.base[len(reference) :]]]
         middle, reach = [], np.inf
         if np.isfinite(space.box).all() if space.box is not None else queries(X).recession is None:
+            if space.is_large:
+                return [space.nearest(queries(X).scaling.centre)]
             middle = [queries(X).inner_point if space.box is None else space.box.mean(axis=0)]
             reach = self._strength(middle[0] - space.base, noise)
             is_signal = np.arange(X.dim) < space.stated.signal.dim
             is_never_weak = reach < self._strength(space.base * is_signal, noise)
-            if is_never_weak or space.is_large:
+            if is_never_weak:
                 return middle
         sizes = [size for size in strengths if size < reach]
         flat = [self._shaped(space.main.astype(float), size, noise) for size in sizes]

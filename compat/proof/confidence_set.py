@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from compat.checker.proofs import BoxProof, SupportProof
 from compat.checker.ranges import Cover, RangeProof, Ranges, evident_box, passing
 from compat.checker.support import enclose
 from compat.conic import Affine, lp_norm
-from compat.conic.linalg import TINY
+from compat.conic.linalg import TINY, nonzero
 from compat.errors import CertificateError, SolverError
 from compat.proof.trees import provable
 from compat.proof.unbounded import has_unbounded_operand
@@ -67,6 +68,15 @@ class Maximum(NamedTuple):
     @property
     def is_usable(self) -> bool:
         return bool(self.support) and self.status in ("solved", "inaccurate")
+
+
+class Hint(NamedTuple):
+    """An `objective` is the sum of a `normal`, which is a multiple of a row of the tests, and of a
+    form whose support over the signal set has the proof `support`."""
+
+    objective: Array
+    normal: Array
+    support: SupportProof
 
 
 def as_box(X: ConvexSet) -> Array | None:
@@ -302,6 +312,28 @@ class ConfidenceSet:
         values, rows = self._by_box(d), known.solved
         values[rows] = np.fmin(values[rows], _with_margin(self.ranges[0], d[rows], [known.support]))
         return values
+
+    def hinted(self, d: Interval, hints: Sequence[Hint]) -> Limits:
+        """The upper bounds on the rows of d that the hints give, with no solver."""
+        M, lengths = self.M.mid, nonzero(lp_norm(self.M.mid, 2))
+        rows, proofs = list[int](), list[SupportProof]()
+        for objective, normal, support in hints:
+            j = int(np.argmax(along := M @ normal / lengths))
+            dual = np.eye(1, len(M), j) * max(along[j], 0) / lengths[j]
+            tests: SupportProof = {"share": dual @ M, "dual": dual, "parts": [{}]}
+            own = support | {"share": objective - tests["share"]}
+            if self.box is not None:  # the checker charges it with all that the tests leave
+                own = {"share": 0 * own["share"], "ignored": True}
+            for k in np.flatnonzero((d.mid == objective).all(axis=1)).tolist():
+                rows.append(k)
+                proofs.append({"parts": [own, tests]})
+        values, best = np.full(len(d), np.inf), dict[int, SupportProof]()
+        bounds = _with_margin(self.ranges[0], d[rows], proofs)
+        for k, bound, proof in zip(rows, bounds, proofs, strict=True):
+            if bound < values[k]:
+                values[k], best[k] = bound, proof
+        support = _stacked(list(best.values())) if best else {}
+        return Limits(values, np.array(list(best), int), support, np.isinf(values), False)
 
     def without_tests(self, d: Interval) -> Limits:
         """The upper bounds on the rows of d that need no solver: from the box around this set, or

@@ -23,6 +23,16 @@ def _run(work: Callable[[Item], Result], items: Iterable[Item], limit: Deadline)
         return [work(item) for item in items]
 
 
+def count_workers(n_jobs: int | None) -> int:
+    if n_jobs is not None and not arrays.count(n_jobs, "n_jobs", least=-(10**6)):
+        raise InputError("n_jobs must be a number of workers, or -1 for all; got 0")
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
+        return 1
+    import joblib
+
+    return int(joblib.effective_n_jobs(n_jobs))
+
+
 def parallel_map(
     work: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None, label: str
 ) -> list[Result]:
@@ -31,18 +41,15 @@ def parallel_map(
     The workers get the caller's deadline. A terminal's Ctrl-C kills them, and the items then go to
     `work` again in this process, where it finds the time up and can answer at once.
     """
-    if n_jobs is not None and not arrays.count(n_jobs, "n_jobs", least=-(10**6)):
-        raise InputError("n_jobs must be a number of workers, or -1 for all; got 0")
-    limit = deadline()
-    if len(items) > 1 and (n_jobs is not None or "joblib" in sys.modules):
+    limit, workers = deadline(), count_workers(n_jobs)
+    if len(items) > 1 and workers > 1:
         import joblib
 
-        if (workers := joblib.effective_n_jobs(n_jobs)) > 1:
-            runs = np.array_split(np.arange(len(items)), min(len(items), 4 * workers))
-            tasks = (joblib.delayed(_run)(work, items[run[0] : run[-1] + 1], limit) for run in runs)
-            try:
-                return [result for chunk in joblib.Parallel(n_jobs)(tasks) for result in chunk]
-            except (KeyboardInterrupt, BrokenExecutor):
-                if len(limit.interrupts) != 1:
-                    raise
+        runs = np.array_split(np.arange(len(items)), min(len(items), 4 * workers))
+        tasks = (joblib.delayed(_run)(work, items[run[0] : run[-1] + 1], limit) for run in runs)
+        try:
+            return [result for chunk in joblib.Parallel(n_jobs)(tasks) for result in chunk]
+        except (KeyboardInterrupt, BrokenExecutor):
+            if len(limit.interrupts) != 1:
+                raise
     return _run(work, paced(items, label), limit)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import compat as cc
 from compat.fits import large
 from compat.fits.aim import LargeAim
+from compat.fits.confidence_limits import Limits
 from compat.fits.space import Space
 from compat.solvers.deadlines import time_limited
 from tests import images
@@ -78,11 +79,64 @@ def test_data_that_no_image_explains_reject_the_model():
         assert not cc.fit(IMAGE.problem(), omega + 0.02 * (-1) ** np.arange(len(omega))).consistent
 
 
+@pytest.mark.parametrize("name", ["gaussian", pytest.param("counts", marks=pytest.mark.slow)])
+def test_the_p_value_of_a_true_model_is_neither_small_nor_always_one(name):
+    problem = MODELS[name]._changed(B=IMAGE.B[:1])
+    results = cc.fit_each(problem, problem.observe([IMAGE.x] * 5, seed=0), reference=IMAGE.x)
+    assert all(result.consistent and result.p_value > 0.01 for result in results)
+    assert min(result.p_value for result in results) < 0.9
+    assert "(approximate;" in str(results[0].summary())
+
+
+def test_stars_on_a_faint_sky_are_no_misfit():
+    image, stars = images.deblurring(46), np.random.default_rng(0).random(46**2) < 0.02
+    problem = cc.Problem(100 * image.A, cc.Nonnegative(46**2), cc.Poisson(), B=image.B[:1])
+    assert 0.01 < cc.fit(problem, problem.observe(stars + 0.01, seed=0)).p_value < 1
+
+
+def test_the_probed_degrees_of_freedom_are_those_of_the_face():
+    n = 3000
+    problem = cc.Problem(sp.eye_array(n), cc.Box(0, 1, n), cc.Gaussian(0.5), B=np.ones((1, n)))
+    omega = problem.observe(np.full(n, 0.2), seed=0)
+    freedom = cc.fit(problem, omega)._goodness.p.freedom
+    assert 1 <= freedom / np.count_nonzero((omega < 0) | (omega > 1)) < 1.1
+
+
+def test_noise_that_is_understated_by_a_third_is_a_poor_fit():
+    omega = IMAGE._replace(sigma=1.5 * IMAGE.sigma).problem().observe(IMAGE.x, seed=0)
+    with pytest.warns(cc.CompatWarning, match="p-value"):
+        cc.fit(IMAGE.problem(B=IMAGE.B[:1]), omega)
+
+
+def test_counts_that_no_image_explains_reject_the_model():
+    problem = MODELS["camera"]._changed(B=IMAGE.B[:1])
+    with pytest.warns(cc.CompatWarning, match="reject the model"):
+        assert not cc.fit(
+            problem, problem.observe(IMAGE.x, seed=0) + 40 * (-1) ** np.arange(432)
+        ).consistent
+
+
+@pytest.mark.parametrize("name", ["gaussian", "counts"])
+def test_the_solves_for_the_tests_prove_limits_when_time_runs_out(name, monkeypatch):
+    problem, prove = MODELS[name], Limits.prove
+    full = cc.fit(problem, omega := problem.observe(IMAGE.x, seed=0))
+
+    def late(*arguments):
+        with time_limited(0):
+            prove(*arguments)
+
+    monkeypatch.setattr(Limits, "prove", late)
+    with pytest.warns(cc.CompatWarning, match="time ran out"):
+        hurried = cc.fit(problem, omega)
+    assert width(hurried) == pytest.approx(width(full), rel=0.05)
+
+
 def test_no_time_gives_true_limits_and_blames_no_model():
     with pytest.warns(cc.CompatWarning) as caught:
         result = cc.fit(IMAGE.problem(), IMAGE.problem().observe(IMAGE.x, 0), time_limit=0)
     assert all("time ran out" in str(warning.message) for warning in caught)
     assert np.ravel(result.intervals()) == pytest.approx([0] * 4 + [1] * 4, abs=1e-9)
+    assert "only an upper bound" in str(result.summary())
 
 
 @pytest.mark.parametrize(

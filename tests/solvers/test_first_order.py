@@ -128,8 +128,8 @@ def test_factorisations_resolve_very_precise_data():
     (program := points.model.program).add(Rows("second_order", stack([1.0, seen]), len(seen) + 1))
     program.nonnegative(1e-3 - (points.x - 0.5).sum())  # a dense row
     cost, solver = (points.x - 0.5)[[100]], FirstOrder(program)
-    assert solver.minimise_each([cost], steps=1000)[0].status == "inaccurate"
-    [answer] = solver.minimise_each([cost], steps=1000, factored=0)
+    assert solver.minimise_each([cost], steps=900)[0].status == "inaccurate"
+    [answer] = solver.minimise_each([cost])
     assert answer.status == "solved"
     assert answer.floor == pytest.approx(Compiled(program).minimise(cost).floor, rel=2 * GAP)
 
@@ -234,7 +234,7 @@ def test_an_exact_solve_takes_over_from_one_that_stalls(monkeypatch):
     X, d = cc.Box(0, 1, 40) & cc.TotalVariation(40, 1), np.sin(np.arange(40))
     exact = X.support(d)
     monkeypatch.setattr(choice.VectorSolver, "is_large", lambda *_: True)
-    monkeypatch.setattr(choice, "STEPS", 10)
+    monkeypatch.setitem(FirstOrder.minimise_each.__kwdefaults__, "steps", 10)
     assert X.support(d) == pytest.approx(exact, rel=1e-6)
 
 

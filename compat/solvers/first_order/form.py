@@ -60,18 +60,23 @@ class Substitution:
         self.size, self.free = program.size, np.r_[program.free, False]
         self.kept = self.free.copy()
         for ball in program.balls:  # the variables that only serve to write it as rows
-            columns = np.concatenate([program.rows[k].expression.column for k in ball.places])
-            self.kept[np.setdiff1d(columns, stack([ball.radius, ball.expression]).column)] = False
+            serves = np.zeros(len(self.kept), dtype=bool)
+            for k in ball.places:
+                serves[program.rows[k].expression.column] = True
+            serves[ball.radius.column] = serves[ball.expression.column] = False
+            self.kept &= ~serves
         self.matrix = sp.eye_array(self.size + 1, format="csr")
         noted = {k for ball in program.balls for k in ball.places}
         #: The rows that are left.
         self.rows = [
             rows for k, rows in enumerate(program.rows) if not (k in noted or self._absorb(rows))
         ]
+        self.scalars = Piece(
+            self.matrix[:, self.kept], self.matrix @ sp.diags_array(1.0 * ~self.free)
+        )
 
-    def _expanded(self, e: Affine) -> sp.csr_array:
-        constant = sp.csr_array(e.constant[:, None])
-        return sp.hstack([e.matrix(self.size), constant], format="csr") @ self.matrix
+    def _constant(self, e: Affine) -> sp.csr_array:
+        return sp.csr_array(e.constant[:, None]) @ sp.eye_array(1, self.size + 1, k=self.size)
 
     def _absorb(self, rows: Rows) -> bool:
         """Solve the rows for the vector that they define, if each entry has its own variable."""
@@ -82,7 +87,7 @@ class Substitution:
         pivots = x.column[is_variable]
         if not np.array_equal(x.row[is_variable], np.arange(len(x))) or not self.kept[pivots].all():
             return False
-        E = self._expanded(rows.expression)
+        E = rows.expression.matrix(self.size + 1) @ self.matrix + self._constant(rows.expression)
         if (square := E[:, pivots]).nnz != len(x) or not square.diagonal().all():
             return False
         shape = self.size + 1, len(x)
@@ -91,11 +96,9 @@ class Substitution:
         self.matrix = self.matrix - self.matrix @ spread @ E
         return True
 
-    def split(self, M: sp.csr_array) -> Piece:
-        return Piece(M[:, self.kept], M @ sp.diags_array(1.0 * ~self.free))
-
     def __call__(self, e: Affine) -> Piece:
-        return self.split(self._expanded(e))
+        C = e.matrix(self.size + 1)
+        return Piece(C @ self.scalars.K, C @ self.scalars.P + self._constant(e))
 
 
 class Linear:
@@ -175,7 +178,7 @@ class Curved:
         """If the shape is a ball on distinct variables, those variables."""
         K = self.operator.matrix
         is_ball = isinstance(self._shape, shapes.L1Ball | shapes.LpBall | shapes.Discs)
-        is_plain = (np.diff(K.indptr) == 1).all() and len(np.unique(K.indices)) == K.nnz
+        is_plain = (np.diff(K.indptr) == 1).all() and np.bincount(K.indices).max(initial=0) == 1
         return K.indices.astype(np.intp) if is_ball and is_plain else None
 
 
@@ -212,7 +215,7 @@ class Form:
 
     def __init__(self, program: Program) -> None:
         self.substitute = substitute = Substitution(program)
-        self.scalars = substitute.split(substitute.matrix[:-1])
+        self.scalars = substitute.scalars.rows(np.arange(program.size))
         kinds: dict[tuple[str, int, float], list[Rows]] = {}
         for rows in substitute.rows:
             kinds.setdefault((rows.kind, rows.width, rows.exponent), []).append(rows)

@@ -15,6 +15,7 @@ import numpy as np
 from compat.arrays import Array, Mask
 from compat.solvers.deadlines import deadline
 from compat.solvers.first_order.factored import FactoredIteration
+from compat.solvers.first_order.forecast import AFFORDABLE, Forecast
 from compat.solvers.first_order.iteration import NEGLIGIBLE, Iteration
 from compat.solvers.first_order.repair import Repaired, as_they_are
 from compat.solvers.first_order.saddle import Saddle
@@ -23,10 +24,12 @@ from compat.solvers.vector_programs import Status
 
 #: The steps between two looks at the gap.
 CHECK = 20
+#: The steps that least squares takes whatever the time, since no rule can stand in for its point.
+FEWEST = 60
 #: A restart comes once this share of all the steps has passed since the last one.
 RESTART = 0.25
-#: The most steps of a factored iteration.
-FACTORED_STEPS = 3000
+#: The fewest steps before a factored iteration, and the most steps of that.
+PATIENCE, FACTORED_STEPS = 1000, 3000
 #: Variables are of order 1, so past this size they have diverged.
 DIVERGED = 1e9
 #: A program is called infeasible if it has no point within so many times the variables' size.
@@ -43,7 +46,7 @@ class Goal:
     The gap is a share of the gain over the start, or of the price of the shapes if that is more,
     and at least of `least`.
     The method works with shapes that lack a `margin` of their width, to reach the inside sooner.
-    After its `steps`, it goes on with factorisations if more than `factored` seconds are left.
+    With a `forecast`, it turns to factorisations once it has spent as long as they would take.
     """
 
     gap: float
@@ -51,8 +54,16 @@ class Goal:
     steps: int
     least: float = 0.0
     margin: float = 0.0
-    factored: float = np.inf
+    forecast: Forecast | None = None
     repair: Callable[[Saddle, list[Array], Array, Array], Repaired] = as_they_are
+
+    def factors_after(self, steps: int) -> bool:
+        """Whether it is time for that, and there is time. No forecast can tell in advance how
+        ill-conditioned a program is."""
+        if steps < PATIENCE or self.forecast is None or not (left := deadline().left):
+            return False
+        spent = np.inf if steps >= self.steps else steps * self.forecast.step
+        return self.forecast.factored < min(spent, left, AFFORDABLE)
 
 
 class Result(NamedTuple):
@@ -107,8 +118,8 @@ def maximise(saddle: Saddle, c: Array, start: Array, goal: Goal) -> list[Result]
     results = _run(saddle, state, start, goal)
     unfinished = [k for k, result in enumerate(results) if result.status == "inaccurate"]
     for row, k in enumerate(unfinished):
-        if deadline().left > goal.factored:
-            further = replace(goal, steps=FACTORED_STEPS)
+        if goal.factors_after(results[k].steps):
+            further = replace(goal, steps=FACTORED_STEPS, forecast=None)
             [results[k]] = _run(saddle, FactoredIteration(state, row), start, further)
     return results
 
@@ -117,9 +128,10 @@ def _run(saddle: Saddle, state: Iteration, start: Array, goal: Goal) -> list[Res
     """The result for each objective. The state keeps those that are left unfinished."""
     results: dict[int, Result] = {}
     pending, limit = np.arange(len(state.c)), deadline()
+    fewest = FEWEST if goal.least else 0
     for step in count(1):
         state.step()
-        is_last = step >= goal.steps or limit.is_up
+        is_last = step >= goal.steps or (step >= fewest and limit.is_up) or goal.factors_after(step)
         if step % CHECK and not (is_last or (step == 1 and not state.c.any())):
             continue
         statuses, violations = _verdicts(saddle, state, start, goal, step)

@@ -9,12 +9,14 @@ import numpy as np
 from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.conic.linalg import nonzero
+from compat.solvers.deadlines import deadline
+from compat.solvers.first_order.forecast import Forecast, seconds_for_rows
 from compat.solvers.first_order.form import Form, Instance
 from compat.solvers.first_order.method import Goal, maximise
 from compat.solvers.first_order.operators import LANES
 from compat.solvers.first_order.repair import Repair, as_they_are, stretched
 from compat.solvers.first_order.saddle import Saddle
-from compat.solvers.parallel import parallel_map
+from compat.solvers.parallel import count_workers, parallel_map
 from compat.solvers.vector_programs import FEASIBLE, Answer
 
 #: The relative gap at which a solve stops, unless another is asked for.
@@ -37,6 +39,7 @@ class FirstOrder:
 
     def __init__(self, program: Program) -> None:
         self.form, self.free = Form(program), program.free
+        self.for_rows = seconds_for_rows(program)
 
     def minimise_each(
         self,
@@ -47,14 +50,13 @@ class FirstOrder:
         gap: float = GAP,
         inside: bool = False,
         steps: int = STEPS,
-        factored: float = np.inf,
         n_jobs: int | None = None,
     ) -> list[Answer]:
         """Minimise each cost + ‖squares‖²/2, with the parameters in `fixed` at the given values.
 
         The duals are always fit for the checker. The point may violate a constraint by about the
         `gap`, unless it is wanted `inside`. The gap is a share of the gain over a feasible point
-        near v = 0; with squares, of their value or of 1. `steps` and `factored` are as in `Goal`.
+        near v = 0; with squares, of their value or of 1.
         """
         values = np.zeros(len(self.free))
         for parameter, value in (fixed or {}).items():
@@ -64,14 +66,15 @@ class FirstOrder:
         if instance.clash > FEASIBLE:
             return [empty] * len(costs)
         start = saddle.domain.project(np.zeros((1, len(saddle.domain.lower))))[0]
-        goal = Goal(gap, 2 * gap, steps, factored=factored)
+        matrices = [self.form.scalars.K, *(block.operator.matrix for block in saddle.blocks)]
+        goal = Goal(gap, 2 * gap, steps, forecast=Forecast(self.for_rows, matrices))
         if inside:
             goal = replace(goal, violation=max(gap**2, FEASIBLE / 2), margin=gap)
         if squares is not None:
             goal = replace(goal, least=1 / instance.unit)
         elif any(cost.coefficient.any() for cost in costs):
             # The gain is measured from a feasible point, and one search for it serves all.
-            rough = Goal(gap, GAP, steps, factored=factored)
+            rough = Goal(gap, GAP, steps, forecast=goal.forecast)
             [first] = maximise(saddle, np.zeros((1, len(start))), start, rough)
             if first.status == "infeasible":
                 return [empty] * len(costs)
@@ -79,6 +82,8 @@ class FirstOrder:
             goal = replace(goal, repair=_repair(saddle, start, steps // 4) or as_they_are)
         size = len(saddle.domain.lower) + sum(len(block.offset) for block in saddle.blocks)
         width = LANES * max(BLOCK // (LANES * size), 1)
+        if deadline().left < np.inf:  # no objective may wait while others use up the time
+            width = -(-len(costs) // count_workers(n_jobs)) or 1
         blocks = [costs[k : k + width] for k in range(0, len(costs), width)]
         solved = parallel_map(partial(_answers, instance, start, goal), blocks, n_jobs, "Solving")
         return [answer for block in solved for answer in block]

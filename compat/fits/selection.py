@@ -44,6 +44,7 @@ from compat.fits.space import TINY, Space
 from compat.fits.thresholds import Tests
 from compat.model import Covariance, Gaussian
 from compat.sets import as_node, queries
+from compat.solvers.deadlines import deadline, time_limited
 
 #: The share of ε for the auxiliary tests, and for the limit on a dispersion that is estimated.
 AUXILIARY, DISPERSION = 0.1, 1 / 3
@@ -87,9 +88,9 @@ class Source(NamedTuple):
 
 @dataclass
 class Plan:
-    """The tests that are `ready`, and the `sources` of the others."""
+    """Some `tests`, and the `sources` of those that are aimed."""
 
-    ready: list[Tests]
+    tests: list[Tests]
     sources: list[Source] = field(default_factory=list)
     #: The failure probabilities of the limits on the total count, and of the closed form.
     total_tail: float = 0.0
@@ -99,6 +100,7 @@ class Plan:
     #: For an unknown level: the directions that chose the tests, and the proof of its estimate.
     set_aside: Array | None = None
     level: LevelProof | None = None
+    is_cut_short: bool = False
 
 
 class Selection(References):
@@ -112,7 +114,16 @@ class Selection(References):
         """What is left for the tests."""
         return (1 - self.dispersion_share) * self.space.problem.epsilon
 
-    def plan(self, measurement: Measurement) -> Plan:
+    def choose(self, measurement: Measurement) -> Plan:
+        """The plan, with all its tests. Aiming them leaves time to prove their limits."""
+        plan = self._plan(measurement)
+        share = 3 / 4 if self.space.is_large else 1 / 2  # a large aim proves its own limit
+        with time_limited(share * deadline().left):
+            plan.tests[:0] = [tests for source in plan.sources for tests in self._aimed(source)]
+            plan.is_cut_short = deadline().is_up and bool(plan.sources)
+        return plan
+
+    def _plan(self, measurement: Measurement) -> Plan:
         plan = Plan([Tests(self._auxiliary, AUXILIARY * self.epsilon)])
         self._add_aims(plan, measurement, (1 - AUXILIARY) * self.epsilon)
         return plan
@@ -125,7 +136,7 @@ class Selection(References):
     def _wants_pilot(self) -> bool:
         return self.options.reference is None and self.needs_reference
 
-    def aimed(self, source: Source) -> list[Tests]:
+    def _aimed(self, source: Source) -> list[Tests]:
         """The tests of a source, with its share of ε for all of them or for those of each row."""
         tests, count, chosen = self.tests(source.aims), len(self.space.B), []
         for row in [None] if self.options.simultaneous else range(count):
@@ -170,9 +181,9 @@ class Selection(References):
 class NormalSelection(Selection):
     """For Gaussian and sub-Gaussian noise, under which least squares has limits in closed form."""
 
-    def plan(self, measurement: Measurement) -> Plan:
+    def _plan(self, measurement: Measurement) -> Plan:
         if self.options.denominators is not None or self.space.is_large:
-            return super().plan(measurement)
+            return super()._plan(measurement)
         spare, tail = MINOR * self.epsilon, (1 - AUXILIARY) * self.epsilon
         plan = Plan([Tests(self._auxiliary, AUXILIARY * self.epsilon - spare)], closed_tail=spare)
         if self._has_many_rows:
@@ -235,8 +246,8 @@ class StudentSelection(NormalSelection):
         """At an unknown level, the signal may be far from any bound."""
         return [LeastSquaresAim(aims[0], Resolution(self.space, aims[0].covariance)), *aims]
 
-    def plan(self, measurement: Measurement) -> Plan:
-        plan = super().plan(measurement)
+    def _plan(self, measurement: Measurement) -> Plan:
+        plan = super()._plan(measurement)
         plan.level = unknown_level.proof(self.space, plan.set_aside, measurement)
         return plan
 
@@ -264,10 +275,10 @@ class CountSelection(Selection):
 
     rules: ClassVar[type[CountRules]] = CountRules
 
-    def plan(self, measurement: Measurement) -> Plan:
+    def _plan(self, measurement: Measurement) -> Plan:
         if streams.recorded(measurement).size == 1:
             return Plan([Tests(self._tails, self.epsilon, self.first_aim.covariance)])
-        return super().plan(measurement)
+        return super()._plan(measurement)
 
     @cached_property
     def _tails(self) -> Array:
@@ -331,7 +342,7 @@ class PoissonSelection(CountSelection):
         """Few events limit every flux from above by their total, which takes a part of ε."""
         if self.options.side != "lower":
             total, tail = -np.ones((self.space.A.shape[0], 1)), TOTAL * source.tail
-            plan.ready.append(Tests(total, tail, self.first_aim.covariance, False, source.is_fixed))
+            plan.tests.append(Tests(total, tail, self.first_aim.covariance, False, source.is_fixed))
             source = source._replace(tail=source.tail - tail)
         plan.sources.append(source)
 

@@ -249,6 +249,15 @@ class Ellitope(Leveled, saved=True):
     def _norm(self, y: Array, *, dual: bool = False) -> Array:
         return np.asarray(np.linalg.norm(y, axis=1))
 
+    def _maximisers(self, d: Array) -> Array | None:
+        """An invertible factor maps the set to a product of balls, unless rounding spoils that."""
+        if not (self._has_exact_support and len(self.factor) == self.dim):
+            return None
+        P, radii = self._inverse[0], np.repeat(np.sqrt(self._levels.top), self.sizes)
+        units = [y / nonzero(lp_norm(y.T, 2)) for y in self._runs((d @ P).T)]
+        points = (np.vstack(units).T * radii) @ P.T
+        return points if self._evidently_holds((1 - 1e-9) * points).all() else None
+
     def _limit(self, model: Membership, runs: Affine, heights: Affine, size: int) -> None:
         if size == 1:
             model.program.nonnegative(stack([heights - runs, heights + runs]))

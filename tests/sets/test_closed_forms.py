@@ -51,6 +51,8 @@ def test_projection_and_membership(X, size, no_solver):
         *PROJECTED[:5],
         cc.LpBall(6, 3) | cc.LpBall(6, 1.5, 2) + np.arange(6),
         PROJECTED[-1].symmetrized() + np.ones((6, 4)) @ cc.NuclearBall(2, 2),
+        cc.Ellipsoid(np.eye(6) + 1),
+        cc.Ellitope.from_factors(np.split(np.tri(6), [2]), cc.Box(0, [1, 4])),
     ],
     ids=repr,
 )

@@ -69,11 +69,12 @@ class Boxes:
         if len(proofs) > 1 or not (will_do or as_node(X)._has_exact_support):
             boxes, support = self._solved(X)
         if all((extent < np.inf).all() for _, extent in boxes):
+            # Room in the box that is assumed scales only the charge for errors. Those are tiny,
+            # unless an operand dwarfs its set.
+            room = 1 if self.dwarfing else SLACK
             for proof, (scaling, extent) in zip(proofs, boxes, strict=True):
-                assumed = 2 * np.maximum(extent, 0) + 1e7 * scaling.thickness
+                assumed = room * (2 * np.maximum(extent, 0) + 1e7 * scaling.thickness)
                 proof["mid"], proof["assumed"] = scaling.centre, assumed
-            assumed = proofs[0]["assumed"]  # rounding in the operands may be wider than a sliver
-            proofs[0]["assumed"] = np.clip(queries(X).sliver_widths, assumed, SLACK * assumed)
             proofs[0]["support"] = support
 
     def _solved(self, X: ConvexSet) -> tuple[list[tuple[Scaling, Array]], SupportProof]:
@@ -85,7 +86,6 @@ class Boxes:
         sets, steps, scalings = zip(*followed, strict=True)
         both = stack([*steps, *(-step for step in steps)])
         values, answers = point_program.maximise([both[k : k + 1] for k in range(len(both))], True)
-        values = np.maximum(values, [-answer.floor for answer in answers])  # what the duals prove
         extents = np.split(values.reshape(2, -1).max(axis=0), np.cumsum([Y.dim for Y in sets])[:-1])
         self.hopeless.update(Y for Y, far in zip(sets, extents, strict=True) if far.max() == np.inf)
         return list(zip(scalings, extents, strict=True)), point_program.proof(answers)

@@ -44,7 +44,7 @@ class Provable:
         while self.has_loose and self._boxes.hopeless:
             with rewriting():
                 smaller = pruned(self.set, self._boxes.hopeless)
-            if queries(smaller).recession is not None:
+            if smaller == self.set or queries(smaller).recession is not None:
                 break  # it may still be provable, if the unbounded directions are coordinates
             self.set, self._boxes = smaller, Boxes(smaller)
             vars(smaller)["_provable"] = self  # what is proved of it is proved of X's statement

@@ -148,6 +148,9 @@ class Compiled:
                 return solved
             if trial.verdict and failures:  # the first round in these units saw no ground for it
                 return answers[-2]
+            may_diverge = is_last and not (failures or trial.verdict or scaled.p.any())
+            if may_diverge and (ray := endless_descent(units.A, self.rows, scaled.q)) is not None:
+                return self._checked(cost, scaled, Trial(0.0, ray, 0 * trial.z, "unbounded"), [])
             if trial.verdict == "infeasible" or (is_last and (trial.verdict or failures == spare)):
                 return solved or answer
             if is_last:
@@ -202,12 +205,7 @@ class Compiled:
             if trial.verdict or (passes and trial.error < ENOUGH):
                 return trial
             trials.append((not passes, trial))
-        best = min(trials, key=lambda pair: (pair[0], pair[1].error))[1]
-        has_diverged = best.error > OPTIMAL or np.abs(best.v).max(initial=0) > 1e9
-        if has_diverged and not scaled.p.any():
-            ray = endless_descent(scaled.units.A, self.rows, scaled.q)
-            return best if ray is None else Trial(0.0, ray, 0 * best.z, "unbounded")
-        return best
+        return min(trials, key=lambda pair: (pair[0], pair[1].error))[1]
 
     def _checked(self, cost: Affine, scaled: Round, trial: Trial, earlier: list[Answer]) -> Answer:
         """The answer in the program's own terms. A linear objective is held against the dual values

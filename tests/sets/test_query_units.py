@@ -93,3 +93,22 @@ def test_a_change_of_units_changes_no_query(seed, kind):
     else:
         with pytest.raises(cc.InputError, match="unbounded"):
             cc.sample(Y, 1)
+
+
+@pytest.mark.parametrize("distance", [1e5, 1e8])
+@pytest.mark.parametrize("seed", range(4))
+def test_an_unbounded_set_may_lie_far_away(seed, distance):
+    rng = np.random.default_rng(seed)
+    X = cc.Box([-0.5, -inf, -0.5], [inf, 0.7, 0.7]) + cc.LpBall(3)
+    x, shift = np.array([-3, 3, 0]) + rng.random(3), distance * rng.standard_normal(3)
+    corner = np.clip(x, [-0.5, -inf, -0.5], [inf, 0.7, 0.7])
+    normal = (x - corner) / np.linalg.norm(x - corner)
+    assert (X + shift).project(x + shift) - shift == pytest.approx(corner + normal, abs=1e-4)
+    assert shift + corner + 1.001 * normal not in X + shift
+
+
+def test_a_cylinder_has_no_support_along_its_axes():
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        X = cc.LpBall(4).preimage(rng.standard_normal((4, 16))) + np.ones(16)
+        assert (X.support(rng.standard_normal((15, 16))) == inf).all()

@@ -1,17 +1,17 @@
 """The points of a set that lie near given data, in the 2-norm of a linear map of any size."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from compat.arrays import Array
 from compat.checker.proofs import SupportProof
-from compat.conic import Program, Rows, stack
+from compat.conic import Rows, stack
 from compat.linear_maps import LinearMap
 from compat.sets.base import ConvexSet
-from compat.sets.geometry.membership import Membership, map_arrays
+from compat.sets.geometry.queries import PointProgram
 from compat.sets.geometry.scaling import Scaling
-from compat.solvers.first_order import GAP, VectorSolver, outside_cones
+from compat.solvers.first_order import GAP, outside_cones
 from compat.solvers.vector_programs import Status
 
 
@@ -39,21 +39,15 @@ def extremes(
 
     The gap is a share of the gain over the centre. A `timed` solve obeys the deadline.
     """
-    program = Program()
-    x, perturbations = Membership(program).point(X, scaling)
-    step, shift = x - scaling.centre, program.parameter(W.shape[0])
+    points = PointProgram(X, scaling)
+    program = points.model.program
+    step, shift = points.x - scaling.centre, program.parameter(W.shape[0])
     seen = outside_cones(program, (step.mapped(W) + shift) / radius)
     program.add(Rows("second_order", stack([1.0, seen]), len(seen) + 1))
-    costs = [(step * -b).sum() for b in B]
-    solver = VectorSolver(program)
-    answers = solver.minimise_each(costs, gap=GAP, rough=True, timed=timed, n_jobs=n_jobs)
-    duals = np.array([answer.duals for answer in answers])
-    return Extremes(
-        [answer.status for answer in answers],
-        np.array([x.at(answer.values) for answer in answers]),
-        duals[:, shift.column],
-        cast(SupportProof, map_arrays(lambda p: duals[:, p.column], perturbations)),
-    )
+    gains = [(step * b).sum() for b in B]
+    _, answers = points.maximise(gains, True, timed, gap=GAP, n_jobs=n_jobs)
+    statuses, duals = [a.status for a in answers], [a.duals[shift.column] for a in answers]
+    return Extremes(statuses, points.points(answers), np.array(duals), points.proof(answers))
 
 
 def best_fit(
@@ -64,8 +58,6 @@ def best_fit(
     A first-order solve starts from the centre of the scaling. At the deadline its point obeys the
     bounds on single coordinates, and the other constraints only roughly.
     """
-    program = Program()
-    x, _ = Membership(program).point(X, scaling)
-    residuals = x.mapped(W) - data
-    answer = VectorSolver(program).least_squares(residuals, gap=gap)
-    return x.at(answer.values), max(2 * answer.floor, 0.0)
+    points = PointProgram(X, scaling)
+    answer = points.compiled.least_squares(points.x.mapped(W) - data, gap=gap)
+    return points.x.at(answer.values), max(2 * answer.floor, 0.0)

@@ -116,7 +116,10 @@ class Queries:
     def extent(self) -> Scaling:
         """The set's own scaling. Slabs know little of inequalities, or of what a map leaves of an
         intersection, so there it is refined on a few extreme points."""
-        start, core = self.node._outer_slabs.scaling, self.node
+        start, core = self.node._outer_slabs.scaling, cast(Any, self.node)
+        if core._kind == "moved":  # slabs would measure an open side from the origin
+            own = queries(core.operand).extent
+            return Scaling(core.factor * own.centre + core.shift, abs(core.factor) * own.scale)
         mapped = any(node._kind == "image" for node in walk(core)) and not core._has_exact_support
         hulls = [node for node in walk(core) if node._kind == "hull"]
         open_ended = not all(np.isfinite(hull._outer_slabs.box).all() for hull in hulls)
@@ -210,11 +213,6 @@ class Queries:
             d = dense(linear_maps.picking(unseen, dim))
         return points
 
-    @property
-    def sliver_widths(self) -> Array:
-        """For each coordinate, a width below which the size of the operands may blur the set."""
-        return np.nan_to_num(SLIVER * self._lengths, posinf=0)
-
     @cached_property
     def scaling(self) -> Scaling:
         """The scaling of the set as a whole tree. An unbounded image has its operand's, and a
@@ -223,7 +221,7 @@ class Queries:
             inner = queries(self.node._children[0]).scaling
             return self.extent.filled(inner.mapped(self.node.fields["M"]).scale)
         scaling = self.node._outer_slabs.capped(self._filled(self.extent))
-        coarse = self.sliver_widths
+        coarse = np.nan_to_num(SLIVER * self._lengths, posinf=0)
         is_sliver = (scaling.scale < coarse).any() and np.isfinite(self.node._outer_slabs.box).all()
         if is_sliver and self._probe(scaling) is None:
             return Scaling(scaling.centre, np.maximum(scaling.scale, coarse))

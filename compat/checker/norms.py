@@ -5,6 +5,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from flint import arb
 
 from compat.checker.intervals import UNIT, Floats, Interval, conjugate, gather, written_out
@@ -66,8 +67,13 @@ def reach(node: Statement, D: AnyInterval, rho: float, box: Interval | None = No
         symmetric = Reach(origin, radii[0])
         common = Reach(mean, ((centres.T - mean).norm(rho) + radii).max())
         bounds.append(symmetric if node.kind == "symmetrized" else common)
-    elif isinstance(D, SparseInterval):
-        pass  # the rules below make dense matrices
+    elif isinstance(D, SparseInterval):  # the rules below make dense matrices
+        if node.kind == "preimage":  # any Y will do, and this is exact for a diagonal M
+            M = sp.csr_array(data["M"])
+            Y = D @ (M.T / np.maximum(M.power(2).sum(axis=1), 1e-300))
+            inner = reach(node.parts[0], Y, rho, (SparseInterval.of(M) * box).sum())
+            rest = around(D + -(Y @ M), box)
+            bounds.append(Reach(inner.centre + rest.centre, inner.radius + rest.radius))
     elif node.kind == "polytope":
         images = (D @ data["vertices"].T).T
         for centre in (origin, Interval.of(images.mid.mean(axis=0))):

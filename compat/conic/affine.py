@@ -122,6 +122,9 @@ def _from_matrix(C: sp.csr_array, constant: Array) -> Affine:
 
 
 def _join(vectors: list[Affine], rows: list[Indices], constant: Array) -> Affine:
+    if len(varying := [k for k, e in enumerate(vectors) if len(e.column)]) == 1:  # with no copy
+        [k] = varying
+        return Affine(rows[k], vectors[k].column, vectors[k].coefficient, constant)
     column = np.concatenate([e.column for e in vectors])
     coefficient = np.concatenate([e.coefficient for e in vectors])
     return Affine(np.concatenate(rows), column, coefficient, constant)

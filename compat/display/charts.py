@@ -17,7 +17,7 @@ from compat.errors import InputError
 from compat.estimators import Allocation, Estimate, Simulation
 from compat.fits import Fit
 from compat.labels import Labels, aligned_vectors, is_default, shown
-from compat.linear_maps import count_nonzero
+from compat.linear_maps import count_nonzero, dense
 from compat.model import Problem
 from compat.text import counted, upwards
 
@@ -86,7 +86,7 @@ def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
     H, argument = estimate._bounded.H, estimate.certificate._argument
     count = min(count, H.shape[1])
     shape = images.image_shape(estimate.problem)
-    as_images = bool(shape) and len(H) == np.prod(shape) and grid is None
+    as_images = bool(shape) and H.shape[0] == np.prod(shape) and grid is None
     which, last = ("the first", count - 1) if as_images else ("evenly spaced", H.shape[1] - 1)
     chosen = np.linspace(0, last, count).round().astype(int)
     if "roots" in argument:
@@ -96,10 +96,10 @@ def _contrast(estimate: Estimate, ax: Axes, grid: Vector, count: int) -> Axes:
     names = [f"H[:, {j}]" for j in chosen]
     scale = "each drawn to its own scale"
     if as_images:
-        images.draw_columns(ax, H[:, chosen], names, shape)
+        images.draw_columns(ax, dense(H[:, chosen]), names, shape)
         scale += "; red is positive, blue negative"
     else:
-        _curves(ax, H[:, chosen], names, grid)
+        _curves(ax, dense(H[:, chosen]), names, grid)
     if count < H.shape[1]:
         some = f"{count} of {H.shape[1]} columns, {which}"
     else:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from compat import arrays
 from compat.conic import lp_norm
-from compat.errors import CompatWarning, InputError, InputTypeError
+from compat.errors import CompatWarning, InputError, InputTypeError, LimitError
 from compat.estimators import prior, size, unbounded
 from compat.estimators.estimate import Estimate, Record
 from compat.estimators.planner import Plan
@@ -193,6 +193,8 @@ def aggregate(
     for k, estimate in enumerate(estimates):
         if estimate.problem != estimates[0].problem:
             raise InputError(f"estimates 0 and {k} are for different problems")
+        if not isinstance(estimate.H, np.ndarray):
+            raise LimitError(f"estimate {k} has too many tests to aggregate: one for each channel")
     problem, estimates = estimates[0].problem, [estimate._bounded for estimate in estimates]
     leader = min(estimates, key=lambda estimate: estimate.risk_bound)
     rows = leader.certificate._argument

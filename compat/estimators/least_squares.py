@@ -1,9 +1,9 @@
 """The recovery of a large problem: the most probable signal that passes the tests."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from compat.arrays import Array
-from compat.conic import stack
 from compat.errors import SolverError
 from compat.estimators.point import UNIFORM
 from compat.estimators.recovery import Recovery
@@ -48,7 +48,9 @@ class LeastSquaresRecovery(Recovery):
 
     def _mode(self, points: PointProgram, omega: Array, covariance: Covariance) -> Answer:
         problem, scaling = self.problem, points.scaling
-        misfit = points.x.mapped(covariance.whitened(problem.A))
-        misfit -= covariance.whitened(omega[:, None])[:, 0]
-        penalty = (points.x - scaling.centre) * (np.sqrt(UNIFORM) / scaling.scale)
-        return points.compiled.least_squares(stack([misfit, penalty]), points.fixed, gap=GAP / 10)
+        prior = np.sqrt(UNIFORM) / scaling.scale
+        N = sp.vstack([sp.csr_array(covariance.whitened(problem.A)), sp.diags_array(prior)], "csr")
+        data = np.r_[covariance.whitened(omega[:, None])[:, 0], prior * scaling.centre]
+        residuals = points.x.mapped(N) - data
+        del N  # the solver makes its own copies
+        return points.compiled.least_squares(residuals, points.fixed, gap=GAP / 10)

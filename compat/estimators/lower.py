@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,9 +24,10 @@ from compat.model.extension import RESOLUTION
 from compat.sets import ConvexSet, as_node, queries
 from compat.sets.geometry.membership import Membership
 from compat.sets.roundings import from_inside
+from compat.solvers.feasibility import feasible_steps
 from compat.solvers.first_order import GAP, VectorSolver
 from compat.solvers.threads import blas_threads
-from compat.solvers.vector_programs import Answer
+from compat.solvers.vector_programs import FEASIBLE, Answer
 
 #: The relative accuracy of a first-order step in the search for a pair.
 SEARCH_GAP = 1e-3
@@ -140,9 +142,24 @@ def _far_apart(problem: Problem, X: ConvexSet, alike: Constraint) -> Array:
         return max(pairs, key=lambda pair: problem.norm(B @ (pair[0] - pair[1])))
 
     if problem.loss == np.inf and rows <= 8:
-        return best(np.eye(rows))
+        return _moved_into(X, best(np.eye(rows)))
     first, second = best(np.random.default_rng(0).standard_normal((2, rows)))
-    return best(problem._metric.subgradient(B @ (first - second))[None])
+    return _moved_into(X, best(problem._metric.subgradient(B @ (first - second))[None]))
+
+
+def _moved_into(X: ConvexSet, pair: Array) -> Array:
+    """A pair that obeys X to a solver's tolerance, moved truly into it. If closed forms do not show
+    that a little way towards the centre, an exact solver finds the points of its operands."""
+    geometry, centre = queries(X), queries(X).scaling.centre
+    for share in np.r_[0, np.geomspace(FEASIBLE, SEARCH_GAP, 5)]:
+        if as_node(X)._evidently_holds(moved := pair + share * (centre - pair)).all():
+            return np.asarray(moved)
+    points, scale = geometry.point_program, geometry.scaling.scale
+    nearest = partial(points.compiled.exact.minimise, Affine.of(0.0), rough=True)
+    middle = nearest().values
+    lifted = np.array([nearest(squares=(points.x - x) / scale).values for x in pair])
+    steps = feasible_steps(points.model.program, middle, lifted)
+    return np.asarray(points.x.at(middle) + steps[:, : X.dim] * scale)
 
 
 def worst_pair(problem: Problem, H: Array, joint: int) -> Array:

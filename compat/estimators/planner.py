@@ -40,6 +40,7 @@ from compat.sets import walk
 from compat.sets.maps import unshifted
 from compat.solvers import costs
 from compat.solvers.deadlines import deadline, time_limited
+from compat.solvers.first_order.choice import FEW
 from compat.solvers.routing import QUICK
 
 #: Up to the first forecast, in seconds, "auto" runs the coordinate design without trying a sample
@@ -226,6 +227,9 @@ class Plan:
         problem = self.problem
         if problem.loss == inf and problem.A.shape[0] >= problem.B.shape[0]:
             return "no design with as many tests beats the coordinate design for the ∞-norm"
+        is_one_ball = sum(not node._children for node in walk(problem.signal)) == 1
+        if self.is_auto and problem.signal.dim > FEW and is_one_ball and is_diagonal(problem):
+            return "the coordinate design is the best for a diagonal problem on one box or ball"
         if problem.B.shape[0] > 1:
             return ""
         if self.wants_affine:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from hashlib import sha256
 from typing import Any, Self, cast
 
 import numpy as np
@@ -377,7 +378,9 @@ class Problem(Rebuilt, Typeset):
     @cached_property
     def _key(self) -> tuple[object, ...]:
         given = self.A, self.B, self.background, self.response_error
-        keys = [linear_maps.key(v) if linear_maps.is_array(v) else v for v in given]
+        keys = [
+            sha256(linear_maps.key(v)).digest() if linear_maps.is_array(v) else v for v in given
+        ]
         keys.append(vars(self).get("_is_response_signed"))
         return (*keys, self.signal, self.noise, self.loss, self.epsilon)
 

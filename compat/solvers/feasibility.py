@@ -8,6 +8,7 @@ constraint has slack at some other point. A constraint with no such slack must n
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
 from compat.arrays import Array
 from compat.conic import Program, Rows, stack
@@ -20,6 +21,8 @@ ROUNDING = 1e-15
 CLEAR = 100
 #: A solver's point is taken to be on the boundary of a cone if it is within so many units of it.
 TIGHT = 1e-4
+#: The most constraints without slack that are written out as a dense matrix.
+FEW_HELD = 1000
 
 
 def feasible_steps(program: Program, centre: Array, points: Array) -> Array:
@@ -37,10 +40,14 @@ def feasible_steps(program: Program, centre: Array, points: Array) -> Array:
     sizes = np.abs(rows.constant) + abs(A) @ (np.abs(centre) + np.abs(steps).max(axis=0))
     margin = violation * yardstick.units + ROUNDING * np.bincount(yardstick.cone, sizes)
     active = ~yardstick.inside(slack, -CLEAR * margin)
-    held = (A[active[yardstick.cone]][:, free] @ sp.diags_array(yardstick.resolution)).toarray()
-    held /= nonzero(np.linalg.norm(held, axis=1))[:, None]
+    held = A[active[yardstick.cone]][:, free] @ sp.diags_array(yardstick.resolution)
+    held = sp.diags_array(1 / nonzero(np.sqrt(held.power(2).sum(axis=1)))) @ held
     drift = held @ (steps[:, free] / yardstick.resolution).T
-    steps[:, free] -= np.linalg.lstsq(held, drift)[0].T * yardstick.resolution
+    if held.shape[0] <= FEW_HELD:
+        changes = np.linalg.lstsq(held.toarray(), drift)[0].T
+    else:
+        changes = np.array([lsqr(held, one, atol=0, btol=0, conlim=0)[0] for one in drift.T])
+    steps[:, free] -= changes * yardstick.resolution
     for step in steps:
         for share in 1 - np.logspace(-10, 0, 41):
             if yardstick.inside(slack + share * (A @ step), -margin)[~active].all():

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.special import ndtri
 
 import compat as cc
-from compat.estimators import size
+from compat.estimators import lower, size
 from compat.solvers.first_order import VectorSolver
 from tests import images, trees
 
@@ -170,8 +170,19 @@ def test_the_diagonal_closed_form_agrees_with_the_dense_one(p, loss, as_large):
     estimate = cc.design(problem._changed(), "coordinate", tighten=False)
     assert sp.issparse(estimate.H)
     assert estimate.risk_bound == pytest.approx(exact, rel=1e-5)
+    with pytest.raises(cc.LimitError, match="too many tests"):
+        cc.aggregate([estimate, estimate])
     x = cc.sample(problem.signal, 1)[0]
     assert problem.norm(estimate.recover(problem.observe(x, 0)) - B @ x) <= estimate.risk_bound
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_the_closed_form_uses_a_ball_with_unequal_axes(p, as_large):
+    X = cc.LpBall(60, p).preimage(sp.diags_array(np.arange(1.0, 61)))
+    problem = cc.Problem(sp.eye_array(60), X, cc.Gaussian(0.02))
+    exact = cc.design(problem, "coordinate", tighten=False).risk_bound
+    as_large(first_order=False, diagonal=True)
+    assert cc.design(problem._changed(), tighten=False).risk_bound == pytest.approx(exact, rel=1e-5)
 
 
 def test_queries_of_a_large_set_agree_with_an_exact_solver(monkeypatch):
@@ -204,6 +215,32 @@ def test_the_lower_bound_of_an_image_is_near_its_central_bound(noise, share):
     found, upper = cc.lower_bound(problem), cc.design(problem, "central").risk_bound
     assert share * upper < found.value < upper
     assert all(x in image.signal for x in found.signals)
+
+
+def test_the_pair_of_a_large_lower_bound_obeys_the_set_exactly():
+    n, line = 1500, sp.diags_array([0.25, 0.5, 0.25], offsets=[-1, 0, 1], shape=(1500, 1500))
+    B = cc.region_means(np.repeat([0, 1, 0], n // 3))
+
+    def pair(X):
+        bound = cc.lower_bound(problem := cc.Problem(line, X, cc.Gaussian(0.1), B=B))
+        assert bound.value > 0.8 * cc.design(problem, "central").risk_bound
+        return bound.signals
+
+    assert (np.diff(pair(cc.Box(0, 1, n) & cc.Monotone(n))) >= 0).all()
+    beyond = np.maximum(np.abs(pair(cc.Box(-0.01, 0.01, n) + cc.LpBall(n, 1, 5))) - 0.01, 0)
+    assert (beyond.sum(axis=1) <= 5).all()
+    shares = pair(100 * cc.Simplex(n))
+    assert (shares >= 0).all() and shares.sum(axis=1) == pytest.approx(100, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["box", "sum"])
+def test_a_pair_just_outside_a_large_set_is_moved_into_it(name):
+    X = cc.Box(0, 1, 1200) & cc.Smooth(1200, 1e-3, order=1, p=np.inf)
+    X = X if name == "box" else 0.5 * X + 0.5 * X
+    pair = np.clip(np.outer([1, -1], 1.00001e-3 * np.arange(1200)) + np.c_[[0, 1]], -1e-8, 1 + 1e-8)
+    moved = lower._moved_into(X, pair)
+    assert 0 <= moved.min() <= moved.max() <= 1 and np.abs(np.diff(moved)).max() <= 1e-3
+    assert moved == pytest.approx(pair, abs=1e-3)
 
 
 def test_an_image_in_the_wrong_shape_is_refused():

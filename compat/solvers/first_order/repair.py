@@ -37,6 +37,16 @@ def stretched(saddle: Saddle, duals: list[Array], remainder: Array, x: Array) ->
     return found._replace(bound=np.where(least[:, 0] > 0, found.bound, np.inf))
 
 
+def _cheaper(one: Repaired, other: Repaired) -> Repaired:
+    is_other = (other.bound < one.bound)[:, None]
+    return Repaired(
+        [np.where(is_other, *pair) for pair in zip(other.duals, one.duals, strict=True)],
+        np.where(is_other, other.remainder, one.remainder),
+        np.minimum(other.bound, one.bound),
+        np.maximum(other.doubt, one.doubt),
+    )
+
+
 class Repair:
     """A `cover` is duals whose pull is positive towards every open side, such as those that bound
     the total of x. Its least multiple that suffices is the price of the worst coordinate, paid
@@ -52,22 +62,18 @@ class Repair:
                 self.local = k, np.abs(self.sides) / np.where(squares > 0, squares, np.inf)
 
     def __call__(self, saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:
-        """For each objective, the cheaper of the two repairs."""
-        whole = self._covered(saddle, duals, remainder, x)
+        """For each objective, the cheapest repair. The variables of an operand may need none."""
+        best = self._covered(saddle, duals, remainder, x)
+        if not self.sides[saddle.domain.is_coordinate].any():
+            best = _cheaper(best, as_they_are(saddle, duals, remainder, x))
         if self.local is None:
-            return whole
+            return best
         k, weights = self.local
         operator, wrong = saddle.blocks[k].operator, remainder * (remainder * self.sides > 0)
         change = operator.forward((wrong * weights).astype(remainder.dtype))
         duals = [y + change if j == k else y for j, y in enumerate(duals)]
-        local = self._covered(saddle, duals, remainder - operator.backward(change), x)
-        is_local = (local.bound < whole.bound)[:, None]
-        return Repaired(
-            [np.where(is_local, *pair) for pair in zip(local.duals, whole.duals, strict=True)],
-            np.where(is_local, local.remainder, whole.remainder),
-            np.minimum(local.bound, whole.bound),
-            np.maximum(local.doubt, whole.doubt),
-        )
+        remainder = remainder - operator.backward(change)
+        return _cheaper(best, self._covered(saddle, duals, remainder, x))
 
     def _covered(self, saddle: Saddle, duals: list[Array], remainder: Array, x: Array) -> Repaired:
         is_open = self.sides != 0

@@ -103,11 +103,11 @@ class Saddle:
 
     @cached_property
     def open_sides(self) -> Array:
-        """1 for a coordinate of a signal that has only a lower bound, and −1 for only an upper one,
+        """1 for a variable of a signal that has only a lower bound, and −1 for only an upper one,
         if any block sees it."""
         is_seen = np.any([block.operator.curvature for block in self.blocks], axis=0)
         sides = 1.0 * np.isinf(self.domain.upper) - np.isinf(self.domain.lower)
-        return np.asarray(sides * (self.domain.is_coordinate & is_seen))
+        return np.asarray(sides * (self.domain.is_signal & is_seen))
 
     def pull(self, duals: list[Array], like: Array) -> Array:
         """Σ Kᵀy, in an array `like` the given one."""

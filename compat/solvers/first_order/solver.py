@@ -68,8 +68,9 @@ class FirstOrder:
         start = saddle.domain.project(np.zeros((1, len(saddle.domain.lower))))[0]
         matrices = [self.form.scalars.K, *(block.operator.matrix for block in saddle.blocks)]
         goal = Goal(gap, 2 * gap, steps, forecast=Forecast(self.for_rows, matrices))
-        if inside:
-            goal = replace(goal, violation=max(gap**2, FEASIBLE / 2), margin=gap)
+        if inside:  # a second solve removes the last violation, which squares may feel strongly
+            violation = max(gap if squares is None else gap**2, FEASIBLE / 2)
+            goal = replace(goal, violation=violation, margin=gap)
         if squares is not None:
             goal = replace(goal, least=1 / instance.unit)
         elif any(cost.coefficient.any() for cost in costs):

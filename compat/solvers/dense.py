@@ -24,6 +24,7 @@ from compat.solvers.deadlines import deadline
 from compat.solvers.solution import Trial
 from compat.solvers.structured import mehrotra
 from compat.solvers.structured.matrix_rows import MatrixRows
+from compat.solvers.structured.system import Solver, definite_solver
 from compat.solvers.structured.vector_cones import Orthant, RowCones, SecondOrder
 
 #: A row with more entries than this is dense.
@@ -175,8 +176,8 @@ class Path:
                 self._step(primal, dual)
         return best
 
-    def _factor(self, cones: list[RowCones], mu: float) -> Array:
-        """The Cholesky factor of P + GᵀWᵀWG, less the rows that are too weak to matter."""
+    def _factor(self, cones: list[RowCones], mu: float) -> Solver:
+        """The solver of P + GᵀWᵀWG, less the rows that are too weak to matter."""
         system, diagonals, rows = self.system, [], []
         for cone, (run, width) in zip(cones, system.runs, strict=True):
             diagonal, U = cone.hessian()
@@ -195,19 +196,14 @@ class Path:
         negative = system.dense[down] * np.sqrt(-d[down])[:, None]
         for sign, R in (1, np.vstack(rows)), (-1, negative):
             H = sl.blas.dsyrk(sign, R.T, 1.0, H.T, overwrite_c=True).T if len(R) else H
-        for ridge in (1e-15, 1e-13, 1e-10):
-            H.flat[:: len(H) + 1] *= 1 + ridge
-            factor, failed = sl.lapack.dpotrf(H.T, clean=False)
-            if not failed:
-                return np.asarray(factor)
-        raise np.linalg.LinAlgError("the normal equations are singular")
+        return definite_solver(H)
 
     def _step(self, primal: Array, dual: Array) -> None:
         system, split = self.system, self.system.split
         pairs = zip(system.kinds, split(self.s), split(self.z), strict=True)
         cones = [kind(s, z) for kind, s, z in pairs]
         gap = float(self.s @ self.z)
-        factor = self._factor(cones, gap / self.degree)
+        solve = self._factor(cones, gap / self.degree)
 
         def scaled(x: Array) -> Array:
             return _joined(cone.scale(rows) for cone, rows in zip(cones, split(x), strict=True))
@@ -221,7 +217,7 @@ class Path:
             dy, ds, dz = 0 * self.y, primal, target - scaled(primal)
             for _ in range(2 if accurate and gap < 1e-3 else 1):
                 left = system.adjoint(unscaled(dz)) - dual - (0 if self.P is None else self.P @ dy)
-                moved = system.times(more := sl.lapack.dpotrs(factor, left)[0])
+                moved = system.times(more := solve(left))
                 dy, ds, dz = dy + more, ds + moved, dz - scaled(moved)
             return np.concatenate([dy, ds]), list(zip(split(target - dz), split(dz), strict=True))
 

@@ -110,10 +110,10 @@ class System:
         diagonal[:n] = np.abs(diagonal[:n]) + floor
         # A factorisation synchronises its threads often, so it needs a larger order to gain.
         with blas_threads(len(K) // 4, scipy=True):
-            return _cholesky(K) if n == len(K) else _lu(K, n, usual)
+            return definite_solver(K) if n == len(K) else _lu(K, n, usual)
 
 
-def _cholesky(K: Array) -> Solver:
+def definite_solver(K: Array) -> Solver:
     """Factor K, raising its diagonal by the least factor that hides the rounding."""
     diagonal = K.diagonal().copy()
     for extra in 1e-15 * 30.0 ** np.arange(8):

@@ -90,16 +90,16 @@ def concerns(result: Fit) -> list[str]:
             "the data allow the denominator to vanish, so the ratio has no finite interval for "
             f"these rows: {names}"
         )
+    if gaps.is_unsmoothed:
+        messages.append(
+            "the estimate may be mostly noise: the time ran out before it could be smoothed"
+        )
     if gaps.is_cut_short:
         messages.append("the intervals are proved, but may be wide: the time ran out")
     if gaps.is_set_left_out:
         messages.append(
             "the intervals are proved, but may be wide: with so many rows in B they are those of "
             "least squares, which make little use of the set. Fewer rows would use all of it"
-        )
-    if gaps.is_unsmoothed:
-        messages.append(
-            "the estimate may be mostly noise: the time ran out before it could be smoothed"
         )
     return messages
 

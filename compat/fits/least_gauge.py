@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from compat import linear_maps
 from compat.arrays import Array
-from compat.conic import Affine, Program, Rows, stack
+from compat.conic import Affine, Program, Rows, lp_norm, stack
+from compat.conic.linalg import nonzero
 from compat.fits import large
 from compat.fits.likelihood import Likelihood
 from compat.linear_maps import LinearMap
@@ -37,19 +38,26 @@ def least_gauge(
     least = np.sum((W @ best - data) ** 2)
     expected = np.sum((fitted.noise._spread(fitted.mean, 0) / covariance.sigma) ** 2)
     target, scaling = max(expected, (1 + 2 * GAP) * least), space.scaling(covariance, best)
+    X, gauge = _part(space.X, shrinks=False), _part(space.X, shrinks=True)
+    if as_box(gauge) is not None:
+        units = _units(W, data)
+        gauge = Smooth(X.dim, np.linalg.norm(np.diff(best / units)), order=1, p=2)
+        gauge = gauge.preimage(sp.diags_array(1 / units))
     if held is not None and len(held):
         held = STIFF * held / np.linalg.norm(held * scaling.scale, axis=1, keepdims=True)
         W, data = linear_maps.vstack([W, held]), np.r_[data, held @ best]
-    X, gauge = _part(space.X, shrinks=False), _part(space.X, shrinks=True)
-    if as_box(gauge) is not None:
-        lengths = large.column_lengths(W[: len(fitted.values)])
-        units = large.unit_factors(lengths, np.ones(len(best), dtype=bool))
-        gauge = Smooth(X.dim, np.linalg.norm(np.diff(best / units)), order=1, p=2)
-        gauge = gauge.preimage(sp.diags_array(1 / units))
     if passing:
         X &= passing.region.preimage(passing.M.mid)
     radius = np.sqrt(target) / (1 - GAP)  # the solver aims so far inside every constraint
     return _least_factor(X, gauge, scaling, W / radius, data / radius)
+
+
+def _units(W: LinearMap, data: Array) -> Array:
+    """Those that were stated, or those of like effects: the ones in which a flat signal fits the
+    white data better."""
+    stated = np.ones(W.shape[1])
+    by_effect = large.unit_factors(large.column_lengths(W), stated > 0)
+    return max(stated, by_effect, key=lambda u: abs(data @ (w := W @ u)) / nonzero(lp_norm(w, 2)))
 
 
 def _least_factor(

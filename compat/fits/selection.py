@@ -117,7 +117,7 @@ class Selection(References):
     def choose(self, measurement: Measurement) -> Plan:
         """The plan, with all its tests. Aiming them leaves time to prove their limits."""
         plan = self._plan(measurement)
-        share = 3 / 4 if self.space.is_large else 1 / 2  # a large aim proves its own limit
+        share = 2 / 3 if self.space.is_large else 1 / 2  # a large aim proves its own limit
         with time_limited(share * deadline().left):
             plan.tests[:0] = [tests for source in plan.sources for tests in self._aimed(source)]
             plan.is_cut_short = deadline().is_up and bool(plan.sources)

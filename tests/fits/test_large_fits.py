@@ -66,6 +66,12 @@ def test_a_fit_under_signs_alone_does_not_depend_on_units():
     assert np.std(scaled.signal / units - plain.signal) < 0.02
 
 
+def test_pixels_of_unequal_gain_are_smoothed_as_they_are_stated():
+    image, gains = images.deblurring(46), 10 ** np.random.default_rng(0).uniform(-1, 1, 46**2)
+    problem = cc.Problem(image.A * gains, cc.Nonnegative(46**2), cc.Gaussian(0.3), B=image.B[:1])
+    assert np.std(cc.fit(problem, problem.observe(image.x, seed=0)).signal - image.x) < 0.15
+
+
 def test_noise_free_data_return_what_they_determine():
     x, n = np.linspace(0.1, 0.9, 1000), 1000
     A = sp.diags_array(np.r_[np.ones(n // 2), np.zeros(n // 2)])

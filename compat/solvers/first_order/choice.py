@@ -12,7 +12,7 @@ from compat.arrays import Array
 from compat.conic import Affine, Program
 from compat.errors import SolverError
 from compat.solvers.deadlines import Deadline, OutOfTime, deadline, obeying
-from compat.solvers.first_order.forecast import AFFORDABLE, Forecast, seconds_for_rows
+from compat.solvers.first_order.forecast import Forecast, seconds_for_rows
 from compat.solvers.first_order.solver import FINE, FirstOrder
 from compat.solvers.progress_bars import paced
 from compat.solvers.vector_programs import OPTIMAL, Answer, Compiled, least_squares
@@ -21,6 +21,8 @@ from compat.solvers.vector_programs import OPTIMAL, Answer, Compiled, least_squa
 FEW = 512
 #: The seconds of an exact solve that are borne in any case: at a gap of 1%, and for a fine answer.
 BRIEF, QUICK = 0.1, 5.0
+#: The seconds of an exact solve that is worth a try where the first-order solver has failed.
+LAST_RESORT = 60.0
 #: A program whose rows alone would take an exact solver so long needs no closer forecast.
 LONG = 1.0
 
@@ -79,7 +81,7 @@ class VectorSolver:
         failed = [k for k, answer in enumerate(answers) if answer.status == "inaccurate"]
         seconds = self._forecast(squares).exact if failed and not deadline().is_up else np.inf
         for k in failed:
-            if seconds < min(deadline().left, AFFORDABLE):
+            if seconds < min(deadline().left, LAST_RESORT):
                 with suppress(SolverError):
                     if (answer := exactly(costs[k])).status != "inaccurate":
                         answers[k] = answer

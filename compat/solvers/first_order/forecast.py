@@ -16,8 +16,9 @@ from compat.arrays import Array
 from compat.conic import Program
 from compat.solvers.first_order.operators import dense_rows
 
-#: The seconds of a solve by factorisations that is worth a try where plain steps have failed.
-AFFORDABLE = 60.0
+#: The forecast seconds of a solve by factorisations that is worth a try where plain steps have
+#: failed. Those of a large grid are several times too high.
+AFFORDABLE = 150.0
 #: The time of a first-order solve with factorisations, as a share of that of an exact one.
 FACTORED = 0.4
 #: An exact solve: the seconds for each product in the envelope, and for each row or variable.

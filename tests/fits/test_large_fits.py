@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse as sp
 
 import compat as cc
-from compat.fits import large
+from compat.fits import confidence_limits, large
 from compat.fits.aim import LargeAim
 from compat.fits.confidence_limits import Limits
 from compat.fits.space import Space
-from compat.solvers.deadlines import time_limited
+from compat.solvers.deadlines import Deadline, time_limited
 from tests import images
 from tests.measurements import width
 
@@ -135,6 +135,15 @@ def test_the_solves_for_the_tests_prove_limits_when_time_runs_out(name, monkeypa
     with pytest.warns(cc.CompatWarning, match="time ran out"):
         hurried = cc.fit(problem, omega)
     assert width(hurried) == pytest.approx(width(full), rel=0.05)
+
+
+def test_limits_that_were_solved_for_just_in_time_outrank_the_hints(monkeypatch):
+    omega = IMAGE.problem().observe(IMAGE.x, seed=0)
+    full = cc.fit(IMAGE.problem(), omega)
+    monkeypatch.setattr(confidence_limits, "deadline", lambda: Deadline(end=0))
+    with pytest.warns(cc.CompatWarning, match="time ran out"):
+        late = cc.fit(IMAGE.problem(), omega)
+    assert (full.lower <= late.lower).all() and (late.upper <= full.upper).all()
 
 
 def test_no_time_gives_true_limits_and_blames_no_model():

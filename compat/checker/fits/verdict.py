@@ -143,7 +143,7 @@ def _bounds(
             ranges = shared.narrowed(M, below(limits))
             if (rows[chosen] != batch["row"]).any():
                 raise CertificateError("the limits: one rests on the tests of another row")
-        bounds[chosen] = ranges(forms[chosen], batch["support"])
+        bounds[chosen] = np.fmin(bounds[chosen], ranges(forms[chosen], batch["support"]))
     return np.where(estimable(claim, frame)[rows], bounds, np.inf)
 
 

@@ -15,6 +15,7 @@ terms the first two columns add up, and the jump is the largest. Every h is a ro
 A rule of the checker asks a law for a bound. A law that has no such bound refuses.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -49,14 +50,13 @@ class LogMoment(NamedTuple):
     constant: Floats
 
 
-class Law:
-    """Noise with a covariance of at most Σ + Diag(μ)/`exposure`. As it stands, it is 0."""
+class Law(ABC):
+    """Noise with a covariance of at most Σ + Diag(μ)/`exposure`. No default could be safe for its
+    four bounds, so each law states them all."""
 
     exposure: float = np.inf
     #: The bound on a count's variance over its mean.
     dispersion: float = 1.0
-    #: Which rules serve the tests of a fit. Those of the moments serve any law.
-    family = "moments"
 
     #: Whether hᵀξ is Gaussian, whether it obeys Bernstein's condition with no jump, and whether
     #: the covariance is an unknown multiple of Σ.
@@ -65,6 +65,11 @@ class Law:
     relative: bool = False
     #: Whether log E exp(θhᵀξ) ≤ −(v/2c²)·log(1 − c²θ²), which is less than Bernstein's bound.
     is_sublaplace = False
+
+    @property
+    def family(self) -> str:
+        """Which rules serve the tests of a fit. Those of the moments serve any law."""
+        return "normal" if self.is_subgaussian else "moments"
 
     @property
     def terms(self) -> Sequence["Law"]:
@@ -81,9 +86,9 @@ class Law:
         if self.relative or any(term.dispersion != 1 for term in self.terms):
             _refuse("its level, and no overdispersion")
 
+    @abstractmethod
     def times_covariance(self, h: Interval) -> Interval:
         """hΣ."""
-        return h * 0.0
 
     def covariance(self, h: Interval) -> Interval:
         """hΣhᵀ."""
@@ -93,16 +98,16 @@ class Law:
         """Its diagonal."""
         return (self.times_covariance(h) * h).sum()
 
-    def jumps(self, h: Interval) -> Interval:
-        return Interval.of(np.zeros(len(h)))
+    @abstractmethod
+    def jumps(self, h: Interval) -> Interval: ...
 
-    def log_moment(self, h: Floats) -> LogMoment:
-        return LogMoment(np.zeros(h.shape), (self.variances(Interval.of(h)) * 0.5).upper)
+    @abstractmethod
+    def log_moment(self, h: Floats) -> LogMoment: ...
 
+    @abstractmethod
     def kurtosis(self, h: Interval) -> Interval:
         """How far the variance of ‖hξ‖₂² may exceed that under Gaussian noise of the covariance Σ,
         with any counts left out."""
-        return Interval.of(0.0)
 
     # One linear form.
 
@@ -186,7 +191,6 @@ class SubGaussian(Law):
     sigma: Floats | None = None
     cov: Floats | None = None
 
-    family = "normal"
     is_subgaussian = is_sublaplace = True
 
     def __post_init__(self) -> None:
@@ -195,6 +199,12 @@ class SubGaussian(Law):
 
     def times_covariance(self, h: Interval) -> Interval:
         return h @ np.asarray(self.cov) if self.sigma is None else h * self.sigma * self.sigma
+
+    def jumps(self, h: Interval) -> Interval:
+        return Interval.of(np.zeros(len(h)))
+
+    def log_moment(self, h: Floats) -> LogMoment:
+        return LogMoment(np.zeros(h.shape), (self.variances(Interval.of(h)) * 0.5).upper)
 
     def kurtosis(self, h: Interval) -> Interval:
         """Each entry has a fourth moment of at most 16v², and Minkowski's inequality adds them."""
@@ -217,11 +227,17 @@ class Gaussian(SubGaussian):
 
 
 class Counts(Law):
-    """Counts, divided by their `exposure`."""
+    """Counts, divided by their `exposure`. They add nothing to Σ."""
 
+    def times_covariance(self, h: Interval) -> Interval:
+        return h * 0.0
+
+    def kurtosis(self, h: Interval) -> Interval:
+        return Interval.of(0.0)
+
+    @abstractmethod
     def square_variance(self, diagonal: Interval, inner: Interval) -> Interval:
         """A row r with Var ξᵀΘξ ≤ r·μ/exposure³, given diag Θ and bounds on Σ_j Θ_ij² μ_j."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +247,8 @@ class Poisson(Counts):
 
     dispersion: float = 1.0
 
-    exposure, family = 1.0, "poisson"
+    exposure = 1.0
+    family = "poisson"
 
     def __post_init__(self) -> None:
         if not self.dispersion >= 1:
@@ -327,7 +344,6 @@ class Sum(Law):
         self.is_subgaussian = all(term.is_subgaussian for term in terms)
         self.is_sublaplace = all(term.is_sublaplace for term in terms)
         self.exposure = min(term.exposure for term in terms)
-        self.family = "normal" if self.is_subgaussian else "moments"
 
     @property
     def terms(self) -> Sequence[Law]:

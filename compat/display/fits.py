@@ -48,10 +48,7 @@ def of_fit(certificate: FitCertificate, *, consistent: bool = True) -> list[Bloc
         Prose("Each test has a vector of weights for the channels. A signal x passes test j if"),
         notation(condition),
         data,
-        Prose(
-            f"There are {counted(count, 'test')}. The chance that the true signal fails any test "
-            f"that an interval uses is at most {problem._guarantee.failure:g}."
-        ),
+        Prose(f"There are {counted(count, 'test')}. {problem._guarantee.passing}"),
         Heading("The confidence limits"),
         f"{limits}:",
         _LIMITS,

@@ -79,12 +79,14 @@ class Goodness:
 
     @property
     def cautious_p(self) -> float:
-        """A p-value that counts every channel as a degree of freedom, and assumes no law of the
-        misfit that the noise does not imply. Cantelli's inequality needs only its moments."""
-        (misfit, m), (mean, variance) = self._misfit, self._moments
-        if (p := self._p(misfit, m, m)).standing != "approximate":
-            return float(p.value)
-        return float(variance / (variance + max(misfit - mean, 0) ** 2))
+        """A p-value for a large problem that counts every channel as a degree of freedom, and needs
+        only two moments, by Cantelli's inequality. The variance of a count is taken at the larger
+        of its fitted and its observed value, so that a fit which is too low does no harm."""
+        fitted, m = self.fitted, len(self.fitted.values)
+        spreads = fitted.noise._spread(np.maximum(fitted.mean, fitted.values), 1)
+        excess = np.sum(((fitted.values - fitted.mean) / spreads) ** 2) - fitted.slack - m
+        variance = np.sum(2 + self.noise._kurtoses(spreads))
+        return float(variance / (variance + max(excess, 0) ** 2))
 
     @cached_property
     def _misfit(self) -> tuple[float, int]:
@@ -99,8 +101,8 @@ class Goodness:
     def _moments(self) -> Array:
         if not self.space.is_large:
             return nonzero(np.array(self.fitted.misfit_moments()))
-        m, jumps = self._misfit[1], self.fitted.noise._jumps / self.fitted.spreads
-        return nonzero(np.array([m, 2 * m + 12 * jumps @ jumps]))
+        m, kurtoses = self._misfit[1], self.noise._kurtoses(self.fitted.spreads)
+        return nonzero(np.array([m, 2 * m + kurtoses.sum()]))
 
     def _p(self, misfit: float, freedom: int, m: int) -> PValue:
         """A χ² law with the same two moments. Those mislead where hardly a count is expected."""
@@ -134,12 +136,17 @@ class Goodness:
 
 
 class SubGaussianGoodness(Goodness):
+    @property
+    def cautious_p(self) -> float:
+        misfit, m = self._misfit
+        return float(self._p(misfit, m, m).value)
+
     def _p(self, misfit: float, freedom: int, m: int) -> PValue:
         ratio = max(misfit / m, 1)
         return PValue(np.exp(m / 2 * (1 - ratio + np.log(ratio))), "conservative", m)
 
 
-class GaussianGoodness(Goodness):
+class GaussianGoodness(SubGaussianGoodness):
     @property
     def _standing(self) -> str:
         is_exact = self.space.is_free.all() and not self.noise._exact_directions.size

@@ -35,8 +35,8 @@ MANY = 25
 SHARE_OF_TIME = 0.3
 #: The standard deviations by which its data are moved, to see how far the fit follows.
 PROBE = 0.3
-#: A channel has plenty of counts if its deviation is this share of that with one more.
-PLENTY = 0.9
+#: A channel has plenty of counts if its standard deviation is the size of so many events.
+PLENTY = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +58,9 @@ class Likelihood:
         return float(np.sum(white**2))
 
     def misfit_moments(self) -> tuple[float, float]:
-        """The mean and the variance of the misfit of the true signal. By Bernstein's condition, the
-        excess kurtosis of a channel is at most 12 times its squared jump over its variance."""
-        relative_jumps = self.noise._jumps / self.noise._spread(self.mean, self.floor)
-        return len(self.values), float(np.sum(2 + 12 * relative_jumps**2))
+        """The mean and the variance of the misfit of the true signal."""
+        kurtoses = self.noise._kurtoses(self.noise._spread(self.mean, self.floor))
+        return len(self.values), float(np.sum(2 + kurtoses))
 
     def scores(self, mean: Array) -> Array:
         """Each channel's residual, in standard deviations."""
@@ -185,8 +184,8 @@ class Likelihood:
     def spreads(self) -> Array:
         """The deviation of each channel of a large problem, but ∞ for one that expects so few
         counts that one more would show. Its dark regions would otherwise hide any misfit."""
-        spread, floored = (self.noise._spread(self.mean, k) for k in (0, 1))
-        return np.where(spread > PLENTY * floored, spread, np.inf)
+        spread = self.noise._spread(self.mean, 0)
+        return np.where(spread > PLENTY * self.space.noise._event, spread, np.inf)
 
     def _probed_rank(self) -> int:
         """Hutchinson's estimate of the trace of the fit's derivative, less its standard error:

@@ -257,13 +257,19 @@ class StudentSelection(NormalSelection):
         space, V, unit = self.space, unknown_level.basis(self.space), self.space.covariance
         (m, rank), reached, omega = V.shape, space.reached, measurement.omega
         for_scale = min((m - rank) // SCALE_EVERY, KEPT_FREEDOM)
-        if m - 2 * rank - for_scale < KEPT_FREEDOM or not self._wants_pilot:
+        if not (for_scale and self.needs_reference):
             return super()._add_aims(plan, measurement, tail)
-        anywhere = streams.normals(b"compat residuals", m * (for_scale + reached.shape[1]))
+        has_pilot = self._wants_pilot and m - 2 * rank - for_scale >= KEPT_FREEDOM
+        count = for_scale + (reached.shape[1] if has_pilot else 0)
+        anywhere = streams.normals(b"compat residuals", m * count)
         white = np.linalg.qr(np.c_[unit.loadings(V), anywhere.reshape(m, -1)]).Q[:, rank:]
         plan.set_aside, signal = unit.whitened(white, transpose=True), space.less_background(omega)
         scales, N = np.split(plan.set_aside, [for_scale], axis=1)
         known = unit.scaled(np.sqrt(np.mean((signal @ scales) ** 2) + TINY))
+        if not has_pilot:
+            aims = [self.aim(x, known) for x in self.family(known)]
+            aims = self.beside_least_squares(aims) if self._wants_pilot else aims
+            return plan.sources.append(Source(aims, tail))
         basis = unit.loadings(reached)
         values = unit.coloured(basis @ (signal @ (reached + streams.RATIO * N))) + omega - signal
         aims = self.pilot_aims(_noisier(space, values, known), known)

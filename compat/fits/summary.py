@@ -74,7 +74,7 @@ def concerns(result: Fit) -> list[str]:
     gaps, goodness, messages = result._gaps, result._goodness, []
     if not result.consistent:
         messages.append(
-            f"the data reject the model at level {result.problem._guarantee.failure:g}, so the "
+            f"the data reject the model{result.problem._guarantee.level}, so the "
             "intervals are infinite; with test_model=False they would assume the model. "
             f"{_diagnosis(result)}"
         )

@@ -133,7 +133,7 @@ def test_a_short_time_warns_of_the_estimate_too():
     problem = cc.Problem(smear(20, 0.2), cc.Nonnegative(20), cc.Gaussian(0.1))
     with pytest.warns(cc.CompatWarning) as caught:
         cc.fit(problem, problem.observe(np.ones(20), 0), time_limit=0)
-    assert ["intervals" in str(caught[0].message), "estimate" in str(caught[1].message)] == [1, 1]
+    assert "estimate" in str(caught[0].message) and "intervals" in str(caught[1].message)
 
 
 @pytest.mark.parametrize(

@@ -332,3 +332,14 @@ def test_an_unseen_bin_that_the_set_ties_to_the_others_costs_no_end(seed):
     result = cc.fit(cc.Problem(A, X, cc.Poisson()), [900, 500], seed=seed)
     exact = result.confidence_set.support(np.vstack([np.eye(3), -np.eye(3)]))
     np.testing.assert_allclose(np.r_[result.upper, -result.lower], exact, atol=0.5)
+
+
+def test_an_unknown_level_costs_little_in_an_ill_posed_problem_with_a_reference():
+    A = np.exp(-0.5 * ((np.linspace(0, 1, 40)[:, None] - np.linspace(0, 1, 16)) / 0.12) ** 2)
+    A, x = A / A.sum(axis=0), np.sin(np.arange(16) * 3 / 16) ** 2
+    omega, B = cc.Gaussian(0.03).draw(A @ x, seed=0), np.kron(np.eye(2), np.ones(8))
+    known, unknown = (
+        cc.fit(cc.Problem(A, cc.Box(0, 1, 16), noise, B=B), omega, reference=x)
+        for noise in (cc.Gaussian(0.03), cc.Gaussian())
+    )
+    assert (unknown.upper - unknown.lower < 1.3 * (known.upper - known.lower)).all()

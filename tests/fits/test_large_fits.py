@@ -188,3 +188,14 @@ def test_the_tests_are_not_aimed_past_the_deadline():
     with time_limited(0):
         [(weights, is_final)] = aim._solved([space.B[0]], None)
     assert not weights.any() and not is_final
+
+
+@pytest.mark.parametrize(
+    ("noise", "mean"), [(cc.Poisson(5), 15), (cc.Poisson(5) + cc.Gaussian(1), 2)]
+)
+def test_few_overdispersed_counts_are_no_misfit(noise, mean):
+    n = 600
+    A = sp.vstack([sp.diags([0.25, 0.5, 0.25], [0, -1, -2], shape=(n + 2, n))] * 12)
+    problem = cc.Problem(A, cc.Box(0, 500, n), noise, B=np.ones((1, n)))
+    results = cc.fit_each(problem, problem.observe(np.full((2, n), mean), seed=0))
+    assert all(result.consistent and result.p_value > 0.01 for result in results)

@@ -103,6 +103,8 @@ class Noise(Rebuilt, ABC):
     _exposure: float = np.inf
     #: The jump of hᵀξ, in Bernstein's inequality, is the largest entry of `_jumps`·abs(h).
     _jumps: Array | float = 0.0
+    #: Whether the model allows Gaussian noise with the covariance `_additive`.
+    _may_be_gaussian = False
     #: Columns h for which hᵀξ is nothing but the rounding of the data.
     _exact_directions: Array = arrays.frozen(np.zeros((0, 0)))
 
@@ -132,14 +134,9 @@ class Noise(Rebuilt, ABC):
         return not np.any(self._jumps)
 
     @property
-    def _may_be_gaussian(self) -> bool:
-        """Whether the model allows Gaussian noise with the covariance `_additive`."""
-        return self._is_random and self._is_subgaussian
-
-    @property
     def _family(self) -> str:
         """Its row in the table of `compat.fits.families`. The row "moments" serves any law."""
-        if not self._is_subgaussian:
+        if not self._law.is_subgaussian:
             return "moments"
         return "gaussian sum" if self._law.is_gaussian else "subgaussian"
 
@@ -147,6 +144,16 @@ class Noise(Rebuilt, ABC):
     def _known_dispersion(self) -> float:
         """The dispersion, or 1 until it is estimated."""
         return 1.0 if isinstance(self.dispersion, str) else self.dispersion
+
+    @property
+    def _event(self) -> float:
+        """The effective size of one event: the third cumulant of a count over its variance. It is 0
+        if there are no counts."""
+        return (2 * self._known_dispersion - 1) / self._exposure
+
+    def _kurtoses(self, spreads: Array) -> Array:
+        """For channels with these deviations, Bernstein's bound on the excess kurtosis."""
+        return np.asarray(12 * (np.maximum(self._jumps, self._event / 3) / spreads) ** 2)
 
     def _fixed_sums(self, channels: int) -> Array:
         """Rows whose products with ω are always 1."""

@@ -108,7 +108,7 @@ class Resolution(SubGaussian):
     """
 
     _family = "no noise"
-    _is_random = False
+    _is_random = _may_be_gaussian = False
 
     def _residual_in_words(self, residual: float, score: float) -> str:
         return f"{residual:+.3g} beyond the errors"

@@ -44,6 +44,7 @@ class SubGaussian(Noise):
     """
 
     _name = "subgaussian"
+    _may_be_gaussian = True
     _sigma: Array | None = None
     _cov: Array | None = None
 

@@ -13,6 +13,8 @@ class Guarantee(NamedTuple):
     percent: str = "certain"
     surely: str = "always"
     exceeded: str = "which always holds"
+    level: str = ""
+    passing: str = "The true signal always passes them."
     #: Patterns for what holds, for how intervals hold, and for a bound on an error in LaTeX.
     hold: str = "{} always hold"
     intervals: str = "always"
@@ -29,6 +31,9 @@ def at_level(epsilon: float) -> Guarantee:
         percent=f"{100 * (1 - epsilon):g}%",
         surely=surely,
         exceeded=f"exceeded with probability ≤ {epsilon:g}",
+        level=f" at level {epsilon:g}",
+        passing="The chance that the true signal fails any test that an interval uses is at most "
+        f"{epsilon:g}.",
         hold=f"{surely} {{}} hold",
         intervals=f"{{}} with probability ≥ 1 − {epsilon:g}",
         latex=r"\Pr\left\{{{error}\gt {bound}\right\}}\le{chance}",

@@ -53,7 +53,8 @@ class NoiseSum(Noise):
             vars(self).update(_exposure=term._exposure, dispersion=term.dispersion)
         vars(self)["_additive"] = reduce(add, (term._additive for term in terms))
         vars(self)["_jumps"] = reduce(np.maximum, (term._jumps for term in terms))
-        vars(self)["_is_random"] = any(term._is_random for term in terms)
+        random = [term._may_be_gaussian for term in terms if term._is_random]
+        vars(self).update(_is_random=bool(random), _may_be_gaussian=bool(random) and all(random))
 
     @property
     def _terms(self) -> tuple[Noise, ...]:

@@ -113,10 +113,9 @@ class Goodness:
 
     @cached_property
     def has_outlier(self) -> bool:
-        scores = self.fitted.scores(self.fitted.mean)
-        if self.fitted.is_cut_short:
-            return False
-        return bool((np.abs(scores) > self.fitted.outlying_scores(OUTLYING / len(scores))).any())
+        fitted, noise = self.fitted, self.noise._assuming(self.dispersion)
+        chance = OUTLYING / len(fitted.values)
+        return not fitted.is_cut_short and bool(fitted.is_outlier(noise, chance).any())
 
     @property
     def is_poor(self) -> bool:

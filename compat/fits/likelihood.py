@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from compat.arrays import Array
+from compat.arrays import Array, Mask
 from compat.conic import lp_norm
 from compat.conic.linalg import nonzero
 from compat.errors import SolverError
@@ -66,12 +66,11 @@ class Likelihood:
         """Each channel's residual, in standard deviations."""
         return (self.values - mean) / self.noise._spread(mean, 1)
 
-    def outlying_scores(self, chance: float) -> Array:
-        """The score that each channel exceeds in size with at most this chance."""
+    def is_outlier(self, noise: Noise, chance: float) -> Mask:
+        """Whether each residual is one that the `noise` exceeds with at most this chance."""
         spread = self.noise._spread(self.mean, 1)
-        return (
-            self.noise._threshold(spread**2, self.noise._jumps + 0 * spread, chance, True) / spread
-        )
+        limits = noise._threshold(spread**2, noise._dispersed_jumps + 0 * spread, chance, True)
+        return np.abs(self.values - self.mean) > limits
 
     def background(self, mean: Array) -> Array:
         """The likeliest measured background under a signal with this mean."""
@@ -245,9 +244,12 @@ class CountLikelihood(Likelihood):
     def scores(self, mean: Array) -> Array:
         return np.asarray(np.sign(self.values - mean) * np.sqrt(self._deviances(mean)))
 
-    def outlying_scores(self, chance: float) -> Array:
-        """The root of a deviance is nearly normal."""
-        return np.full(len(self.values), Gaussian(1)._deviations(chance, True))
+    def is_outlier(self, noise: Noise, chance: float) -> Mask:
+        """The root of a deviance is nearly normal, but overdispersed counts have a longer tail."""
+        is_far: Mask = np.abs(self.scores(self.mean)) > Gaussian(1)._deviations(chance, True)
+        if noise._known_dispersion > 1:
+            is_far &= super().is_outlier(noise, chance)
+        return is_far
 
     def _step_length(self, mean: Array, change: Array) -> float:
         """Scoring may overshoot, so a step is halved until it raises the likelihood."""

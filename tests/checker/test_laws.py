@@ -95,7 +95,13 @@ def test_the_moments_of_a_quadratic_form_against_simulation(noise):
 
 def test_the_checker_refuses_a_law_that_is_not_in_its_table():
     class Cauchy(laws.Law):
-        pass
+        times_covariance = jumps = log_moment = kurtosis = None
+
+    class Forgetful(laws.Law):
+        times_covariance = jumps = log_moment = None
+
+    with pytest.raises(TypeError, match="kurtosis"):
+        Forgetful()
 
     with pytest.raises(cc.CertificateError, match="no law 'cauchy'"):
         laws.law("cauchy")

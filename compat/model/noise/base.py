@@ -151,9 +151,15 @@ class Noise(Rebuilt, ABC):
         if there are no counts."""
         return (2 * self._known_dispersion - 1) / self._exposure
 
+    @property
+    def _dispersed_jumps(self) -> Array:
+        """The jumps, with about what overdispersion adds to that of a count."""
+        excess = (self._known_dispersion - 1) / self._exposure
+        return np.asarray(self._jumps + excess)
+
     def _kurtoses(self, spreads: Array) -> Array:
         """For channels with these deviations, Bernstein's bound on the excess kurtosis."""
-        return np.asarray(12 * (np.maximum(self._jumps, self._event / 3) / spreads) ** 2)
+        return np.asarray(12 * (self._dispersed_jumps / spreads) ** 2)
 
     def _fixed_sums(self, channels: int) -> Array:
         """Rows whose products with ω are always 1."""

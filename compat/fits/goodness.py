@@ -94,8 +94,11 @@ class Goodness:
         fitted = self.fitted
         if not self.space.is_large:
             return fitted.misfit(fitted.mean), len(fitted.values)
-        misfit = np.sum(((fitted.values - fitted.mean) / fitted.spreads) ** 2) - fitted.slack
-        return max(float(misfit), 0), int(np.isfinite(fitted.spreads).sum())
+        misfit = float(np.sum(((fitted.values - fitted.mean) / fitted.spreads) ** 2)) - fitted.slack
+        weights = fitted.covariance(fitted.mean, 1), fitted.covariance(fitted.values, 1)
+        if fitted.is_cut_short and not weights[0].weighs_like(weights[1]):
+            misfit = 0.0  # the slack is that under other weights
+        return max(misfit, 0), int(np.isfinite(fitted.spreads).sum())
 
     @property
     def _moments(self) -> Array:

@@ -13,6 +13,7 @@ from compat.linear_maps import LinearMap, is_full
 from compat.model import Problem
 from compat.proof.confidence_set import as_box
 from compat.sets import ConvexSet, as_node, queries, statement
+from compat.sets.geometry.membership import CANCELLED
 from compat.solvers.first_order import FINE
 
 #: Least squares is good for a functional only if so many steps of LSQR find its estimator.
@@ -77,7 +78,8 @@ def determines(W: LinearMap, forms: Array, inflation: float) -> Mask:
 def pulled_inside(X: ConvexSet, inner: Array, x: Array) -> Array:
     """The point nearest x, on the way to it from an `inner` one, that is seen to lie in the set.
     If none is seen to, it is x."""
+    x = np.clip(x, *evident_box(statement(X)))
     for share in np.r_[0, np.geomspace(FINE, 1, LSQR_STEPS)]:
-        if as_node(X)._evidently_holds((point := x + share * (inner - x))[None])[0]:
+        if X._holds(point := x + share * (inner - x), CANCELLED * np.abs(x)):
             return np.asarray(point)
     return x

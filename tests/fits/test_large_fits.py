@@ -146,11 +146,20 @@ def test_limits_that_were_solved_for_just_in_time_outrank_the_hints(monkeypatch)
     assert (full.lower <= late.lower).all() and (late.upper <= full.upper).all()
 
 
+@pytest.mark.parametrize("name", ["counts", "camera"])
+def test_a_best_fit_that_had_no_time_is_a_fair_signal_of_the_set(name):
+    with pytest.warns(cc.CompatWarning, match="time ran out"):
+        result = cc.fit(MODELS[name], MODELS[name].observe(IMAGE.x, seed=0), time_limit=0)
+    assert result.consistent and result.p_value > 0.01 and result.signal in MODELS[name].signal
+    assert np.std(result.signal - IMAGE.x) < 0.1
+
+
 def test_no_time_gives_true_limits_and_blames_no_model():
     with pytest.warns(cc.CompatWarning) as caught:
         result = cc.fit(IMAGE.problem(), IMAGE.problem().observe(IMAGE.x, 0), time_limit=0)
     assert all("time ran out" in str(warning.message) for warning in caught)
     assert np.ravel(result.intervals()) == pytest.approx([0] * 4 + [1] * 4, abs=1e-9)
+    assert result.signal in IMAGE.signal
     assert "only an upper bound" in str(result.summary())
 
 

@@ -24,7 +24,7 @@ from compat.solvers.vector_programs import Status
 
 #: The steps between two looks at the gap.
 CHECK = 20
-#: The steps that least squares takes whatever the time, since no rule can stand in for its point.
+#: The steps towards a feasible point that are taken whatever the time: no rule can stand in for it.
 FEWEST = 60
 #: A restart comes once this share of all the steps has passed since the last one.
 RESTART = 0.25
@@ -128,7 +128,7 @@ def _run(saddle: Saddle, state: Iteration, start: Array, goal: Goal) -> list[Res
     """The result for each objective. The state keeps those that are left unfinished."""
     results: dict[int, Result] = {}
     pending, limit = np.arange(len(state.c)), deadline()
-    fewest = FEWEST if goal.least else 0
+    fewest = FEWEST if goal.margin else 0
     for step in count(1):
         state.step()
         is_last = step >= goal.steps or (step >= fewest and limit.is_up) or goal.factors_after(step)

@@ -8,7 +8,6 @@ with no such operand gets a bound on the differences between neighbours.
 import numpy as np
 import scipy.sparse as sp
 
-from compat import linear_maps
 from compat.arrays import Array
 from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
@@ -18,7 +17,6 @@ from compat.linear_maps import LinearMap
 from compat.proof.confidence_set import ConfidenceSet, as_box
 from compat.sets import Box, ConvexSet, Intersection, Product, Smooth, as_node
 from compat.sets.geometry.membership import Membership
-from compat.sets.geometry.scaling import Scaling
 from compat.solvers.deadlines import deadline
 from compat.solvers.first_order import GAP, VectorSolver, outside_cones
 
@@ -30,26 +28,53 @@ def least_gauge(
     fitted: Likelihood, held: Array | None = None, passing: ConfidenceSet | None = None
 ) -> Array | None:
     """The point, among those that lie in `passing` and share the functionals `held` with the best
-    signal; None if there was no time."""
-    space, best, covariance = fitted.space, fitted.signal, fitted.covariance(fitted.mean, 1)
+    signal; None if there was no time.
+
+    Weights that follow the noise of counts would bias it. So a point with `held`, which is no mere
+    pilot, is found again with the weights at its own means.
+    """
+    covariance = fitted.covariance(fitted.mean, 1)
+    point = _simplest(fitted, fitted.mean, held, passing)
+    if point is None or held is None:
+        return point
+    if fitted.covariance(mean := fitted.space.A @ point, 1).weighs_like(covariance):
+        return point
+    return point if (again := _simplest(fitted, mean, held, passing)) is None else again
+
+
+def _simplest(
+    fitted: Likelihood, mean: Array, held: Array | None, passing: ConfidenceSet | None
+) -> Array | None:
+    """It lies in the least multiple t ≤ 1 of the operands that shrink. With `held`, the total of
+    the data is held too, since a flat signal may fit with room to spare."""
     if deadline().is_up:
         return None
+    space, best, covariance = fitted.space, fitted.signal, fitted.covariance(mean, 1)
     W, data = covariance.whitened(space.A), covariance.whitened(fitted.values[:, None])[:, 0]
     least = np.sum((W @ best - data) ** 2)
-    expected = np.sum((fitted.noise._spread(fitted.mean, 0) / covariance.sigma) ** 2)
+    expected = np.sum((fitted.noise._spread(mean, 0) / covariance.sigma) ** 2)
     target, scaling = max(expected, (1 + 2 * GAP) * least), space.scaling(covariance, best)
     X, gauge = _part(space.X, shrinks=False), _part(space.X, shrinks=True)
     if as_box(gauge) is not None:
         units = _units(W, data)
         gauge = Smooth(X.dim, np.linalg.norm(np.diff(best / units)), order=1, p=2)
         gauge = gauge.preimage(sp.diags_array(1 / units))
-    if held is not None and len(held):
-        held = STIFF * held / np.linalg.norm(held * scaling.scale, axis=1, keepdims=True)
-        W, data = linear_maps.vstack([W, held]), np.r_[data, held @ best]
     if passing:
         X &= passing.region.preimage(passing.M.mid)
+    model = Membership(program := Program())
+    x, t = model.point(X, scaling)[0], Affine.scalars(program.weights(1))
+    model.member(gauge, x, t, scaling)
+    program.nonnegative(1 - t)
     radius = np.sqrt(target) / (1 - GAP)  # the solver aims so far inside every constraint
-    return _least_factor(X, gauge, scaling, W / radius, data / radius)
+    misfit = outside_cones(program, x.mapped(W / radius) - data / radius)
+    program.add(Rows("second_order", stack([1.0, misfit]), len(data) + 1))
+    squares = [t / GAP]
+    if held is not None:
+        h = np.resize(space.covariance.sigma, len(data)) ** -2
+        held, values = np.vstack([held, h @ space.A]), np.r_[held @ best, h @ fitted.values]
+        squares.append((held @ x - values) * (STIFF / nonzero(lp_norm(held * scaling.scale, 2))))
+    answer = VectorSolver(program).least_squares(stack(squares), gap=GAP)
+    return x.at(answer.values) if answer.feasible else None
 
 
 def _units(W: LinearMap, data: Array) -> Array:
@@ -58,20 +83,6 @@ def _units(W: LinearMap, data: Array) -> Array:
     stated = np.ones(W.shape[1])
     by_effect = large.unit_factors(large.column_lengths(W), stated > 0)
     return max(stated, by_effect, key=lambda u: abs(data @ (w := W @ u)) / nonzero(lp_norm(w, 2)))
-
-
-def _least_factor(
-    X: ConvexSet, gauge: ConvexSet, scaling: Scaling, W: LinearMap, data: Array
-) -> Array | None:
-    """The x in X with ‖W x − data‖ ≤ 1 that lies in the least multiple t ≤ 1 of `gauge`."""
-    model = Membership(program := Program())
-    x, t = model.point(X, scaling)[0], Affine.scalars(program.weights(1))
-    model.member(gauge, x, t, scaling)
-    program.nonnegative(1 - t)
-    misfit = outside_cones(program, x.mapped(W) - data)
-    program.add(Rows("second_order", stack([1.0, misfit]), len(data) + 1))
-    answer = VectorSolver(program).least_squares(t / GAP, gap=GAP)
-    return x.at(answer.values) if answer.feasible else None
 
 
 def _part(X: ConvexSet, *, shrinks: bool) -> ConvexSet:

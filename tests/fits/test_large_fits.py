@@ -72,6 +72,15 @@ def test_pixels_of_unequal_gain_are_smoothed_as_they_are_stated():
     assert np.std(cc.fit(problem, problem.observe(image.x, seed=0)).signal - image.x) < 0.15
 
 
+@pytest.mark.parametrize("noise", [cc.Poisson(), cc.Poisson(5) + cc.Gaussian(1)])
+def test_the_estimate_of_a_flat_signal_keeps_the_total_count(noise):
+    n = 2100
+    line = sp.diags_array([0.25, 0.5, 0.25], offsets=[0, -1, -2], shape=(n + 2, n))
+    problem = cc.Problem(sp.vstack([line, line]), cc.Box(0, 500, n), noise, B=np.ones((1, n)))
+    result = cc.fit(problem, omega := problem.observe(np.full(n, 3.0), seed=0))
+    assert abs(result.value - omega.sum() / 2) < 0.05 * width(result)
+
+
 def test_noise_free_data_return_what_they_determine():
     x, n = np.linspace(0.1, 0.9, 1000), 1000
     A = sp.diags_array(np.r_[np.ones(n // 2), np.zeros(n // 2)])

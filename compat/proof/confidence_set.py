@@ -100,6 +100,18 @@ def least_squares(
     return _conic_least_squares(PointProgram(X, scaling), X, N, start, data)
 
 
+def _quickly_nearest(X: ConvexSet, scaling: Scaling, N: Array, target: Array) -> Array | None:
+    """The point of X that is nearest a target in ‖N·‖, if that takes no conic solve."""
+    is_box = as_box(X) is not None
+    facets = None if is_box else queries(X).facets
+    point = facets.nearest(N, target) if facets else None
+    if point is not None and X._holds(point, scaling.thickness):
+        return np.asarray(np.clip(point, *evident_box(statement(X))))
+    if as_node(X)._evidently_holds(target[None])[0]:
+        return target
+    return least_squares(X, scaling, N, target) if is_box else None
+
+
 def _conic_least_squares(
     points: PointProgram, X: ConvexSet, N: Array, start: Array, data: Array | float = 0.0
 ) -> Array | None:
@@ -157,10 +169,7 @@ class ConfidenceSet:
 
     def closest(self, N: Array, target: Array) -> Array | None:
         """The point that is nearest a target in ‖N·‖; None if none is found."""
-        point: Array | None = target
-        if not as_node(self.signal)._evidently_holds(target[None])[0]:
-            is_quick = as_box(self.signal) is not None
-            point = least_squares(self.signal, self.scaling, N, target) if is_quick else None
+        point = _quickly_nearest(self.signal, self.scaling, N, target)
         if point is not None and self.passes(point):
             return point
         points = PointProgram(self.set, self.scaling) if self._is_loose else self.points

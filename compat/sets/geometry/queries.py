@@ -24,6 +24,7 @@ from compat.conic.program import triangle
 from compat.errors import CompatWarning, InputError, SolverError
 from compat.linear_maps import dense, is_factorable
 from compat.sets.base import ConvexSet, numeric
+from compat.sets.geometry.facets import Facets
 from compat.sets.geometry.lengths import homogeneous, stated_lengths
 from compat.sets.geometry.membership import CANCELLED, Membership, map_arrays
 from compat.sets.geometry.scaling import Scaling
@@ -230,6 +231,10 @@ class Queries:
     @cached_property
     def point_program(self) -> PointProgram:
         return PointProgram(self.set, self.scaling)
+
+    @cached_property
+    def facets(self) -> Facets | None:
+        return None if self.is_large else Facets.of(self.point_program.compiled.exact, self.scaling)
 
     @cached_property
     def dwarfing(self) -> frozenset[ConvexSet]:

@@ -56,9 +56,8 @@ def is_useless(problem: Problem, bound: float, patience: float = QUICK) -> bool:
 def useless_message(bound: float) -> str:
     return (
         f"the risk bound {bound:.6g} is no better than with no data. The method 'central' has the "
-        "least bound, but to keep such a bound its estimate may have to stay near a constant, "
-        "where `design(problem)` and `fit` follow the data. To lower the bound, narrow the set or "
-        "estimate less of x"
+        "least bound, but it alone may then return nearly a constant. To lower the bound, narrow "
+        "the set or estimate less of x"
     )
 
 

@@ -181,7 +181,8 @@ class Limits:
         if hints and deadline().is_up:
             results += [sets(row).hinted(forms[chosen], hints) for row, chosen in jobs]
             jobs += jobs
-        if (others := indices[is_estimable & np.logical_not(is_solved)]).size:
+        is_left = np.logical_not(is_solved) | deadline().is_up
+        if (others := indices[is_estimable & is_left]).size:
             jobs.append((None, others))
             results.append(sets(None).without_tests(forms[others]))
         for (row, chosen), limits in zip(jobs, results, strict=True):

@@ -9,19 +9,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from compat.arrays import Array
+from compat.checker.ranges import evident_box
 from compat.conic import Affine, Program, Rows, lp_norm, stack
 from compat.conic.linalg import nonzero
 from compat.fits import large
 from compat.fits.likelihood import Likelihood
 from compat.linear_maps import LinearMap
 from compat.proof.confidence_set import ConfidenceSet, as_box
-from compat.sets import Box, ConvexSet, Intersection, Product, Smooth, as_node
+from compat.sets import Box, ConvexSet, Intersection, Product, Smooth, as_node, statement
 from compat.sets.geometry.membership import Membership
 from compat.solvers.deadlines import deadline
 from compat.solvers.first_order import GAP, VectorSolver, outside_cones
 
-#: The weight of a functional that is held, beside that of its standard error.
-STIFF = 30.0
+#: The weight of a functional that is held, beside that of its standard error, and the weight of the
+#: total. That one must yield, as its noise may ask for more than a sparse signal has.
+STIFF, YIELDING = 300.0, 30.0
 
 
 def least_gauge(
@@ -30,20 +32,29 @@ def least_gauge(
     """The point, among those that lie in `passing` and share the functionals `held` with the best
     signal; None if there was no time.
 
+    A point that fails a test is too simple, as when it flattens a peak, so it is found again
+    under the tests, with half the room between the least misfit and that of the noise.
+
     Weights that follow the noise of counts would bias it. So a point with `held`, which is no mere
     pilot, is found again with the weights at its own means.
     """
-    covariance = fitted.covariance(fitted.mean, 1)
-    point = _simplest(fitted, fitted.mean, held, passing)
-    if point is None or held is None:
+    mean, covariance = fitted.mean, fitted.covariance(fitted.mean, 1)
+    if (point := _simplest(fitted, mean, held, 1.0)) is None or held is None:
         return point
-    if fitted.covariance(mean := fitted.space.A @ point, 1).weighs_like(covariance):
+    if not fitted.covariance(own := fitted.space.A @ point, 1).weighs_like(covariance):
+        mean, again = own, _simplest(fitted, own, held, 1.0)
+        point = point if again is None else again
+    if not passing or passing.passes(point):
         return point
-    return point if (again := _simplest(fitted, mean, held, passing)) is None else again
+    return _simplest(fitted, mean, held, 1 / 2, passing)
 
 
 def _simplest(
-    fitted: Likelihood, mean: Array, held: Array | None, passing: ConfidenceSet | None
+    fitted: Likelihood,
+    mean: Array,
+    held: Array | None,
+    room: float,
+    passing: ConfidenceSet | None = None,
 ) -> Array | None:
     """It lies in the least multiple t ≤ 1 of the operands that shrink. With `held`, the total of
     the data is held too, since a flat signal may fit with room to spare."""
@@ -52,8 +63,9 @@ def _simplest(
     space, best, covariance = fitted.space, fitted.signal, fitted.covariance(mean, 1)
     W, data = covariance.whitened(space.A), covariance.whitened(fitted.values[:, None])[:, 0]
     least = np.sum((W @ best - data) ** 2)
-    expected = np.sum((fitted.noise._spread(mean, 0) / covariance.sigma) ** 2)
-    target, scaling = max(expected, (1 + 2 * GAP) * least), space.scaling(covariance, best)
+    expected = np.sum((fitted.noise._spread(fitted.mean, 0) / covariance.sigma) ** 2)
+    target = max(least + room * (expected - least), (1 + 2 * GAP) * least)
+    scaling = space.scaling(covariance, best)
     X, gauge = _part(space.X, shrinks=False), _part(space.X, shrinks=True)
     if as_box(gauge) is not None:
         units = _units(W, data)
@@ -71,10 +83,12 @@ def _simplest(
     squares = [t / GAP]
     if held is not None:
         h = np.resize(space.covariance.sigma, len(data)) ** -2
+        weights = np.r_[np.full(len(held), STIFF), YIELDING]
         held, values = np.vstack([held, h @ space.A]), np.r_[held @ best, h @ fitted.values]
-        squares.append((held @ x - values) * (STIFF / nonzero(lp_norm(held * scaling.scale, 2))))
+        squares.append((held @ x - values) * (weights / nonzero(lp_norm(held * scaling.scale, 2))))
     answer = VectorSolver(program).least_squares(stack(squares), gap=GAP)
-    return x.at(answer.values) if answer.feasible else None
+    box = evident_box(statement(space.X))
+    return np.clip(x.at(answer.values), *box) if answer.feasible else None
 
 
 def _units(W: LinearMap, data: Array) -> Array:

@@ -114,7 +114,7 @@ class Likelihood:
             for _ in range(2):
                 x, slack = self._rough_weighted_fit(covariance, self.values, x)
                 before, covariance = covariance, self.covariance(space.A @ x, 1)
-                if covariance.weighs_like(before) or deadline().is_up:
+                if covariance.weighs_like(before):
                     break
         return x, slack
 

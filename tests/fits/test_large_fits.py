@@ -10,8 +10,9 @@ import compat as cc
 from compat.fits import confidence_limits, large
 from compat.fits.aim import LargeAim
 from compat.fits.confidence_limits import Limits
+from compat.fits.likelihood import Likelihood, of_counts
 from compat.fits.space import Space
-from compat.solvers.deadlines import Deadline, time_limited
+from compat.solvers.deadlines import Deadline, obeying, time_limited
 from tests import images
 from tests.measurements import width
 
@@ -217,3 +218,44 @@ def test_few_overdispersed_counts_are_no_misfit(noise, mean):
     problem = cc.Problem(A, cc.Box(0, 500, n), noise, B=np.ones((1, n)))
     results = cc.fit_each(problem, problem.observe(np.full((2, n), mean), seed=0))
     assert all(result.consistent and result.p_value > 0.01 for result in results)
+
+
+def test_noise_free_data_return_the_means_that_they_determine():
+    n, x = 1200, 0.5 + 0.3 * np.sin(np.linspace(0, 7, 1200))
+    A = sp.kron(sp.eye_array(n // 4), np.full((1, 4), 0.25))
+    X = cc.Box(0, 1, n) & cc.Smooth(n, 2 * np.linalg.norm(np.diff(x)), order=1)
+    B = (np.arange(n) // 120 == 1) / 120
+    result = cc.fit(cc.Problem(A, X, cc.Gaussian(0.05), B=B), A @ x)
+    assert abs(result.value - B @ x) < 0.02 * width(result)
+
+
+def test_a_peak_on_a_flat_background_keeps_its_height():
+    n = 2400
+    x = 5 + 200 * np.exp(-(((np.linspace(0, 1, n) - 0.47) / 0.01) ** 2))
+    A = sp.diags(np.array([1, 4, 6, 4, 1]) / 16, [-2, -1, 0, 1, 2], shape=(n, n))
+    problem = cc.Problem(A, cc.Nonnegative(n), cc.Poisson(), B=np.arange(n) < 600)
+    assert cc.fit(problem, problem.observe(x, seed=0)).signal.max() > 0.88 * x.max()
+
+
+def test_counts_are_weighed_anew_however_short_the_time(monkeypatch):
+    """The counts themselves, as weights, lower the mean by one."""
+    n, solve = 2400, Likelihood._rough_weighted_fit
+    X = cc.Box(0, 20, n) & cc.TotalVariation(n, 6)
+    problem = cc.Problem(sp.vstack([sp.eye_array(n)] * 4), X, cc.Poisson(), B=np.ones(n))
+
+    def finished(*arguments):
+        with obeying(Deadline()):
+            return solve(*arguments)
+
+    monkeypatch.setattr(Likelihood, "_rough_weighted_fit", finished)
+    with time_limited(0):
+        fitted = of_counts(Space(problem), problem.observe(np.full(n, 8.0), seed=0), 1)
+        assert fitted.mean.mean() == pytest.approx(8, abs=0.15)
+
+
+def test_no_time_leaves_the_limits_of_the_set():
+    """The box around the simplex would allow 400."""
+    n = 4000
+    problem = cc.Problem(sp.eye_array(n), cc.Simplex(n), cc.Gaussian(0.01), B=np.arange(n) < 400)
+    with pytest.warns(cc.CompatWarning):
+        assert cc.fit(problem, np.full(n, 1 / n), time_limit=0).upper <= 1 + 1e-6

@@ -183,8 +183,8 @@ class Limits:
             jobs += jobs
         is_left = np.logical_not(is_solved) | deadline().is_up
         if (others := indices[is_estimable & is_left]).size:
-            jobs.append((None, others))
-            results.append(sets(None).without_tests(forms[others]))
+            jobs.insert(0, (None, others))  # first, as a solve has the last word on what is open
+            results.insert(0, sets(None).without_tests(forms[others]))
         for (row, chosen), limits in zip(jobs, results, strict=True):
             self.bounds[chosen] = np.fmin(self.bounds[chosen], limits.values)
             is_first = space is self.fitted.space

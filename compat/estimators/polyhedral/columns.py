@@ -10,7 +10,7 @@ import numpy as np
 
 from compat.arrays import Array
 from compat.checker.intervals import Interval
-from compat.checker.proofs import JointProof, RiskProof, SupportProof
+from compat.checker.proofs import JointProof, RiskProof
 from compat.model import Problem
 from compat.proof import Certificate, complete, provable
 from compat.proof.relaxation import Relaxation
@@ -46,9 +46,9 @@ class Task:
 
     def largest_means(self) -> Array:
         """The largest mean of the counts in each channel, or more if the time is up."""
-        problem, X = self.problem, queries(self.problem.signal)
-        means = problem.noise._of_counts(lambda: X.support(problem._counted, timed=True)[0])
-        return np.zeros(len(problem.A)) + means
+        if not self.problem.noise._has_counts:
+            return np.zeros(len(self.problem.A))
+        return queries(self.problem.signal).support(self.problem._counted, timed=True)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +71,13 @@ class Directions:
 
     def __init__(self, problem: Problem, U: Array) -> None:
         self.problem, self.U, self.count = problem, U, U.shape[1]
-        self.proof: SupportProof | None = None
-        noise = problem.noise
+        noise, self.proof = problem.noise, None
         self.jump = np.abs(U.T * noise._jumps).max(axis=1)
         additive = noise._law.variances(Interval.of(U.T))
         self.variance = np.maximum(Interval(additive.mid, 8 * additive.rad).upper, 0)
-        self.variance += noise._of_counts(self._largest_sums) / noise._exposure
-
-    def _largest_sums(self) -> Array:
-        """For each column u, the largest Σ u_i²μ_i over the means of the counts. It is proved."""
-        X, counted = provable(self.problem.signal), self.problem._counted
-        sums, self.proof = X.support(self.U.T**2 @ counted)
-        return np.maximum(sums, 0)
+        if noise._has_counts:
+            sums, self.proof = provable(problem.signal).support(U.T**2 @ problem._counted)
+            self.variance += np.maximum(sums, 0) / noise._exposure
 
     @property
     def even(self) -> Array:

@@ -123,13 +123,10 @@ def noise_cost(task: Task, program: Program, a: float, b: float) -> tuple[Affine
     )
     top = a * np.maximum(task.largest_means(), 0) / noise._exposure + steady + spikes
     t = program.variable(len(top), 1.0)
-
-    def largest_sum() -> Affine:
-        epigraph = queries(X).epigraph if (counted < 0).any() else as_node(X)._support_epigraph
-        return epigraph(program, (a / noise._exposure * counted.T / top) @ t)
-
     mu = (t * (steady / top)).sum() + program.above(t * (spikes / top))
-    mu += noise._of_counts(largest_sum)
+    if noise._has_counts:
+        epigraph = queries(X).epigraph if (counted < 0).any() else as_node(X)._support_epigraph
+        mu += epigraph(program, (a / noise._exposure * counted.T / top) @ t)
     return mu, t, top
 
 

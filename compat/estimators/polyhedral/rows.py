@@ -180,13 +180,10 @@ def _bernstein(task: Task, B: Array, delta: float) -> RowSolutions:
             spike = program.variable(m)
             program.nonnegative(1 - program.norm(spike, 1))
             w = w - spike * (jumps / np.sqrt(top))
-
-        def counted() -> Affine:
+        z, largest = program.variable(m), corner * jumps**2 + steady
+        if noise._has_counts:
             x, _ = Membership(program).point(X, queries(X).scaling)
-            return x.mapped(per_mean * problem._counted)
-
-        z = program.variable(m)
-        largest = corner * jumps**2 + steady + noise._of_counts(counted)
+            largest += x.mapped(per_mean * problem._counted)
         program.nonnegative(largest / top - z)
         program.mean(shares, z, w)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NoReturn, Self, TypeVar
+from typing import Any, ClassVar, Literal, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,6 @@ from compat.sets import ConvexSet
 
 #: A square table of levels is read as an image, but may have been meant as this.
 _COVARIANCE = "; pass a covariance as Gaussian(cov=…)"
-T = TypeVar("T")
 #: Writes a number in LaTeX.
 Typesetter = Callable[[float], str]
 #: The normal of an inequality on counts must stay above −1, and is kept above minus this.
@@ -177,11 +176,6 @@ class Noise(Rebuilt, ABC):
             return self._additive
         variances = (np.maximum(mean, 0) + floor / self._exposure) / self._exposure
         return Covariance(np.sqrt(self._known_dispersion * variances)) + self._additive
-
-    def _of_counts(self, part: Callable[[], T]) -> T | float:
-        """The part of some sum that comes from the means of counts, or 0 if there are no counts.
-        It is worked out only then, as it takes a program over the signals."""
-        return part() if self._has_counts else 0.0
 
     def _spread(self, mean: Array, floor: float) -> Array:
         """The standard deviation of each channel under that stand-in."""
